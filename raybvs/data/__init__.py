@@ -1,0 +1,1 @@
+"""Readers, the alignment of individuals, and the design matrix."""

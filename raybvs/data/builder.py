@@ -1,0 +1,122 @@
+"""Fill a :class:`Matrix` from a stream of columns, packed for as long as they are hard calls."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from raybvs.data import memory, packing
+from raybvs.data.columns import PACKED
+from raybvs.data.matrix import DTYPES, Matrix, block_shift, column_bytes, column_width
+from raybvs.errors import InputError
+from raybvs.native.structs import Floats2D, Ints, address_of
+
+BATCH_VALUES = 1 << 21
+
+
+class BedRows(NamedTuple):
+    """Variants in PLINK's two-bit code: rows of ``buffer``, which has 8 spare bytes at its end."""
+
+    buffer: NDArray[np.uint8]
+    offsets: Ints
+
+
+# Readers yield .bed rows, or arrays with a row per variable and a column per individual.
+Batch = BedRows | NDArray[Any]
+
+
+def batches(count: int, n: int, values: int = BATCH_VALUES) -> Iterator[slice]:
+    """Cut ``count`` variables of ``n`` values each into batches of a comfortable size."""
+    step = max(values // max(n, 1), 1)
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+class MatrixBuilder:
+    """Takes ``p`` columns in order, and keeps the rows ``individuals`` (ascending) of each."""
+
+    def __init__(self, individuals: Ints, p: int, dense_kind: int, covariates: int = 0) -> None:
+        self.individuals, self.n, self.p = individuals, len(individuals), p
+        self.dense_kind, self.covariates = dense_kind, covariates
+        self.runs = packing.plan_runs(individuals)
+        self.mean, self.sum_of_squares = np.zeros(p), np.zeros(p)
+        self.missing, self.lows = np.zeros(p, np.int64), np.zeros(p, np.int64)
+        self._begin(PACKED)
+
+    def _begin(self, kind: int) -> None:
+        needed = memory.needed(self.p * column_bytes(kind, self.n), self.p, self.covariates)
+        memory.check(needed, f"{self.n:,} individuals by {self.p:,} variables")
+        self.kind, self.shift, self.filled = kind, block_shift(kind, self.n), 0
+        self.blocks: list[NDArray[Any]] = []
+
+    def _rows(self, count: int) -> Iterator[tuple[slice, slice, NDArray[Any]]]:
+        """Room for ``count`` more columns: which of them, their numbers, and where they go."""
+        size, done = 1 << self.shift, 0
+        while done < count:
+            row = self.filled % size
+            if row == 0:
+                shape = (min(size, self.p - self.filled), column_width(self.kind, self.n))
+                self.blocks.append(np.zeros(shape, DTYPES[self.kind]))
+            step = min(count - done, size - row)
+            numbers = slice(self.filled, self.filled + step)
+            yield slice(done, done + step), numbers, self.blocks[-1][row : row + step]
+            done, self.filled = done + step, numbers.stop
+
+    def add(self, batch: Batch) -> None:
+        if isinstance(batch, BedRows):
+            packed = np.zeros((len(batch.offsets), column_width(PACKED, self.n)), np.int64)
+            packing.pack_bed(batch.offsets + address_of(batch.buffer), self.runs, packed)
+            self._add_packed(packed)
+            return
+        values = np.ascontiguousarray(batch[:, self.individuals], np.float64)
+        if self.kind == PACKED:
+            packed = np.zeros((len(values), column_width(PACKED, self.n)), np.int64)
+            if packing.pack_values(values, packed):
+                self._add_packed(packed)
+                return
+            earlier, count = self.blocks, self.filled
+            self._begin(self.dense_kind)
+            for block in earlier:
+                self._add_packed(block[: count - self.filled])
+        self._add_dense(values)
+
+    def _add_packed(self, packed: NDArray[np.int64]) -> None:
+        if self.kind != PACKED:
+            for part in batches(len(packed), self.n):
+                self._add_dense(packing.unpack_values(packed[part], self.n))
+            return
+        for part, numbers, target in self._rows(len(packed)):
+            target[:] = packed[part]
+            counts = np.empty((len(target), 3), np.int64)
+            packing.count_calls(target, counts)
+            two, none, missing = counts.T
+            called = np.maximum(self.n - missing, 1)
+            self.mean[numbers] = (called + two - none) / called
+            self.sum_of_squares[numbers] = ((two + none) * called - (two - none) ** 2) / called
+            self.missing[numbers], self.lows[numbers] = missing, none
+
+    def _add_dense(self, values: Floats2D) -> None:
+        if (extreme := np.abs(values) > 1e100).any():
+            variable, individual = np.argwhere(extreme)[0]
+            raise InputError(
+                f"Variable number {self.filled + variable + 1} has the value "
+                f"{values[variable, individual]} for individual number "
+                f"{self.individuals[individual] + 1}. Values must be finite and within ±1e100."
+            )
+        for part, numbers, target in self._rows(len(values)):
+            gaps = np.isnan(values[part])
+            self.missing[numbers] = gaps.sum(axis=1)
+            # Measuring from one of its own values makes a constant column exactly zero.
+            origin = np.nan_to_num(np.fmin.reduce(values[part], axis=1))[:, None]
+            shifted = np.where(gaps, 0.0, values[part] - origin)
+            rise = shifted.sum(axis=1, keepdims=True)
+            rise /= np.maximum(self.n - self.missing[numbers], 1)[:, None]
+            target[:, : self.n] = np.where(gaps, 0.0, shifted - rise)
+            self.mean[numbers] = (origin + rise)[:, 0]
+            self.sum_of_squares[numbers] = np.square(target, dtype=np.float64).sum(axis=1)
+
+    def finish(self) -> Matrix:
+        if self.filled != self.p:
+            raise InputError("The data changed while they were being read.")
+        moments = (self.mean, self.sum_of_squares, self.missing, self.lows)
+        return Matrix(self.kind, self.n, self.shift, self.blocks, *moments)

@@ -1,0 +1,145 @@
+"""Kernels that read the design matrix's columns, which are always centred and mean-imputed.
+
+A packed column is two bit planes. With s = genotype − 1:
+
+    homozygous  low   meaning
+        1        0    s = +1
+        0        0    s = 0
+        1        1    s = −1
+        0        1    missing
+
+so an inner product is a few popcounts, and centring and imputation are corrections to them.
+"""
+
+import numpy as np
+
+from raybvs.native import simd
+from raybvs.native.jit import helper, inline, kernel
+from raybvs.native.pointers import floats_at, singles_at, words_at
+from raybvs.native.simd import LANES, load, popcount
+from raybvs.native.structs import Floats, Floats2D, Ints, Struct
+
+PACKED, SINGLE, DOUBLE = 0, 1, 2
+
+# Entries 8b to 8b + 7 are the bits of the byte b.
+_BITS = np.unpackbits(np.arange(256, dtype=np.uint8), bitorder="little").astype(np.float64)
+
+
+class Columns(Struct):
+    """A matrix held as blocks of ``2 ** shift`` columns, wherever those lie in memory."""
+
+    kind: int
+    n: int
+    width: int  # Elements in a stored column, padding included.
+    stride: int  # The same in bytes.
+    shift: int
+    blocks: Ints
+    has_missing: bool
+    centre: Floats  # The mean of s, for packed columns.
+    lows: Ints  # How often s = −1.
+
+
+@inline
+def _address(columns: Columns, j: int) -> int:
+    return columns.blocks[j >> columns.shift] + (j & ((1 << columns.shift) - 1)) * columns.stride
+
+
+@inline
+def _complete_inner(columns: Columns, i: int, j: int) -> float:
+    words = columns.width >> 1
+    a, b = words_at(_address(columns, i), 2 * words), words_at(_address(columns, j), 2 * words)
+    both = opposed = simd.spread_bits(0)
+    for w in range(0, words, LANES):
+        homozygous = load(a, w) & load(b, w)
+        both += popcount(homozygous)
+        opposed += popcount(homozygous & (load(a, words + w) ^ load(b, words + w)))
+    product = simd.total(both - opposed - opposed)
+    return product - columns.n * (columns.centre[i] * columns.centre[j])
+
+
+@inline
+def _imputed_inner(columns: Columns, i: int, j: int) -> float:
+    words = columns.width >> 1
+    a, b = words_at(_address(columns, i), 2 * words), words_at(_address(columns, j), 2 * words)
+    product = gaps = shared_gaps = simd.spread_bits(0)
+    for w in range(0, words, LANES):
+        a_homozygous, a_low = load(a, w), load(a, words + w)
+        b_homozygous, b_low = load(b, w), load(b, words + w)
+        a_missing, b_missing = a_low & (a_homozygous ^ -1), b_low & (b_homozygous ^ -1)
+        homozygous = a_homozygous & b_homozygous
+        opposed = popcount(homozygous & (a_low ^ b_low))
+        product += popcount(homozygous) - opposed - opposed
+        # The +1s inside the other's gaps and the −1s outside them: less all the −1s, that is
+        # the sum of s over the gaps. Two such counts share each lane.
+        gaps += popcount(a_homozygous & (a_low ^ b_missing))
+        gaps += popcount(b_homozygous & (b_low ^ a_missing)) << 32
+        shared_gaps += popcount(a_missing & b_missing)
+    gap_counts, counts = simd.total(gaps), simd.total((product << 32) + shared_gaps)
+    a_in_gaps = (gap_counts & 0xFFFFFFFF) - columns.lows[i]
+    b_in_gaps = (gap_counts >> 32) - columns.lows[j]
+    a_mean, b_mean = columns.centre[i], columns.centre[j]
+    return (
+        (counts >> 32)
+        + (b_mean * a_in_gaps + a_mean * b_in_gaps)
+        + ((counts & 0xFFFFFFFF) - columns.n) * (a_mean * b_mean)
+    )
+
+
+@inline
+def inner(columns: Columns, i: int, j: int) -> float:
+    """The inner product of two columns. Its bits do not depend on their order."""
+    if columns.kind == PACKED:
+        if columns.has_missing:
+            return _imputed_inner(columns, i, j)
+        return _complete_inner(columns, i, j)
+    a, b, width = _address(columns, i), _address(columns, j), columns.width
+    if columns.kind == SINGLE:
+        return simd.dot(singles_at(a, width), singles_at(b, width), width)
+    return simd.dot(floats_at(a, width), floats_at(b, width), width)
+
+
+@helper
+def expand(columns: Columns, j: int, scale: float, out: Floats) -> None:
+    """Write ``scale`` times column ``j`` to ``out``, padded with zeros."""
+    n, width, address = columns.n, columns.width, _address(columns, j)
+    if columns.kind == SINGLE:
+        for i in range(0, n, LANES):
+            simd.store(out, i, scale * load(singles_at(address, width), i))
+    elif columns.kind == DOUBLE:
+        for i in range(0, n, LANES):
+            simd.store(out, i, scale * load(floats_at(address, width), i))
+    else:
+        planes, mean = words_at(address, width), columns.centre[j] * scale
+        for i in range(0, n, LANES):
+            word, bit = i >> 6, i & 63
+            homozygous = load(_BITS, (np.int64(planes[word]) >> bit & 255) * LANES)
+            low = load(_BITS, (np.int64(planes[(width >> 1) + word]) >> bit & 255) * LANES)
+            if_low = simd.fma(homozygous, -2.0 * scale - mean, mean)
+            simd.store(out, i, simd.fma(low, if_low, simd.fma(homozygous, scale, -mean)))
+        for i in range(n, (n + LANES - 1) & -LANES):
+            out[i] = 0.0
+
+
+@kernel
+def expand_many(columns: Columns, chosen: Ints, out: Floats2D) -> None:
+    """Write the chosen columns to the rows of ``out``."""
+    for row, j in enumerate(chosen):
+        expand(columns, j, 1.0, out[row])
+
+
+@kernel
+def multiply(
+    columns: Columns, start: int, vectors: Floats2D, scratch: Floats, out: Floats2D
+) -> None:
+    """``out[j, v]`` = the inner product of column ``start + j`` with ``vectors[v]``."""
+    for j in range(len(out)):
+        expand(columns, start + j, 1.0, scratch)
+        for v in range(len(vectors)):
+            out[j, v] = simd.dot(scratch, vectors[v], columns.n)
+
+
+@kernel
+def inner_many(columns: Columns, i: int, others: Ints, out: Floats) -> None:
+    """The inner products of column ``i`` with some others."""
+    for index, j in enumerate(others):
+        out[index] = inner(columns, i, j)

@@ -1,0 +1,92 @@
+"""Turn columns into independent numeric covariates, in a way that prediction can repeat."""
+
+from dataclasses import dataclass
+
+import msgspec
+import numpy as np
+
+from raybvs.data.sheet import Column
+from raybvs.errors import InputError
+from raybvs.native.structs import Floats, Floats2D, Ints
+
+# The share of a column's variance below which what is left of it is taken for rounding.
+EXPLAINED = 1e-10
+
+
+class Term(msgspec.Struct, frozen=True):
+    """A column of Z: a covariate, or the indicator of one of its levels."""
+
+    column: str
+    level: str | None
+    mean: float
+    known_levels: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return self.column if self.level is None else f"{self.column}={self.level}"
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """A column lined up with the genotypes: numbers, or codes into ``levels``. NaN is missing."""
+
+    name: str
+    values: Floats
+    levels: list[str] | None
+
+
+def align(values: Floats, rows: Ints) -> Floats:
+    return np.where(rows >= 0, values[rows], np.nan)
+
+
+def read_covariate(
+    column: Column, rows: Ints, categorical: bool, minus_nine: str | None
+) -> Covariate:
+    if column.is_text:
+        labels = column.labels()
+    elif categorical:
+        labels = [None if np.isnan(v) else f"{v:.15g}" for v in column.values(minus_nine)]
+    else:
+        return Covariate(column.name, align(column.values(minus_nine), rows), None)
+    levels = sorted({label for label in labels if label is not None})
+    if not categorical and len(levels) > max(len(labels) // 2, 10):
+        column.values()  # So many words are not categories: report the first of them.
+    code = {level: float(index) for index, level in enumerate(levels)}
+    codes = np.array([np.nan if label is None else code[label] for label in labels])
+    return Covariate(column.name, align(codes, rows), levels)
+
+
+def independent_terms(
+    covariates: list[Covariate], used: Ints, notes: list[str]
+) -> tuple[list[Term], Floats2D]:
+    """Expand categories, and drop each column that the intercept and those before it explain."""
+    candidates: list[tuple[Term, Floats]] = []
+    for covariate in covariates:
+        values = covariate.values[used]
+        if covariate.levels is None:
+            candidates.append((Term(covariate.name, None, float(values.mean())), values))
+            continue
+        codes = np.unique(values)
+        present = tuple(covariate.levels[int(code)] for code in codes)
+        for code, level in list(zip(codes, present, strict=True))[len(codes) > 1 :]:
+            indicator = (values == code).astype(float)
+            term = Term(covariate.name, level, float(indicator.mean()), present)
+            candidates.append((term, indicator))
+    if len(candidates) + 2 > len(used):
+        raise InputError(
+            f"{len(used):,} individuals are too few for an intercept and "
+            f"{len(candidates):,} covariate columns."
+        )
+    kept, basis = [], np.empty((len(candidates), len(used)))
+    for term, values in candidates:
+        rest = centred = (values - values[0]) - (values - values[0]).mean()
+        for _ in range(2):
+            rest = rest - (basis[: len(kept)] @ rest) @ basis[: len(kept)]
+        if rest @ rest > EXPLAINED * (centred @ centred):
+            basis[len(kept)] = rest / np.linalg.norm(rest)
+            kept.append((term, values))
+        else:
+            cause = "the other covariates explain it" if centred.any() else "it is constant"
+            notes.append(f"The covariate {term.name!r} is dropped: {cause}.")
+    matrix = np.array([values for _, values in kept]).reshape(len(kept), len(used))
+    return [term for term, _ in kept], matrix

@@ -1,0 +1,93 @@
+"""The data of one analysis, aligned and cleaned, and the account of how they came to be."""
+
+import hashlib
+from dataclasses import dataclass
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from raybvs.data import memory
+from raybvs.data.covariates import Term
+from raybvs.data.matrix import Matrix
+from raybvs.native.structs import Floats, Floats2D, Ints
+
+
+class Counts(msgspec.Struct):
+    found: int
+    used: int
+    dropped: dict[str, int]
+
+    def describe(self) -> str:
+        dropped = ", ".join(f"{count:,} {reason}" for reason, count in self.dropped.items())
+        return f"{self.found:,} found, {self.used:,} used" + (dropped and f"; dropped {dropped}")
+
+
+class Account(msgspec.Struct):
+    """What was read, what was used, and why the rest was not."""
+
+    individuals: Counts
+    variables: Counts
+    trait: str
+    covariates: list[Term]
+    has_offset: bool
+    storage: str
+    memory_bytes: int
+    notes: list[str]
+
+    def lines(self) -> list[str]:
+        names = [term.name for term in self.covariates]
+        covariates = ", ".join(["intercept", *names[:12]]) + (", …" if len(names) > 12 else "")
+        return [
+            f"Individuals: {self.individuals.describe()}",
+            f"Variables: {self.variables.describe()}",
+            f"Trait: {self.trait}",
+            f"Covariates: {covariates}",
+            f"Memory needed: about {memory.describe(self.memory_bytes)}, with {self.storage}",
+            *self.notes,
+        ]
+
+
+@dataclass(frozen=True)
+class Design:
+    """The numbers that sampling needs.
+
+    ``covariates`` has a row per column of Z, without the intercept. ``basis`` is orthonormal and
+    spans them once centred; ``residual`` is the trait with Z projected out. ``loadings`` and
+    ``cross`` are X′basis and X′residual.
+    """
+
+    matrix: Matrix
+    trait: Floats
+    offset: Floats
+    covariates: Floats2D
+    basis: Floats2D
+    residual: Floats
+    loadings: Floats2D
+    cross: Floats
+    prior_weights: Floats
+    kept: Ints  # Each column's number in the input.
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """A design with its names. ``variables`` has a row per input variable."""
+
+    design: Design
+    variables: pa.Table
+    account: Account
+
+    def fingerprint(self, threads: int) -> dict[str, str]:
+        """A hash of each part of the data, so that a change can be named."""
+        design = self.design
+        names = self.variables["variable"].combine_chunks()
+        joined = pc.binary_join(pa.ListArray.from_arrays([0, len(names)], names), "\n")
+        parts = {
+            "variables": joined[0].as_buffer().to_pybytes() + design.kept.tobytes(),
+            "trait": design.trait.tobytes(),
+            "covariates": design.covariates.tobytes() + design.offset.tobytes(),
+            "genotypes": design.matrix.digest(threads),
+            "prior weights": np.ascontiguousarray(design.prior_weights).tobytes(),
+        }
+        return {name: hashlib.sha256(part).hexdigest()[:32] for name, part in parts.items()}

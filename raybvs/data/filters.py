@@ -1,0 +1,165 @@
+"""PLINK's filters on individuals and variables, and per-variable prior weights."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from raybvs.data.formats.source import Mask
+from raybvs.data.layout import ID_HEADERS, id_header, is_comment
+from raybvs.data.matrix import Matrix
+from raybvs.data.sheet import Column, Individuals
+from raybvs.data.text import TextTable
+from raybvs.data.textfile import TextFile
+from raybvs.errors import InputError
+from raybvs.native.structs import Floats
+from raybvs.settings import Inputs
+
+INCLUDED = "ok"
+
+_SEX_CHROMOSOMES = {"23": "x", "24": "y", "25": "xy", "26": "mt", "m": "mt"}
+
+
+class Reasons:
+    """For each of some items, the first reason that it was left out, if any."""
+
+    def __init__(self, count: int) -> None:
+        self.codes = np.zeros(count, np.int8)
+        self.names = [INCLUDED]
+
+    @property
+    def kept(self) -> Mask:
+        return self.codes == 0
+
+    def drop(self, reason: str, unwanted: Mask) -> None:
+        self.codes[unwanted & self.kept] = len(self.names)
+        self.names.append(reason)
+
+    def drop_kept(self, reason: str, unwanted: Mask, among: Mask) -> None:
+        """Like :meth:`drop`, for a mask that covers only the items ``among``."""
+        spread = np.zeros(len(self.codes), bool)
+        spread[among] = unwanted
+        self.drop(reason, spread)
+
+    def counts(self) -> dict[str, int]:
+        counts = np.bincount(self.codes, minlength=len(self.names))
+        return {name: int(n) for name, n in zip(self.names[1:], counts[1:], strict=True) if n}
+
+    def describe(self) -> str:
+        return ", ".join(f"{count:,} {reason}" for reason, count in self.counts().items())
+
+
+def _word_rows(path: str, inputs: Inputs) -> Iterator[list[str]]:
+    """A list is not a table: its lines may hold any number of words."""
+    for _, chunk in TextFile(path, inputs.encoding).chunks():
+        for line in chunk.split("\n"):
+            if (words := re.findall(r'[^\s,"]+', line)) and not is_comment(line):
+                yield words
+
+
+def listed_individuals(path: str, inputs: Inputs, individuals: Individuals) -> Mask:
+    """Who is in a file of IIDs, or of FIDs and IIDs."""
+    if individuals.iid is None:
+        raise InputError(f"{path} lists IDs, but {individuals.source} has none.")
+    rows = list(_word_rows(path, inputs))
+    width = min([2, *map(len, rows)])
+    if rows and id_header(rows[0][0]) in ID_HEADERS:
+        width = 2 if id_header(rows.pop(0)[0]) == "fid" and width == 2 else 1
+    ids = list(dict.fromkeys(tuple(row[:width]) for row in rows))
+    if not ids:
+        return np.zeros(individuals.count, bool)
+    columns = [list(column) for column in zip(*ids, strict=True)]
+    return individuals.rows_in(Individuals(path, len(ids), *reversed(columns))) >= 0
+
+
+def _mask(condition: Any) -> Mask:
+    return np.asarray(pc.fill_null(condition, False))
+
+
+def _listed_variables(path: str, inputs: Inputs, variables: pa.Table) -> Mask:
+    names = [word for row in _word_rows(path, inputs) for word in row]
+    return _mask(pc.is_in(variables["variable"], pa.array(names, pa.string())))
+
+
+def _chromosome(label: str) -> str:
+    label = label.lower().removeprefix("chr")
+    return _SEX_CHROMOSOMES.get(label, label)
+
+
+def _on_chromosomes(labels: tuple[str, ...], variables: pa.Table) -> Mask:
+    wanted = set()
+    for label in labels:
+        span = re.fullmatch(r"(\d{1,4})-(\d{1,4})", label)
+        spanned = map(str, range(int(span[1]), int(span[2]) + 1)) if span else [label]
+        wanted |= set(map(_chromosome, spanned))
+    present = pc.unique(variables["chrom"]).drop_null().to_pylist()
+    if not present:
+        raise InputError("--chr and --region need chromosomes, which these data do not give.")
+    chosen = [label for label in present if _chromosome(label) in wanted]
+    return _mask(pc.is_in(variables["chrom"], pa.array(chosen, pa.string())))
+
+
+def _in_region(region: str, variables: pa.Table) -> Mask:
+    match = re.fullmatch(r"(.+):(\d{1,18})-(\d{1,18})", region.replace(",", ""))
+    if not match:
+        raise InputError(f"--region must look like 6:25000000-34000000, not {region!r}.")
+    start, end, pos = int(match[2]), int(match[3]), variables["pos"]
+    inside = pc.and_(pc.greater_equal(pos, start), pc.less_equal(pos, end))
+    return _on_chromosomes((match[1],), variables) & _mask(inside)
+
+
+def filter_by_name(variables: pa.Table, inputs: Inputs) -> Reasons:
+    """The filters that need no genotypes."""
+    reasons = Reasons(len(variables))
+    if inputs.extract:
+        reasons.drop("not in --extract", ~_listed_variables(inputs.extract, inputs, variables))
+    if inputs.exclude:
+        reasons.drop("in --exclude", _listed_variables(inputs.exclude, inputs, variables))
+    if inputs.chr:
+        reasons.drop("outside --chr", ~_on_chromosomes(inputs.chr, variables))
+    if inputs.region:
+        reasons.drop("outside --region", ~_in_region(inputs.region, variables))
+    reasons.drop("multi-allelic", _mask(pc.match_substring(variables["effect_allele"], ",")))
+    return reasons
+
+
+def filter_by_values(matrix: Matrix, inputs: Inputs, reasons: Reasons) -> Mask:
+    """The filters on the analysed individuals' values. Returns the columns that pass."""
+    loaded = reasons.kept
+    reasons.drop_kept("all missing", matrix.missing == matrix.n, loaded)
+    reasons.drop_kept("constant", matrix.sum_of_squares <= 1e-200, loaded)
+    if inputs.geno is not None:
+        reasons.drop_kept("above --geno", matrix.missing / matrix.n > inputs.geno, loaded)
+    if inputs.maf is not None:
+        if not (np.abs(matrix.mean - 1) <= 1).all():
+            raise InputError("--maf needs genotypes between 0 and 2.")
+        minor = np.minimum(matrix.mean, 2 - matrix.mean) / 2
+        reasons.drop_kept("below --maf", minor < inputs.maf - 1e-12, loaded)
+    return reasons.kept[loaded]
+
+
+def read_prior_weights(path: str, inputs: Inputs, variables: pa.Table, notes: list[str]) -> Floats:
+    """A weight for every variable. Those that the file does not list get the mean weight."""
+    table = TextTable(path, inputs)
+    if table.width != 2:
+        raise InputError(f"{path} must have 2 columns, a variable and a weight, not {table.width}.")
+    lines, (names, cells) = table.columns([0, 1])
+    weights = Column("weight", path, cells, lines, table.layout.decimal).values()
+    if (unfit := np.flatnonzero(~(weights >= 0))).size:
+        raise InputError(f"{path}, line {lines[unfit[0]]}: a weight must be a number, 0 or more.")
+    first = pc.index_in(names, names).to_numpy()
+    if (clash := np.flatnonzero(weights != weights[first])).size:
+        name = names[clash[0]].as_py()
+        raise InputError(f"{path}, line {lines[clash[0]]}: {name!r} already has another weight.")
+    rows = np.asarray(pc.fill_null(pc.index_in(variables["variable"], names), -1))
+    if not (listed := rows >= 0).any():
+        raise InputError(
+            f"{path} names none of the variables: it has {names[0].as_py()!r}, and the data "
+            f"have {variables['variable'][0].as_py()!r}."
+        )
+    if not listed.all():
+        notes.append(f"{(~listed).sum():,} variables have no prior weight and get the mean.")
+    return np.where(listed, weights[rows], weights[rows[listed]].mean())

@@ -1,0 +1,129 @@
+"""Arrays and frames: .npy and Zarr on disk; NumPy, SciPy sparse, pandas and Arrow in memory."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from raybvs.data.builder import batches
+from raybvs.data.columns import DOUBLE, SINGLE
+from raybvs.data.formats.source import Mask, Source, variable_table
+from raybvs.data.formats.tables import open_columnar, plain_cells
+from raybvs.data.sheet import Column, Individuals, Sheet
+from raybvs.errors import InputError
+from raybvs.native.structs import Floats2D
+from raybvs.settings import Inputs
+
+
+def _is_pandas(value: Any) -> bool:
+    return hasattr(value, "iloc")
+
+
+def _as_array(value: Any, name: str) -> Any:
+    if isinstance(value, np.ma.MaskedArray):
+        return value.astype(np.float64).filled(np.nan)
+    try:
+        return np.asarray(value)
+    except ValueError as error:
+        raise InputError(f"{name} is not a rectangular array: {error}") from None
+
+
+def _arrow(values: Any, what: str) -> pa.Array:
+    try:
+        cells = values if isinstance(values, pa.Array | pa.ChunkedArray) else pa.array(values)
+    except (pa.ArrowException, TypeError) as error:
+        raise InputError(f"{what} mixes kinds of value: {error}") from None
+    return plain_cells(cells, what)
+
+
+def _individuals(value: Any, name: str) -> Individuals:
+    """A pandas index holds IDs, unless it repeats or only counts the rows."""
+    if _is_pandas(value) and value.index.is_unique:
+        ids = [str(label) for label in value.index]
+        if ids != [str(row) for row in range(len(ids))]:
+            return Individuals(name, len(ids), ids)
+    return Individuals(name, len(value))
+
+
+def open_array(array: Any, name: str) -> Source:
+    """Anything that can be sliced like an individuals-by-variables array."""
+    if len(array.shape) != 2 or 0 in array.shape:
+        raise InputError(f"{name} must be individuals by variables, not of shape {array.shape}.")
+    if array.dtype.kind not in "biufO":
+        raise InputError(f"{name} holds {array.dtype} values, not real numbers.")
+    n, p = array.shape
+
+    def read(wanted: Mask) -> Iterator[Floats2D]:
+        for part in batches(p, n):
+            if wanted[part].any():
+                try:
+                    block = array[:, part]
+                    block = block.toarray() if hasattr(block, "toarray") else block
+                    values = np.asarray(block, np.float64)
+                except (ValueError, TypeError, RuntimeError, OSError) as error:
+                    raise InputError(f"{name} cannot be read as numbers: {error}") from None
+                yield values.T[wanted[part]]
+
+    kind = SINGLE if array.dtype.kind == "f" and array.dtype.itemsize <= 4 else DOUBLE
+    return Source(Individuals(name, n), variable_table([f"x{j}" for j in range(p)]), read, None, kind)
+
+
+def open_npy(path: str) -> Source:
+    try:
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
+    except Exception as error:  # A damaged header fails in NumPy's parser in many ways.
+        raise InputError(f"{path} is not a readable .npy file: {error}") from None
+    return open_array(array, path)
+
+
+def open_zarr(path: str) -> Source:
+    import zarr
+
+    try:
+        array = zarr.open_array(zarr.storage.LocalStore(path, read_only=True), mode="r")
+    except (ValueError, OSError, TypeError, KeyError) as error:
+        raise InputError(f"{path} is not a readable Zarr array: {error}") from None
+    return open_array(array, path)
+
+
+def open_object(value: Any, inputs: Inputs) -> Source:
+    """The ``X`` that was passed to a Python function."""
+    if isinstance(value, pa.Table | pa.RecordBatch):
+        fetch = lambda chosen: [value.column(i) for i in chosen]  # noqa: E731
+        return open_columnar("X", value.schema.names, value.num_rows, fetch, inputs)
+    if _is_pandas(value) and value.ndim == 2:
+        names = [str(name) for name in value.columns]
+
+        def fetch(chosen: list[int]) -> list[pa.Array]:
+            return [_arrow(value.iloc[:, i], f"Column {names[i]!r} of X") for i in chosen]
+
+        source = open_columnar("X", names, len(value), fetch, inputs)
+        if source.individuals.iid is not None:
+            return source
+        return replace(source, individuals=_individuals(value, "X"))
+    if hasattr(value, "tocsc"):
+        return open_array(value.tocsc(), "X")
+    return open_array(value if hasattr(value, "chunks") else _as_array(value, "X"), "X")
+
+
+def sheet_from(value: Any, name: str) -> Sheet:
+    """A trait, covariates or an offset that were passed to a Python function."""
+    if isinstance(value, pa.Table):
+        named = list(zip(value.column_names, value.columns, strict=True))
+    elif _is_pandas(value):
+        named = list(value.items()) if value.ndim == 2 else [(value.name or name, value)]
+    elif isinstance(value, pa.Array | pa.ChunkedArray):
+        named = [(name, value)]
+    else:
+        value = _as_array(value, name)
+        if value.ndim not in (1, 2):
+            raise InputError(f"{name} must have a row per individual, not shape {value.shape}.")
+        columns = [value] if value.ndim == 1 else list(value.T)
+        labels = [name] if len(columns) == 1 else [f"{name}{i}" for i in range(len(columns))]
+        named = list(zip(labels, columns, strict=True))
+    return Sheet(
+        _individuals(value, name),
+        [Column(str(key), name, _arrow(cells, f"{key!r} in {name}")) for key, cells in named],
+    )

@@ -1,0 +1,50 @@
+"""What every reader provides."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from raybvs.data.builder import Batch
+from raybvs.data.columns import SINGLE
+from raybvs.data.sheet import Individuals, Sheet
+
+Mask = NDArray[np.bool_]
+
+VARIABLES = pa.schema(
+    {
+        "variable": pa.string(),
+        "chrom": pa.string(),
+        "pos": pa.int64(),
+        "effect_allele": pa.string(),
+        "other_allele": pa.string(),
+    }
+)
+
+
+@dataclass(frozen=True)
+class Source:
+    """Opened data, of which only the names have been read.
+
+    ``read`` streams the variables that a mask selects, in order and for all individuals.
+    ``sheet`` holds the trait and covariate columns that came with the data.
+    """
+
+    individuals: Individuals
+    variables: pa.Table
+    read: Callable[[Mask], Iterator[Batch]]
+    sheet: Sheet | None = None
+    dense_kind: int = SINGLE
+    notes: list[str] = field(default_factory=list)
+
+
+def variable_table(variable: Any, **known: Any) -> pa.Table:
+    """A table of variables. A position of 0 or less means that it is not known."""
+    given = {"variable": variable, **known}
+    columns = [given.get(column.name, pa.nulls(len(variable))) for column in VARIABLES]
+    table = pa.table(columns, schema=VARIABLES)
+    return table.set_column(2, "pos", pc.if_else(pc.greater(table["pos"], 0), table["pos"], None))

@@ -1,0 +1,124 @@
+"""The design matrix: blocks of columns, packed or dense, with each column's moments."""
+
+import functools
+import hashlib
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from raybvs.data import columns as kernels
+from raybvs.data.columns import DOUBLE, PACKED, SINGLE, Columns
+from raybvs.native.simd import padded
+from raybvs.native.structs import Floats, Floats2D, Ints, address_of
+
+T = TypeVar("T")
+
+BLOCK_BYTES = 1 << 25
+DTYPES = {PACKED: np.int64, SINGLE: np.float32, DOUBLE: np.float64}
+KIND_NAMES = {PACKED: "packed calls", SINGLE: "32-bit values", DOUBLE: "64-bit values"}
+
+
+def column_width(kind: int, n: int) -> int:
+    """How many elements a stored column takes."""
+    return 2 * padded(-(-n // 64)) if kind == PACKED else padded(n)
+
+
+def column_bytes(kind: int, n: int) -> int:
+    return column_width(kind, n) * np.dtype(DTYPES[kind]).itemsize
+
+
+def block_shift(kind: int, n: int) -> int:
+    """The base-2 logarithm of the number of columns in a block."""
+    return max((BLOCK_BYTES // column_bytes(kind, n)).bit_length() - 1, 0)
+
+
+def pad(vectors: NDArray[Any]) -> NDArray[np.float64]:
+    """A copy whose last axis is filled up with zeros to a whole number of SIMD vectors."""
+    out = np.zeros((*vectors.shape[:-1], padded(vectors.shape[-1])))
+    out[..., : vectors.shape[-1]] = vectors
+    return out
+
+
+def in_parallel(function: Callable[[Any], T], items: Iterable[Any], threads: int) -> list[T]:
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(function, items))
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """``n`` individuals by ``p`` variables. Dense blocks are stored centred and imputed."""
+
+    kind: int
+    n: int
+    shift: int
+    blocks: list[NDArray[Any]] = field(repr=False)
+    mean: Floats
+    sum_of_squares: Floats
+    missing: Ints
+    lows: Ints
+
+    @property
+    def p(self) -> int:
+        return len(self.mean)
+
+    @functools.cached_property
+    def columns(self) -> Columns:
+        """The view that kernels take. It is valid while this matrix lives, in this process."""
+        return Columns(
+            kind=self.kind,
+            n=self.n,
+            width=column_width(self.kind, self.n),
+            stride=column_bytes(self.kind, self.n),
+            shift=self.shift,
+            blocks=np.array([address_of(block) for block in self.blocks], np.int64),
+            has_missing=bool(self.missing.any()),
+            centre=self.mean - 1.0,
+            lows=self.lows,
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "columns"}
+
+    def dense(self, chosen: Ints) -> Floats2D:
+        """The chosen columns, centred and imputed, one to a row."""
+        out = np.empty((len(chosen), padded(self.n)))
+        kernels.expand_many(self.columns, np.array(chosen, np.int64), out)
+        return out[:, : self.n]
+
+    def correlations(self, j: int, others: Ints) -> Floats:
+        """Pearson correlations of column ``j`` with some others."""
+        out = np.empty(len(others))
+        kernels.inner_many(self.columns, int(j), np.array(others, np.int64), out)
+        return out / np.sqrt(self.sum_of_squares[j] * self.sum_of_squares[others])
+
+    def multiply(self, vectors: Floats2D, threads: int = 1) -> Floats2D:
+        """X′v for each row v of ``vectors``, as a (p, len(vectors)) array."""
+        out, vectors, columns = np.empty((self.p, len(vectors))), pad(vectors), self.columns
+
+        def part(start: int) -> None:
+            scratch = np.empty(padded(self.n))
+            kernels.multiply(columns, start, vectors, scratch, out[start : start + 8192])
+
+        in_parallel(part, range(0, self.p, 8192), threads)
+        return out
+
+    def keep(self, wanted: NDArray[np.bool_]) -> "Matrix":
+        """Close the gaps left by unwanted columns, in place: this matrix is spent afterwards."""
+        if wanted.all():
+            return self
+        kept, size, blocks = np.flatnonzero(wanted), 1 << self.shift, []
+        for target, start in zip(self.blocks, range(0, len(kept), size), strict=False):
+            home, row = divmod(kept[start : start + size], size)
+            parts = [self.blocks[block][row[home == block]] for block in np.unique(home)]
+            blocks.append(np.concatenate(parts, out=target[: len(row)]))
+        moments = ("mean", "sum_of_squares", "missing", "lows")
+        return replace(self, blocks=blocks, **{name: getattr(self, name)[kept] for name in moments})
+
+    def digest(self, threads: int = 1) -> bytes:
+        """A hash of the values."""
+        parts = in_parallel(lambda block: hashlib.sha256(block).digest(), self.blocks, threads)
+        return hashlib.sha256(b"".join(parts) + self.mean.tobytes()).digest()

@@ -1,0 +1,81 @@
+"""How much memory and how many CPUs this process may use, and how much a run needs."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+
+from raybvs.errors import InputError
+
+MAX_INDIVIDUALS = 50_000_000
+MAX_VARIABLES = 1_000_000_000
+
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+_BASE_BYTES = 350_000_000
+_BYTES_PER_VARIABLE = 350
+
+
+def _cgroup_values(*names: str) -> Iterator[list[str]]:
+    """The named control files of this process's groups and their ancestors, version 1 or 2."""
+    with contextlib.suppress(OSError):
+        for line in _OWN_CGROUPS.read_text().splitlines():
+            _, controller, path = line.split(":", 2)
+            own = Path(path.lstrip("/"))
+            for folder in (own, *own.parents):
+                for name in names:
+                    with contextlib.suppress(OSError):
+                        yield (_CGROUP_ROOT / controller / folder / name).read_text().split()
+
+
+def allowed() -> int:
+    """The machine's memory, or less if a container, a job or `ulimit -v` says so."""
+    limits = [psutil.virtual_memory().total]
+    values = _cgroup_values("memory.max", "memory.limit_in_bytes")
+    limits += [int(value[0]) for value in values if value[0].isdigit()]
+    if hasattr(psutil, "RLIMIT_AS"):
+        limits.append(psutil.Process().rlimit(psutil.RLIMIT_AS)[0])
+    return min(limit for limit in limits if limit > 0)
+
+
+def usable_cpus() -> int:
+    """The CPUs that this process may run on, within its container's quota."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    count = len(affinity(0)) if affinity else os.cpu_count() or 1
+    quotas = [int(v[0]) / int(v[1]) for v in _cgroup_values("cpu.max") if v[0].isdigit()]
+    return max(1, min([count, *map(math.ceil, quotas)]))
+
+
+def row_cache_bytes(matrix_bytes: int) -> int:
+    """The budget for cached Gram rows in one process."""
+    return max(200_000_000, matrix_bytes // 4)
+
+
+def needed(matrix_bytes: int, p: int, covariates: int) -> int:
+    """An estimate of a run's peak memory on threads."""
+    cache = min(row_cache_bytes(matrix_bytes), 8 * p * p)
+    return _BASE_BYTES + matrix_bytes + cache + p * (_BYTES_PER_VARIABLE + 16 * covariates)
+
+
+def describe(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.0f} MB"
+
+
+def check(size: int, what: str) -> None:
+    """Refuse work that cannot fit."""
+    if size > (limit := allowed()):
+        raise InputError(
+            f"{what} need about {describe(size)} of memory, but {describe(limit)} is allowed. "
+            "Ask for more, or analyse a part with --chr, --extract or --keep."
+        )
+
+
+def check_shape(n: int, p: int, name: str) -> None:
+    if n > MAX_INDIVIDUALS or p > MAX_VARIABLES:
+        raise InputError(
+            f"{name} has {n:,} individuals and {p:,} variables; the limits are "
+            f"{MAX_INDIVIDUALS:,} and {MAX_VARIABLES:,}."
+        )

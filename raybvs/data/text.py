@@ -1,0 +1,140 @@
+"""The one reader of text tables. It streams rows in batches and names the place of any fault."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from raybvs.data import layout, numbers
+from raybvs.data.layout import WHITESPACE, Layout
+from raybvs.data.textfile import TextFile
+from raybvs.errors import InputError
+from raybvs.native.structs import Floats2D, Ints
+from raybvs.settings import Inputs
+
+_SAMPLE_LINES = 200
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some rows of a table: their line numbers, and their fields in one flat array."""
+
+    table: "TextTable"
+    lines: Ints
+    fields: pa.Array
+
+    def column(self, index: int) -> pa.Array:
+        return self.fields.take(np.arange(index, len(self.fields), self.table.width))
+
+    def numbers(self, columns: Ints) -> Floats2D:
+        """The given columns as a (rows, columns) array."""
+        cells = np.arange(len(self.lines))[:, None] * self.table.width + columns
+
+        def locate(cell: int) -> str:
+            row, column = divmod(cell, len(columns))
+            return self.table.place(self.lines[row], columns[column])
+
+        fields = self.fields.take(cells.ravel())
+        return numbers.parse(fields, self.table.layout.decimal, locate).reshape(cells.shape)
+
+
+class TextTable:
+    """A delimited file. ``plink_style`` files may mix tabs and spaces between their fields.
+
+    With ``bare`` the file is known to have neither a title nor a header, and ``"`` is no quote.
+    """
+
+    def __init__(
+        self, path: str, inputs: Inputs, *, plink_style: bool = False, bare: bool = False
+    ) -> None:
+        self.path, self.bare = path, bare
+        self.file = TextFile(path, inputs.encoding)
+        head = self._head()
+        self.layout = (
+            _bare_layout(path, head, inputs.decimal)
+            if bare
+            else layout.sniff(path, head, inputs.decimal, plink_style)
+        )
+        self.width, self.header = self.layout.width, self.layout.header
+
+    def _head(self) -> list[str]:
+        lines: list[str] = []
+        for _, chunk in self.file.chunks():
+            for line in chunk.split("\n"):
+                lines.append(line)
+                if len(lines) >= _SAMPLE_LINES and not layout.is_comment(lines[-_SAMPLE_LINES]):
+                    return lines
+            if len(lines) >= 5 and not layout.is_comment(lines[-5]):
+                break
+        return lines
+
+    def place(self, line: int, column: int) -> str:
+        name = f" ({self.header[column]})" if self.header else ""
+        return f"{self.path}, line {line}, column {self.layout.margin + column + 1}{name}"
+
+    def count_lines(self) -> int:
+        return sum(chunk.count("\n") + 1 for _, chunk in self.file.chunks())
+
+    def batches(self) -> Iterator[Rows]:
+        for first, chunk in self.file.chunks():
+            lines = pc.split_pattern(pa.array([chunk], pa.large_string()), "\n").flatten()
+            skipped = max(self.layout.first_line - first, 0)
+            lines, line_numbers = lines[skipped:], first + np.arange(skipped, len(lines))
+            fields = None if '"' in chunk and not self.bare else self._split_regular(lines)
+            if fields is None:
+                line_numbers, fields = self._split_irregular(line_numbers, lines.to_pylist())
+            if len(line_numbers):
+                yield Rows(self, line_numbers, fields.cast(pa.string()))
+
+    def columns(self, chosen: list[int]) -> tuple[Ints, list[pa.Array]]:
+        """The line numbers, and the chosen columns whole."""
+        parts = [(rows.lines, *map(rows.column, chosen)) for rows in self.batches()]
+        lines, *columns = zip(*parts, strict=True)
+        return np.concatenate(lines), [pa.concat_arrays(column) for column in columns]
+
+    def _split_regular(self, lines: pa.Array) -> pa.Array | None:
+        """The fast way, for rows that are all of the table's width."""
+        if self.layout.delimiter == WHITESPACE:
+            rows = pc.ascii_split_whitespace(pc.ascii_trim_whitespace(lines))
+        else:
+            rows = pc.split_pattern(lines, self.layout.delimiter)
+        regular = (
+            not self.layout.margin
+            and (pc.list_value_length(rows).to_numpy() == self.width).all()
+            and pc.binary_length(pc.ascii_ltrim(lines, " \t;,|")).to_numpy().all()
+            and not pc.any(pc.starts_with(lines, "#")).as_py()
+        )
+        return pc.utf8_trim_whitespace(rows.flatten()) if regular else None
+
+    def _split_irregular(self, line_numbers: Ints, lines: list[str]) -> tuple[Ints, pa.Array]:
+        margin, end = self.layout.margin, self.layout.margin + self.width
+        kept, rows = [], []
+        for number, line in zip(line_numbers, lines, strict=True):
+            row = line.split() if self.bare else layout.split(line, self.layout.delimiter)
+            if not any(row) or layout.is_comment(line):
+                continue
+            if self.layout.delimiter == WHITESPACE and len(row) != end == line.count("\t") + 1:
+                row = [field.strip() for field in line.split("\t")]
+            if not any(row[end - 1 :]) and len(unfused := layout.unfuse(row)) >= end:
+                row = row if any(unfused[end:]) else unfused
+            if len(row) < end or any(row[end:]) or any(row[:margin]):
+                raise InputError(
+                    f"{self.path}, line {number}: found {len(row)} fields where {end} were "
+                    f"expected, in {line[:60]!r}."
+                )
+            kept.append(number)
+            rows.append(row[margin:end])
+        return np.array(kept, np.int64), pa.array(itertools.chain(*rows), pa.string())
+
+
+def _bare_layout(path: str, lines: list[str], decimal: str | None) -> Layout:
+    lines = [line for line in lines if line.strip() and not layout.is_comment(line)]
+    if not lines:
+        raise InputError(f"{path} is empty.")
+    tabbed = len(lines[0].rstrip().split("\t"))
+    width = tabbed if tabbed >= 6 else len(lines[0].split())
+    decimal = decimal or numbers.decimal_mark(line.split()[-1] for line in lines)
+    return Layout(WHITESPACE, 1, 0, width, None, decimal)

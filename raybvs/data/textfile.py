@@ -1,0 +1,92 @@
+"""Open a text file however it is compressed and encoded."""
+
+import bz2
+import codecs
+import contextlib
+import gzip
+import io
+import lzma
+import zlib
+from collections.abc import Iterator
+from typing import IO, Any
+
+from raybvs.errors import InputError
+
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_CHUNK_CHARACTERS = 1 << 22
+
+
+@contextlib.contextmanager
+def reading(path: str) -> Iterator[None]:
+    """Report a file that cannot be read as bad input."""
+    try:
+        yield
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist.") from None
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        reason = getattr(error, "strerror", None) or f"it is damaged or cut short ({error})"
+        raise InputError(f"{path} cannot be read: {reason}.") from None
+
+
+class TextFile:
+    """Text with "\\n" line ends. Bytes that are not UTF-8 are read as Windows-1252."""
+
+    def __init__(self, path: str, encoding: str | None = None) -> None:
+        self.path = path
+        self.guessed_encoding = False
+        with reading(path), self._binary() as file:
+            head = file.read(4096)
+        if head.startswith(_WORKBOOKS):
+            raise InputError(f"{path} is a workbook or an archive. Save the sheet as CSV.")
+        marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
+        self.encoding = marked or encoding or _unmarked_utf16(head)
+        try:
+            codecs.lookup(self.encoding or "utf-8")
+        except LookupError:
+            raise InputError(f"--encoding {encoding} is not an encoding Python knows.") from None
+
+    def _binary(self) -> IO[bytes]:
+        with open(self.path, "rb") as file:
+            magic = file.read(8)
+        opener = next((o for mark, o in _COMPRESSIONS.items() if magic.startswith(mark)), open)
+        return opener(self.path, "rb")
+
+    def chunks(self) -> Iterator[tuple[int, str]]:
+        """Runs of whole lines, each with the number of its first line and no final line end."""
+        line, errors = 1, "strict" if self.encoding else "surrogateescape"
+        with reading(self.path), self._binary() as file:
+            text = io.TextIOWrapper(file, self.encoding or "utf-8", errors)
+            try:
+                while chunk := text.read(_CHUNK_CHARACTERS):
+                    chunk = self._repair(chunk + text.readline()).removesuffix("\n")
+                    if "\0" in chunk:
+                        raise InputError(f"{self.path} is not a text file: it holds zero bytes.")
+                    yield line, chunk
+                    line += chunk.count("\n") + 1
+            except UnicodeError as error:
+                raise InputError(f"{self.path} is not valid {self.encoding}: {error}.") from None
+
+    def _repair(self, chunk: str) -> str:
+        if not chunk.isascii():
+            try:
+                chunk.encode()
+            except UnicodeEncodeError:
+                self.guessed_encoding = True
+                chunk = chunk.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+            chunk = chunk.replace("\ufeff", "").replace("\u200b", "")
+        return chunk.removesuffix("\x1a")
+
+
+def _unmarked_utf16(head: bytes) -> str | None:
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) // 4 > min(even, odd):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None

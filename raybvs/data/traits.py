@@ -1,0 +1,70 @@
+"""Turn a column into the trait that a family needs."""
+
+import numpy as np
+
+from raybvs.data.sheet import Column
+from raybvs.errors import InputError
+from raybvs.native.structs import Floats
+from raybvs.settings import Family, Inputs
+
+_CASE_WORDS = {"case", "cases", "yes", "y", "true", "t", "affected", "positive", "disease", "sick"}
+
+
+def read_trait(column: Column, family: Family, inputs: Inputs, notes: list[str]) -> Floats:
+    """The trait, NaN where it is missing. Binary traits become 0 and 1."""
+    if column.is_text and family != "poisson":
+        return _from_words(column, notes)
+    values = column.values(inputs.minus_nine)
+    levels = np.unique(values[~np.isnan(values)])
+    if family == "poisson" and (unfit := levels[(levels < 0) | (levels % 1 != 0)]).size:
+        fault = "negative" if unfit[0] < 0 else "fractional"
+        raise InputError(
+            f"--family poisson needs counts, but {column.title} has the {fault} value {unfit[0]:g}."
+        )
+    if family != "binomial" or not levels.size:
+        return values
+    if column.plink_style and levels.tolist() == [0, 1, 2]:
+        notes.append("The trait is read in PLINK's code: 2 is a case, 1 a control, 0 missing.")
+        values, levels = np.where(values == 0, np.nan, values), levels[1:]
+    if len(levels) > 2:
+        raise _third_class(column, [f"{level:g}" for level in levels])
+    return np.where(np.isnan(values), np.nan, values == levels[-1])
+
+
+def _third_class(column: Column, levels: list[str]) -> InputError:
+    shown = ", ".join(levels[:5]) + (", …" if len(levels) > 5 else "")
+    return InputError(
+        f"A binary trait has two classes, but {column.title} has {len(levels)}: {shown}."
+    )
+
+
+def _from_words(column: Column, notes: list[str]) -> Floats:
+    labels = [label and label.casefold() for label in column.labels()]
+    levels = sorted({label for label in labels if label}, key=lambda w: (w in _CASE_WORDS, w))
+    if len(levels) > 20:
+        column.values()  # Not classes at all: report the first field that is not a number.
+    if len(levels) > 2:
+        raise _third_class(column, list(map(repr, levels)))
+    notes.append(f"The trait is coded 1 for {levels[-1]!r} and 0 for {levels[0]!r}.")
+    return np.array([np.nan if label is None else label == levels[-1] for label in labels], float)
+
+
+def finish_trait(
+    values: Floats, title: str, family: Family, inputs: Inputs, notes: list[str]
+) -> Floats:
+    """Check the trait of the analysed individuals, and transform it if asked."""
+    levels, inverse, counts = np.unique(values, return_inverse=True, return_counts=True)
+    if len(levels) == 1:
+        raise InputError(f"The trait {title} is constant among the analysed individuals.")
+    if len(levels) == 2 and family != "poisson":
+        notes.append(f"The trait has {counts[1]:,} cases and {counts[0]:,} controls.")
+        if family == "gaussian":
+            notes.append("It takes only two values: consider --family binomial.")
+    if not inputs.rank_normal:
+        return values
+    if family != "gaussian":
+        raise InputError(f"--rank-normal makes a Gaussian trait, so it cannot go with {family}.")
+    from scipy.special import ndtri
+
+    mean_rank = np.cumsum(counts) - (counts - 1) / 2
+    return ndtri((mean_rank[inverse] - 0.5) / len(values))

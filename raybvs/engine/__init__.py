@@ -1,0 +1,1 @@
+"""The driver, its chains, and the ways of running them."""

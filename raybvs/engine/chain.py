@@ -1,0 +1,179 @@
+"""A round of one chain: a pure function of its state, the tuning and the plan."""
+
+import ctypes
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from raybvs.engine.kernel import Recorder, run_round
+from raybvs.engine.state import ChainState, Replica, stream
+from raybvs.model.draw import new_draw
+from raybvs.model.factor import new_model
+from raybvs.model.gram import new_gram
+from raybvs.model.posterior import ModelState, Posterior, new_posterior, set_state, state_of
+from raybvs.model.problem import Problem
+from raybvs.model.rao_blackwell import new_sums
+from raybvs.model.sweep import Scores, new_scores, working_scores
+from raybvs.native.simd import padded
+from raybvs.native.structs import Floats, Floats2D, Ints
+from raybvs.samplers.protocol import Context, Sampler, Tuning
+from raybvs.samplers.swaps import new_swaps
+from raybvs.samplers.tempering import new_ladder
+from raybvs.store.trace import STATISTICS, Draws
+
+# Brings the three rows of its array up to date with a model; see `BlockScorer.score`.
+Rescorer = Callable[[ModelState, int], None]
+
+
+class HaltedError(Exception):
+    """The round was abandoned on request."""
+
+
+class Plan(NamedTuple):
+    """One round, the same for every chain. See :class:`Recorder`."""
+
+    round: int
+    first: int
+    iterations: int
+    every: int
+    thin: int
+    batch_length: int
+    conditional: bool
+    chunk: int | None  # Where in the trace the chain writes its draws, if it does.
+
+
+class Report(NamedTuple):
+    """What a chain sends back. Effects are in users' units."""
+
+    state: ChainState
+    inclusion: Floats2D  # By batch and member of the working set.
+    mass: Floats
+    effects: Floats2D
+    draws: Draws
+    notable: NDArray[np.bool_]
+    totals: dict[str, float]
+    rejection: Floats
+
+
+class _Delegate:
+    """Lets a kernel call back to Python for sweeps over all p."""
+
+    def __init__(self, posterior: Posterior, make: Callable[[Floats2D], Rescorer]) -> None:
+        self.posterior, self.make = posterior, make
+        self.error: BaseException | None = None
+
+    def scores(self) -> Scores:
+        p = self.posterior.prior.p
+        if len(self.posterior.working.members) == p:
+            return working_scores(self.posterior)
+        out = np.zeros((3, padded(p)))
+        scores, rescore = new_scores(self.posterior, 0, p, out), self.make(out)
+
+        def callback() -> None:
+            # An exception cannot cross the kernel, which runs on with stale scores until then.
+            try:
+                if self.error is None:
+                    rescore(state_of(scores.scored), scores.flipped)
+            except BaseException as error:
+                self.error = error
+
+        self.callback = ctypes.CFUNCTYPE(None)(callback)
+        scores.delegate = ctypes.cast(self.callback, ctypes.c_void_p).value or 0
+        return scores
+
+
+def _new_recorder(problem: Problem, posterior: Posterior, plan: Plan, halt: Ints) -> Recorder:
+    last = plan.first + plan.iterations - 1
+    batches = last // plan.batch_length - plan.first // plan.batch_length + 1
+    shape, fixed = (plan.iterations // plan.thin, problem.prior.cap), len(problem.fixed)
+    return Recorder(
+        halt=halt,
+        first=plan.first,
+        iterations=plan.iterations,
+        every=plan.every,
+        batch_length=plan.batch_length,
+        conditional=plan.conditional,
+        scores=working_scores(posterior),
+        sums=new_sums(posterior.working.gram.shape[1], batches),
+        thin=plan.thin,
+        draw=new_draw(problem.prior.cap, fixed),
+        variable=np.empty(shape, np.int64),
+        effect=np.empty(shape),
+        notable=np.empty(shape, np.int64),
+        fixed=np.empty((shape[0], fixed)),
+        stats=np.empty((shape[0], len(STATISTICS))),
+    )
+
+
+def _draws(problem: Problem, recorder: Recorder) -> tuple[Draws, NDArray[np.bool_]]:
+    """The stored draws in users' units, and which of their slots are notable."""
+    stats = recorder.stats
+    sizes = stats[:, STATISTICS.index("size"), None]
+    slots = int(sizes.max(initial=1))
+    used = np.arange(slots) < sizes
+    variable = np.where(used, recorder.variable[:, :slots], 0)
+    beta = np.where(used, recorder.effect[:, :slots], 0.0) * problem.effect_scale(variable)
+    fixed = problem.user_fixed_effects(recorder.fixed, (beta * problem.matrix.mean[variable]).sum(1))
+    stats[:, STATISTICS.index("sigma2")] *= problem.unit**2 if problem.gaussian else np.nan
+    rows = np.where(used, problem.design.kept[variable], -1).astype(np.int32)
+    notable = used & (recorder.notable[:, :slots] == 1)
+    return Draws(rows, beta.astype(np.float32), fixed, stats), notable
+
+
+def advance(
+    problem: Problem,
+    sampler: Sampler,
+    tuning: Tuning,
+    plan: Plan,
+    chain: int,
+    state: ChainState,
+    make_rescorer: Callable[[Floats2D], Rescorer],
+    halt: Ints,
+) -> Report:
+    prior, members = problem.prior, tuning.working.members
+    gram = new_gram(problem.matrix, tuning.regression)
+    posterior = new_posterior(gram, prior, tuning.working, tuning.reference)
+    # When the ladder has changed length, each rung takes the replica from the nearest height.
+    sources = np.linspace(0, len(state.replicas) - 1, len(tuning.heats)).round().astype(int)
+    replicas = [state.replicas[source] for source in sources]
+    ladder = new_ladder(
+        [
+            set_state(posterior, new_model(prior.cap), ModelState(replica.active, replica.g, heat))
+            for replica, heat in zip(replicas, tuning.heats, strict=True)
+        ]
+    )
+    delegate = _Delegate(posterior, make_rescorer)
+    swaps = new_swaps(tuning.partners, tuning.swap_count, sampler.swap_rule)
+    move = sampler.move(Context(problem, tuning, posterior, swaps, state.carried, delegate.scores))
+    recorder = _new_recorder(problem, posterior, plan, halt)
+
+    run_round(move, posterior, ladder, recorder, stream(problem.settings.seed, plan.round, chain))
+    delegate.callback = None  # Frees its p-vectors now, not at the next collection.
+    if delegate.error is not None:
+        raise delegate.error
+    if halt[0]:
+        raise HaltedError
+
+    final = [state_of(ladder.replicas[index]) for index in ladder.order]
+    sums, count, scale = recorder.sums, len(members), problem.effect_scale(members)
+    return Report(
+        ChainState([Replica(model.active, model.g) for model in final], sampler.carry(move)),
+        sums.inclusion[:, :count],
+        sums.mass,
+        np.array([sums.effect[:count] * scale, sums.effect_square[:count] * scale**2]),
+        *_draws(problem, recorder),
+        move.totals()
+        | {
+            "observations": recorder.observations,
+            "observing_work": recorder.observing_work,
+            "moving_work": posterior.work - recorder.observing_work,
+        },
+        ladder.rejection,
+    )
+
+
+def add_totals(reports: list[Report]) -> dict[str, float]:
+    """Sums over the chains, in their order."""
+    return {key: sum(report.totals[key] for report in reports) for key in reports[0].totals}

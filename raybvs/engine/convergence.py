@@ -1,0 +1,71 @@
+"""Whether the chains agree, from a bounded sample of a few quantities."""
+
+import math
+
+import msgspec
+import numpy as np
+
+from raybvs.engine.chain import Report
+from raybvs.engine.diagnostics import effective_size, resample, rhat
+from raybvs.engine.state import Monitor
+from raybvs.native.structs import Floats, Ints
+from raybvs.samplers.starts import largest
+
+MAX_RHAT = 1.01
+MIN_EFFECTIVE_SIZE = 400.0
+
+_LEADING = 12
+_SCALARS = ("log_posterior", "size")
+_MOST_VALUES = 24_000
+
+
+class Check(msgspec.Struct):
+    """R-hat is None if chains are each constant and differ. ``index`` is a row of the summary."""
+
+    quantity: str
+    index: int | None
+    rhat: float | None
+    ess: float
+
+    @property
+    def passed(self) -> bool:
+        return (self.rhat or math.inf) <= MAX_RHAT and self.ess >= MIN_EFFECTIVE_SIZE
+
+
+def new_monitor(chains: int, inclusion: Floats, kept: Ints) -> Monitor:
+    """Follows the variables about which warm-up was least sure."""
+    leading = kept[np.sort(largest(inclusion * (1.05 - inclusion), _LEADING))]
+    return Monitor(leading, np.zeros((chains, 0, 1 + len(_SCALARS) + len(leading))))
+
+
+def follow(monitor: Monitor, reports: list[Report], stored: int) -> None:
+    """Add a round's draws, which come after ``stored`` others."""
+    rows = slice(-stored % monitor.stride, None, monitor.stride)
+    new = [
+        np.column_stack(
+            [
+                *(report.draws.stat(name)[rows] for name in ("weight", *_SCALARS)),
+                (report.draws.variable[rows, :, None] == monitor.leading).any(axis=1),
+            ]
+        )
+        for report in reports
+    ]
+    monitor.values = np.concatenate([monitor.values, np.array(new)], axis=1)
+    if monitor.values.shape[1] > max(_MOST_VALUES // len(reports), 600):
+        monitor.values, monitor.stride = monitor.values[:, ::3].copy(), monitor.stride * 3
+
+
+def run_checks(monitor: Monitor) -> list[Check]:
+    if monitor.values.shape[1] < 8:
+        return []
+    chosen = resample(monitor.values[:, :, 0])
+    # One model's log posterior differs in its last bits between visits. Ranks must not see that.
+    values = np.take_along_axis(monitor.values[:, :, 1:], chosen[:, :, None], axis=1).round(5)
+    names = [(name, None) for name in _SCALARS] + [("inclusion", int(j)) for j in monitor.leading]
+    checks = []
+    for (quantity, index), series in zip(names, np.moveaxis(values, 2, 0), strict=True):
+        spread = rhat(series)
+        checks.append(
+            Check(quantity, index, spread if math.isfinite(spread) else None, effective_size(series))
+        )
+    return checks

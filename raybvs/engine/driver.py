@@ -1,0 +1,194 @@
+"""The driver: holds what the chains share, plans each round and folds in its reports."""
+
+import copy
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from raybvs.engine import convergence, schedule, tally
+from raybvs.engine.adaptation import Adapter, measure_work, survey_work
+from raybvs.engine.chain import Plan, Report, add_totals
+from raybvs.engine.convergence import Check
+from raybvs.engine.pool import Job, Pool
+from raybvs.engine.state import DriverState, stream
+from raybvs.engine.tally import Estimates
+from raybvs.model.posterior import ModelState
+from raybvs.samplers.protocol import Tuning
+from raybvs.settings import Goal
+from raybvs.store import codec
+from raybvs.store.trace import CHUNK_DRAWS, Draws, Extent
+
+_SURVEY_SHARE = 0.1
+_LEAST_DRAWS = 4096  # Credible sets and intervals come from the stored draws.
+
+
+class Status(NamedTuple):
+    round: int
+    warming_up: bool
+    warmup: int
+    iterations: int
+    extent: Extent
+    history: list[dict[str, float]]
+    error: float  # The largest Monte Carlo error, or NaN before there is one.
+    done: bool  # No further whole round is needed.
+
+
+class Outcome(NamedTuple):
+    status: Status
+    estimates: Estimates
+    checks: list[Check]
+    converged: bool
+    acceptance_rate: float
+    capped_share: float
+    heats: list[float]
+    tail: list[Draws]  # By chain: draws of an unfinished round, not yet in the trace.
+
+
+class Driver:
+    """Its state changes only in whole rounds, which is what makes every way of stopping equal."""
+
+    def __init__(self, job: Job, pool: Pool, snapshot: bytes | None = None) -> None:
+        self.job, self.pool, self.adapter = job, pool, Adapter(job, pool)
+        self.state = codec.decode(snapshot, DriverState) if snapshot else self.adapter.begin()
+        self.tuning = self.adapter.tuning(self.state.adaptive)
+
+    def snapshot(self) -> bytearray:
+        return codec.encode(self.state)
+
+    def step(self, goal: Goal) -> Status:
+        """Run one round."""
+        state = self.state
+        if state.adaptive.frozen:
+            self._sample(state, self.tuning, schedule.plan_sampling(state, self.job.sampler))
+        else:
+            plan = schedule.plan_warmup(state, self.job.problem.settings, self.job.sampler)
+            self.adapter.adapt(state, plan, self._advance(state, self.tuning, plan))
+            self.tuning = self.adapter.tuning(state.adaptive)
+        return self.status(goal)
+
+    def _advance(self, state: DriverState, tuning: Tuning, plan: Plan) -> list[Report]:
+        reports = self.pool.advance(tuning, plan, state.chains)
+        state.chains, state.round = [report.state for report in reports], state.round + 1
+        return reports
+
+    def _sample(self, state: DriverState, tuning: Tuning, plan: Plan) -> list[Report]:
+        reports = self._advance(state, tuning, plan)
+        problem, adaptive, chains = self.job.problem, state.adaptive, len(reports)
+        if not adaptive.step_work:
+            measure_work(adaptive, plan, add_totals(reports), chains)
+        kept = problem.design.kept
+        state.tally = state.tally or tally.new_tally(chains, len(adaptive.members))
+        state.monitor = state.monitor or convergence.new_monitor(chains, adaptive.inclusion, kept)
+        tally.fold(state.tally, plan, reports, kept, problem.prior.cap)
+        convergence.follow(state.monitor, reports, state.draws)
+        if plan.conditional and len(adaptive.members) < problem.p:
+            self._survey(state, tuning, plan, reports)
+        state.iterations, state.chunks = state.iterations + plan.iterations, state.chunks + 1
+        state.draws += len(reports[0].draws.stats)
+        state.slots = max(state.slots, *(report.draws.variable.shape[1] for report in reports))
+        return reports
+
+    def _survey(self, state: DriverState, tuning: Tuning, plan: Plan, reports: list[Report]) -> None:
+        """Spend a fixed share of the work on conditional probabilities of all variables."""
+        problem, adaptive, sums = self.job.problem, state.adaptive, state.tally
+        weights = np.array([report.draws.stat("weight") for report in reports])
+        if sums is None or not weights.sum():
+            return
+        work = survey_work(self.job, tuning.regression, float(adaptive.inclusion.sum()))
+        earned = _SURVEY_SHARE * adaptive.step_work * plan.iterations * len(reports) / work
+        sums.survey_credit += earned + 2 * (state.chunks == 0)
+        count = min(int(sums.survey_credit), CHUNK_DRAWS)
+        sums.survey_credit %= 1
+        if count == 0:
+            return
+        rng = stream(problem.settings.seed, plan.round)
+        picks = rng.choice(weights.size, count, p=weights.ravel() / weights.sum())
+        states = []
+        for chain, row in zip(*np.unravel_index(picks, weights.shape), strict=True):
+            draws = reports[chain].draws
+            active = problem.design.kept.searchsorted(draws.variable[row][draws.variable[row] >= 0])
+            states.append((ModelState(active, draws.stat("g")[row]), float(weights.mean())))
+        found = self.pool.survey(tuning.regression, states, exploring=False)
+        tally.fold_survey(sums, found, states[0][1], count, problem.effect_scale(slice(None)))
+
+    def status(self, goal: Goal) -> Status:
+        return self._status(self.state, goal)
+
+    def _status(self, state: DriverState, goal: Goal) -> Status:
+        adaptive, chains = state.adaptive, len(state.chains)
+        error = tally.largest_error(state.tally, state.draws * chains) if state.tally else math.nan
+        if state.tally and self.job.sampler.answer(adaptive.shared):
+            error = 0.0
+        if goal.iterations is None:
+            enough = state.draws * chains >= _LEAST_DRAWS and error <= goal.error
+            done = enough and self._judge(state, goal)[2]
+        else:
+            whole = schedule.plan_sampling(state, self.job.sampler).iterations
+            done = adaptive.frozen and state.iterations + whole > goal.iterations
+        return Status(
+            round=state.round,
+            warming_up=not adaptive.frozen,
+            warmup=adaptive.iterations,
+            iterations=state.iterations,
+            extent=Extent(chains, state.draws, state.slots),
+            history=list(adaptive.history),
+            error=error,
+            done=done,
+        )
+
+    def _judge(self, state: DriverState, goal: Goal) -> tuple[Estimates, list[Check], bool]:
+        assert state.monitor is not None
+        problem, sampler = self.job.problem, self.job.sampler
+        checks = convergence.run_checks(state.monitor)
+        if answer := sampler.answer(state.adaptive.shared):
+            scale = problem.effect_scale(slice(None))
+            moments = answer.effect * scale, answer.effect_square * scale**2
+            return tally.from_moments(answer.inclusion, np.zeros(problem.p), *moments), checks, True
+        estimates = estimates_of(state, problem.p)
+        converged = (
+            bool(checks)
+            and all(check.passed for check in checks)
+            and state.iterations * len(state.chains) >= sampler.least_iterations(problem)
+            and bool(estimates.pip_mcse.max() <= goal.error)
+        )
+        return estimates, checks, converged
+
+    def outcome(self, goal: Goal) -> Outcome:
+        """The results as they stand.
+
+        Iterations that do not fill a round are run on a copy of the state, and so is a brief
+        look after a warm-up that was cut short. A longer run repeats them and goes on as if it
+        had never stopped.
+        """
+        state, tuning, sampler, tail = self.state, self.tuning, self.job.sampler, []
+        rest = goal.iterations - state.iterations if goal.iterations and self.status(goal).done else 0
+        if rest > 0 or state.tally is None:
+            state = copy.deepcopy(state)
+            if not state.adaptive.frozen:
+                state.adaptive.stages = state.adaptive.stage
+                tuning = self.adapter.tuning(state.adaptive)
+            whole = schedule.plan_sampling(state, sampler).iterations
+            brief = int(np.clip(2e7 / (state.adaptive.step_work or 1e6), 8, whole))
+            plan = schedule.plan_sampling(state, sampler, rest if rest > 0 else brief)
+            tail = [report.draws for report in self._sample(state, tuning, plan)]
+        estimates, checks, converged = self._judge(state, goal)
+        sums = state.tally
+        assert sums is not None
+        return Outcome(
+            status=self._status(state, goal)._replace(error=float(estimates.pip_mcse.max())),
+            estimates=estimates,
+            checks=checks,
+            converged=converged and self.state.adaptive.frozen,
+            acceptance_rate=sums.accepted / max(sums.proposed, 1.0),
+            capped_share=sums.capped_mass / max(float(sums.draw_mass.sum()), 1e-300),
+            heats=state.adaptive.heats.tolist(),
+            tail=tail,
+        )
+
+
+def estimates_of(state: DriverState, p: int) -> Estimates:
+    """The estimates in a state. During warm-up there are only rough PIPs."""
+    if state.tally is None:
+        return Estimates(np.minimum(state.adaptive.inclusion, 1.0), *np.full((3, p), np.nan))
+    return tally.estimate(state.tally, state.adaptive.members, p, state.draws * len(state.chains))

@@ -1,0 +1,119 @@
+"""A chain's round: one compiled call, whatever the sampler."""
+
+import numpy as np
+from numpy.random import Generator
+
+from raybvs.model.draw import Draw
+from raybvs.model.factor import Model
+from raybvs.model.posterior import Posterior, inclusion_odds, position_of, refactor
+from raybvs.model.rao_blackwell import NOTABLE_ODDS, Sums, observe
+from raybvs.model.sweep import Scores
+from raybvs.native.jit import helper, random_kernel
+from raybvs.native.structs import Floats2D, Ints, Ints2D, Struct
+from raybvs.samplers.move import Move
+from raybvs.samplers.tempering import Ladder, exchange, on_rung
+
+_DELETIONS_BETWEEN_REFRESHES = 1000
+
+
+class Recorder(Struct):
+    """What is kept of the iterations from ``first`` on.
+
+    Strides are odd, because a tempered Gibbs chain alternates between odd and even model sizes.
+    """
+
+    halt: Ints  # The round is abandoned once this is set.
+    first: int
+    iterations: int
+    every: int  # Iterations between additions to the sums.
+    batch_length: int
+    conditional: bool  # Whether to add conditional expectations, or the draws themselves.
+    scores: Scores
+    sums: Sums
+    observations: int = 0
+    observing_work: float = 0.0
+
+    thin: int
+    draw: Draw
+    count: int = 0
+    variable: Ints2D
+    effect: Floats2D
+    notable: Ints2D  # Whether a variable outside the working set counts towards its PIP.
+    fixed: Floats2D
+    stats: Floats2D
+    accepted: float = 0.0
+    proposed: float = 0.0
+
+
+@helper
+def _add_draw(recorder: Recorder, posterior: Posterior, model: Model, batch: int) -> None:
+    sums, weight = recorder.sums, model.weight
+    for slot in range(model.size):
+        if (at := position_of(posterior.working, model.active[slot])) >= 0:
+            effect = recorder.draw.effect[slot]
+            sums.inclusion[batch, at] += weight
+            sums.effect[at] += weight * effect
+            sums.effect_square[at] += weight * effect * effect
+    sums.mass[batch] += weight
+
+
+@helper
+def _store_draw(
+    recorder: Recorder, posterior: Posterior, model: Model, iteration: int, acceptance: float
+) -> None:
+    row, draw = recorder.count, recorder.draw
+    for slot in range(model.size):
+        j = model.active[slot]
+        recorder.variable[row, slot], recorder.effect[row, slot] = j, draw.effect[slot]
+        recorder.notable[row, slot] = position_of(posterior.working, j) < 0 and (
+            not recorder.conditional or inclusion_odds(posterior, model, slot) >= NOTABLE_ODDS
+        )
+    for c in range(len(draw.fixed)):
+        recorder.fixed[row, c] = draw.fixed[c]
+    # In the order of store.trace.STATISTICS.
+    stats = (float(iteration), float(model.size), draw.log_posterior, model.weight)
+    for column, value in enumerate((*stats, draw.variance, draw.explained, model.g, acceptance)):
+        recorder.stats[row, column] = value
+    recorder.count += 1
+
+
+@helper
+def _run(
+    move: Move, posterior: Posterior, ladder: Ladder, recorder: Recorder, rng: Generator
+) -> None:
+    for done in range(recorder.iterations):
+        if recorder.halt[0]:
+            return
+        iteration = recorder.first + done
+        for rung in range(len(ladder.order)):
+            model = on_rung(ladder, rung)
+            move.transition(posterior, model, rng)
+            if model.updates > _DELETIONS_BETWEEN_REFRESHES:
+                refactor(posterior, model)
+        exchange(ladder, posterior, iteration, rng)
+
+        model = on_rung(ladder, 0)
+        observing, storing = iteration % recorder.every == 0, (done + 1) % recorder.thin == 0
+        if observing:
+            batch = iteration // recorder.batch_length - recorder.first // recorder.batch_length
+            before = posterior.work
+            if recorder.conditional:
+                observe(posterior, model, recorder.scores, recorder.sums, batch)
+            else:
+                move.realise(posterior, model, recorder.draw, rng)
+                _add_draw(recorder, posterior, model, batch)
+            recorder.observations += 1
+            recorder.observing_work += posterior.work - before
+        if storing:
+            move.realise(posterior, model, recorder.draw, rng)
+            proposed = move.proposed - recorder.proposed
+            rate = (move.accepted - recorder.accepted) / proposed if proposed else np.nan
+            recorder.accepted, recorder.proposed = move.accepted, move.proposed
+            _store_draw(recorder, posterior, model, iteration + 1, rate)
+
+
+@random_kernel
+def run_round(
+    move: Move, posterior: Posterior, ladder: Ladder, recorder: Recorder, rng: Generator
+) -> None:
+    _run(move, posterior, ladder, recorder, rng)

@@ -1,0 +1,124 @@
+"""The workers that the driver commands, and the pool of threads that stands in for a cluster."""
+
+import functools
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from raybvs.engine import chain
+from raybvs.engine.chain import Plan, Report, Rescorer
+from raybvs.engine.state import ChainState
+from raybvs.model.gram import Regression
+from raybvs.model.posterior import ModelState
+from raybvs.model.problem import Problem
+from raybvs.model.scan import Block, BlockScorer, RowCache, split_columns
+from raybvs.native.structs import Floats, Floats2D, Ints
+from raybvs.samplers.protocol import Sampler, Tuning
+from raybvs.store import trace
+from raybvs.store.folder import Folder
+
+WeightedStates = Sequence[tuple[ModelState, float]]
+
+# Below this many columns, handing a block to another thread costs more than it saves.
+_LEAST_BLOCK = 16_384
+
+
+@dataclass(frozen=True)
+class Job:
+    """What every process of a run is given once."""
+
+    problem: Problem
+    sampler: Sampler
+    folder: Folder
+    start: Ints | None  # The variables that the user named as the first model.
+
+
+class Pool(Protocol):
+    threads: int  # For the driver's own work.
+
+    def advance(self, tuning: Tuning, plan: Plan, states: list[ChainState]) -> list[Report]:
+        """Run a round of every chain."""
+
+    def survey(self, regression: Regression, states: WeightedStates, exploring: bool) -> Floats2D:
+        """:meth:`BlockScorer.survey` over all columns."""
+
+
+class Worker:
+    """Runs chains and sweeps. It keeps nothing between calls but a cache."""
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        self.cache = RowCache(job.problem.matrix)
+        self.halt = np.zeros(1, np.int64)
+
+    def scorer(
+        self,
+        regression: Regression,
+        block: Block,
+        reference: Floats | None = None,
+        out: Floats2D | None = None,
+    ) -> BlockScorer:
+        matrix, prior = self.job.problem.matrix, self.job.problem.prior
+        return BlockScorer(matrix, regression, prior, self.cache, block, reference, out)
+
+    def run_chain(
+        self,
+        tuning: Tuning,
+        plan: Plan,
+        index: int,
+        state: ChainState,
+        make_rescorer: Callable[[Floats2D], Rescorer],
+    ) -> Report:
+        job = self.job
+        report = chain.advance(
+            job.problem, job.sampler, tuning, plan, index, state, make_rescorer, self.halt
+        )
+        if plan.chunk is not None:
+            trace.write_chunk(job.folder, index, plan.chunk, report.draws)
+        return report
+
+
+class ThreadPool:
+    def __init__(self, job: Job, threads: int, shards: int | None = None) -> None:
+        self.worker, self.threads = Worker(job), threads
+        p, chains = job.problem.p, job.problem.settings.chains
+        spare = min(max(threads // chains, 1), p // _LEAST_BLOCK + 1)
+        self._chain_blocks = split_columns(p, spare if shards is None else shards + 1)
+        self._survey_blocks = split_columns(p, threads)
+        self._chains, self._sweeps = ThreadPoolExecutor(threads), ThreadPoolExecutor(threads)
+
+    def close(self) -> None:
+        self.worker.halt[0] = 1
+        self._chains.shutdown(cancel_futures=True)
+        self._sweeps.shutdown(cancel_futures=True)
+
+    def _make_rescorer(self, tuning: Tuning, out: Floats2D) -> Rescorer:
+        own, *others = [
+            self.worker.scorer(tuning.regression, block, tuning.reference, out[:, block.lanes])
+            for block in self._chain_blocks
+        ]
+
+        def rescore(state: ModelState, flipped: int) -> None:
+            shared = [self._sweeps.submit(other.score, state, flipped) for other in others]
+            own.score(state, flipped)
+            for future in shared:
+                future.result()
+
+        return rescore
+
+    def advance(self, tuning: Tuning, plan: Plan, states: list[ChainState]) -> list[Report]:
+        make = functools.partial(self._make_rescorer, tuning)
+
+        def run(index: int) -> Report:
+            return self.worker.run_chain(tuning, plan, index, states[index], make)
+
+        return list(self._chains.map(run, range(len(states))))
+
+    def survey(self, regression: Regression, states: WeightedStates, exploring: bool) -> Floats2D:
+        def run(block: Block) -> Floats2D:
+            return self.worker.scorer(regression, block).survey(states, exploring)
+
+        return np.concatenate(list(self._sweeps.map(run, self._survey_blocks)), axis=1)

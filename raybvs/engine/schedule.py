@@ -1,0 +1,93 @@
+"""How long rounds are. Schedules count work and never read the clock, so a seed fixes them.
+
+A unit of work is about a nanosecond of one core.
+"""
+
+import numpy as np
+
+from raybvs.engine.chain import Plan
+from raybvs.engine.state import Adaptive, DriverState
+from raybvs.samplers.protocol import Sampler
+from raybvs.settings import Settings
+from raybvs.store.trace import CHUNK_DRAWS
+
+STAGES = 10
+_FIRST_STAGE_WORK, _STAGE_GROWTH = 5e5, 1.5
+_LONGEST_STAGE_WORK = 5e8
+_ROUND_WORK, _LONGEST_ROUND_WORK = 1.5e7, 5e8
+_WARMUP_DRAWS = 16
+
+
+def _odd(value: float) -> int:
+    return int(value) | 1
+
+
+def planned_stages(settings: Settings, sampler: Sampler) -> int:
+    if sampler.independent:
+        return 0
+    if settings.warmup is None:
+        return STAGES
+    return min(settings.warmup, STAGES * (1 if sampler.tempering == "off" else 2))
+
+
+def is_conditional(sampler: Sampler, warming_up: bool) -> bool:
+    """Whether to Rao-Blackwellise. Warm-up may also do so with scores that are only a guide."""
+    if warming_up:
+        return sampler.explores
+    return sampler.collapsed and sampler.rao_blackwell > 0 and not sampler.independent
+
+
+def _pace(adaptive: Adaptive, sampler: Sampler, conditional: bool) -> tuple[int, float]:
+    """The stride of the sums, and the work of an iteration with its share of them."""
+    step = adaptive.step_work or 1e4
+    if not conditional:
+        return _odd(2000 / step), step
+    every = _odd(adaptive.observe_work / ((sampler.rao_blackwell or 0.5) * step))
+    return every, step + adaptive.observe_work / every
+
+
+def plan_warmup(state: DriverState, settings: Settings, sampler: Sampler) -> Plan:
+    adaptive = state.adaptive
+    conditional = is_conditional(sampler, warming_up=True)
+    every, work = _pace(adaptive, sampler, conditional)
+    if settings.warmup is None:
+        # A new ladder needs short rounds again, to be spaced.
+        stage = adaptive.stage - (adaptive.tempered_at - 3 if adaptive.tempered_at else 0)
+        wanted = _FIRST_STAGE_WORK * _STAGE_GROWTH**stage * len(adaptive.heats)
+        iterations = max(int(min(wanted, _LONGEST_STAGE_WORK) / work), 10 * (stage + 1))
+    else:
+        left = adaptive.stages - adaptive.stage
+        share = 1 / np.sum(1.25 ** np.arange(left))
+        iterations = max(round((settings.warmup - adaptive.iterations) * share), 1)
+    every, thin = min(every, _odd(iterations / 8)), _odd(iterations / _WARMUP_DRAWS)
+    return Plan(state.round, 0, iterations, every, thin, iterations, conditional, None)
+
+
+def batches_per_chain(chains: int) -> int:
+    return 16 if chains <= 8 else 8 if chains <= 32 else 4
+
+
+def plan_sampling(state: DriverState, sampler: Sampler, limit: int | None = None) -> Plan:
+    """The next round, or with ``limit`` only its first iterations.
+
+    Every round stores one chunk of draws, and rounds lengthen with the run. So a short run stops
+    promptly, while a long one has little overhead and a small trace.
+    """
+    conditional = is_conditional(sampler, warming_up=False)
+    every, work = _pace(state.adaptive, sampler, conditional)
+    wanted = min(max(state.iterations * work / 4, _ROUND_WORK), _LONGEST_ROUND_WORK)
+    thin = _odd(sampler.thin or (1 if sampler.independent else wanted / work / CHUNK_DRAWS))
+    if sampler.independent:
+        every = 1
+    iterations, chunk = CHUNK_DRAWS * thin, state.chunks if limit is None else None
+    if limit is not None:
+        iterations = limit
+        if state.chunks == 0:
+            thin = min(thin, _odd(-(-limit // CHUNK_DRAWS)))
+            every = min(every, _odd(limit / 32))
+    batch_length = state.tally.batch_length if state.tally else 1
+    while batch_length * batches_per_chain(len(state.chains)) < state.iterations + iterations:
+        batch_length *= 2
+    return Plan(
+        state.round, state.iterations, iterations, every, thin, batch_length, conditional, chunk
+    )

@@ -1,0 +1,91 @@
+"""Everything that a checkpoint holds. Field names are part of the stored format."""
+
+import msgspec
+import numpy as np
+from numpy.random import Generator
+
+Array = np.ndarray
+
+
+class Replica(msgspec.Struct):
+    active: Array
+    g: float
+
+
+class ChainState(msgspec.Struct):
+    replicas: list[Replica]  # From the untempered rung up.
+    carried: dict[str, Array] = {}  # noqa: RUF012 (msgspec copies an empty default)
+
+
+class Adaptive(msgspec.Struct):
+    """What warm-up learns. It is frozen when ``stage`` reaches ``stages``."""
+
+    inclusion: Array
+    members: Array
+    bounds: Array
+    scales: dict[str, float]
+    heats: Array
+    shared: dict[str, Array]
+    stages: int
+    stage: int = 0
+    iterations: int = 0
+    tempered_at: int | None = None
+    step_work: float = 0.0  # Per iteration, and per addition to the sums.
+    observe_work: float = 0.0
+    history: list[dict[str, float]] = []  # noqa: RUF012
+
+    @property
+    def frozen(self) -> bool:
+        return self.stage >= self.stages
+
+
+class Tally(msgspec.Struct):
+    """Sums after warm-up, in users' units. Their size does not grow with the run."""
+
+    # The working set: inclusion by chain, batch and member; mass by chain and batch.
+    batch_length: int
+    inclusion: Array
+    mass: Array
+    effects: Array
+
+    # Other variables, when notable in a stored draw: inclusion by group of chains.
+    seen: Array
+    seen_inclusion: Array
+    seen_effects: Array
+    draw_mass: Array
+
+    # Other variables, when faint in a survey: the rows of `add_faint`.
+    faint: Array
+    survey_mass: float = 0.0
+    survey_square_mass: float = 0.0
+    survey_credit: float = 0.0
+
+    proposed: float = 0.0
+    accepted: float = 0.0
+    capped_mass: float = 0.0  # Of stored draws at the size cap.
+
+
+class Monitor(msgspec.Struct):
+    """Every ``stride``-th stored draw of a few quantities, by chain, for diagnostics."""
+
+    leading: Array
+    values: Array
+    stride: int = 1
+
+
+class DriverState(msgspec.Struct):
+    chains: list[ChainState]
+    adaptive: Adaptive
+    tally: Tally | None = None
+    monitor: Monitor | None = None
+    round: int = 0
+    iterations: int = 0  # Per chain after warm-up, as are the next two.
+    chunks: int = 0
+    draws: int = 0
+    slots: int = 1  # The largest model stored.
+
+
+def stream(seed: int, round_number: int, chain: int | None = None) -> Generator:
+    """Each chain, and the driver, has its own stream in each round: there is none to store."""
+    key = (round_number, 0 if chain is None else chain + 1)
+    return np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=key)))

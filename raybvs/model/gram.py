@@ -1,0 +1,93 @@
+"""Inner products of the scaled columns after the covariates are projected out."""
+
+import numpy as np
+
+from raybvs.data.columns import Columns, expand, inner
+from raybvs.data.matrix import Matrix
+from raybvs.native import simd
+from raybvs.native.jit import helper, inline, kernel
+from raybvs.native.simd import LANES, load
+from raybvs.native.structs import Floats, Floats2D, Struct
+
+
+class Regression(Struct):
+    """A least-squares problem in X, reduced to vectors over the variables.
+
+    With W the optional ``weights`` and Q a W-orthonormal basis of the covariates, the Gram
+    matrix is X′WX − loadings · loadings′. ``norm`` is its diagonal and ``cross`` is X′y.
+    """
+
+    version: int  # Tells regressions of one run apart, for caches.
+    scale: Floats
+    loadings: Floats2D
+    norm: Floats
+    cross: Floats
+    basis_cross: Floats  # Q′y.
+    weights: Floats
+
+
+class Gram(Struct):
+    """The Gram matrix, computed entry by entry. Each thread needs its own."""
+
+    columns: Columns
+    regression: Regression
+    cost: float  # Of one entry, in work units: nanoseconds on a typical core.
+    left: Floats
+    right: Floats
+    left_variable: int = -1
+
+
+def entry_cost(matrix: Matrix, regression: Regression) -> float:
+    columns = matrix.columns
+    streamed = columns.stride * (0.12 if columns.has_missing else 0.06)
+    return 6.0 + regression.loadings.shape[1] + streamed + 0.4 * len(regression.weights)
+
+
+def new_gram(matrix: Matrix, regression: Regression) -> Gram:
+    left, right = np.empty((2, len(regression.weights)))
+    cost = entry_cost(matrix, regression)
+    return Gram(columns=matrix.columns, regression=regression, cost=cost, left=left, right=right)
+
+
+@helper
+def _weighted_inner(gram: Gram, i: int, j: int) -> float:
+    left, right, weights = gram.left, gram.right, gram.regression.weights
+    if gram.left_variable != i:
+        expand(gram.columns, i, 1.0, left)
+        gram.left_variable = i
+    expand(gram.columns, j, 1.0, right)
+    total = simd.spread(0.0)
+    for at in range(0, len(weights), LANES):
+        total = simd.fma(load(left, at) * load(right, at), load(weights, at), total)
+    return simd.total(total)
+
+
+@inline
+def _entry(gram: Gram, i: int, j: int) -> float:
+    regression = gram.regression
+    weighted = len(regression.weights) > 0
+    value = _weighted_inner(gram, i, j) if weighted else inner(gram.columns, i, j)
+    value *= regression.scale[i] * regression.scale[j]
+    loadings = regression.loadings
+    for c in range(loadings.shape[1]):
+        value -= loadings[i, c] * loadings[j, c]
+    return value
+
+
+@helper
+def entry(gram: Gram, i: int, j: int) -> float:
+    """G[i, j]. The same bits come out of every row, cache and order of arguments."""
+    return _entry(gram, i, j)
+
+
+@kernel
+def fill_row(gram: Gram, i: int, start: int, out: Floats) -> None:
+    """``out`` = G[i, start : start + len(out)]."""
+    for at in range(len(out)):
+        out[at] = _entry(gram, i, start + at)
+
+
+@kernel
+def fill_diagonal(gram: Gram, start: int, out: Floats) -> None:
+    for at in range(len(out)):
+        out[at] = entry(gram, start + at, start + at)

@@ -1,0 +1,245 @@
+"""The posterior over models, and the score of an addition, a deletion or a swap.
+
+Every score is one formula, :func:`log_odds`: the log odds of including a variable, given a
+context model that lacks it. At ``model.heat`` below one the density is
+posterior ** heat × reference ** (1 − heat), where the reference is independent Bernoulli.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from raybvs.model.factor import Model, append, new_model, project, remove, slot_of, without
+from raybvs.model.gram import Gram, entry
+from raybvs.model.prior import Prior, log_hyperprior
+from raybvs.model.working import WorkingSet
+from raybvs.native import simd
+from raybvs.native.jit import helper, inline, kernel
+from raybvs.native.simd import Vector
+from raybvs.native.structs import Floats, Ints, Struct
+
+# Under Zellner's slab, a column of which the model leaves less than this share is dependent.
+SINGULAR = 1e-9
+_LEAST_RESIDUAL = 1e-14
+
+
+class Posterior(Struct):
+    """One chain's handle on the posterior. ``work`` counts what it has computed."""
+
+    gram: Gram
+    prior: Prior
+    working: WorkingSet
+    reference: Floats  # Log odds.
+    spare: Model  # To come back to when a proposal is rejected.
+    work: float = 0.0
+
+
+class ModelState(NamedTuple):
+    """All that a factor is rebuilt from."""
+
+    active: Ints
+    g: float
+    heat: float = 1.0
+
+
+def new_posterior(
+    gram: Gram, prior: Prior, working: WorkingSet, reference: Floats | None = None
+) -> Posterior:
+    reference = prior.log_weight if reference is None else reference
+    spare = new_model(prior.cap)
+    return Posterior(gram=gram, prior=prior, working=working, reference=reference, spare=spare)
+
+
+def state_of(model: Model) -> ModelState:
+    return ModelState(model.active[: model.size].copy(), model.g, model.heat)
+
+
+def set_state(posterior: Posterior, model: Model, state: ModelState) -> Model:
+    model.active[: len(state.active)] = state.active
+    model.size, model.g, model.heat = len(state.active), state.g, state.heat
+    refactor(posterior, model)
+    return model
+
+
+@inline
+def position_of(working: WorkingSet, j: int) -> int:
+    return np.int64(working.position[j]) if len(working.position) else -1
+
+
+@inline
+def residual_ss(prior: Prior, model: Model, fit: Vector) -> Vector:
+    return simd.maximum(prior.total - model.shrink * fit, _LEAST_RESIDUAL * prior.total)
+
+
+@inline
+def log_odds(
+    prior: Prior,
+    model: Model,
+    size: int,
+    fit: float,
+    left_norm: Vector,
+    left_cross: Vector,
+    norm: Vector,
+    log_weight: Vector,
+    reference: Vector,
+) -> Vector:
+    """The log odds of adding a variable to a context of some ``size`` and ``fit``.
+
+    ``left_norm`` (with the ridge) and ``left_cross`` are what the context leaves of the
+    variable's squared ``norm`` and of its product with y.
+    """
+    independence = left_norm - SINGULAR * norm
+    left_norm = simd.maximum(left_norm, simd.maximum(model.ridge, 1e-200))
+    gain = left_cross * left_cross / left_norm
+    if prior.exponent > 0.0:
+        ratio = residual_ss(prior, model, fit + gain) * (1.0 / residual_ss(prior, model, fit))
+        value = -prior.exponent * simd.log(ratio)
+    else:
+        value = 0.5 * gain
+    if not prior.zellner:
+        value -= 0.5 * simd.log(left_norm)
+    value += log_weight + (prior.log_size[size + 1] - prior.log_size[size] - model.penalty)
+    if model.heat < 1.0:
+        value = model.heat * value + (1.0 - model.heat) * reference
+    if size >= prior.cap:
+        return simd.where_positive(left_norm, -np.inf, -np.inf)
+    return simd.where_positive(independence, value, -np.inf) if prior.zellner else value
+
+
+@inline
+def effect_moments(
+    prior: Prior, model: Model, fit: float, left_norm: Vector, left_cross: Vector
+) -> tuple[Vector, Vector]:
+    """E[β] and E[β²] of a variable once it is added to a context."""
+    inverse = model.shrink / simd.maximum(left_norm, simd.maximum(model.ridge, 1e-100))
+    mean = left_cross * inverse
+    if prior.exponent == 0.0:
+        return mean, mean * mean + inverse
+    residual = residual_ss(prior, model, fit + left_cross * mean * (1.0 / model.shrink))
+    return mean, mean * mean + inverse * residual * (1.0 / max(2.0 * prior.exponent - 2.0, 1.0))
+
+
+@helper
+def _odds_of(
+    posterior: Posterior, model: Model, j: int, size: int, fit: float, left: tuple[float, float]
+) -> float:
+    prior, norm = posterior.prior, posterior.gram.regression.norm[j]
+    weight, reference = prior.log_weight[j], posterior.reference[j]
+    return log_odds(prior, model, size, fit, left[0], left[1], norm, weight, reference)
+
+
+@helper
+def consider(posterior: Posterior, model: Model, j: int) -> None:
+    """Make the inactive variable ``j`` the model's candidate."""
+    if model.candidate == j:
+        return
+    working, size, column, overlap = posterior.working, model.size, model.scratch, model.overlap
+    position, active = position_of(working, j), model.active
+    for slot in range(size):
+        row = position_of(working, active[slot]) if position >= 0 else -1
+        if row >= 0:
+            column[slot] = working.gram[row, position]
+        else:
+            column[slot] = entry(posterior.gram, j, active[slot])
+            posterior.work += posterior.gram.cost
+    project(model, column, overlap)
+    regression = posterior.gram.regression
+    model.left_norm = regression.norm[j] + model.ridge - simd.dot(overlap, overlap, size)
+    model.left_cross = regression.cross[j] - simd.dot(overlap, model.projection, size)
+    model.candidate = j
+    posterior.work += 80.0 + size * (3.0 + 0.1 * size)
+
+
+@helper
+def addition_odds(posterior: Posterior, model: Model, j: int) -> float:
+    """log π(γ + j) − log π(γ)."""
+    consider(posterior, model, j)
+    return _odds_of(posterior, model, j, model.size, model.fit, (model.left_norm, model.left_cross))
+
+
+@helper
+def inclusion_odds(posterior: Posterior, model: Model, slot: int) -> float:
+    """log π(γ) − log π(γ − the variable in ``slot``)."""
+    left_norm, left_cross = without(model, slot)
+    j, fit = model.active[slot], model.fit - left_cross * left_cross / left_norm
+    posterior.work += 60.0
+    # The model is possible, so rounding must not make one of its own variables look dependent.
+    left_norm = max(left_norm, 2.0 * SINGULAR * posterior.gram.regression.norm[j] * (not model.ridge))
+    return _odds_of(posterior, model, j, model.size - 1, fit, (left_norm, left_cross))
+
+
+@helper
+def replacement_odds(posterior: Posterior, model: Model, slot: int, j: int) -> float:
+    """The log odds of adding the inactive ``j`` to γ less the variable in ``slot``."""
+    consider(posterior, model, j)
+    own_norm, own_cross = without(model, slot)
+    shared = simd.dot(model.root[slot], model.overlap, model.size)
+    left = (model.left_norm + shared * shared * own_norm, model.left_cross + shared * own_cross)
+    fit = model.fit - own_cross * own_cross / own_norm
+    return _odds_of(posterior, model, j, model.size - 1, fit, left)
+
+
+@helper
+def flip_ratio(posterior: Posterior, model: Model, j: int) -> float:
+    """The log posterior ratio of flipping variable ``j``."""
+    slot = slot_of(model, j)
+    if slot < 0:
+        return addition_odds(posterior, model, j)
+    return -inclusion_odds(posterior, model, slot)
+
+
+@helper
+def add(posterior: Posterior, model: Model, j: int) -> None:
+    consider(posterior, model, j)
+    least = model.ridge if model.ridge else 0.5 * SINGULAR * posterior.gram.regression.norm[j]
+    model.left_norm = max(model.left_norm, least)
+    posterior.work += 30.0 + model.size * (3.0 + 0.1 * model.size)
+    append(model)
+
+
+@helper
+def delete(posterior: Posterior, model: Model, slot: int) -> None:
+    posterior.work += 60.0 + model.size * (4.0 + 0.2 * model.size)
+    remove(model, slot)
+
+
+@helper
+def flip(posterior: Posterior, model: Model, j: int) -> None:
+    slot = slot_of(model, j)
+    if slot < 0:
+        add(posterior, model, j)
+    else:
+        delete(posterior, model, slot)
+
+
+@kernel
+def refactor(posterior: Posterior, model: Model) -> None:
+    """Build the factor afresh, and triangular, from ``model.active`` and ``model.g``."""
+    g, size = model.g, model.size
+    if posterior.prior.zellner:
+        model.ridge, model.shrink, model.penalty = 0.0, g / (1.0 + g), 0.5 * math.log1p(g)
+    else:
+        model.ridge, model.shrink, model.penalty = 1.0 / g, 1.0, 0.5 * math.log(g)
+    model.size, model.fit, model.log_det, model.updates, model.candidate = 0, 0.0, 0.0, 0, -1
+    for slot in range(size):
+        add(posterior, model, model.active[slot])
+
+
+@helper
+def log_model_prior(prior: Prior, model: Model) -> float:
+    value = prior.log_size[model.size]
+    for slot in range(model.size):
+        value += prior.log_weight[model.active[slot]]
+    return value
+
+
+@kernel
+def log_posterior(posterior: Posterior, model: Model) -> float:
+    """The untempered log density of γ (and of log g), up to a constant."""
+    prior = posterior.prior
+    value = log_model_prior(prior, model) + log_hyperprior(prior, model.g)
+    value -= model.size * model.penalty + (0.0 if prior.zellner else 0.5 * model.log_det)
+    if prior.exponent == 0.0:
+        return value + 0.5 * model.fit
+    return value - prior.exponent * math.log(residual_ss(prior, model, model.fit) / prior.total)

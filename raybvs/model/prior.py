@@ -1,0 +1,85 @@
+"""The priors on the model, its coefficients and the noise."""
+
+import math
+
+import numpy as np
+
+from raybvs.data.matrix import pad
+from raybvs.errors import InputError
+from raybvs.native.jit import inline
+from raybvs.native.structs import Floats, Struct
+from raybvs.settings import MAX_MODEL_SIZE, Settings
+
+DEFAULT_SIZE_CAP = 500
+# The range of log(g / its default) under the hyperprior.
+LOWEST_LOG_G, HIGHEST_LOG_G = -14.0, 20.0
+
+
+class Prior(Struct):
+    """log p(γ) = ``log_size[k]`` + the sum of ``log_weight`` over γ, for k up to ``cap``.
+
+    σ² is integrated out, leaving (``total`` − explained) ** −``exponent``. An exponent of zero
+    means that σ² is known to be one.
+    """
+
+    p: int
+    cap: int
+    expected_size: float
+    log_size: Floats
+    log_weight: Floats
+    zellner: bool
+    g: float
+    g_varies: bool
+    exponent: float
+    total: float
+
+
+def _log_size(kind: str, expected: float, p: int, cap: int) -> Floats:
+    """The log prior of one model of each size up to ``cap`` + 1, relative to the empty one."""
+    k = np.minimum(np.arange(cap + 1), p - 1)
+    if kind == "bernoulli":
+        odds = np.full(cap + 1, expected / (p - expected))
+    else:
+        odds = (k + 1) / (p - k - 1 + (p - expected) / expected)
+    return np.concatenate([[0.0], np.cumsum(np.log(odds))])
+
+
+def build_prior(settings: Settings, n: int, freedom: int, weights: Floats, unit: float) -> Prior:
+    """The prior for a trait that, divided by ``unit``, has ``freedom`` as its sum of squares."""
+    p = len(weights)
+    expected = settings.expected_size or min(5.0, p / 2)
+    if expected >= p:
+        expected = p / 2
+    if settings.family != "gaussian":
+        asked = {
+            "--slab zellner": settings.slab == "zellner",
+            "--g auto": settings.g == "auto",
+            "--sigma-prior": settings.sigma_prior,
+        }
+        for option in filter(asked.get, asked):
+            raise InputError(f"{option} is for the gaussian family, not {settings.family}.")
+    default_cap = min(max(DEFAULT_SIZE_CAP, math.ceil(5 * expected)), MAX_MODEL_SIZE)
+    cap = min(settings.max_size or default_cap, p)
+    zellner = settings.slab == "zellner"
+    shape, scale = settings.sigma_prior or (0.0, 0.0)
+    return Prior(
+        p=p,
+        cap=cap,
+        expected_size=expected,
+        log_size=_log_size(settings.size_prior, expected, p, cap),
+        log_weight=pad(np.log(weights / weights.mean())),
+        zellner=zellner,
+        g=settings.g if isinstance(settings.g, float) else float(n if zellner else 1),
+        g_varies=settings.g == "auto",
+        exponent=(freedom + shape) / 2 if settings.family == "gaussian" else 0.0,
+        total=freedom + shape * scale / unit**2,
+    )
+
+
+@inline
+def log_hyperprior(prior: Prior, g: float) -> float:
+    """The density of log g under the hyper-g/n prior of Liang et al. (2008) with a = 3."""
+    if not prior.g_varies:
+        return 0.0
+    ratio = g / prior.g
+    return math.log(ratio) - 1.5 * math.log1p(ratio)

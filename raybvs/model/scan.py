@@ -1,0 +1,105 @@
+"""Sweeps over one block of columns, the unit of work that threads and shard actors share out.
+
+A variable's score does not depend on the block that it falls in, so any split gives the same bits.
+"""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from raybvs.data import memory
+from raybvs.data.matrix import Matrix
+from raybvs.model.factor import new_model
+from raybvs.model.gram import Gram, Regression, fill_row, new_gram
+from raybvs.model.posterior import ModelState, new_posterior, set_state
+from raybvs.model.prior import Prior
+from raybvs.model.rao_blackwell import add_faint, add_promise
+from raybvs.model.sweep import new_scores, score_domain
+from raybvs.model.working import no_working_set
+from raybvs.native.simd import LANES, padded
+from raybvs.native.structs import Floats, Floats2D, address_of
+
+
+class Block(NamedTuple):
+    start: int
+    stop: int
+
+    @property
+    def lanes(self) -> slice:
+        """The block's part of a padded vector."""
+        return slice(self.start, padded(self.stop))
+
+
+def split_columns(p: int, parts: int) -> list[Block]:
+    """At most ``parts`` blocks that start on vector boundaries."""
+    size = max(padded(-(-p // parts)), LANES)
+    return [Block(start, min(start + size, p)) for start in range(0, p, size)]
+
+
+class RowCache:
+    """The most recently used Gram rows of one process, within a memory budget."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self._room = memory.row_cache_bytes(sum(block.nbytes for block in matrix.blocks))
+        self._rows: OrderedDict[tuple[int, int, Block], tuple[Floats, int]] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def row(self, gram: Gram, version: int, j: int, block: Block) -> tuple[Floats, int]:
+        """A row and its address, which is valid while the caller holds the row."""
+        key = (version, j, block)
+        with self._lock:
+            if found := self._rows.get(key):
+                self._rows.move_to_end(key)
+                return found
+        count = block.stop - block.start
+        row = np.empty(padded(count))
+        row[count:] = 0.0
+        fill_row(gram, j, block.start, row[:count])
+        with self._lock:
+            self._room -= 0 if key in self._rows else row.nbytes
+            found = self._rows[key] = row, address_of(row)
+            while self._room < 0:
+                self._room += self._rows.popitem(last=False)[1][0].nbytes
+        return found
+
+
+class BlockScorer:
+    """Scores one block of columns for one thread."""
+
+    def __init__(
+        self,
+        matrix: Matrix,
+        regression: Regression,
+        prior: Prior,
+        cache: RowCache,
+        block: Block,
+        reference: Floats | None = None,
+        out: Floats2D | None = None,
+    ) -> None:
+        self._gram, self._version = new_gram(matrix, regression), regression.version
+        self._cache, self._block = cache, block
+        self._posterior = new_posterior(self._gram, prior, no_working_set(), reference)
+        self._model = new_model(prior.cap)
+        self.scores = new_scores(self._posterior, block.start, block.stop - block.start, out)
+
+    def score(self, state: ModelState, flipped: int = -1) -> None:
+        """Score afresh, or update the last scores for the flip that led to ``state``."""
+        needed = state.active.tolist()
+        if flipped >= 0 and flipped not in needed:
+            needed.append(flipped)
+        self._rows = [self._cache.row(self._gram, self._version, j, self._block) for j in needed]
+        self.scores.rows[: len(needed)] = [address for _, address in self._rows]
+        set_state(self._posterior, self._model, state)
+        score_domain(self._posterior, self._model, self.scores, flipped)
+
+    def survey(self, states: Sequence[tuple[ModelState, float]], exploring: bool) -> Floats2D:
+        """Weighted sums over models of :func:`add_promise` or else of :func:`add_faint`."""
+        accumulate, rows = (add_promise, 1) if exploring else (add_faint, 4)
+        out = np.zeros((rows, len(self.scores.norm)))
+        for state, weight in states:
+            self.score(state)
+            accumulate(self._posterior, self._model, self.scores, weight, out)
+        return out[:, : self.scores.count]

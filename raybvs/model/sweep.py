@@ -1,0 +1,252 @@
+"""Score the flips of many variables at once, eight to an instruction."""
+
+import numpy as np
+
+from raybvs.model.factor import Model, slot_of, unproject, without
+from raybvs.model.gram import entry
+from raybvs.model.posterior import (
+    Posterior,
+    consider,
+    inclusion_odds,
+    log_odds,
+    position_of,
+    refactor,
+)
+from raybvs.native import simd
+from raybvs.native.jit import helper, inline, kernel
+from raybvs.native.pointers import address, call, floats_at
+from raybvs.native.simd import LANES, Vector, fma, load
+from raybvs.native.structs import Floats, Floats2D, Ints, Struct
+
+_UPDATES_BETWEEN_SWEEPS = 64
+
+
+class Scores(Struct):
+    """The inclusion log odds of each variable in a domain, given the rest of a model.
+
+    The domain is the working set if ``start`` is −1, and otherwise ``count`` variables from
+    ``start`` on. ``rows`` holds the address of each active variable's Gram row over the domain,
+    and after them that of a variable just deleted. If ``delegate`` is the address of a function,
+    that function does the scoring, wherever it likes, and ``rows`` is not used.
+    """
+
+    start: int
+    count: int
+    norm: Floats
+    cross: Floats
+    log_weight: Floats
+    reference: Floats
+    rows: Ints
+    left_norm: Floats
+    left_cross: Floats
+    log_odds: Floats
+
+    # Rows over the working set of active variables that are not in it, by slot.
+    spill: Floats2D
+    spilled: Ints
+
+    delegate: int = 0
+    scored: Model  # The size, active list, g and heat that the scores are for.
+    flipped: int = -1  # The variable by which that differs from the model before, or −1.
+    updates: int = _UPDATES_BETWEEN_SWEEPS
+    stamp: int = 0  # Changes whenever the scores do.
+
+
+def new_scores(posterior: Posterior, start: int, count: int, out: Floats2D | None = None) -> Scores:
+    """``out`` holds the three arrays that are computed, if they live elsewhere."""
+    working, regression, cap = posterior.working, posterior.gram.regression, posterior.prior.cap
+    vectors = [regression.norm, regression.cross, posterior.prior.log_weight, posterior.reference]
+    if start < 0:
+        width = working.gram.shape[1]
+        gathered = np.resize(working.members, width)
+        norm, cross, log_weight, reference = (vector[gathered] for vector in vectors)
+    else:
+        width = simd.padded(count)
+        norm, cross, log_weight, reference = (vector[start : start + width] for vector in vectors)
+    left_norm, left_cross, odds = np.zeros((3, width)) if out is None else out
+    none = np.zeros(0)
+    scored = Model(
+        active=np.zeros(cap + 1, np.int64),
+        root=none.reshape(0, 0),
+        projection=none,
+        overlap=none,
+        scratch=none,
+    )
+    return Scores(
+        start=start,
+        count=count,
+        norm=norm,
+        cross=cross,
+        log_weight=log_weight,
+        reference=reference,
+        rows=np.zeros(cap + 2, np.int64),
+        left_norm=left_norm,
+        left_cross=left_cross,
+        log_odds=odds,
+        spill=np.empty((cap + 2, width if start < 0 else 0)),
+        spilled=np.full(cap + 2, -1),
+        scored=scored,
+    )
+
+
+def working_scores(posterior: Posterior) -> Scores:
+    return new_scores(posterior, -1, len(posterior.working.members))
+
+
+@inline
+def index_of(posterior: Posterior, scores: Scores, j: int) -> int:
+    """Where variable ``j`` is in the domain, or −1."""
+    if scores.start < 0:
+        return position_of(posterior.working, j)
+    return j - scores.start if 0 <= j - scores.start < scores.count else -1
+
+
+@inline
+def variable_at(posterior: Posterior, scores: Scores, index: int) -> int:
+    return posterior.working.members[index] if scores.start < 0 else scores.start + index
+
+
+@helper
+def _find_row(posterior: Posterior, scores: Scores, slot: int, j: int) -> None:
+    working = posterior.working
+    if (position := position_of(working, j)) >= 0:
+        scores.rows[slot] = address(working.gram[position])
+        return
+    row = scores.spill[slot]
+    if scores.spilled[slot] != j:
+        scores.spilled[slot] = j
+        for at in range(len(row)):
+            row[at] = entry(posterior.gram, j, working.members[at]) if at < scores.count else 0.0
+        posterior.work += scores.count * posterior.gram.cost
+    scores.rows[slot] = address(row)
+
+
+@helper
+def find_working_rows(posterior: Posterior, model: Model, scores: Scores) -> None:
+    for slot in range(model.size):
+        _find_row(posterior, scores, slot, model.active[slot])
+
+
+@inline
+def combine_rows(scores: Scores, coefficients: Floats, count: int, at: int) -> Vector:
+    """Σ coefficients[i] × row i, for eight variables."""
+    total = simd.spread(0.0)
+    for slot in range(count):
+        total = fma(coefficients[slot], load(floats_at(scores.rows[slot], 0), at), total)
+    return total
+
+
+@helper
+def residualise(model: Model, scores: Scores) -> None:
+    """What the model leaves of every variable's norm and cross. The factor must be triangular."""
+    root, size, z, rows = model.root, model.size, model.projection, scores.rows
+    for at in range(0, scores.count, LANES):
+        left_norm, left_cross = load(scores.norm, at), load(scores.cross, at)
+        for c in range(0, size, 4):
+            u0 = u1 = u2 = u3 = simd.spread(0.0)
+            for slot in range(min(c + 4, size)):
+                column, r = load(floats_at(rows[slot], 0), at), floats_at(address(root[slot]) + 8 * c, 4)
+                u0, u1 = fma(r[0], column, u0), fma(r[1], column, u1)
+                u2, u3 = fma(r[2], column, u2), fma(r[3], column, u3)
+            left_norm -= fma(u0, u0, u1 * u1) + fma(u2, u2, u3 * u3)
+            left_cross -= fma(z[c], u0, z[c + 1] * u1) + fma(z[c + 2], u2, z[c + 3] * u3)
+        simd.store(scores.left_norm, at, left_norm)
+        simd.store(scores.left_cross, at, left_cross)
+
+
+@helper
+def _update(posterior: Posterior, model: Model, scores: Scores, j: int) -> None:
+    """Account for the flip of ``j``, which the model has already made, by a rank-one update."""
+    slot, count, coefficients = slot_of(model, j), model.size, posterior.spare.scratch
+    if slot >= 0:
+        own_norm, own_cross = without(model, slot)
+        unproject(model, model.root[slot], coefficients)
+        norm_step, cross_step = -own_norm, -own_cross
+    else:
+        consider(posterior, model, j)
+        unproject(model, model.overlap, coefficients)
+        coefficients[count] = -1.0
+        count += 1
+        norm_step, cross_step = 1.0 / model.left_norm, -model.left_cross / model.left_norm
+    for at in range(0, scores.count, LANES):
+        shared = combine_rows(scores, coefficients, count, at)
+        simd.store(scores.left_norm, at, fma(shared * shared, norm_step, load(scores.left_norm, at)))
+        simd.store(scores.left_cross, at, fma(shared, cross_step, load(scores.left_cross, at)))
+
+
+@inline
+def odds_at(
+    posterior: Posterior,
+    model: Model,
+    scores: Scores,
+    at: int,
+    size: int,
+    fit: float,
+    left: tuple[Vector, Vector],
+) -> Vector:
+    """:func:`log_odds` for eight variables of the domain."""
+    norm, weight = load(scores.norm, at), load(scores.log_weight, at)
+    reference = load(scores.reference, at)
+    return log_odds(posterior.prior, model, size, fit, left[0], left[1], norm, weight, reference)
+
+
+@inline
+def left_at(model: Model, scores: Scores, at: int) -> tuple[Vector, Vector]:
+    return load(scores.left_norm, at) + model.ridge, load(scores.left_cross, at)
+
+
+@kernel
+def score_domain(posterior: Posterior, model: Model, scores: Scores, flipped: int) -> None:
+    """Score the domain from ``scores.rows``: afresh if ``flipped`` is −1, else by an update."""
+    if flipped < 0:
+        residualise(model, scores)
+    else:
+        _update(posterior, model, scores, flipped)
+    for at in range(0, scores.count, LANES):
+        left = left_at(model, scores, at)
+        odds = odds_at(posterior, model, scores, at, model.size, model.fit, left)
+        simd.store(scores.log_odds, at, odds)
+    for slot in range(model.size):
+        if (index := index_of(posterior, scores, model.active[slot])) >= 0:
+            scores.log_odds[index] = inclusion_odds(posterior, model, slot)
+
+
+@inline
+def _only_in(first: Model, second: Model) -> tuple[int, int]:
+    """How many of the first model's variables the second lacks, and one of them."""
+    count, variable = 0, -1
+    for slot in range(first.size):
+        if slot_of(second, first.active[slot]) < 0:
+            count, variable = count + 1, first.active[slot]
+    return count, variable
+
+
+@helper
+def rescore(posterior: Posterior, model: Model, scores: Scores) -> None:
+    """Bring the scores up to date with the model, by rank one if it has made one flip."""
+    scored = scores.scored
+    gained, added = _only_in(model, scored)
+    lost, deleted = _only_in(scored, model)
+    comparable = scores.stamp > 0 and scored.g == model.g and scored.heat == model.heat
+    if comparable and gained + lost == 0:
+        return
+    if comparable and gained + lost == 1 and scores.updates < _UPDATES_BETWEEN_SWEEPS:
+        scores.flipped, scores.updates = max(added, deleted), scores.updates + 1
+        posterior.work += scores.count * (4.0 + 0.2 * model.size)
+    else:
+        scores.flipped, scores.updates = -1, 0
+        posterior.work += scores.count * (4.0 + 0.03 * model.size**2)
+    for slot in range(model.size):
+        scored.active[slot] = model.active[slot]
+    scored.size, scored.g, scored.heat = model.size, model.g, model.heat
+    scores.stamp += 1
+    if scores.delegate:
+        posterior.work += 30_000.0 + 0.5 * gained * scores.count * posterior.gram.cost
+        call(scores.delegate)
+        return
+    if scores.flipped < 0:
+        refactor(posterior, model)
+    elif lost:
+        _find_row(posterior, scores, model.size, deleted)
+    find_working_rows(posterior, model, scores)
+    score_domain(posterior, model, scores, scores.flipped)

@@ -1,0 +1,1 @@
+"""What the kernels are written in: Numba settings, by-pointer structs and vector arithmetic."""

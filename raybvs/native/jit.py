@@ -1,0 +1,89 @@
+"""The one place that sets Numba's options and keeps its cache safe.
+
+Compiled code releases the GIL, never uses ``fastmath`` (a sum must not depend on its caller) and
+does not count references, so it cannot allocate: every buffer is made by Python.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from filelock import FileLock
+from numba.core import types
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_OPTIONS = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def cache_root() -> Path:
+    """The folder that holds compiled kernels, one subfolder per version of their source."""
+    if chosen := os.environ.get("RAYBVS_CACHE"):
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "raybvs"
+
+
+@functools.cache
+def _cache_folder() -> Path:
+    # Numba notices edits to a function's own file only, so the folder is keyed on all of them.
+    digest = hashlib.sha256(numba.__version__.encode())
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        source = path.read_bytes()
+        if b"raybvs.native" in source or path.parent.name == "native":
+            digest.update(source)
+    folder = cache_root() / digest.hexdigest()[:16]
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    return folder if os.access(folder, os.W_OK) else Path(tempfile.mkdtemp(prefix="raybvs-"))
+
+
+class _Dispatcher(CPUDispatcher):
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        # Otherwise f(0) and f(1) are compiled separately.
+        return super().get_call_template(tuple(map(types.unliteral, args)), kws)
+
+
+class _CachedDispatcher(_Dispatcher):
+    def compile(self, sig: Any) -> Any:
+        # Numba's cache has no lock. With one, the first process on a node compiles and the
+        # others wait and load.
+        folder = _cache_folder()
+        with global_compiler_lock, FileLock(folder / f"{self.py_func.__qualname__}.lock"):
+            previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+            try:
+                self.enable_caching()
+            finally:
+                numba.config.CACHE_DIR = previous
+            return super().compile(sig)
+
+
+def _decorator(dispatcher: type[_Dispatcher], **options: bool) -> Callable[[F], F]:
+    return lambda function: cast(F, dispatcher(function, targetoptions=_OPTIONS | options))
+
+
+def kernel(function: F) -> F:
+    """Compile a function that Python calls."""
+    return _decorator(_CachedDispatcher, _nrt=False)(function)
+
+
+def random_kernel(function: F) -> F:
+    """Compile a function to which Python passes a Generator, whose reference must be counted."""
+    return _decorator(_CachedDispatcher, _nrt=True)(function)
+
+
+def helper(function: F) -> F:
+    """Compile a function that only compiled code calls."""
+    return _decorator(_CachedDispatcher, _nrt=False, no_cpython_wrapper=True)(function)
+
+
+def inline(function: F) -> F:
+    """Compile a small helper into each of its callers."""
+    return _decorator(_Dispatcher, _nrt=False, no_cpython_wrapper=True, forceinline=True)(function)

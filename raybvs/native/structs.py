@@ -1,0 +1,215 @@
+"""Mutable records that Python builds and kernels receive as one pointer.
+
+A named tuple of arrays is copied word by word at every call and has no mutable scalars, and
+Numba's ``structref`` counts references at every field access. A :class:`Struct` is a row of
+64-bit words that points at arrays which the Python object keeps alive::
+
+    class Counter(Struct):
+        total: int = 0
+        bins: Floats
+
+        @helper
+        def add(self, i: int) -> None:
+            self.total += 1
+            self.bins[i] += 1.0
+
+Methods are resolved by the struct's class when a kernel is compiled, so a kernel that calls
+``move.step(...)`` is specialised for each kind of move.
+"""
+
+import inspect
+import typing
+from typing import Annotated, Any, ClassVar, NamedTuple, dataclass_transform
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, imputils, types
+from numba.core.registry import CPUDispatcher
+from numba.core.typing.templates import AbstractTemplate, AttributeTemplate
+from numba.extending import NativeValue, infer_getattr, lower_builtin, models, register_model, unbox
+from numba.np.numpy_support import as_dtype
+from numpy.typing import NDArray
+
+Floats = Annotated[NDArray[np.float64], types.float64[::1]]
+Floats2D = Annotated[NDArray[np.float64], types.float64[:, ::1]]
+Ints = Annotated[NDArray[np.int64], types.int64[::1]]
+Ints2D = Annotated[NDArray[np.int64], types.int64[:, ::1]]
+Int32s = Annotated[NDArray[np.int32], types.int32[::1]]
+
+_WORD = ir.IntType(64)
+_SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
+
+
+class _Field(NamedTuple):
+    offset: int
+    type: Any
+
+
+class _StructType(types.Type):
+    def __init__(self, cls: type["Struct"]) -> None:
+        self.cls = cls
+        super().__init__(f"{cls.__module__}.{cls.__qualname__}")
+
+
+def _numba_type(annotation: Any) -> Any:
+    if typing.get_origin(annotation) is Annotated:
+        return annotation.__metadata__[0]
+    if typing.get_origin(annotation) is list:
+        return types.CPointer(_numba_type(typing.get_args(annotation)[0]))
+    return _SCALARS.get(annotation) or annotation._numba_type_
+
+
+def address_of(array: NDArray[Any]) -> int:
+    """Where an array's first element lies."""
+    return array.__array_interface__["data"][0]
+
+
+@dataclass_transform(kw_only_default=True)
+class Struct:
+    """Base class. Fields are numbers, C-ordered arrays, structs or lists of structs."""
+
+    _numba_type_: ClassVar[_StructType]
+    _fields: ClassVar[dict[str, _Field]] = {}
+    _defaults: ClassVar[dict[str, Any]] = {}
+    _size: ClassVar[int] = 0
+
+    def __init_subclass__(cls) -> None:
+        cls._numba_type_ = _StructType(cls)
+        cls._fields, cls._defaults = dict(cls._fields), dict(cls._defaults)
+        for name, annotation in inspect.get_annotations(cls).items():
+            field = cls._fields[name] = _Field(cls._size, _numba_type(annotation))
+            cls._size += 1 + getattr(field.type, "ndim", 0)
+            if name in vars(cls):
+                cls._defaults[name] = vars(cls)[name]
+            if field.type in _SCALARS.values():
+                setattr(cls, name, _scalar_property(field))
+        for name, member in vars(cls).items():
+            if isinstance(member, CPUDispatcher):
+                lower_builtin(member.py_func, types.VarArg(types.Any))(_method_lowering(name))
+
+    def __init__(self, **values: Any) -> None:
+        words = np.zeros(self._size + 1, np.int64)
+        vars(self).update(_words=words, _address=address_of(words))
+        values = self._defaults | values
+        if values.keys() != self._fields.keys():
+            raise TypeError(f"{type(self).__name__}: check {values.keys() ^ self._fields.keys()}")
+        for name, value in values.items():
+            setattr(self, name, value)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        offset, kind = self._fields[name]
+        held = vars(self)
+        words = held["_words"]
+        if isinstance(kind, types.Array):
+            layout = (value.dtype, value.ndim, value.flags.c_contiguous)
+            if layout != (as_dtype(kind.dtype), kind.ndim, True):
+                raise TypeError(f"{type(self).__name__}.{name} must be {kind}")
+            words[offset : offset + 1 + kind.ndim] = (address_of(value), *value.shape)
+        elif isinstance(kind, _StructType):
+            words[offset] = value._address
+        elif isinstance(kind, types.CPointer):
+            table = held[f"_{name}_table"] = np.array([item._address for item in value], np.int64)
+            words[offset] = address_of(table)
+        else:
+            words.view(_storage(kind))[offset] = value
+        held[name] = value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuild, (type(self), {name: getattr(self, name) for name in self._fields})
+
+
+def _rebuild(cls: type[Struct], values: dict[str, Any]) -> Struct:
+    return cls(**values)
+
+
+def _storage(kind: Any) -> type:
+    return np.float64 if kind is types.float64 else np.int64
+
+
+def _scalar_property(field: _Field) -> property:
+    storage = _storage(field.type)
+    convert = {value: key for key, value in _SCALARS.items()}[field.type]
+    return property(lambda self: convert(self._words.view(storage)[field.offset]))
+
+
+@register_model(_StructType)
+class _StructModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _StructType) -> None:
+        super().__init__(manager, kind, _WORD.as_pointer())
+
+
+@unbox(_StructType)
+def _unbox(kind: _StructType, obj: Any, c: Any) -> Any:
+    address = c.pyapi.object_getattr_string(obj, "_address")
+    pointer = c.builder.bitcast(c.pyapi.long_as_voidptr(address), _WORD.as_pointer())
+    c.pyapi.decref(address)
+    return NativeValue(pointer)
+
+
+@infer_getattr
+class _Attributes(AttributeTemplate):
+    key = _StructType
+
+    def generic_resolve(self, kind: _StructType, name: str) -> Any:
+        if name in kind.cls._fields:
+            return kind.cls._fields[name].type
+        method = getattr(kind.cls, name)
+
+        class Method(AbstractTemplate):
+            key = method.py_func
+
+            def generic(self, args: Any, kws: Any) -> Any:
+                call = types.Dispatcher(method).get_call_type(self.context, (kind, *args), kws)
+                return call.as_method()
+
+        return types.BoundFunction(Method, kind)
+
+
+def _method_lowering(name: str) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        compiled = getattr(signature.args[0].cls, name).overloads[tuple(signature.args)]
+        context.add_linking_libs([compiled.library])
+        return context.call_internal(builder, compiled.fndesc, compiled.signature, args)
+
+    return lower
+
+
+def make_array(context: Any, builder: Any, kind: Any, address: Any, shape: list[Any]) -> Any:
+    """LLVM code for an array that borrows the memory at ``address``."""
+    array = context.make_array(kind)(context, builder)
+    itemsize = _WORD(as_dtype(kind.dtype).itemsize)
+    strides = [builder.mul(length, itemsize) for length in shape[1:]] + [itemsize]
+    data = builder.inttoptr(address, array.data.type)
+    context.populate_array(
+        array, data=data, shape=shape, strides=strides, itemsize=itemsize, meminfo=None
+    )
+    return array._getvalue()
+
+
+def _word(builder: Any, pointer: Any, offset: int) -> Any:
+    return cgutils.gep_inbounds(builder, pointer, offset)
+
+
+@imputils.lower_getattr_generic(_StructType)
+def _get(context: Any, builder: Any, struct: _StructType, pointer: Any, name: str) -> Any:
+    offset, kind = struct.cls._fields[name]
+    word = builder.load(_word(builder, pointer, offset))
+    if isinstance(kind, types.Array):
+        shape = [builder.load(_word(builder, pointer, offset + 1 + i)) for i in range(kind.ndim)]
+        return make_array(context, builder, kind, word, shape)
+    value_type = context.get_value_type(kind)
+    if kind is types.boolean:
+        return builder.trunc(word, value_type)
+    if kind in _SCALARS.values():
+        return builder.bitcast(word, value_type)
+    return builder.inttoptr(word, value_type)
+
+
+@imputils.lower_setattr_generic(_StructType)
+def _set(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:
+    offset, kind = signature.args[0].cls._fields[name]
+    if kind not in _SCALARS.values():
+        raise TypeError(f"compiled code can assign scalar fields only, not {name}")
+    value = context.cast(builder, args[1], signature.args[1], kind)
+    widen = builder.zext if kind is types.boolean else builder.bitcast
+    builder.store(widen(value, _WORD), _word(builder, args[0], offset))

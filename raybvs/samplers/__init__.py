@@ -1,0 +1,1 @@
+"""One file per algorithm, behind :class:`raybvs.samplers.protocol.Sampler`."""

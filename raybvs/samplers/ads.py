@@ -1,0 +1,70 @@
+"""Add-delete-swap, the uninformed random walk.
+
+Eq. 7 of Zhou, Yang, Vats, Roberts and Rosenthal (2022), "Dimension-free mixing for
+high-dimensional Bayesian variable selection". The symmetric walk flips a uniform coordinate, and
+without swaps is MC³. The asymmetric walk adds and deletes equally often.
+"""
+
+import math
+from typing import Annotated
+
+from msgspec import Meta
+from numpy.random import Generator
+
+from raybvs.model.factor import Model
+from raybvs.model.posterior import (
+    Posterior,
+    add,
+    delete,
+    flip,
+    flip_ratio,
+    inclusion_odds,
+    replacement_odds,
+)
+from raybvs.model.problem import Problem
+from raybvs.native.jit import helper
+from raybvs.samplers.move import Move
+from raybvs.samplers.pick import any_inactive, below
+from raybvs.samplers.protocol import Context, Sampler
+
+SwapShare = Annotated[float, Meta(ge=0, lt=1)]
+
+
+class AdsMove(Move):
+    symmetric: bool
+    swap_share: float
+
+    @helper
+    def step(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+        p, size = posterior.prior.p, model.size
+        posterior.work += 60.0
+        if rng.random() < self.swap_share:
+            if 0 < size < p:
+                slot, j = below(size, rng), any_inactive(model, p, rng)
+                change = replacement_odds(posterior, model, slot, j)
+                if self.accept(model, change - inclusion_odds(posterior, model, slot), 2, rng):
+                    delete(posterior, model, slot)
+                    add(posterior, model, j)
+            return
+        adding = rng.random() < 0.5
+        if self.symmetric:
+            j, proposal_ratio = below(p, rng), 1.0
+        elif adding and size < p:
+            j, proposal_ratio = any_inactive(model, p, rng), (p - size) / (size + 1)
+        elif not adding and size > 0:
+            j, proposal_ratio = model.active[below(size, rng)], size / (p - size + 1)
+        else:
+            return
+        if self.accept(model, flip_ratio(posterior, model, j) + math.log(proposal_ratio), 1, rng):
+            flip(posterior, model, j)
+
+
+class Ads(Sampler, frozen=True):
+    symmetric: bool = False
+    swap_share: SwapShare = 0.2
+
+    def move(self, context: Context) -> Move:
+        return AdsMove(swaps=context.swaps, symmetric=self.symmetric, swap_share=self.swap_share)
+
+    def least_iterations(self, problem: Problem) -> int:
+        return 25 * problem.p

@@ -1,0 +1,119 @@
+"""ASI, adaptively scaled individual adaptation, and ARN, its random-neighbourhood form.
+
+Algorithms 1 and 2 of Liang, Livingstone and Griffin (2022). ARN draws a neighbourhood at scale ξ
+and flips each member with probability ω; ASI is the case ω = 1, with ζ for ξ.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated
+
+from msgspec import Meta
+from numpy.random import Generator
+
+from raybvs.model.factor import Model, copy_model
+from raybvs.model.posterior import Posterior, flip, flip_ratio
+from raybvs.native.jit import helper
+from raybvs.native.structs import Ints
+from raybvs.samplers.move import Move
+from raybvs.samplers.neighbourhood import (
+    Proposal,
+    draw_neighbourhood,
+    new_neighbours,
+    reverse_ratio,
+)
+from raybvs.samplers.protocol import Context, Sampler, Scales, Share
+from raybvs.samplers.scales import robbins_monro
+from raybvs.settings import Positive, Probability
+
+Scale = Annotated[float, Meta(gt=0, le=1)]
+
+
+class NeighbourhoodMove(Move):
+    proposal: Proposal
+    neighbours: Ints
+    xi: float
+    omega: float
+    offered: float = 0.0
+
+    def totals(self) -> dict[str, float]:
+        return super().totals() | {"offered": self.offered}
+
+    @helper
+    def draw(self, posterior: Posterior, model: Model, rng: Generator) -> int:
+        scales = (self.xi, self.xi)
+        count = draw_neighbourhood(self.proposal, posterior, model, scales, self.neighbours, rng)
+        self.offered += count * (model.heat == 1.0)
+        return count
+
+    @helper
+    def step(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+        log_ratio, flips = 0.0, 0
+        # Deletions come first, so an impossible model on the way means an impossible proposal.
+        for index in range(self.draw(posterior, model, rng)):
+            if rng.random() < self.omega:
+                j = self.neighbours[index]
+                if flips == 0:
+                    copy_model(posterior.spare, model)
+                flips += 1
+                log_ratio += flip_ratio(posterior, model, j) + reverse_ratio(self.proposal, model, j)
+                if log_ratio == -math.inf:
+                    break
+                flip(posterior, model, j)
+        if not self.accept(model, log_ratio, flips, rng):
+            copy_model(model, posterior.spare)
+
+
+def neighbourhood_fields(context: Context, xi: float, omega: float) -> dict:
+    proposal = context.tuning.proposal
+    neighbours = new_neighbours(proposal, context.problem.prior.cap)
+    return {
+        "swaps": context.swaps,
+        "proposal": proposal,
+        "neighbours": neighbours,
+        "xi": xi,
+        "omega": omega,
+    }
+
+
+class Asi(Sampler, frozen=True):
+    swaps: Share = 1.0
+    zeta: Scale = 0.5
+    adapt: bool = True
+    target: Probability = 0.234
+
+    def scales(self) -> Scales:
+        return {"zeta": self.zeta}
+
+    def tune(self, scales: Scales, totals: Mapping[str, float], stage: int) -> Scales:
+        excess = totals["accepted"] / totals["proposed"] - self.target
+        return {"zeta": robbins_monro(scales["zeta"], excess, stage)} if self.adapt else scales
+
+    def move(self, context: Context) -> Move:
+        return NeighbourhoodMove(**neighbourhood_fields(context, context.tuning.scales["zeta"], 1.0))
+
+
+class Arn(Sampler, frozen=True):
+    swaps: Share = 1.0
+    xi: Scale = 0.5
+    omega: Probability = 0.5
+    adapt: bool = True
+    target: Probability = 0.234
+    size: Positive = 5.0
+
+    def scales(self) -> Scales:
+        return {"xi": self.xi, "omega": self.omega}
+
+    def tune(self, scales: Scales, totals: Mapping[str, float], stage: int) -> Scales:
+        if not self.adapt:
+            return scales
+        # Eq. 25 is printed with the sign that would drive the size away from its target.
+        room = math.log(self.size / max(totals["offered"] / totals["proposed"], 1e-3))
+        excess = totals["accepted"] / totals["proposed"] - self.target
+        return {
+            "xi": robbins_monro(scales["xi"], room / 4, stage),
+            "omega": robbins_monro(scales["omega"], excess, stage),
+        }
+
+    def move(self, context: Context) -> Move:
+        return NeighbourhoodMove(**neighbourhood_fields(context, **context.tuning.scales))

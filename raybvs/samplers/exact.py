@@ -1,0 +1,158 @@
+"""Enumeration of every model, with quadrature over g if it has a hyperprior.
+
+The summary is exact. The chains only fill the trace, with independent draws from a systematic
+sample of the models.
+"""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+from numpy.random import Generator
+
+from raybvs.errors import InputError
+from raybvs.model.factor import Model, new_model, without
+from raybvs.model.gram import new_gram
+from raybvs.model.posterior import (
+    ModelState,
+    Posterior,
+    add,
+    addition_odds,
+    effect_moments,
+    log_posterior,
+    new_posterior,
+    refactor,
+    set_state,
+)
+from raybvs.model.prior import HIGHEST_LOG_G, LOWEST_LOG_G
+from raybvs.model.problem import Problem
+from raybvs.model.working import build_working_set
+from raybvs.native.jit import helper, kernel
+from raybvs.native.structs import Floats, Floats2D, Ints, Struct
+from raybvs.samplers.move import Move, log_add
+from raybvs.samplers.pick import below
+from raybvs.samplers.protocol import Answer, Arrays, Context, Sampler
+
+MAX_VARIABLES = 26
+_SAMPLE_SIZE = 1 << 16
+_G_NODES = 102
+_NEGLIGIBLE = -37.0
+
+
+class _Census(Struct):
+    """A first pass finds ``log_total``; a second, with it ``known``, everything else."""
+
+    known: bool = False
+    log_total: float = -math.inf
+    moments: Floats2D
+    path: Floats2D  # The log posterior, fit and log determinant at each depth.
+    mass: float = 0.0
+    sampled: int = 0
+    masks: Ints
+    g: Floats
+
+
+@helper
+def _visit(census: _Census, posterior: Posterior, model: Model, log_mass: float) -> None:
+    if log_mass - census.log_total < _NEGLIGIBLE:
+        return
+    if not census.known:
+        census.log_total = log_add(census.log_total, log_mass)
+        return
+    chance, mask = math.exp(log_mass - census.log_total), 0
+    for slot in range(model.size):
+        left_norm, left_cross = without(model, slot)
+        fit = model.fit - left_cross * left_cross / left_norm
+        mean, square = effect_moments(posterior.prior, model, fit, left_norm, left_cross)
+        j = model.active[slot]
+        mask |= 1 << j
+        for row, term in enumerate((1.0, mean, square)):
+            census.moments[row, j] += chance * term
+    census.mass += chance * len(census.masks)
+    while census.sampled < len(census.masks) and census.sampled + 0.5 < census.mass:
+        census.masks[census.sampled], census.g[census.sampled] = mask, model.g
+        census.sampled += 1
+
+
+@kernel
+def _enumerate(census: _Census, posterior: Posterior, model: Model) -> None:
+    """Depth first from the empty model. Undoing an addition loses no accuracy."""
+    path, j = census.path, 0
+    path[0, 0] = log_posterior(posterior, model)
+    _visit(census, posterior, model, path[0, 0])
+    while j < posterior.prior.p or model.size:
+        depth = model.size
+        if j == posterior.prior.p:
+            model.size = depth = depth - 1
+            j, model.fit, model.log_det = model.active[depth], path[depth, 1], path[depth, 2]
+            model.projection[depth], model.candidate = 0.0, -1
+            for slot in range(depth):
+                model.root[slot, depth] = 0.0
+        elif (odds := addition_odds(posterior, model, j)) > -math.inf:
+            path[depth, 1], path[depth, 2] = model.fit, model.log_det
+            path[depth + 1, 0] = path[depth, 0] + odds
+            add(posterior, model, j)
+            _visit(census, posterior, model, path[depth + 1, 0])
+        j += 1
+
+
+class ExactMove(Move):
+    masks: Ints
+    g: Floats
+
+    @helper
+    def transition(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+        chosen = below(len(self.masks), rng)
+        model.size, model.g = 0, self.g[chosen]
+        for j in range(posterior.prior.p):
+            if self.masks[chosen] >> j & 1:
+                model.active[model.size] = j
+                model.size += 1
+        refactor(posterior, model)
+        self.count(model, 0.0, 0)
+
+
+def enumeration_cost(problem: Problem) -> float:
+    """How many models an enumeration would score."""
+    if problem.p > MAX_VARIABLES or not problem.gaussian:
+        return math.inf
+    return 2**problem.p * (_G_NODES if problem.prior.g_varies else 1)
+
+
+class Exact(Sampler, frozen=True):
+    default_start: ClassVar[str] = "null"
+    temperable: ClassVar[bool] = False
+    independent: ClassVar[bool] = True
+
+    def check(self, problem: Problem) -> None:
+        if enumeration_cost(problem) > 2**MAX_VARIABLES:
+            most = MAX_VARIABLES - 7 * problem.prior.g_varies
+            raise InputError(
+                f"--sampler exact can enumerate {most} variables, and there are {problem.p:,}."
+            )
+
+    def prepare(self, problem: Problem, threads: int) -> Arrays:
+        prior, p = problem.prior, problem.p
+        working = build_working_set(problem.matrix, problem.regression, np.arange(p))
+        posterior = new_posterior(new_gram(problem.matrix, problem.regression), prior, working)
+        edges = np.linspace(LOWEST_LOG_G, HIGHEST_LOG_G, _G_NODES + 1)
+        nodes = prior.g * np.exp((edges[1:] + edges[:-1]) / 2 if prior.g_varies else [0.0])
+        census = _Census(
+            moments=np.zeros((3, p)),
+            path=np.zeros((p + 1, 3)),
+            masks=np.zeros(_SAMPLE_SIZE, np.int64),
+            g=np.full(_SAMPLE_SIZE, prior.g),
+        )
+        model = new_model(prior.cap)
+        for census.known in (False, True):  # noqa: B020
+            for g in nodes:
+                set_state(posterior, model, ModelState(np.zeros(0, np.int64), g))
+                _enumerate(census, posterior, model)
+        return {"moments": census.moments, "masks": census.masks, "g": census.g}
+
+    def move(self, context: Context) -> Move:
+        shared = context.tuning.shared
+        return ExactMove(swaps=context.swaps, masks=shared["masks"], g=shared["g"])
+
+    def answer(self, shared: Arrays) -> Answer:
+        return Answer(*shared["moments"])

@@ -1,0 +1,237 @@
+"""LIT-MH, locally informed and thresholded proposals, and the locally balanced ones beside it.
+
+Sections 2.3, 5 and 7.1 of Zhou, Yang, Vats, Roberts and Rosenthal (2022). A move's weight is its
+posterior ratio raised to a power and held between two powers of p.
+"""
+
+import math
+from typing import Annotated, Literal
+
+import numpy as np
+from msgspec import Meta
+from numpy.random import Generator
+
+from raybvs.errors import InputError
+from raybvs.model.factor import Model, copy_model, slot_of
+from raybvs.model.posterior import Posterior, add, addition_odds, delete, inclusion_odds
+from raybvs.model.problem import Problem
+from raybvs.model.sweep import Scores, index_of, rescore, variable_at, working_scores
+from raybvs.native import simd
+from raybvs.native.jit import helper, inline
+from raybvs.native.simd import LANES, load
+from raybvs.native.structs import Floats, Ints
+from raybvs.samplers.ads import SwapShare
+from raybvs.samplers.move import Move, log_add
+from raybvs.samplers.pick import Urn, any_inactive, by_log_weight, log_sum, new_urn
+from raybvs.samplers.protocol import MAX_WORKING_SET, Context, Sampler
+from raybvs.samplers.starts import marginal_ranking
+
+Exponent = Annotated[float, Meta(ge=-1000, le=1000)] | None
+
+# The power, then the exponents of p that bound an addition's weight and a deletion's.
+_VARIANTS = {
+    "lit-1": (1.0, -1.0, 1.0, -1.0, 0.0),
+    "lit-2": (1.0, -2.0, 2.0, -2.0, 1.0),
+    "lb-1": (0.5, -math.inf, math.inf, -math.inf, math.inf),
+    "lb-2": (0.5, -math.inf, math.inf, -math.inf, math.inf),
+}
+
+
+class LitMove(Move):
+    power: float
+    add_low: float
+    add_high: float
+    delete_low: float
+    delete_high: float
+    swap_share: float
+    pooled: bool  # LB-MH-2 weighs additions and deletions together.
+
+    scores: Scores
+    screened: Floats  # Over the scores' domain: 1 in the screening set, else 0.
+    unscreened: int
+    additions: Urn
+    weighed: int = 0  # The stamp of the scores that ``additions`` was filled from.
+    log_screened: float = 0.0  # The total weight of additions from the screening set, and of all.
+    log_additions: float = 0.0
+    deletions: Floats
+
+    @helper
+    def step(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+        posterior.work += 200.0
+        if self.pooled:
+            self.flip_pooled(posterior, model, rng)
+            return
+        swapping = rng.random() < self.swap_share
+        adding = swapping or rng.random() < 0.5
+        deleting = swapping or not adding
+        if (deleting and model.size == 0) or (adding and model.size == posterior.prior.cap):
+            self.count(model, -math.inf, 0)
+            return
+        # A swap is an addition and then a deletion; its reverse passes through the same model.
+        log_ratio, j, threshold = 0.0, -1, -rng.standard_exponential()
+        if adding:
+            log_ratio += self.weigh_additions(posterior, model)
+            j = self.draw_addition(posterior, model, rng)
+            if j < 0 or (odds := addition_odds(posterior, model, j)) == -math.inf:
+                self.count(model, -math.inf, 0)
+                return
+            log_ratio += odds - _addition_weight(self, posterior, j, odds)
+            log_ratio += _deletion_weight(self, odds)
+        copy_model(posterior.spare, model)
+        if adding:
+            add(posterior, model, j)
+        if deleting:
+            log_ratio += self.make_deletion(posterior, model, j, threshold - log_ratio, rng)
+        else:
+            log_ratio -= self.weigh_deletions(posterior, model, -1)
+        accepted = log_ratio > threshold
+        self.count(model, 0.0 if accepted else -math.inf, adding + deleting)
+        if not accepted:
+            copy_model(model, posterior.spare)
+
+    @helper
+    def make_deletion(
+        self, posterior: Posterior, model: Model, added: int, needed: float, rng: Generator
+    ) -> float:
+        """Delete any variable but ``added``, and return the rest of the log acceptance ratio.
+
+        The reverse addition needs a sweep, which is skipped if even the smallest normalising
+        constant that it could give leaves the ratio below what is ``needed``.
+        """
+        total = self.weigh_deletions(posterior, model, added)
+        slot = by_log_weight(self.deletions, model.size, total, rng)
+        i, odds = model.active[slot], inclusion_odds(posterior, model, slot)
+        back = _addition_weight(self, posterior, i, odds)
+        log_ratio = total - self.deletions[slot] - odds + back
+        if added >= 0:
+            log_ratio -= self.weigh_deletions(posterior, model, i)
+        others = math.log(posterior.prior.p - model.size) + self.add_low
+        if log_ratio - log_add(back, others) <= needed:
+            return -math.inf
+        delete(posterior, model, slot)
+        return log_ratio - self.weigh_additions(posterior, model)
+
+    @helper
+    def flip_pooled(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+        additions = self.weigh_additions(posterior, model)
+        deletions = self.weigh_deletions(posterior, model, -1)
+        before = log_add(additions, deletions)
+        copy_model(posterior.spare, model)
+        if rng.random() < math.exp(additions - before):
+            add(posterior, model, self.draw_addition(posterior, model, rng))
+        else:
+            delete(posterior, model, by_log_weight(self.deletions, model.size, deletions, rng))
+        additions = self.weigh_additions(posterior, model)
+        after = log_add(additions, self.weigh_deletions(posterior, model, -1))
+        if not self.accept(model, before - after, 1, rng):
+            copy_model(model, posterior.spare)
+
+    @helper
+    def weigh_additions(self, posterior: Posterior, model: Model) -> float:
+        """Fill the urn, and return the log of the total weight."""
+        scores, weights = self.scores, self.additions.weights
+        rescore(posterior, model, scores)
+        if self.weighed != scores.stamp:
+            self.weighed, unscreened = scores.stamp, self.unscreened
+            for at in range(0, scores.count, LANES):
+                weight = simd.maximum(self.power * load(scores.log_odds, at), self.add_low)
+                weight = simd.minimum(weight, self.add_high)
+                simd.store(weights, at, simd.where_positive(load(self.screened, at), weight, -math.inf))
+            for slot in range(model.size):
+                if _is_screened(self, posterior, model.active[slot]):
+                    weights[index_of(posterior, scores, model.active[slot])] = -math.inf
+                else:
+                    unscreened -= 1
+            shift = max(self.additions.largest(), -1e300)
+            self.log_screened = shift + math.log(self.additions.fill_from_logs(shift))
+            self.log_additions = log_add(self.log_screened, math.log(unscreened) + self.add_low)
+            posterior.work += 3.0 * scores.count
+        return self.log_additions
+
+    @helper
+    def draw_addition(self, posterior: Posterior, model: Model, rng: Generator) -> int:
+        if self.log_additions == -math.inf:
+            return -1
+        if rng.random() < math.exp(self.log_screened - self.log_additions):
+            return variable_at(posterior, self.scores, self.additions.draw(rng))
+        while True:
+            if not _is_screened(self, posterior, j := any_inactive(model, posterior.prior.p, rng)):
+                return j
+
+    @helper
+    def weigh_deletions(self, posterior: Posterior, model: Model, barred: int) -> float:
+        for slot in range(model.size):
+            self.deletions[slot] = _deletion_weight(self, inclusion_odds(posterior, model, slot))
+        if barred >= 0:
+            self.deletions[slot_of(model, barred)] = -math.inf
+        return log_sum(self.deletions, model.size)
+
+
+@inline
+def _is_screened(move: LitMove, posterior: Posterior, j: int) -> bool:
+    index = index_of(posterior, move.scores, j)
+    return index >= 0 and move.screened[index] > 0.0
+
+
+@inline
+def _addition_weight(move: LitMove, posterior: Posterior, j: int, odds: float) -> float:
+    if not _is_screened(move, posterior, j):
+        return move.add_low
+    return min(max(move.power * odds, move.add_low), move.add_high)
+
+
+@inline
+def _deletion_weight(move: LitMove, odds: float) -> float:
+    return min(max(-move.power * odds, move.delete_low), move.delete_high)
+
+
+class Lit(Sampler, frozen=True):
+    variant: Literal["lit-1", "lit-2", "lb-1", "lb-2"] = "lit-1"
+    add_low: Exponent = None
+    add_high: Exponent = None
+    delete_low: Exponent = None
+    delete_high: Exponent = None
+    swap_share: SwapShare = 0.2
+    screen: Annotated[int, Meta(ge=1, le=MAX_WORKING_SET)] | None = None
+
+    def exponents(self) -> list[float]:
+        chosen = (self.add_low, self.add_high, self.delete_low, self.delete_high)
+        pairs = zip(chosen, _VARIANTS[self.variant][1:], strict=True)
+        return [default if value is None else value for value, default in pairs]
+
+    def check(self, problem: Problem) -> None:
+        add_low, add_high, delete_low, delete_high = self.exponents()
+        if add_low > add_high or delete_low > delete_high:
+            raise InputError("A lower threshold of lit is above its upper threshold.")
+        if self.screen and add_low == -math.inf:
+            raise InputError("The option screen needs a lower threshold, add_low.")
+        if self.variant == "lb-2" and any(map(math.isfinite, self.exponents())):
+            raise InputError("The variant lb-2 takes no thresholds.")
+
+    def pinned(self, problem: Problem) -> Ints:
+        return marginal_ranking(problem.regression, problem.prior, self.screen or 0)
+
+    def prepare(self, problem: Problem, threads: int) -> dict:
+        return {"screen": self.pinned(problem)}
+
+    def move(self, context: Context) -> Move:
+        p, screen = context.problem.p, context.tuning.shared["screen"]
+        scores = working_scores(context.posterior) if self.screen else context.all_scores()
+        screened = np.full(len(scores.log_odds), float(not self.screen))
+        screened[context.tuning.working.position[screen]] = 1.0
+        add_low, add_high, delete_low, delete_high = np.multiply(self.exponents(), math.log(max(p, 2)))
+        return LitMove(
+            swaps=context.swaps,
+            power=_VARIANTS[self.variant][0],
+            add_low=add_low,
+            add_high=add_high,
+            delete_low=delete_low,
+            delete_high=delete_high,
+            swap_share=self.swap_share,
+            pooled=self.variant == "lb-2",
+            scores=scores,
+            screened=screened,
+            unscreened=p - len(screen) if self.screen else 0,
+            additions=new_urn(scores.count),
+            deletions=np.empty(context.problem.prior.cap + 1),
+        )

@@ -1,0 +1,84 @@
+"""The compiled half of a sampler, and what all moves share."""
+
+import math
+
+from numpy.random import Generator
+
+from raybvs.model.draw import Draw, draw_conjugate
+from raybvs.model.factor import Model, copy_model
+from raybvs.model.posterior import Posterior, log_posterior, refactor
+from raybvs.model.prior import HIGHEST_LOG_G, LOWEST_LOG_G
+from raybvs.native.jit import helper, inline
+from raybvs.native.structs import Struct
+from raybvs.samplers.swaps import Swaps, swap_partners
+
+_G_UPDATE_SHARE = 0.25
+
+
+class Move(Struct):
+    """Subclasses define ``step``, one iteration of their algorithm."""
+
+    swaps: Swaps
+    proposed: float = 0.0
+    accepted: float = 0.0
+    jumped: float = 0.0  # The expected squared jump, summed.
+
+    def totals(self) -> dict[str, float]:
+        """What adaptation learns from."""
+        return {"proposed": self.proposed, "accepted": self.accepted, "jumped": self.jumped}
+
+    def step(self, posterior: Posterior, model: Model, rng: Generator) -> None: ...
+
+    @helper
+    def transition(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+        self.step(posterior, model, rng)
+        self.side_moves(posterior, model, rng)
+
+    @helper
+    def side_moves(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+        """Correlated swaps, and an update of g if it has a hyperprior."""
+        for _ in range(self.swaps.count):
+            swap_partners(self.swaps, posterior, model, rng)
+        if posterior.prior.g_varies and rng.random() < _G_UPDATE_SHARE:
+            _update_g(posterior, model, rng)
+
+    @helper
+    def realise(self, posterior: Posterior, model: Model, draw: Draw, rng: Generator) -> None:
+        """Fill in the continuous parameters that go with the current model."""
+        draw_conjugate(posterior, model, draw, rng)
+
+    @helper
+    def accept(self, model: Model, log_ratio: float, flips: int, rng: Generator) -> bool:
+        """The Metropolis-Hastings decision."""
+        return rng.random() < self.count(model, log_ratio, flips)
+
+    @helper
+    def count(self, model: Model, log_ratio: float, flips: int) -> float:
+        """Note a proposal, if the model is untempered, and return its acceptance probability."""
+        chance = 1.0 if log_ratio >= 0.0 else math.exp(log_ratio) if log_ratio < 0.0 else 0.0
+        if model.heat == 1.0:
+            self.proposed += 1.0
+            self.accepted += chance
+            self.jumped += chance * flips
+        return chance
+
+
+@helper
+def _update_g(posterior: Posterior, model: Model, rng: Generator) -> None:
+    """A random walk on log g."""
+    g = model.g * math.exp(rng.standard_normal() * 3.4 / math.sqrt(model.size + 1.0))
+    if not LOWEST_LOG_G < math.log(g / posterior.prior.g) < HIGHEST_LOG_G:
+        return
+    before = log_posterior(posterior, model)
+    copy_model(posterior.spare, model)
+    model.g = g
+    refactor(posterior, model)
+    if not -rng.standard_exponential() < model.heat * (log_posterior(posterior, model) - before):
+        copy_model(model, posterior.spare)
+
+
+@inline
+def log_add(a: float, b: float) -> float:
+    """log(e^a + e^b)."""
+    high = max(a, b)
+    return high if high == -math.inf else high + math.log1p(math.exp(min(a, b) - high))

@@ -1,0 +1,136 @@
+"""PARNI: the point-wise adaptive random neighbourhood informed sampler.
+
+Algorithm 3 of Liang, Livingstone and Griffin (2022). It draws a neighbourhood, walks it in random
+order flipping each coordinate with an informed probability, and accepts or rejects the whole walk.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from numpy.random import Generator
+
+from raybvs.model.factor import Model, copy_model, slot_of
+from raybvs.model.posterior import Posterior, flip, flip_ratio
+from raybvs.native.jit import helper, inline
+from raybvs.native.structs import Ints
+from raybvs.samplers import scales as adapt
+from raybvs.samplers.move import Move
+from raybvs.samplers.neighbourhood import (
+    Proposal,
+    draw_neighbourhood,
+    new_neighbours,
+    reverse_ratio,
+)
+from raybvs.samplers.pick import shuffle_step
+from raybvs.samplers.protocol import Context, Sampler, Scales, Share
+from raybvs.samplers.weighting import Weighting, log_weight, weighting_code
+from raybvs.settings import Probability
+
+
+class ParniMove(Move):
+    """Each iteration takes ω at random from two values, which differ while ω is being tuned."""
+
+    proposal: Proposal
+    neighbours: Ints
+    weighting: int
+    log_p: float
+    low_omega: float
+    high_omega: float
+    high_jumped: float = 0.0
+
+    def totals(self) -> dict[str, float]:
+        return super().totals() | {"high_jumped": self.high_jumped}
+
+    @helper
+    def step(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+        high, before = rng.random() < 0.5, self.jumped
+        omega = self.high_omega if high else self.low_omega
+        log_ratio, flips = walk(self, posterior, model, omega, rng)
+        if not self.accept(model, log_ratio, flips, rng):
+            copy_model(model, posterior.spare)
+        if high:
+            self.high_jumped += self.jumped - before
+
+
+@inline
+def _flip_chance(move: ParniMove, omega: float, log_t: float, adding: bool) -> float:
+    """ω g(t) / (ω g(t) + (1 − ω) g(1))."""
+    against = math.exp(-log_weight(move.weighting, log_t, adding, move.log_p))
+    return omega / (omega + (1.0 - omega) * against)
+
+
+@inline
+def _log_flip_chance(move: ParniMove, omega: float, log_t: float, adding: bool) -> float:
+    weight = log_weight(move.weighting, log_t, adding, move.log_p)
+    if weight > 0.0:
+        return math.log(omega / (omega + (1.0 - omega) * math.exp(-weight)))
+    return weight + math.log(omega / (omega * math.exp(weight) + 1.0 - omega))
+
+
+@helper
+def walk(
+    move: ParniMove, posterior: Posterior, model: Model, omega: float, rng: Generator
+) -> tuple[float, int]:
+    """Turn the model into a proposal. Returns the log acceptance ratio and the number of flips.
+
+    If anything flipped, the model as it was is in ``posterior.spare``. A coordinate that stays
+    put does so with the same probability in both directions, and cancels. So the neighbourhood
+    is thinned by the largest possible flip chance first, and the rest is never scored.
+    """
+    bounds = _flip_chance(move, omega, 1e300, True), _flip_chance(move, omega, 1e300, False)
+    count = draw_neighbourhood(move.proposal, posterior, model, bounds, move.neighbours, rng)
+    log_ratio, flips = 0.0, 0
+    for done in range(count):
+        j = shuffle_step(move.neighbours, done, count, rng)
+        adding = slot_of(model, j) < 0
+        log_t = flip_ratio(posterior, model, j) + reverse_ratio(move.proposal, model, j)
+        bound = bounds[0] if adding else bounds[1]
+        if rng.random() * bound < _flip_chance(move, omega, log_t, adding) and log_t > -math.inf:
+            if flips == 0:
+                copy_model(posterior.spare, model)
+            flip(posterior, model, j)
+            flips += 1
+            backward = _log_flip_chance(move, omega, -log_t, not adding)
+            log_ratio += log_t + backward - _log_flip_chance(move, omega, log_t, adding)
+    return log_ratio, flips
+
+
+class Parni(Sampler, frozen=True):
+    swaps: Share = 1.0
+    weighting: Weighting = "hastings"
+    adapt: Literal["kw", "rm", "fixed"] = "kw"
+    omega: Probability = 0.5
+    target: Probability = 0.65
+
+    def scales(self) -> Scales:
+        return {"omega": self.omega}
+
+    def tune(self, scales: Scales, totals: Mapping[str, float], stage: int) -> Scales:
+        omega = scales["omega"]
+        if self.adapt == "rm":
+            excess = totals["accepted"] / totals["proposed"] - self.target
+            omega = adapt.robbins_monro(omega, excess, stage)
+        elif self.adapt == "kw" and totals["jumped"] > 0:
+            contrast = 2 * totals["high_jumped"] / totals["jumped"] - 1
+            omega = adapt.kiefer_wolfowitz(omega, contrast, stage)
+        return {"omega": omega}
+
+    def fields(self, context: Context) -> dict[str, Any]:
+        tuning = context.tuning
+        low = high = tuning.scales["omega"]
+        if self.adapt == "kw" and tuning.stage:
+            gap = adapt.perturbation(tuning.stage)
+            low, high = adapt.shifted(low, -gap), adapt.shifted(high, gap)
+        return {
+            "swaps": context.swaps,
+            "proposal": tuning.proposal,
+            "neighbours": new_neighbours(tuning.proposal, context.problem.prior.cap),
+            "weighting": weighting_code(self.weighting),
+            "log_p": math.log(context.problem.p),
+            "low_omega": low,
+            "high_omega": high,
+        }
+
+    def move(self, context: Context) -> Move:
+        return ParniMove(**self.fields(context))

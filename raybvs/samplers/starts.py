@@ -1,0 +1,172 @@
+"""Where chains begin."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.random import Generator
+
+from raybvs.data.matrix import in_parallel
+from raybvs.model.factor import Model, new_model, slot_of
+from raybvs.model.gram import Regression, new_gram
+from raybvs.model.posterior import (
+    ModelState,
+    Posterior,
+    add,
+    addition_odds,
+    delete,
+    inclusion_odds,
+    log_posterior,
+    new_posterior,
+    set_state,
+)
+from raybvs.model.prior import Prior
+from raybvs.model.problem import Problem
+from raybvs.model.scan import Block, BlockScorer, RowCache
+from raybvs.model.sweep import Scores, rescore, working_scores
+from raybvs.model.working import WorkingSet
+from raybvs.native.jit import helper, kernel
+from raybvs.native.structs import Ints
+
+RULES = ("dispersed", "null", "prior", "stepwise", "lasso")
+
+_SCOUTS = 24
+_LARGEST_SCOUT = 200
+_NONE = np.zeros(0, np.int64)
+
+
+def largest(values: np.ndarray, count: int) -> Ints:
+    """The indices of the ``count`` largest values, largest first, and ties in index order."""
+    if count == 0:
+        return _NONE
+    cut = np.partition(values, -count)[-count] if count < len(values) else -np.inf
+    chosen = np.flatnonzero(values >= cut)
+    return chosen[np.argsort(-values[chosen], kind="stable")[:count]]
+
+
+def marginal_ranking(regression: Regression, prior: Prior, count: int) -> Ints:
+    """The variables that explain most on their own."""
+    gain = regression.cross[: prior.p] ** 2 / regression.norm[: prior.p]
+    return largest(gain + 2 * prior.log_weight[: prior.p], count)
+
+
+@kernel
+def _add_possible(posterior: Posterior, model: Model, variables: Ints) -> None:
+    for j in variables:
+        if slot_of(model, j) < 0 and addition_odds(posterior, model, j) > -math.inf:
+            add(posterior, model, j)
+
+
+@kernel
+def _prune(posterior: Posterior, model: Model) -> None:
+    """Backward elimination."""
+    while model.size:
+        weakest, least = 0, math.inf
+        for slot in range(model.size):
+            if (odds := inclusion_odds(posterior, model, slot)) < least:
+                weakest, least = slot, odds
+        if least >= 0.0:
+            return
+        delete(posterior, model, weakest)
+
+
+@helper
+def _best_addition(posterior: Posterior, model: Model, scores: Scores) -> int:
+    rescore(posterior, model, scores)
+    best, most = -1, 1e-6
+    for at, j in enumerate(posterior.working.members):
+        if scores.log_odds[at] > most and slot_of(model, j) < 0:
+            best, most = j, scores.log_odds[at]
+    return best
+
+
+@kernel
+def _climb(posterior: Posterior, model: Model, scores: Scores, steps: int) -> None:
+    """Stepwise selection within the working set."""
+    _prune(posterior, model)
+    for _ in range(steps):
+        if (j := _best_addition(posterior, model, scores)) < 0:
+            return
+        add(posterior, model, j)
+        _prune(posterior, model)
+
+
+class Starts:
+    def __init__(
+        self, problem: Problem, regression: Regression, working: WorkingSet, threads: int
+    ) -> None:
+        self.problem, self.regression = problem, regression
+        self.working, self.threads = working, threads
+        self.room = min(problem.prior.cap, max(problem.n // 2, 1))
+
+    def _model(self, variables: Ints) -> tuple[Posterior, Model]:
+        """As many of the variables as can be in one model."""
+        prior = self.problem.prior
+        posterior = new_posterior(new_gram(self.problem.matrix, self.regression), prior, self.working)
+        model = set_state(posterior, new_model(prior.cap), ModelState(_NONE, prior.g))
+        _add_possible(posterior, model, variables)
+        return posterior, model
+
+    def named(self, variables: Ints) -> Ints:
+        _, model = self._model(variables)
+        return model.active[: model.size].copy()
+
+    def from_prior(self, rng: Generator) -> Ints:
+        prior, p = self.problem.prior, self.problem.p
+        sizes = np.arange(1, self.room + 1)
+        log_mass = prior.log_size[: self.room + 1].copy()
+        log_mass[1:] += np.cumsum(np.log((p - sizes + 1) / sizes))
+        size = int(np.argmax(log_mass + rng.gumbel(size=len(log_mass))))
+        weights = self.problem.design.prior_weights
+        return self.named(rng.choice(p, size, replace=False, p=weights / weights.sum()))
+
+    def stepwise(self) -> Ints:
+        """Forward and backward selection over all variables."""
+        matrix, prior, p = self.problem.matrix, self.problem.prior, self.problem.p
+        scorer = BlockScorer(matrix, self.regression, prior, RowCache(matrix), Block(0, p))
+        active = _NONE
+        for _ in range(self.room):
+            scorer.score(ModelState(active, prior.g))
+            odds = scorer.scores.log_odds[:p]
+            odds[active] = -np.inf
+            if odds.max() <= 0:
+                break
+            posterior, model = self._model(np.append(active, odds.argmax()))
+            _prune(posterior, model)
+            active = model.active[: model.size].copy()
+        return active
+
+    def _scout(self, variables: Ints) -> tuple[float, frozenset[int]]:
+        posterior, model = self._model(variables)
+        _climb(posterior, model, working_scores(posterior), min(self.room, _LARGEST_SCOUT))
+        return log_posterior(posterior, model), frozenset(model.active[: model.size].tolist())
+
+    def dispersed(self, chains: int, rng: Generator) -> list[Ints]:
+        """Local modes that are far apart, then the empty model and draws from the prior.
+
+        Variables that matter only as a group are never found by adding one at a time, so most
+        scouts start from a large random model and work down.
+        """
+        size = min(self.room, _LARGEST_SCOUT, len(self.working.members))
+        pool = marginal_ranking(self.regression, self.problem.prior, size + size // 4)
+        sizes = [0, 1, 2, 3] + [size] * (_SCOUTS - 4)
+        found = in_parallel(self._scout, [rng.permutation(pool)[:k] for k in sizes], self.threads)
+        modes = list(dict.fromkeys(mode for _, mode in sorted(found, key=lambda pair: -pair[0])))
+        chosen = [modes.pop(0)]
+        while modes and len(chosen) < chains - chains // 4:
+            distances = [min(len(mode ^ other) for other in chosen) for mode in modes]
+            chosen.append(modes.pop(int(np.argmax(distances))))
+        starts = [np.array(sorted(mode), np.int64) for mode in chosen] + [_NONE]
+        return starts[:chains] + [self.from_prior(rng) for _ in range(chains - len(starts))]
+
+    def choose(self, rule: str, given: Ints | None, chains: int, rng: Generator) -> list[Ints]:
+        """A model for each chain. ``given`` is one that the user named or the lasso chose."""
+        if given is not None:
+            return [self.named(given)] * chains
+        rules: dict[str, Callable[[], list[Ints]]] = {
+            "dispersed": lambda: self.dispersed(chains, rng),
+            "null": lambda: [_NONE] * chains,
+            "prior": lambda: [self.from_prior(rng) for _ in range(chains)],
+            "stepwise": lambda: [self.stepwise()] * chains,
+        }
+        return rules[rule]()

@@ -1,0 +1,79 @@
+"""Parallel tempering within one chain, for any Metropolis-Hastings move.
+
+Rungs run from the posterior to an independent reference built from the inclusion estimates
+(Surjanovic et al. 2022). Flattening only the likelihood would leave the prior's barrier against
+the many variables that a separated mode needs at once; the reference proposes them freely.
+Exchanges alternate between even and odd pairs, and the ladder is spaced so that all pairs reject
+equally often (Syed et al. 2022).
+"""
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+
+from raybvs.model.factor import Model
+from raybvs.model.posterior import Posterior, log_posterior
+from raybvs.native.jit import helper, inline
+from raybvs.native.structs import Floats, Ints, Struct
+
+_FIRST_RUNGS, _MOST_RUNGS = 12, 40
+_EXPLORATION = 8.0  # Variables that the reference adds at random, on average.
+
+
+class Ladder(Struct):
+    """``replicas[order[r]]`` is on rung r; rung 0 is untempered."""
+
+    replicas: list[Model]
+    order: Ints
+    rejection: Floats  # Summed over iterations, for each pair of neighbouring rungs.
+
+
+def new_ladder(replicas: list[Model]) -> Ladder:
+    rungs = len(replicas)
+    return Ladder(replicas=replicas, order=np.arange(rungs), rejection=np.zeros(rungs - 1))
+
+
+@inline
+def on_rung(ladder: Ladder, rung: int) -> Model:
+    return ladder.replicas[ladder.order[rung]]
+
+
+@helper
+def _log_excess(posterior: Posterior, model: Model) -> float:
+    """log posterior − log reference."""
+    value = log_posterior(posterior, model)
+    for slot in range(model.size):
+        value -= posterior.reference[model.active[slot]]
+    return value
+
+
+@helper
+def exchange(ladder: Ladder, posterior: Posterior, iteration: int, rng: Generator) -> None:
+    order = ladder.order
+    for rung in range(iteration & 1, len(order) - 1, 2):
+        cold, hot = on_rung(ladder, rung), on_rung(ladder, rung + 1)
+        gain = (cold.heat - hot.heat) * (_log_excess(posterior, hot) - _log_excess(posterior, cold))
+        chance = math.exp(min(gain, 0.0))
+        ladder.rejection[rung] += 2.0 * (1.0 - chance)
+        if rng.random() < chance:
+            cold.heat, hot.heat = hot.heat, cold.heat
+            order[rung], order[rung + 1] = order[rung + 1], order[rung]
+
+
+def first_heats(rungs: int | None) -> Floats:
+    return np.append(np.geomspace(1.0, 0.01, (rungs or _FIRST_RUNGS) - 1), 0.0)
+
+
+def respace(heats: Floats, rejection: Floats, rungs: int | None) -> Floats:
+    """Heats that share out the measured rejection rates equally, at about 0.4 each by default."""
+    barrier = np.concatenate([[0.0], np.cumsum(rejection + 1e-3)])
+    rungs = rungs or int(np.clip(np.ceil(barrier[-1] / 0.4) + 1, 3, _MOST_RUNGS))
+    return np.interp(np.linspace(0.0, barrier[-1], rungs), barrier, heats)
+
+
+def reference_inclusion(inclusion: Floats, members: Ints) -> Floats:
+    """No variable is certain under the reference, and none in the working set is hopeless."""
+    raised = inclusion + 1.0 / len(inclusion)
+    raised[members] += _EXPLORATION / len(members)
+    return np.minimum(raised, 0.5)

@@ -1,0 +1,219 @@
+"""What a user can ask for. Field names are the command's flags and `fit`'s keywords."""
+
+import difflib
+import math
+import os
+import re
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, Literal, TypeVar
+
+import msgspec
+from msgspec import Meta
+
+from raybvs.errors import InputError
+
+Positive = Annotated[float, Meta(gt=0, le=1e300)]
+Fraction = Annotated[float, Meta(ge=0, le=1)]
+Probability = Annotated[float, Meta(gt=0, lt=1)]
+Count = Annotated[int, Meta(ge=1, le=10**15)]
+Family = Literal["gaussian", "binomial", "poisson"]
+
+DEFAULT_PRECISION = 0.01
+DEFAULT_MAX_TIME = 3600.0
+MAX_MODEL_SIZE = 5000
+MAX_CHAINS = 4096
+
+
+class Options(msgspec.Struct, frozen=True, kw_only=True):
+    """A group of validated values."""
+
+
+class Inputs(Options, frozen=True):
+    """Where the data are, and which part of them to analyse."""
+
+    data: tuple[str, ...] = ()
+    pheno: str | None = None
+    trait: str | None = None
+    covar: str | None = None
+    covariates: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
+    offset: str | None = None
+    prior_weights: str | None = None
+    keep: str | None = None
+    remove: str | None = None
+    extract: str | None = None
+    exclude: str | None = None
+    chr: tuple[str, ...] = ()
+    region: str | None = None
+    maf: Annotated[float, Meta(ge=0, le=0.5)] | None = None
+    geno: Fraction | None = None
+    rank_normal: bool = False
+    dosage: bool = False
+    minus_nine: Literal["missing", "value"] | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+
+    def absolute(self) -> "Inputs":
+        """The same inputs, usable from any working directory."""
+        files = ("pheno", "covar", "prior_weights", "keep", "remove", "extract", "exclude")
+        paths = {name: os.path.abspath(path) for name in files if (path := getattr(self, name))}
+        return msgspec.structs.replace(self, data=tuple(map(os.path.abspath, self.data)), **paths)
+
+
+class Settings(Options, frozen=True):
+    """The model and the sampler. With the data, these fix every bit of a run."""
+
+    family: Family = "gaussian"
+    slab: Literal["independent", "zellner"] = "independent"
+    g: Annotated[float, Meta(ge=1e-100, le=1e100)] | Literal["auto"] | None = None
+    size_prior: Literal["beta-binomial", "bernoulli"] = "beta-binomial"
+    expected_size: Positive | None = None
+    max_size: Annotated[int, Meta(ge=1, le=MAX_MODEL_SIZE)] | None = None
+    sigma_prior: tuple[Positive, Positive] | None = None
+    standardize: bool = True
+    sampler: str = "auto"
+    options: dict[str, Any] = {}  # noqa: RUF012 (msgspec copies an empty default)
+    start: str | None = None
+    chains: Annotated[int, Meta(ge=1, le=MAX_CHAINS)] = 8
+    warmup: Annotated[int, Meta(ge=0, le=10**15)] | None = None
+    seed: Annotated[int, Meta(ge=0)] = 0
+
+
+class Goal(Options, frozen=True):
+    """When to stop."""
+
+    iterations: Count | None = None
+    precision: Probability | None = None
+    max_time: Positive | None = None
+
+    def __post_init__(self) -> None:
+        if self.iterations is not None and self.precision is not None:
+            raise InputError("Give --iterations or --precision, not both.")
+
+    @property
+    def open_ended(self) -> bool:
+        return self.iterations is None and self.precision is None
+
+    @property
+    def error(self) -> float:
+        """The largest Monte Carlo error that a converged run may have."""
+        return self.precision or DEFAULT_PRECISION
+
+    @property
+    def seconds(self) -> float:
+        return self.max_time or (DEFAULT_MAX_TIME if self.open_ended else math.inf)
+
+
+class Resources(Options, frozen=True):
+    """Where to run. None of this changes the result."""
+
+    workers: Annotated[int, Meta(ge=1, le=100_000)] | None = None
+    ray: str | None = None
+    shards: Annotated[int, Meta(ge=0, le=100_000)] | None = None
+    checkpoint_interval: Annotated[float, Meta(ge=0)] = 30.0
+
+
+class Reporting(Options, frozen=True):
+    """How credible sets are drawn."""
+
+    coverage: Probability = 0.95
+    min_purity: Fraction = 0.5
+
+
+O = TypeVar("O", bound=Options)  # noqa: E741
+
+
+def flag(name: str) -> str:
+    """How a field is spelled on the command line."""
+    return "--" + name.replace("_", "-")
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that points from a name that is not known to those that are."""
+    known = list(known)
+    if close := difflib.get_close_matches(name, known[:10_000], n=1):
+        return f"Did you mean {close[0]!r}?"
+    return "Choose from: " + ", ".join(known[:20]) + (", …" if len(known) > 20 else ".")
+
+
+def parse(kind: type[O], values: Mapping[str, Any], spell: Any = flag) -> O:
+    """Validate ``values``, which may be text, as the fields of ``kind``."""
+    fields = {field.name: field.type for field in msgspec.structs.fields(kind)}
+    parsed = {}
+    for name, value in values.items():
+        if name not in fields:
+            raise InputError(f"{spell(name)} is not known. {suggest(name, fields)}")
+        if value is not None:
+            parsed[name] = _convert(value, fields[name], spell(name))
+    return kind(**parsed)
+
+
+def split(values: Mapping[str, Any], *kinds: type[Options]) -> list[Any]:
+    """Deal keywords out to the groups that own them."""
+    known = [name for kind in kinds for name in kind.__struct_fields__]
+    for name in values.keys() - known:
+        raise InputError(f"The option {name!r} is not known. {suggest(name, known)}")
+    return [
+        parse(kind, {name: values[name] for name in values.keys() & kind.__struct_fields__})
+        for kind in kinds
+    ]
+
+
+def _convert(value: Any, annotation: Any, label: str) -> Any:
+    info = msgspec.inspect.type_info(annotation)
+    choices = getattr(info, "types", (info,))
+    plain = _plain(value)
+    if any(
+        isinstance(choice, msgspec.inspect.TupleType | msgspec.inspect.VarTupleType)
+        for choice in choices
+    ):
+        if isinstance(plain, str) and label != "--data":
+            plain = [part.strip() for part in plain.split(",")]
+        items = plain if isinstance(plain, list) else [plain]
+        plain = [str(item) if isinstance(item, int) else item for item in items]
+    elif isinstance(choices[0], msgspec.inspect.StrType):
+        plain = ",".join(map(str, plain)) if isinstance(plain, list) else str(plain)
+    elif isinstance(plain, str) and re.fullmatch(r"[-+]?[\d.]*\d\.?(e[-+]?\d+)?", plain, re.I):
+        plain = int(plain) if plain.lstrip("+-").isdigit() else _float_or_text(plain)
+    elif isinstance(choices[0], msgspec.inspect.BoolType):
+        plain = {"on": True, "yes": True, "off": False, "no": False}.get(str(plain), plain)
+    elif isinstance(plain, bool) and isinstance(choices[0], msgspec.inspect.LiteralType):
+        plain = "on" if plain else "off"
+    try:
+        return msgspec.convert(plain, annotation, strict=False)
+    except msgspec.ValidationError:
+        expected = " or ".join(filter(None, map(_describe, choices)))
+        raise InputError(f"{label} must be {expected}, not {value!r}.") from None
+
+
+def _float_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _plain(value: Any) -> Any:
+    """NumPy values and paths as the built-in types that they stand for."""
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _describe(info: Any) -> str:
+    kinds = msgspec.inspect
+    if isinstance(info, kinds.LiteralType):
+        return " or ".join(map(repr, info.values))
+    if isinstance(info, kinds.IntType | kinds.FloatType):
+        bounds = {"above": info.gt, "at least": info.ge, "below": info.lt, "at most": info.le}
+        limits = [f"{word} {at:g}" for word, at in bounds.items() if at is not None and at < 1e15]
+        noun = "a whole number" if isinstance(info, kinds.IntType) else "a number"
+        return f"{noun} {' and '.join(limits)}".strip()
+    if isinstance(info, kinds.TupleType):
+        return f"{len(info.item_types)} values, each {_describe(info.item_types[0])}"
+    names = {kinds.BoolType: "true or false", kinds.DictType: "a dict", kinds.NoneType: ""}
+    return names.get(type(info), "text")

@@ -1,0 +1,45 @@
+"""Checksummed MessagePack for structs that hold arrays. Nothing stored is ever executed."""
+
+import hashlib
+import io
+from typing import Any, TypeVar
+
+import msgspec
+import numpy as np
+
+T = TypeVar("T")
+
+_MAGIC = b"raybvs\x00\x01"
+_HEADER = len(_MAGIC) + 32
+_ARRAY = 1
+
+
+class DamagedError(Exception):
+    """The bytes are not what was written."""
+
+
+def _encode_array(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        return value.item()
+    buffer = io.BytesIO()
+    np.save(buffer, value, allow_pickle=False)
+    return msgspec.msgpack.Ext(_ARRAY, buffer.getbuffer())
+
+
+def encode(value: Any) -> bytearray:
+    data = bytearray(_HEADER)
+    msgspec.msgpack.Encoder(enc_hook=_encode_array).encode_into(value, data, _HEADER)
+    data[:_HEADER] = _MAGIC + hashlib.sha256(memoryview(data)[_HEADER:]).digest()
+    return data
+
+
+def decode(data: bytes | bytearray, kind: type[T]) -> T:
+    body = memoryview(data)[_HEADER:]
+    if data[:_HEADER] != _MAGIC + hashlib.sha256(body).digest():
+        raise DamagedError("its checksum does not match")
+    return msgspec.msgpack.decode(
+        body,
+        type=kind,
+        ext_hook=lambda code, array: np.load(io.BytesIO(array), allow_pickle=False),
+        dec_hook=lambda annotation, array: array,
+    )

@@ -1,0 +1,224 @@
+"""A run folder as keys and bytes, on a file system or in S3. Every write is atomic."""
+
+import contextlib
+import errno
+import os
+import uuid
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, Protocol
+
+from raybvs.errors import InputError, RunError, require
+
+_PARTIAL = ".partial"
+
+
+class Folder(Protocol):
+    location: str
+
+    def read(self, key: str) -> bytes | None: ...
+
+    def write(self, key: str, data: Any, *, durable: bool = False) -> None: ...
+
+    def create(self, key: str, data: bytes) -> bool:
+        """Write only if the key does not exist, and say whether it did not."""
+
+    def delete(self, key: str) -> None: ...
+
+    def names(self, prefix: str = "") -> list[str]:
+        """What lies directly under a prefix."""
+
+    def flush(self, keys: Iterable[str]) -> None:
+        """Make earlier writes, by any process, survive a power cut."""
+
+    def sweep(self) -> None:
+        """Remove what killed writers left half written."""
+
+    def zarr_store(self, prefix: str) -> Any: ...
+
+
+def open_folder(location: str | os.PathLike[str]) -> Folder:
+    location = os.fspath(location)
+    if location.startswith("s3://"):
+        return BucketFolder(location.rstrip("/"))
+    if "://" in location:
+        raise InputError(f"A run folder is a path or an s3:// address, not {location}.")
+    return LocalFolder(os.path.abspath(location))
+
+
+class LocalFolder:
+    def __init__(self, location: str) -> None:
+        self.location = location
+
+    def _path(self, key: str) -> str:
+        return os.path.join(self.location, key)
+
+    @contextlib.contextmanager
+    def _writing(self, key: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            cause = "the disk is full. Free some space" if full else f"{error.strerror}. Mend that"
+            raise RunError(
+                f"Cannot write {self._path(key)}: {cause}, then run the same command to continue."
+            ) from None
+
+    def read(self, key: str) -> bytes | None:
+        try:
+            return Path(self._path(key)).read_bytes()
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except OSError as error:
+            raise InputError(f"{self._path(key)} cannot be read: {error.strerror}.") from None
+
+    def _open_new(self, path: str) -> Any:
+        try:
+            return open(path, "xb")
+        except FileNotFoundError:
+            os.makedirs(os.path.dirname(path), exist_ok=True)
+            return open(path, "xb")
+
+    def write(self, key: str, data: Any, *, durable: bool = False) -> None:
+        path = self._path(key)
+        partial = f"{path}.{uuid.uuid4().hex[:12]}{_PARTIAL}"
+        with self._writing(key):
+            try:
+                with self._open_new(partial) as file:
+                    file.write(data)
+                    if durable:
+                        file.flush()
+                        os.fsync(file.fileno())
+                os.replace(partial, path)
+            except BaseException:
+                Path(partial).unlink(missing_ok=True)
+                raise
+            if durable:
+                _sync(os.path.dirname(path))
+
+    def create(self, key: str, data: bytes) -> bool:
+        with self._writing(key):
+            try:
+                with self._open_new(self._path(key)) as file:
+                    file.write(data)
+            except FileExistsError:
+                return False
+        return True
+
+    def delete(self, key: str) -> None:
+        with self._writing(key):
+            Path(self._path(key)).unlink(missing_ok=True)
+
+    def names(self, prefix: str = "") -> list[str]:
+        try:
+            names = os.listdir(self._path(prefix))
+        except FileNotFoundError:
+            return []
+        except OSError as error:
+            raise InputError(f"{self.location} cannot be a run folder: {error.strerror}.") from None
+        return sorted(name for name in names if not name.endswith(_PARTIAL))
+
+    def flush(self, keys: Iterable[str]) -> None:
+        paths = {self._path(str(part)) for key in keys for part in (key, *Path(key).parents)}
+        # Concurrent calls share the file system's journal commits.
+        with self._writing(""), ThreadPoolExecutor(16) as pool:
+            list(pool.map(_sync, paths))
+
+    def sweep(self) -> None:
+        for path in Path(self.location).rglob(f"*{_PARTIAL}"):
+            path.unlink(missing_ok=True)
+
+    def zarr_store(self, prefix: str) -> Any:
+        from zarr.storage import LocalStore
+
+        return LocalStore(self._path(prefix), read_only=True)
+
+
+def _sync(path: str) -> None:
+    with contextlib.suppress(FileNotFoundError):
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        except OSError as error:
+            if error.errno != errno.EINVAL:  # Some file systems cannot sync a directory.
+                raise
+        finally:
+            os.close(descriptor)
+
+
+class BucketFolder:
+    """Credentials, region and endpoint come from each process's AWS_* environment variables."""
+
+    _CREDENTIALS = (
+        "AWS_ACCESS_KEY_ID",
+        "AWS_WEB_IDENTITY_TOKEN_FILE",
+        "AWS_CONTAINER_CREDENTIALS_RELATIVE_URI",
+        "AWS_CONTAINER_CREDENTIALS_FULL_URI",
+        "AWS_METADATA_ENDPOINT",
+        "AWS_SKIP_SIGNATURE",
+    )
+
+    def __init__(self, location: str) -> None:
+        self.location = location
+        self._obstore = require("obstore", extra="s3", purpose="An s3:// run folder")
+        # Without any of these the library would ask the cloud's metadata address unbidden.
+        if not any(map(os.environ.get, self._CREDENTIALS)):
+            raise InputError(
+                f"{location} needs credentials. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, "
+                "or a web identity, or AWS_METADATA_ENDPOINT to use an instance's role."
+            )
+        self._store = self._connect(location)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return BucketFolder, (self.location,)
+
+    def _connect(self, location: str) -> Any:
+        endpoint = os.environ.get("AWS_ENDPOINT_URL") or os.environ.get("AWS_ENDPOINT", "")
+        options = {"allow_http": endpoint.startswith("http://")}
+        with self._calling():
+            return self._obstore.store.S3Store.from_url(location, client_options=options)
+
+    @contextlib.contextmanager
+    def _calling(self) -> Iterator[None]:
+        try:
+            yield
+        except (self._obstore.exceptions.BaseError, OSError) as error:
+            cause = str(error).split("\n\nDebug source")[0]
+            raise RunError(f"Cannot use {self.location}: {cause}") from None
+
+    def read(self, key: str) -> bytes | None:
+        with self._calling(), contextlib.suppress(FileNotFoundError):
+            return bytes(self._store.get(key).bytes())
+        return None
+
+    def write(self, key: str, data: Any, *, durable: bool = False) -> None:
+        with self._calling():
+            self._store.put(key, bytes(data))
+
+    def create(self, key: str, data: bytes) -> bool:
+        with self._calling(), contextlib.suppress(self._obstore.exceptions.AlreadyExistsError):
+            self._store.put(key, data, mode="create")
+            return True
+        return False
+
+    def delete(self, key: str) -> None:
+        with self._calling(), contextlib.suppress(FileNotFoundError):
+            self._store.delete(key)
+
+    def names(self, prefix: str = "") -> list[str]:
+        with self._calling():
+            listing = self._store.list_with_delimiter(prefix or None)
+        paths = [*listing["common_prefixes"], *(item["path"] for item in listing["objects"])]
+        return sorted(path.rsplit("/", 1)[-1] for path in paths)
+
+    def flush(self, keys: Iterable[str]) -> None:
+        """An object is durable once its write returns."""
+
+    def sweep(self) -> None:
+        """An object is never visible half written."""
+
+    def zarr_store(self, prefix: str) -> Any:
+        from zarr.storage import ObjectStore
+
+        return ObjectStore(self._connect(f"{self.location}/{prefix}"), read_only=True)
