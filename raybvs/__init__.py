@@ -1,0 +1,51 @@
+"""Bayesian variable selection at genome scale.
+
+The names in ``__all__`` are the public interface. Every submodule is private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from raybvs._version import __version__
+from raybvs.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from raybvs.api import fit, open_run, resume
+    from raybvs.estimator import BayesianSelector as BayesianSelector
+    from raybvs.library.coupling import mixing_time
+    from raybvs.library.random_design import random_design_gibbs
+    from raybvs.results.result import Result
+
+# BayesianSelector is public too. It is not listed, so that `import *` works without scikit-learn.
+__all__ = [
+    "InputError",
+    "Result",
+    "RunError",
+    "__version__",
+    "fit",
+    "mixing_time",
+    "open_run",
+    "random_design_gibbs",
+    "resume",
+]
+
+# Imported on first use, so that `raybvs --help` does not wait for Numba.
+_HOMES = {
+    "BayesianSelector": "estimator",
+    "Result": "results.result",
+    "fit": "api",
+    "mixing_time": "library.coupling",
+    "open_run": "api",
+    "random_design_gibbs": "library.random_design",
+    "resume": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'raybvs' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"raybvs.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

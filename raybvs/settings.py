@@ -72,7 +72,7 @@ class Settings(Options, frozen=True):
     sigma_prior: tuple[Positive, Positive] | None = None
     standardize: bool = True
     sampler: str = "auto"
-    options: dict[str, Any] = {}  # noqa: RUF012 (msgspec copies an empty default)
+    options: dict[str, Any] = {}
     start: str | None = None
     chains: Annotated[int, Meta(ge=1, le=MAX_CHAINS)] = 8
     warmup: Annotated[int, Meta(ge=0, le=10**15)] | None = None

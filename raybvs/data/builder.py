@@ -32,6 +32,21 @@ def batches(count: int, n: int, values: int = BATCH_VALUES) -> Iterator[slice]:
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
+def _packed(batch: BedRows, runs: NDArray[np.int64], n: int) -> NDArray[np.int64]:
+    packed = np.zeros((len(batch.offsets), column_width(PACKED, n)), np.int64)
+    packing.pack_bed(batch.offsets + address_of(batch.buffer), runs, packed)
+    return packed
+
+
+def as_values(batch: Batch, n: int) -> Iterator[Floats2D]:
+    """A batch of all ``n`` individuals as numbers, a comfortable part at a time."""
+    if not isinstance(batch, BedRows):
+        yield np.asarray(batch, np.float64)
+        return
+    packed = _packed(batch, packing.plan_runs(np.arange(n)), n)
+    yield from (packing.unpack_values(packed[part], n) for part in batches(len(packed), n))
+
+
 class MatrixBuilder:
     """Takes ``p`` columns in order, and keeps the rows ``individuals`` (ascending) of each."""
 
@@ -64,9 +79,7 @@ class MatrixBuilder:
 
     def add(self, batch: Batch) -> None:
         if isinstance(batch, BedRows):
-            packed = np.zeros((len(batch.offsets), column_width(PACKED, self.n)), np.int64)
-            packing.pack_bed(batch.offsets + address_of(batch.buffer), self.runs, packed)
-            self._add_packed(packed)
+            self._add_packed(_packed(batch, self.runs, self.n))
             return
         values = np.ascontiguousarray(batch[:, self.individuals], np.float64)
         if self.kind == PACKED:

@@ -48,8 +48,14 @@ class Adapter:
         return self._regression
 
     def _working_set(self, shared: dict, members: Ints, bounds: Ints | None = None) -> WorkingSet:
-        matrix, regression, threads = self.problem.matrix, self.regression(shared), self.pool.threads
-        self._working = build_working_set(matrix, regression, members, bounds, self._working, threads)
+        matrix, regression, threads = (
+            self.problem.matrix,
+            self.regression(shared),
+            self.pool.threads,
+        )
+        self._working = build_working_set(
+            matrix, regression, members, bounds, self._working, threads
+        )
         return self._working
 
     def begin(self) -> DriverState:
@@ -58,13 +64,9 @@ class Adapter:
         regression, prior = self.regression(shared), problem.prior
         ranked = marginal_ranking(regression, prior, max(sampler.working_set // 2, 1))
         working = self._working_set(shared, np.sort(ranked))
-        rule, given = settings.start or sampler.default_start, self.job.start
-        if rule == "lasso" and given is None:
-            from raybvs.samplers.lasso import lasso_support
-
-            given = lasso_support(problem, shared)
         starts = Starts(problem, regression, working, self.pool.threads)
-        models = starts.choose(rule, given, settings.chains, stream(settings.seed, 0))
+        rule, rng = settings.start or sampler.default_start, stream(settings.seed, 0)
+        models = starts.choose(rule, self.job.start, shared.get("lasso"), settings.chains, rng)
 
         inclusion = np.bincount(np.concatenate(models), minlength=problem.p) * (0.5 / len(models))
         harmonic = 1.0 / np.arange(10, 10 + len(ranked))
@@ -85,8 +87,12 @@ class Adapter:
 
     def _choose_members(self, adaptive: Adaptive) -> None:
         inclusion, most = adaptive.inclusion, self.sampler.working_set
-        count = np.clip((inclusion >= _WORTH_TRACKING).sum(), min(_SMALLEST_WORKING_SET, most), most)
-        members = np.union1d(largest(inclusion, most if len(inclusion) <= most // 2 else count), self.pinned)
+        count = np.clip(
+            (inclusion >= _WORTH_TRACKING).sum(), min(_SMALLEST_WORKING_SET, most), most
+        )
+        members = np.union1d(
+            largest(inclusion, most if len(inclusion) <= most // 2 else count), self.pinned
+        )
         working = self._working_set(adaptive.shared, members)
         adaptive.members, adaptive.bounds = find_clusters(working, inclusion, _CLUSTER_R2)
 
@@ -115,7 +121,10 @@ class Adapter:
         """Learn from a round of warm-up. ``state.chains`` are already those after it."""
         adaptive, sampler, totals = state.adaptive, self.sampler, add_totals(reports)
         measure_work(adaptive, plan, totals, len(reports))
-        adaptive.stage, adaptive.iterations = adaptive.stage + 1, adaptive.iterations + plan.iterations
+        adaptive.stage, adaptive.iterations = (
+            adaptive.stage + 1,
+            adaptive.iterations + plan.iterations,
+        )
         masses = np.array([report.mass[0] for report in reports]) + 1e-300
         by_chain = np.array([report.inclusion[0] for report in reports]) / masses[:, None]
         estimate = self._explore(state, plan, reports, totals)
@@ -142,7 +151,7 @@ class Adapter:
             adaptive.heats = tempering.respace(adaptive.heats, rejection, sampler.rungs)
         self._extend(adaptive, disagreement > _DISAGREEMENT, discovered)
         carried = [chain.carried for chain in state.chains]
-        if (shared := sampler.reshare(adaptive.shared, carried, adaptive.stage)) is not None:
+        if (shared := sampler.reshare(self.problem, adaptive.shared, carried)) is not None:
             adaptive.shared, self._regression = shared, None
         self._choose_members(adaptive)
 
@@ -153,7 +162,9 @@ class Adapter:
         adaptive, problem = state.adaptive, self.problem
         if len(adaptive.members) == problem.p or not self.sampler.explores:
             drawn = np.concatenate([report.draws.variable.ravel() for report in reports])
-            counts = np.bincount(problem.design.kept.searchsorted(drawn[drawn >= 0]), None, problem.p)
+            counts = np.bincount(
+                problem.design.kept.searchsorted(drawn[drawn >= 0]), None, problem.p
+            )
             return counts / sum(len(report.draws.stats) for report in reports)
         regression = self.regression(adaptive.shared)
         cold = [chain.replicas[0] for chain in state.chains]
@@ -168,8 +179,15 @@ class Adapter:
         fixed = self.problem.settings.warmup is not None
         decided_at = adaptive.stages // 2 if fixed else _TEMPER_AFTER
         may_temper = self.sampler.tempering == "auto" and adaptive.tempered_at is None
-        if may_temper and disagreeing and decided_at <= adaptive.stage <= (decided_at if fixed else _MOST_STAGES):
-            adaptive.heats, adaptive.tempered_at = tempering.first_heats(self.sampler.rungs), adaptive.stage
+        if (
+            may_temper
+            and disagreeing
+            and decided_at <= adaptive.stage <= (decided_at if fixed else _MOST_STAGES)
+        ):
+            adaptive.heats, adaptive.tempered_at = (
+                tempering.first_heats(self.sampler.rungs),
+                adaptive.stage,
+            )
             if not fixed:
                 adaptive.stages = adaptive.stage + schedule.STAGES - 2
         elif adaptive.frozen and not fixed and (disagreeing or discovered):

@@ -115,7 +115,9 @@ def _draws(problem: Problem, recorder: Recorder) -> tuple[Draws, NDArray[np.bool
     used = np.arange(slots) < sizes
     variable = np.where(used, recorder.variable[:, :slots], 0)
     beta = np.where(used, recorder.effect[:, :slots], 0.0) * problem.effect_scale(variable)
-    fixed = problem.user_fixed_effects(recorder.fixed, (beta * problem.matrix.mean[variable]).sum(1))
+    fixed = problem.user_fixed_effects(
+        recorder.fixed, (beta * problem.matrix.mean[variable]).sum(1)
+    )
     stats[:, STATISTICS.index("sigma2")] *= problem.unit**2 if problem.gaussian else np.nan
     rows = np.where(used, problem.design.kept[variable], -1).astype(np.int32)
     notable = used & (recorder.notable[:, :slots] == 1)
@@ -146,7 +148,9 @@ def advance(
     )
     delegate = _Delegate(posterior, make_rescorer)
     swaps = new_swaps(tuning.partners, tuning.swap_count, sampler.swap_rule)
-    move = sampler.move(Context(problem, tuning, posterior, swaps, state.carried, delegate.scores))
+    active = replicas[0].active
+    context = Context(problem, tuning, posterior, swaps, active, state.carried, delegate.scores)
+    move = sampler.move(context)
     recorder = _new_recorder(problem, posterior, plan, halt)
 
     run_round(move, posterior, ladder, recorder, stream(problem.settings.seed, plan.round, chain))
@@ -157,9 +161,10 @@ def advance(
         raise HaltedError
 
     final = [state_of(ladder.replicas[index]) for index in ladder.order]
+    carried = sampler.carry(move, context, final[0].active)
     sums, count, scale = recorder.sums, len(members), problem.effect_scale(members)
     return Report(
-        ChainState([Replica(model.active, model.g) for model in final], sampler.carry(move)),
+        ChainState([Replica(model.active, model.g) for model in final], carried),
         sums.inclusion[:, :count],
         sums.mass,
         np.array([sums.effect[:count] * scale, sums.effect_square[:count] * scale**2]),

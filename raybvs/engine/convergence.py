@@ -66,6 +66,8 @@ def run_checks(monitor: Monitor) -> list[Check]:
     for (quantity, index), series in zip(names, np.moveaxis(values, 2, 0), strict=True):
         spread = rhat(series)
         checks.append(
-            Check(quantity, index, spread if math.isfinite(spread) else None, effective_size(series))
+            Check(
+                quantity, index, spread if math.isfinite(spread) else None, effective_size(series)
+            )
         )
     return checks

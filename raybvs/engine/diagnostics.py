@@ -20,7 +20,11 @@ def resample(weights: Floats2D) -> Ints2D:
     count = weights.shape[1]
     cumulative = np.cumsum(weights + 1e-300, axis=1)
     grid = (np.arange(count) + 0.5) / count
-    return np.array([row.searchsorted(grid * row[-1]) for row in cumulative]) if count else cumulative.astype(int)
+    return (
+        np.array([row.searchsorted(grid * row[-1]) for row in cumulative])
+        if count
+        else cumulative.astype(int)
+    )
 
 
 def _split(values: Floats2D) -> Floats2D:

@@ -39,6 +39,7 @@ class Outcome(NamedTuple):
     estimates: Estimates
     checks: list[Check]
     converged: bool
+    cut_short: bool  # Warm-up had not ended.
     acceptance_rate: float
     capped_share: float
     heats: list[float]
@@ -89,7 +90,9 @@ class Driver:
         state.slots = max(state.slots, *(report.draws.variable.shape[1] for report in reports))
         return reports
 
-    def _survey(self, state: DriverState, tuning: Tuning, plan: Plan, reports: list[Report]) -> None:
+    def _survey(
+        self, state: DriverState, tuning: Tuning, plan: Plan, reports: list[Report]
+    ) -> None:
         """Spend a fixed share of the work on conditional probabilities of all variables."""
         problem, adaptive, sums = self.job.problem, state.adaptive, state.tally
         weights = np.array([report.draws.stat("weight") for report in reports])
@@ -162,7 +165,9 @@ class Driver:
         had never stopped.
         """
         state, tuning, sampler, tail = self.state, self.tuning, self.job.sampler, []
-        rest = goal.iterations - state.iterations if goal.iterations and self.status(goal).done else 0
+        rest = (
+            goal.iterations - state.iterations if goal.iterations and self.status(goal).done else 0
+        )
         if rest > 0 or state.tally is None:
             state = copy.deepcopy(state)
             if not state.adaptive.frozen:
@@ -180,6 +185,7 @@ class Driver:
             estimates=estimates,
             checks=checks,
             converged=converged and self.state.adaptive.frozen,
+            cut_short=not self.state.adaptive.frozen,
             acceptance_rate=sums.accepted / max(sums.proposed, 1.0),
             capped_share=sums.capped_mass / max(float(sums.draw_mass.sum()), 1e-300),
             heats=state.adaptive.heats.tolist(),

@@ -49,7 +49,8 @@ class Recorder(Struct):
 def _add_draw(recorder: Recorder, posterior: Posterior, model: Model, batch: int) -> None:
     sums, weight = recorder.sums, model.weight
     for slot in range(model.size):
-        if (at := position_of(posterior.working, model.active[slot])) >= 0:
+        at = position_of(posterior.working, model.active[slot])
+        if at >= 0:
             effect = recorder.draw.effect[slot]
             sums.inclusion[batch, at] += weight
             sums.effect[at] += weight * effect
@@ -72,7 +73,7 @@ def _store_draw(
         recorder.fixed[row, c] = draw.fixed[c]
     # In the order of store.trace.STATISTICS.
     stats = (float(iteration), float(model.size), draw.log_posterior, model.weight)
-    for column, value in enumerate((*stats, draw.variance, draw.explained, model.g, acceptance)):
+    for column, value in enumerate(stats + (draw.variance, draw.explained, model.g, acceptance)):  # noqa: RUF005
         recorder.stats[row, column] = value
     recorder.count += 1
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -23,7 +23,7 @@ from raybvs.store.folder import Folder
 WeightedStates = Sequence[tuple[ModelState, float]]
 
 # Below this many columns, handing a block to another thread costs more than it saves.
-_LEAST_BLOCK = 16_384
+LEAST_BLOCK = 16_384
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class ThreadPool:
     def __init__(self, job: Job, threads: int, shards: int | None = None) -> None:
         self.worker, self.threads = Worker(job), threads
         p, chains = job.problem.p, job.problem.settings.chains
-        spare = min(max(threads // chains, 1), p // _LEAST_BLOCK + 1)
+        spare = min(max(threads // chains, 1), p // LEAST_BLOCK + 1)
         self._chain_blocks = split_columns(p, spare if shards is None else shards + 1)
         self._survey_blocks = split_columns(p, threads)
         self._chains, self._sweeps = ThreadPoolExecutor(threads), ThreadPoolExecutor(threads)
@@ -115,7 +115,9 @@ class ThreadPool:
         def run(index: int) -> Report:
             return self.worker.run_chain(tuning, plan, index, states[index], make)
 
-        return list(self._chains.map(run, range(len(states))))
+        futures = [self._chains.submit(run, index) for index in range(len(states))]
+        wait(futures)  # No chain may still be writing when one's error is raised.
+        return [future.result() for future in futures]
 
     def survey(self, regression: Regression, states: WeightedStates, exploring: bool) -> Floats2D:
         def run(block: Block) -> Floats2D:

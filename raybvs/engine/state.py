@@ -14,7 +14,7 @@ class Replica(msgspec.Struct):
 
 class ChainState(msgspec.Struct):
     replicas: list[Replica]  # From the untempered rung up.
-    carried: dict[str, Array] = {}  # noqa: RUF012 (msgspec copies an empty default)
+    carried: dict[str, Array] = {}
 
 
 class Adaptive(msgspec.Struct):
@@ -32,7 +32,7 @@ class Adaptive(msgspec.Struct):
     tempered_at: int | None = None
     step_work: float = 0.0  # Per iteration, and per addition to the sums.
     observe_work: float = 0.0
-    history: list[dict[str, float]] = []  # noqa: RUF012
+    history: list[dict[str, float]] = []
 
     @property
     def frozen(self) -> bool:

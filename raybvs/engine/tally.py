@@ -93,7 +93,9 @@ def _ratio_variance(sums: Floats2D, mass: Floats) -> Floats:
 def _member_variance(tally: Tally) -> Floats:
     """Batch means see autocorrelation; whole chains also see modes that they never leave."""
     chains, batches, members = tally.inclusion.shape
-    by_batch = _ratio_variance(tally.inclusion.reshape(chains * batches, members), tally.mass.ravel())
+    by_batch = _ratio_variance(
+        tally.inclusion.reshape(chains * batches, members), tally.mass.ravel()
+    )
     return np.fmax(by_batch, _ratio_variance(tally.inclusion.sum(axis=1), tally.mass.sum(axis=1)))
 
 

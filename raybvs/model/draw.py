@@ -29,7 +29,7 @@ def new_draw(cap: int, fixed: int) -> Draw:
 @helper
 def draw_conjugate(posterior: Posterior, model: Model, draw: Draw, rng: Generator) -> None:
     """σ², β and the covariates' effects from their exact distribution in the linear model."""
-    prior, regression, size = posterior.prior, posterior.gram.regression, model.size
+    prior, size = posterior.prior, model.size
     residual = residual_ss(prior, model, model.fit)
     draw.variance = 0.5 * residual / rng.standard_gamma(prior.exponent)
     sigma, whitened = math.sqrt(draw.variance), model.scratch
@@ -39,13 +39,23 @@ def draw_conjugate(posterior: Posterior, model: Model, draw: Draw, rng: Generato
         whitened[slot] = model.shrink * model.projection[slot] + noise
     unproject(model, whitened, draw.effect)
     signal = simd.dot(whitened, whitened, size)
-    for c in range(len(draw.fixed)):
-        draw.fixed[c] = regression.basis_cross[c] + sigma * rng.standard_normal()
     for slot in range(size):
         signal -= model.ridge * draw.effect[slot] ** 2
+    complete_draw(posterior, model, draw, signal, rng)
+    draw.log_posterior = log_posterior(posterior, model)
+    posterior.work += 200.0 + 30.0 * size
+
+
+@helper
+def complete_draw(
+    posterior: Posterior, model: Model, draw: Draw, signal: float, rng: Generator
+) -> None:
+    """Given β, σ² and ``signal`` = β′Gβ, the covariates' effects and the variance explained."""
+    regression, sigma = posterior.gram.regression, math.sqrt(draw.variance)
+    for c in range(len(draw.fixed)):
+        draw.fixed[c] = regression.basis_cross[c] + sigma * rng.standard_normal()
+    for slot in range(model.size):
         for c in range(1, len(draw.fixed)):
             draw.fixed[c] -= regression.loadings[model.active[slot], c - 1] * draw.effect[slot]
     signal = max(signal, 0.0) / (posterior.gram.columns.n - len(draw.fixed))
     draw.explained = signal / (signal + draw.variance)
-    draw.log_posterior = log_posterior(posterior, model)
-    posterior.work += 200.0 + 30.0 * size

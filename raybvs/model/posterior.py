@@ -165,7 +165,9 @@ def inclusion_odds(posterior: Posterior, model: Model, slot: int) -> float:
     j, fit = model.active[slot], model.fit - left_cross * left_cross / left_norm
     posterior.work += 60.0
     # The model is possible, so rounding must not make one of its own variables look dependent.
-    left_norm = max(left_norm, 2.0 * SINGULAR * posterior.gram.regression.norm[j] * (not model.ridge))
+    left_norm = max(
+        left_norm, 2.0 * SINGULAR * posterior.gram.regression.norm[j] * (not model.ridge)
+    )
     return _odds_of(posterior, model, j, model.size - 1, fit, (left_norm, left_cross))
 
 

@@ -72,14 +72,15 @@ def build_problem(design: Design, settings: Settings) -> Problem:
     plain = np.vstack([np.ones(n), centred])
     lengths = np.linalg.norm(plain, axis=1, keepdims=True)
     fixed_to_user = np.linalg.solve(fixed @ (plain / lengths).T, fixed @ fixed.T) / lengths
-    loadings = design.loadings * scale[:, None]
+    loadings, level = design.loadings * scale[:, None], design.trait.mean()
     regression = Regression(
         version=0,
         scale=scale,
         loadings=loadings,
         norm=pad(matrix.sum_of_squares * scale**2 - np.square(loadings).sum(axis=1)),
         cross=pad(design.cross * scale / unit),
-        basis_cross=np.r_[design.trait.mean() * n**0.5, design.basis @ (design.trait - design.trait.mean())] / unit,
+        basis_cross=np.r_[level * n**0.5, design.basis @ (design.trait - level)] / unit,
+        basis_to_fixed=np.eye(len(fixed)),
         weights=np.zeros(0),
     )
     prior = build_prior(settings, n, freedom, design.prior_weights, unit)

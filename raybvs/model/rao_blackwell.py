@@ -87,7 +87,8 @@ def _observe_empty_clusters(
     for at in range(scores.count):
         totals[cluster[at]] += odds[at]
     for slot in range(model.size):
-        if (position := position_of(working, model.active[slot])) >= 0:
+        position = position_of(working, model.active[slot])
+        if position >= 0:
             totals[cluster[position]] = np.inf
     for at in range(scores.count):
         share[at] = totals[cluster[at]]
@@ -125,7 +126,8 @@ def _observe_occupant(
             simd.store(means, at, mean)
             simd.store(seconds, at, second)
         for other in range(model.size):
-            if start <= (position := position_of(working, model.active[other])) < stop:
+            position = position_of(working, model.active[other])
+            if start <= position < stop:
                 odds[position] = 0.0
     odds[own] = 1.0
     means[own], seconds[own] = effect_moments(prior, model, fit, own_norm, own_cross)
@@ -160,7 +162,8 @@ def add_faint(
 ) -> None:
     """Add c, c², c·E[β] and c·E[β²] to the rows of ``out``, where c is below ``NOTABLE``."""
     for slot in range(model.size):
-        if (index := index_of(posterior, scores, model.active[slot])) >= 0:
+        index = index_of(posterior, scores, model.active[slot])
+        if index >= 0:
             scores.left_norm[index], scores.left_cross[index] = without(model, slot)
             scores.left_norm[index] -= model.ridge
     for at in range(0, scores.count, LANES):

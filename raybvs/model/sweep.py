@@ -109,7 +109,8 @@ def variable_at(posterior: Posterior, scores: Scores, index: int) -> int:
 @helper
 def _find_row(posterior: Posterior, scores: Scores, slot: int, j: int) -> None:
     working = posterior.working
-    if (position := position_of(working, j)) >= 0:
+    position = position_of(working, j)
+    if position >= 0:
         scores.rows[slot] = address(working.gram[position])
         return
     row = scores.spill[slot]
@@ -145,7 +146,10 @@ def residualise(model: Model, scores: Scores) -> None:
         for c in range(0, size, 4):
             u0 = u1 = u2 = u3 = simd.spread(0.0)
             for slot in range(min(c + 4, size)):
-                column, r = load(floats_at(rows[slot], 0), at), floats_at(address(root[slot]) + 8 * c, 4)
+                column, r = (
+                    load(floats_at(rows[slot], 0), at),
+                    floats_at(address(root[slot]) + 8 * c, 4),
+                )
                 u0, u1 = fma(r[0], column, u0), fma(r[1], column, u1)
                 u2, u3 = fma(r[2], column, u2), fma(r[3], column, u3)
             left_norm -= fma(u0, u0, u1 * u1) + fma(u2, u2, u3 * u3)
@@ -170,7 +174,9 @@ def _update(posterior: Posterior, model: Model, scores: Scores, j: int) -> None:
         norm_step, cross_step = 1.0 / model.left_norm, -model.left_cross / model.left_norm
     for at in range(0, scores.count, LANES):
         shared = combine_rows(scores, coefficients, count, at)
-        simd.store(scores.left_norm, at, fma(shared * shared, norm_step, load(scores.left_norm, at)))
+        simd.store(
+            scores.left_norm, at, fma(shared * shared, norm_step, load(scores.left_norm, at))
+        )
         simd.store(scores.left_cross, at, fma(shared, cross_step, load(scores.left_cross, at)))
 
 
@@ -207,7 +213,8 @@ def score_domain(posterior: Posterior, model: Model, scores: Scores, flipped: in
         odds = odds_at(posterior, model, scores, at, model.size, model.fit, left)
         simd.store(scores.log_odds, at, odds)
     for slot in range(model.size):
-        if (index := index_of(posterior, scores, model.active[slot])) >= 0:
+        index = index_of(posterior, scores, model.active[slot])
+        if index >= 0:
             scores.log_odds[index] = inclusion_odds(posterior, model, slot)
 
 

@@ -1,7 +1,8 @@
 """The one place that sets Numba's options and keeps its cache safe.
 
 Compiled code releases the GIL, never uses ``fastmath`` (a sum must not depend on its caller) and
-does not count references, so it cannot allocate: every buffer is made by Python.
+does not count references, so it cannot allocate: every buffer is made by Python. Keep ``:=``
+out of it, which Numba fails to type.
 """
 
 import contextlib
@@ -37,7 +38,7 @@ def _cache_folder() -> Path:
     digest = hashlib.sha256(numba.__version__.encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         source = path.read_bytes()
-        if b"raybvs.native" in source or path.parent.name == "native":
+        if b"raybvs.native.jit" in source or path.parent.name == "native":
             digest.update(source)
     folder = cache_root() / digest.hexdigest()[:16]
     with contextlib.suppress(OSError):

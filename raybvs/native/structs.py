@@ -19,7 +19,7 @@ Methods are resolved by the struct's class when a kernel is compiled, so a kerne
 
 import inspect
 import typing
-from typing import Annotated, Any, ClassVar, NamedTuple, dataclass_transform
+from typing import Annotated, Any, ClassVar, NamedTuple, Self, dataclass_transform
 
 import numpy as np
 from llvmlite import ir
@@ -114,8 +114,15 @@ class Struct:
             words.view(_storage(kind))[offset] = value
         held[name] = value
 
+    def _values(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._fields}
+
+    def changed(self, **values: Any) -> Self:
+        """A shallow copy with some fields replaced."""
+        return type(self)(**self._values() | values)
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, (type(self), {name: getattr(self, name) for name in self._fields})
+        return _rebuild, (type(self), self._values())
 
 
 def _rebuild(cls: type[Struct], values: dict[str, Any]) -> Struct:

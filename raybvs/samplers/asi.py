@@ -56,7 +56,9 @@ class NeighbourhoodMove(Move):
                 if flips == 0:
                     copy_model(posterior.spare, model)
                 flips += 1
-                log_ratio += flip_ratio(posterior, model, j) + reverse_ratio(self.proposal, model, j)
+                log_ratio += flip_ratio(posterior, model, j) + reverse_ratio(
+                    self.proposal, model, j
+                )
                 if log_ratio == -math.inf:
                     break
                 flip(posterior, model, j)
@@ -90,7 +92,9 @@ class Asi(Sampler, frozen=True):
         return {"zeta": robbins_monro(scales["zeta"], excess, stage)} if self.adapt else scales
 
     def move(self, context: Context) -> Move:
-        return NeighbourhoodMove(**neighbourhood_fields(context, context.tuning.scales["zeta"], 1.0))
+        return NeighbourhoodMove(
+            **neighbourhood_fields(context, context.tuning.scales["zeta"], 1.0)
+        )
 
 
 class Arn(Sampler, frozen=True):

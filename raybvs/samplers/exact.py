@@ -88,11 +88,12 @@ def _enumerate(census: _Census, posterior: Posterior, model: Model) -> None:
             model.projection[depth], model.candidate = 0.0, -1
             for slot in range(depth):
                 model.root[slot, depth] = 0.0
-        elif (odds := addition_odds(posterior, model, j)) > -math.inf:
-            path[depth, 1], path[depth, 2] = model.fit, model.log_det
-            path[depth + 1, 0] = path[depth, 0] + odds
-            add(posterior, model, j)
-            _visit(census, posterior, model, path[depth + 1, 0])
+        else:
+            path[depth + 1, 0] = path[depth, 0] + addition_odds(posterior, model, j)
+            if path[depth + 1, 0] > -math.inf:
+                path[depth, 1], path[depth, 2] = model.fit, model.log_det
+                add(posterior, model, j)
+                _visit(census, posterior, model, path[depth + 1, 0])
         j += 1
 
 
@@ -123,6 +124,7 @@ class Exact(Sampler, frozen=True):
     default_start: ClassVar[str] = "null"
     temperable: ClassVar[bool] = False
     independent: ClassVar[bool] = True
+    explores: ClassVar[bool] = False
 
     def check(self, problem: Problem) -> None:
         if enumeration_cost(problem) > 2**MAX_VARIABLES:
@@ -144,7 +146,7 @@ class Exact(Sampler, frozen=True):
             g=np.full(_SAMPLE_SIZE, prior.g),
         )
         model = new_model(prior.cap)
-        for census.known in (False, True):  # noqa: B020
+        for census.known in (False, True):
             for g in nodes:
                 set_state(posterior, model, ModelState(np.zeros(0, np.int64), g))
                 _enumerate(census, posterior, model)

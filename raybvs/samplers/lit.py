@@ -72,7 +72,8 @@ class LitMove(Move):
         if adding:
             log_ratio += self.weigh_additions(posterior, model)
             j = self.draw_addition(posterior, model, rng)
-            if j < 0 or (odds := addition_odds(posterior, model, j)) == -math.inf:
+            odds = addition_odds(posterior, model, j) if j >= 0 else -math.inf
+            if odds == -math.inf:
                 self.count(model, -math.inf, 0)
                 return
             log_ratio += odds - _addition_weight(self, posterior, j, odds)
@@ -136,7 +137,9 @@ class LitMove(Move):
             for at in range(0, scores.count, LANES):
                 weight = simd.maximum(self.power * load(scores.log_odds, at), self.add_low)
                 weight = simd.minimum(weight, self.add_high)
-                simd.store(weights, at, simd.where_positive(load(self.screened, at), weight, -math.inf))
+                simd.store(
+                    weights, at, simd.where_positive(load(self.screened, at), weight, -math.inf)
+                )
             for slot in range(model.size):
                 if _is_screened(self, posterior, model.active[slot]):
                     weights[index_of(posterior, scores, model.active[slot])] = -math.inf
@@ -155,7 +158,8 @@ class LitMove(Move):
         if rng.random() < math.exp(self.log_screened - self.log_additions):
             return variable_at(posterior, self.scores, self.additions.draw(rng))
         while True:
-            if not _is_screened(self, posterior, j := any_inactive(model, posterior.prior.p, rng)):
+            j = any_inactive(model, posterior.prior.p, rng)
+            if not _is_screened(self, posterior, j):
                 return j
 
     @helper
@@ -219,7 +223,9 @@ class Lit(Sampler, frozen=True):
         scores = working_scores(context.posterior) if self.screen else context.all_scores()
         screened = np.full(len(scores.log_odds), float(not self.screen))
         screened[context.tuning.working.position[screen]] = 1.0
-        add_low, add_high, delete_low, delete_high = np.multiply(self.exponents(), math.log(max(p, 2)))
+        add_low, add_high, delete_low, delete_high = np.multiply(
+            self.exponents(), math.log(max(p, 2))
+        )
         return LitMove(
             swaps=context.swaps,
             power=_VARIANTS[self.variant][0],

@@ -32,9 +32,13 @@ def build_proposal(inclusion: Floats, floor: float) -> Proposal:
     odds = bounded / (1.0 - bounded)
     raised = bounded > floor
     listed = np.flatnonzero(raised)
-    order = np.concatenate([listed[np.argsort(-odds[listed], kind="stable")], np.flatnonzero(~raised)])
+    order = np.concatenate(
+        [listed[np.argsort(-odds[listed], kind="stable")], np.flatnonzero(~raised)]
+    )
     rate = np.minimum(odds[order], 1.0)
-    return Proposal(odds=odds, order=order.astype(np.int32), rate=rate, most=int(2 * rate.sum()) + 200)
+    return Proposal(
+        odds=odds, order=order.astype(np.int32), rate=rate, most=int(2 * rate.sum()) + 200
+    )
 
 
 def new_neighbours(proposal: Proposal, cap: int) -> Ints:

@@ -22,7 +22,8 @@ def below(count: int, rng: Generator) -> int:
 def any_inactive(model: Model, p: int, rng: Generator) -> int:
     """A uniform inactive variable. There must be one."""
     while True:
-        if slot_of(model, j := below(p, rng)) < 0:
+        j = below(p, rng)
+        if slot_of(model, j) < 0:
             return j
 
 
@@ -59,7 +60,8 @@ def log_sum(log_weights: Floats, count: int) -> float:
 def by_log_weight(log_weights: Floats, count: int, log_total: float, rng: Generator) -> int:
     left, last = rng.random(), 0
     for i in range(count):
-        if (chance := math.exp(log_weights[i] - log_total)) > 0.0:
+        chance = math.exp(log_weights[i] - log_total)
+        if chance > 0.0:
             left, last = left - chance, i
             if left < 0.0:
                 break

@@ -55,6 +55,7 @@ class Context:
     tuning: Tuning
     posterior: Posterior
     swaps: Swaps
+    active: Ints  # The untempered model at the start of the round.
     carried: Arrays
     all_scores: Callable[[], Scores]  # Makes scores over all p, swept in parallel if possible.
 
@@ -102,7 +103,7 @@ class Sampler(Options, frozen=True):
         """The least-squares problem that guides the moves. It may depend on ``shared``."""
         return problem.regression
 
-    def reshare(self, shared: Arrays, carried: list[Arrays], stage: int) -> Arrays | None:
+    def reshare(self, problem: Problem, shared: Arrays, carried: list[Arrays]) -> Arrays | None:
         """After a warm-up round: new shared arrays, with a new regression, or None."""
         return None
 
@@ -118,7 +119,7 @@ class Sampler(Options, frozen=True):
         """One chain's compiled transition for a round."""
         raise TypeError(f"{type(self).__name__} defines no move")
 
-    def carry(self, move: Any) -> Arrays:
+    def carry(self, move: Any, context: Context, active: Ints) -> Arrays:
         """What the next round's move must know, besides the model."""
         return {}
 

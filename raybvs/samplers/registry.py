@@ -44,6 +44,8 @@ def build_sampler(name: str, options: dict[str, Any], family: str) -> Sampler:
             sampler = parse(kind, options, lambda key: f"The option {key!r} of {name}")
             if sampler.tempering != "off" and not sampler.temperable:
                 raise InputError(f"--sampler {name} cannot be tempered in the {family} family.")
+            if sampler.swaps and not sampler.explores:
+                raise InputError(f"--sampler {name} makes no correlated swaps.")
             return sampler
         families += kind.families
     raise InputError(f"--sampler {name} is for --family {' or '.join(families)}, not {family}.")

@@ -26,7 +26,7 @@ from raybvs.model.scan import Block, BlockScorer, RowCache
 from raybvs.model.sweep import Scores, rescore, working_scores
 from raybvs.model.working import WorkingSet
 from raybvs.native.jit import helper, kernel
-from raybvs.native.structs import Ints
+from raybvs.native.structs import Floats, Ints
 
 RULES = ("dispersed", "null", "prior", "stepwise", "lasso")
 
@@ -63,7 +63,8 @@ def _prune(posterior: Posterior, model: Model) -> None:
     while model.size:
         weakest, least = 0, math.inf
         for slot in range(model.size):
-            if (odds := inclusion_odds(posterior, model, slot)) < least:
+            odds = inclusion_odds(posterior, model, slot)
+            if odds < least:
                 weakest, least = slot, odds
         if least >= 0.0:
             return
@@ -85,7 +86,8 @@ def _climb(posterior: Posterior, model: Model, scores: Scores, steps: int) -> No
     """Stepwise selection within the working set."""
     _prune(posterior, model)
     for _ in range(steps):
-        if (j := _best_addition(posterior, model, scores)) < 0:
+        j = _best_addition(posterior, model, scores)
+        if j < 0:
             return
         add(posterior, model, j)
         _prune(posterior, model)
@@ -102,14 +104,16 @@ class Starts:
     def _model(self, variables: Ints) -> tuple[Posterior, Model]:
         """As many of the variables as can be in one model."""
         prior = self.problem.prior
-        posterior = new_posterior(new_gram(self.problem.matrix, self.regression), prior, self.working)
+        posterior = new_posterior(
+            new_gram(self.problem.matrix, self.regression), prior, self.working
+        )
         model = set_state(posterior, new_model(prior.cap), ModelState(_NONE, prior.g))
         _add_possible(posterior, model, variables)
         return posterior, model
 
     def named(self, variables: Ints) -> Ints:
         _, model = self._model(variables)
-        return model.active[: model.size].copy()
+        return np.sort(model.active[: model.size])
 
     def from_prior(self, rng: Generator) -> Ints:
         prior, p = self.problem.prior, self.problem.p
@@ -133,7 +137,7 @@ class Starts:
                 break
             posterior, model = self._model(np.append(active, odds.argmax()))
             _prune(posterior, model)
-            active = model.active[: model.size].copy()
+            active = np.sort(model.active[: model.size])
         return active
 
     def _scout(self, variables: Ints) -> tuple[float, frozenset[int]]:
@@ -159,14 +163,23 @@ class Starts:
         starts = [np.array(sorted(mode), np.int64) for mode in chosen] + [_NONE]
         return starts[:chains] + [self.from_prior(rng) for _ in range(chains - len(starts))]
 
-    def choose(self, rule: str, given: Ints | None, chains: int, rng: Generator) -> list[Ints]:
-        """A model for each chain. ``given`` is one that the user named or the lasso chose."""
-        if given is not None:
-            return [self.named(given)] * chains
+    def lasso(self, known: Floats | None) -> Ints:
+        from raybvs.samplers.lasso import penalised_fit, support
+
+        estimate = penalised_fit(self.problem, 1.0, self.threads) if known is None else known
+        return self.named(support(self.problem, estimate))
+
+    def choose(
+        self, rule: str, named: Ints | None, lasso: Floats | None, chains: int, rng: Generator
+    ) -> list[Ints]:
+        """A model for each chain. ``lasso`` is that estimate, if the sampler has it already."""
+        if named is not None:
+            return [self.named(named.copy())] * chains
         rules: dict[str, Callable[[], list[Ints]]] = {
             "dispersed": lambda: self.dispersed(chains, rng),
             "null": lambda: [_NONE] * chains,
             "prior": lambda: [self.from_prior(rng) for _ in range(chains)],
             "stepwise": lambda: [self.stepwise()] * chains,
+            "lasso": lambda: [self.lasso(lasso)] * chains,
         }
         return rules[rule]()

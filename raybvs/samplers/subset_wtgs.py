@@ -44,7 +44,8 @@ class SubsetMove(TemperedGibbsMove):
         self.last = -1
         # A subset of impossible flips has no mass, and can only be met at the very start.
         if self.urn.total + self.side_rate > 0.0:
-            if (index := self.choose(posterior, model, rng)) >= 0:
+            index = self.choose(posterior, model, rng)
+            if index >= 0:
                 flip(posterior, model, self.subset[index])
             self.last = self.subset[index] if index >= self.anchors else -1
         self.weigh(posterior, model, rng)
@@ -60,7 +61,8 @@ class SubsetMove(TemperedGibbsMove):
             if j != self.last:
                 subset[filled], filled = j, filled + 1
         for index, j in enumerate(subset):
-            if (slot := slot_of(model, j)) >= 0:
+            slot = slot_of(model, j)
+            if slot >= 0:
                 rate = active_rate(self, inclusion_odds(posterior, model, slot))
             else:
                 odds = math.exp(min(addition_odds(posterior, model, j), LARGEST_LOG_ODDS))
@@ -94,7 +96,7 @@ class SubsetWtgs(Wtgs, frozen=True):
             last=-1 if last in order[:anchors] else last,
         )
 
-    def carry(self, move: SubsetMove) -> Arrays:
+    def carry(self, move: SubsetMove, context: Context, active: Ints) -> Arrays:
         return {"last": np.array([move.last])}
 
     def least_iterations(self, problem: Problem) -> int:

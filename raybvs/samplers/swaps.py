@@ -104,7 +104,9 @@ def _propose_partner(
     if start == stop:
         return -1
     total = partners.cumulative[stop - 1]
-    other = np.int64(partners.partner[bisect(partners.cumulative, start, stop, total * rng.random())])
+    other = np.int64(
+        partners.partner[bisect(partners.cumulative, start, stop, total * rng.random())]
+    )
     j = posterior.working.members[other]
     if slot_of(model, j) >= 0:
         return -1

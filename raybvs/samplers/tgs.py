@@ -70,7 +70,8 @@ class FullSweepMove(TemperedGibbsMove):
         if self.urn.total == 0.0:
             self.weigh(posterior, model)
         if rng.random() < self.busy_share:
-            if (index := self.choose(posterior, model, rng)) >= 0:
+            index = self.choose(posterior, model, rng)
+            if index >= 0:
                 flip(posterior, model, variable_at(posterior, self.scores, index))
             self.weigh(posterior, model)
 

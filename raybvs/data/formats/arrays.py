@@ -67,7 +67,9 @@ def open_array(array: Any, name: str) -> Source:
                 yield values.T[wanted[part]]
 
     kind = SINGLE if array.dtype.kind == "f" and array.dtype.itemsize <= 4 else DOUBLE
-    return Source(Individuals(name, n), variable_table([f"x{j}" for j in range(p)]), read, None, kind)
+    return Source(
+        Individuals(name, n), variable_table([f"x{j}" for j in range(p)]), read, None, kind
+    )
 
 
 def open_npy(path: str) -> Source:

@@ -66,7 +66,7 @@ def _expand(patterns: tuple[str, ...]) -> list[str]:
     """One path per file or PLINK set. Wildcards are sorted so that chr2 precedes chr10."""
     paths: dict[object, str] = {}
     for pattern in patterns:
-        is_plain = os.path.exists(pattern) or _file_set(pattern) and not glob.has_magic(pattern)
+        is_plain = os.path.exists(pattern) or (_file_set(pattern) and not glob.has_magic(pattern))
         matches = [] if is_plain else glob.glob(pattern) or glob.glob(pattern + ".bed")
         for path in sorted(matches, key=_natural) or [pattern]:
             paths.setdefault(_file_set(path) or path, path)

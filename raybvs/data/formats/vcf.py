@@ -50,7 +50,9 @@ def _values(record: Any, path: str, dosage: bool) -> NDArray[Any]:
     key = "DS" if dosage else "GT"
     if key not in record.FORMAT:
         advice = "Leave out --dosage." if dosage else "Give --dosage to read DS."
-        raise InputError(f"{path}: the record at {record.CHROM}:{record.POS} has no {key}. {advice}")
+        raise InputError(
+            f"{path}: the record at {record.CHROM}:{record.POS} has no {key}. {advice}"
+        )
     if dosage:
         return record.format("DS")[:, 0]
     alleles = record.genotype.array()[:, :-1]

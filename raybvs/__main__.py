@@ -1,0 +1,3 @@
+from raybvs.cli import main
+
+main()

@@ -1,0 +1,80 @@
+"""The Python interface."""
+
+import os
+import warnings
+from typing import Any
+
+from raybvs import workflow
+from raybvs.console import Console
+from raybvs.results.files import read_result
+from raybvs.results.result import Result, split_data
+from raybvs.settings import Goal, Inputs, Reporting, Resources, Settings, split
+from raybvs.store.folder import open_folder
+
+Path = str | os.PathLike[str]
+
+
+class _Quiet(Console):
+    """Passes warnings to Python's machinery, and prints the rest only if asked."""
+
+    def warn(self, text: str) -> None:
+        warnings.warn(text, stacklevel=2)
+
+
+def _with_warnings(result: Result) -> Result:
+    for warning in result._record.warnings:
+        warnings.warn(warning, stacklevel=3)
+    return result
+
+
+def fit(
+    X: Any,
+    y: Any = None,
+    *,
+    covariates: Any = None,
+    offset: Any = None,
+    prior_weights: Any = None,
+    out: Path | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Result:
+    """Sample the posterior over which columns of ``X`` affect ``y``.
+
+    Args:
+        X: Individuals by variables: a NumPy, SciPy sparse or Zarr array, a pandas or Arrow
+            table, or one or more paths that `raybvs run` takes. NaN is missing.
+        y: The trait, or the name of its column. pandas objects are joined by their index.
+        covariates: Columns that are always in the model, or their names.
+        offset: Added to the linear predictor of a Poisson or binomial trait.
+        prior_weights: Relative prior odds of inclusion, one per variable, or a file of them.
+        out: The run folder. The same call continues it. With None nothing is kept on disk.
+        progress: Whether to report on standard error.
+        **options: The flags of `raybvs run` with ``_`` for ``-``, such as ``g=0.25`` or
+            ``precision=0.005``. Sampler options go in a dict: ``options={"adapt": "rm"}``.
+
+    Raises:
+        InputError: The data or an option cannot be used.
+    """
+    data = {"X": X, "y": y, "covariates": covariates, "offset": offset}
+    named, objects = split_data(data | {"prior_weights": prior_weights})
+    groups = split(named | options, Inputs, Settings, Goal, Resources, Reporting)
+    inputs, settings, goal, resources, reporting = groups
+    folder = None if out is None else open_folder(out)
+    with _Quiet(progress) as console:
+        prepared = workflow.prepare(inputs, objects, settings, resources, folder, console)
+        result = workflow.execute(prepared, goal, resources, reporting, folder, console)
+    return _with_warnings(result)
+
+
+def resume(directory: Path, *, progress: bool = False, **options: Any) -> Result:
+    """Continue or extend a run. ``options`` are the flags of `raybvs resume`."""
+    reporting = {name: options.pop(name, None) for name in Reporting.__struct_fields__}
+    goal, resources = split(options, Goal, Resources)
+    with _Quiet(progress) as console:
+        result = workflow.resume(open_folder(directory), goal, resources, reporting, console)
+    return _with_warnings(result)
+
+
+def open_run(directory: Path) -> Result:
+    """Read a run. One that is live or was stopped is read as of its last checkpoint."""
+    return read_result(open_folder(directory), _Quiet(False).warn)

@@ -1,0 +1,34 @@
+"""The command line."""
+
+import os
+import signal
+import sys
+
+from raybvs.errors import InputError, Interrupted, RunError
+
+
+def _terminate(number: int, frame: object) -> None:
+    raise Interrupted(number, "Stopped by SIGTERM.")
+
+
+def main() -> None:
+    """Exit with 0 when finished, 2 for bad input, 128 + a signal's number, and 1 otherwise."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    signal.signal(signal.SIGTERM, _terminate)
+    from raybvs.cli.commands import app
+
+    app(prog_name="raybvs")
+
+
+def report_failure(error: BaseException) -> int:
+    """Print one message, and return the exit status."""
+    if isinstance(error, KeyboardInterrupt):
+        print(str(error) or "Stopped by SIGINT.", file=sys.stderr)
+        return 128 + getattr(error, "signal_number", signal.SIGINT)
+    text = "There is not enough memory." if isinstance(error, MemoryError) else str(error)
+    safe = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+    print(f"Error: {safe}", file=sys.stderr)
+    return 2 if isinstance(error, InputError) else 1
+
+
+REPORTED = (InputError, RunError, MemoryError, KeyboardInterrupt)

@@ -1,0 +1,252 @@
+"""The commands: arguments in, output out. Each imports what it needs, so --help is instant."""
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from raybvs._version import __version__
+from raybvs.cli import REPORTED, flags, report_failure
+from raybvs.cli.flags import Text, data, filters, model, running, sampling
+from raybvs.errors import InputError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+
+def command(function: Callable[..., None]) -> Callable[..., None]:
+    @app.command()
+    @functools.wraps(function)
+    def reported(**arguments: Any) -> None:
+        try:
+            function(**arguments)
+        except REPORTED as error:
+            raise typer.Exit(report_failure(error)) from None
+
+    return reported
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"raybvs {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _main(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Bayesian variable selection at genome scale."""
+
+
+def _pairs(options: list[str]) -> dict[str, str]:
+    for option in options:
+        if "=" not in option:
+            raise InputError(f"--option must look like KEY=VALUE, not {option!r}.")
+    return {key: value for key, _, value in (option.partition("=") for option in options)}
+
+
+@command
+def run(
+    data: flags.Data,
+    out: Annotated[Text, typer.Option(help="The run folder, or s3://…", metavar="DIR")] = None,
+    pheno: Annotated[Text, data("Phenotype file.", "FILE")] = None,
+    trait: Annotated[Text, data("The trait's column. Default 1.", "NAME|NUMBER")] = None,
+    covar: flags.Covar = None,
+    covariates: Annotated[Text, data("Columns to use. Default: all of --covar.", "A,B")] = None,
+    categorical: Annotated[Text, data("Covariates whose numbers are codes.", "A,B")] = None,
+    offset: flags.Offset = None,
+    rank_normal: Annotated[bool, data("Rank-normalise the trait.", None, "--rank-normal")] = False,
+    dosage: flags.Dosage = False,
+    minus_nine: flags.MinusNine = None,
+    decimal: flags.Decimal = None,
+    encoding: flags.Encoding = None,
+    keep: Annotated[Text, filters("Individuals to keep.", "FILE")] = None,
+    remove: Annotated[Text, filters("Individuals to remove.", "FILE")] = None,
+    extract: Annotated[Text, filters("Variables to keep.", "FILE")] = None,
+    exclude: Annotated[Text, filters("Variables to remove.", "FILE")] = None,
+    chr: Annotated[Text, filters("Chromosomes to keep.", "1-5,X")] = None,
+    region: Annotated[Text, filters("Region to keep, ends included.", "CHR:FROM-TO")] = None,
+    maf: Annotated[Text, filters("Least minor allele frequency.", "F")] = None,
+    geno: Annotated[Text, filters("Largest share of missing calls.", "F")] = None,
+    family: Annotated[Text, model("gaussian (default), binomial or poisson.", "NAME")] = None,
+    slab: Annotated[Text, model("independent (default) or zellner.", "NAME")] = None,
+    g: Annotated[Text, model("Slab variance. Default 1; n for zellner.", "G|auto", "--g")] = None,
+    size_prior: Annotated[Text, model("beta-binomial (default) or bernoulli.", "NAME")] = None,
+    expected_size: Annotated[Text, model("Prior model size. Default min(5, p/2).", "S")] = None,
+    max_size: Annotated[Text, model("Largest model. Default 500.", "K")] = None,
+    prior_weights: Annotated[Text, model("Variables and their relative odds.", "FILE")] = None,
+    sigma_prior: Annotated[Text, model("Inverse-gamma prior on the noise.", "NU,LAMBDA")] = None,
+    standardize: Annotated[bool, model("Scale variables to unit variance (default).")] = True,
+    sampler: Annotated[Text, sampling("Default auto. See docs/samplers.md.", "NAME")] = None,
+    option: Annotated[list[str] | None, sampling("A sampler option.", "KEY=VALUE")] = None,
+    start: Annotated[
+        Text, sampling("dispersed, null, prior, stepwise, lasso, or variables.", "RULE|A,B")
+    ] = None,
+    chains: Annotated[Text, sampling("Default 8.", "L")] = None,
+    warmup: Annotated[Text, sampling("Iterations per chain. Default: as needed.", "N")] = None,
+    seed: Annotated[Text, sampling("Default 0.", "N")] = None,
+    iterations: flags.Iterations = None,
+    precision: flags.Precision = None,
+    max_time: flags.MaxTime = None,
+    workers: flags.Workers = None,
+    ray: flags.Ray = None,
+    shards: flags.Shards = None,
+    checkpoint_interval: flags.CheckpointInterval = None,
+    dry_run: Annotated[bool, running("Read, print the account, stop.", None, "--dry-run")] = False,
+    coverage: flags.Coverage = None,
+    min_purity: flags.MinPurity = None,
+) -> None:
+    """Find which variables affect a trait. The same command continues an existing run."""
+    given = {k: v for k, v in locals().items() if k not in ("out", "option", "dry_run")}
+    from raybvs.settings import Goal, Inputs, Reporting, Resources, Settings, split
+
+    given["options"] = _pairs(option or [])
+    groups = split(given, Inputs, Settings, Goal, Resources, Reporting)
+    inputs, settings, goal, resources, reporting = groups
+    if not out and not dry_run:
+        raise InputError("Name the run folder with --out.")
+    from raybvs import workflow
+    from raybvs.cli import show
+    from raybvs.console import Console
+    from raybvs.data.load import Objects
+    from raybvs.store.folder import open_folder
+
+    folder = open_folder(out) if out and not dry_run else None
+    with Console(enabled=not dry_run) as console:
+        prepared = workflow.prepare(inputs, Objects(), settings, resources, folder, console)
+        if folder is None:
+            show.lines(prepared.dataset.account.lines())
+            return
+        result = workflow.execute(prepared, goal, resources, reporting, folder, console)
+    show.closing(result, folder)
+
+
+@command
+def resume(
+    directory: flags.Directory,
+    iterations: flags.Iterations = None,
+    precision: flags.Precision = None,
+    max_time: flags.MaxTime = None,
+    workers: flags.Workers = None,
+    ray: flags.Ray = None,
+    shards: flags.Shards = None,
+    checkpoint_interval: flags.CheckpointInterval = None,
+    coverage: flags.Coverage = None,
+    min_purity: flags.MinPurity = None,
+) -> None:
+    """Continue or extend a run, or draw its credible sets afresh."""
+    given = {name: value for name, value in locals().items() if name != "directory"}
+    from raybvs import workflow
+    from raybvs.cli import show
+    from raybvs.console import Console
+    from raybvs.settings import Goal, Reporting, Resources, split
+    from raybvs.store.folder import open_folder
+
+    reporting = {name: given.pop(name) for name in Reporting.__struct_fields__}
+    goal, resources = split(given, Goal, Resources)
+    folder = open_folder(directory)
+    with Console() as console:
+        result = workflow.resume(folder, goal, resources, reporting, console)
+    show.closing(result, folder)
+
+
+def _read(directory: str) -> Any:
+    from raybvs.console import Console
+    from raybvs.results.files import read_result
+    from raybvs.store.folder import open_folder
+
+    return read_result(open_folder(directory), Console().warn)
+
+
+@command
+def status(directory: flags.Directory) -> None:
+    """Show the progress of a live, dead or finished run."""
+    from raybvs.cli import show
+    from raybvs.store.folder import open_folder
+
+    show.status(open_folder(directory))
+
+
+@command
+def summary(
+    directory: flags.Directory,
+    top: Annotated[int, typer.Option(min=1, help="Variables to list.")] = 20,
+) -> None:
+    """Show a run's top variables, credible sets, models and effects."""
+    from raybvs.cli import show
+
+    show.summary(_read(directory), top)
+
+
+@command
+def report(directory: flags.Directory) -> None:
+    """Write DIR/report.html again, or for a run that has not finished."""
+    from raybvs.results.files import REPORT, write_report
+    from raybvs.store.folder import open_folder
+
+    folder = open_folder(directory)
+    write_report(folder, _read(directory))
+    print(f"{folder.location}/{REPORT}")
+
+
+@command
+def predict(
+    directory: flags.Directory,
+    data: flags.Data,
+    out: Annotated[Text, typer.Option(help="Default: standard output.", metavar="FILE")] = None,
+    covar: flags.Covar = None,
+    offset: flags.Offset = None,
+    dosage: flags.Dosage = False,
+    minus_nine: flags.MinusNine = None,
+    decimal: flags.Decimal = None,
+    encoding: flags.Encoding = None,
+) -> None:
+    """Predict the trait of new individuals, averaging over models."""
+    given = {name: value for name, value in locals().items() if name not in ("directory", "out")}
+    from raybvs.console import Console
+    from raybvs.data.load import Objects
+    from raybvs.results.tsv import to_tsv
+    from raybvs.settings import Inputs, parse
+
+    prediction = _read(directory)._predict(parse(Inputs, given), Objects())
+    for note in prediction.notes:
+        Console().warn(note)
+    text = to_tsv(prediction.table())
+    if out is None:
+        sys.stdout.buffer.write(text)
+        return
+    try:
+        with open(out, "wb") as file:
+            file.write(text)
+    except OSError as error:
+        raise InputError(f"Cannot write {out}: {error.strerror}.") from None
+
+
+def _option(text: str, metavar: str, *names: str) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, show_default=False)
+
+
+@command
+def simulate(
+    out: Annotated[str, _option("Prefix of the files to write.", "PREFIX")],
+    design: Annotated[Text, _option("genotypes (default), linear or glm.", "NAME")] = None,
+    n: Annotated[Text, _option("Individuals. Default 1000.", "N", "--n")] = None,
+    p: Annotated[Text, _option("Variables. Default 10000.", "P", "--p")] = None,
+    causal: Annotated[Text, _option("Variables with an effect. Default 10.", "K")] = None,
+    family: Annotated[Text, _option("gaussian (default), binomial or poisson.", "NAME")] = None,
+    heritability: Annotated[Text, _option("For genotypes. Default 0.4.", "H")] = None,
+    missing: Annotated[Text, _option("Share of missing calls. Default 0.", "F")] = None,
+    rho: Annotated[Text, _option("Correlation of neighbouring columns. Default 0.6.", "R")] = None,
+    snr: Annotated[Text, _option("Signal-to-noise ratio, for linear. Default 2.", "S")] = None,
+    seed: Annotated[Text, _option("Default 0.", "N")] = None,
+) -> None:
+    """Write PLINK genotypes with LD, or a paper's Gaussian design, and a trait with known causes."""
+    given = {name: value for name, value in locals().items() if name != "out"}
+    from raybvs.settings import parse
+    from raybvs.simulate import Simulation, write_simulation
+
+    print("\n".join(write_simulation(out, parse(Simulation, given))))

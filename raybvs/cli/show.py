@@ -1,0 +1,127 @@
+"""What the commands print on standard output. Users' text is never read as markup."""
+
+import time
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import rich.box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from raybvs.console import duration
+from raybvs.results import verdict
+from raybvs.results.files import REPORT
+from raybvs.results.result import Result
+from raybvs.results.tsv import printable
+from raybvs.store import lease, manifest
+from raybvs.store.folder import Folder
+
+
+def lines(texts: Iterable[str]) -> None:
+    for text in texts:
+        print(printable(text))
+
+
+def _cell(value: Any) -> Text:
+    text = "" if value is None else f"{value:.3g}" if isinstance(value, float) else str(value)
+    return Text(printable(text))
+
+
+def _table(title: str, headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    table = Table(title=title, title_justify="left", box=rich.box.SIMPLE_HEAD, pad_edge=False)
+    for index, heading in enumerate(headings):
+        is_text = index == 0 or heading == "Variables"
+        table.add_column(heading, justify="left" if is_text else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*map(_cell, row))
+    if table.row_count:
+        Console().print(table)
+
+
+def _top_variables(result: Result, count: int) -> None:
+    rows = [
+        (
+            row["variable"],
+            row["pos"] and f"{row['chrom']}:{row['pos']}",
+            f"{row['pip']:.3f}",
+            None if row["pip_mcse"] is None else f"{row['pip_mcse']:.4f}",
+            row["beta"],
+            row["set"],
+        )
+        for row in result._top(count)
+    ]
+    _table("Top variables", ("Variable", "Position", "PIP", "± error", "Effect", "Set"), rows)
+
+
+def _verdict(result: Result) -> None:
+    record = result._record
+    lines([verdict.headline(record), *(f"Warning: {text}" for text in record.warnings)])
+
+
+def closing(result: Result, folder: Folder) -> None:
+    _top_variables(result, 10)
+    _verdict(result)
+    count = len(result._posterior.credible_sets)
+    lines([f"Credible sets: {count}. See {folder.location}/{REPORT} and summary.tsv beside it."])
+
+
+def summary(result: Result, count: int) -> None:
+    posterior, record = result._posterior, result._record
+
+    def listed(rows: list[int]) -> str:
+        more = f" and {len(rows) - 12} more" if len(rows) > 12 else ""
+        return (", ".join(result._names(rows[:12])) or "(none)") + more
+
+    _top_variables(result, count)
+    sets = [
+        (i, s.coverage, s.purity, listed(s.members))
+        for i, s in enumerate(posterior.credible_sets, 1)
+    ]
+    _table("Credible sets", ("Set", "Coverage", "Purity", "Variables"), sets)
+    models = [(model.probability, listed(model.members)) for model in posterior.top_models[:3]]
+    _table("Most probable models", ("Probability", "Variables"), models)
+    effects = [(k, e.mean, e.lower, e.upper) for k, e in posterior.covariate_effects.items()]
+    _table("Covariates", ("Covariate", "Effect", "2.5%", "97.5%"), effects)
+    lines(
+        f"{listed([item.index])} is in no set: {verdict.unplaced_reason(item.coverage, record)}."
+        for item in posterior.unplaced
+    )
+    lines([f"Median-probability model: {listed(posterior.median_model)}"])
+    lines([f"Expected model size: {result.pip.sum():.1f}"])
+    if (share := posterior.variance_explained).mean is not None:
+        lines(
+            [f"Variance explained: {share.mean:.3f} (95%: {share.lower:.3f} to {share.upper:.3f})"]
+        )
+    _verdict(result)
+
+
+def status(folder: Folder) -> None:
+    record = manifest.read(folder)
+    state: str = record.state
+    if state == "running" and not lease.is_held(folder):
+        state = "dead (the same command, or raybvs resume, continues it)"
+    shown = [
+        f"State: {state}",
+        f"Data: {record.n:,} individuals, {record.p:,} variables",
+        f"Sampler: {record.sampler.name}, {record.settings.chains} chains",
+    ]
+    if progress := manifest.read_progress(folder, record):
+        finished = record.state == "finished"
+        error = record.diagnostics["max_pip_mcse"] if finished else progress.error
+        iterations = record.iterations if finished else progress.iterations
+        target = f" of {record.goal.iterations:,}" if record.goal.iterations else ""
+        shown += [
+            f"Progress: {iterations:,}{target} iterations per chain, after {progress.warmup:,} of "
+            f"warm-up{' (still warming up)' * (progress.warming_up and not finished)}",
+            f"Largest error: {'not yet known' if error is None else f'{error:.2g}'}"
+            f" (target {record.goal.error:g})",
+            f"Throughput: {progress.iterations_per_second:,.0f} iterations a second over all chains",
+        ]
+    last = "none yet"
+    if saved := record.last_checkpoint:
+        last = (
+            f"{duration(max(time.time() - saved.time, 0))} ago, at {saved.iterations:,} iterations"
+        )
+    shown.append(f"Last checkpoint: {last}")
+    lines(shown + [verdict.headline(record)] * (record.state == "finished"))

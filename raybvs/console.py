@@ -1,0 +1,64 @@
+"""Messages and progress on standard error: a bar on a terminal, plain lines elsewhere."""
+
+import datetime
+import math
+import sys
+import time
+from typing import Any, Self
+
+from raybvs.engine.driver import Status
+from raybvs.results.tsv import printable
+
+_LINE_SECONDS = 5.0
+
+
+def duration(seconds: float) -> str:
+    return str(datetime.timedelta(seconds=round(min(seconds, 1e10))))
+
+
+class Console:
+    def __init__(self, enabled: bool = True) -> None:
+        self.enabled = enabled
+        self._bar: Any = None
+        self._started, self._printed = time.monotonic(), -math.inf
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._bar:
+            self._bar.stop()
+
+    def say(self, text: str) -> None:
+        if self.enabled:
+            print(printable(text), file=sys.stderr, flush=True)
+
+    def warn(self, text: str) -> None:
+        self.say(f"Warning: {text}")
+
+    def watch(self, status: Status, seconds_left: float) -> None:
+        if not self.enabled:
+            return
+        text, now = f"Warming up: {status.warmup:,} iterations per chain", time.monotonic()
+        if status.iterations:
+            text = f"Sampling: {status.iterations:,} iterations, largest error {status.error:.2g}"
+            text += f", about {duration(seconds_left)} left" if math.isfinite(seconds_left) else ""
+        if sys.stderr.isatty():
+            elapsed = now - self._started
+            known = status.iterations and math.isfinite(seconds_left)
+            self._show(text, elapsed, elapsed + seconds_left if known else None)
+        elif now - self._printed >= max(_LINE_SECONDS, (now - self._started) / 20) or status.done:
+            self._printed = now
+            self.say(text)
+
+    def _show(self, text: str, done: float, total: float | None) -> None:
+        if self._bar is None:
+            from rich import console, progress
+
+            columns = progress.BarColumn(20), progress.TextColumn("{task.description}")
+            self._bar = progress.Progress(
+                *columns, console=console.Console(stderr=True), transient=True
+            )
+            self._task = self._bar.add_task(text, total=None)
+            self._bar.start()
+        self._bar.update(self._task, description=text, completed=done, total=total)

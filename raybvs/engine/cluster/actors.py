@@ -1,0 +1,182 @@
+"""The driver and its workers as Ray actors. They hold nothing that cannot be made again."""
+
+import functools
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import ray
+from threadpoolctl import threadpool_limits
+
+from raybvs._version import __version__
+from raybvs.engine.chain import Plan, Report, Rescorer
+from raybvs.engine.driver import Driver
+from raybvs.engine.pool import Job, WeightedStates, Worker
+from raybvs.engine.state import ChainState
+from raybvs.errors import InputError
+from raybvs.model.gram import Regression
+from raybvs.model.posterior import ModelState
+from raybvs.model.scan import Block, split_columns
+from raybvs.native.structs import Floats2D
+from raybvs.samplers.protocol import Tuning
+from raybvs.store import lease
+from raybvs.store.folder import open_folder
+
+Handle = Any
+Ref = Any
+
+
+class Shipment(NamedTuple):
+    """A job in the object store. Each node fetches each block once, and maps it into its actors."""
+
+    job: Ref
+    blocks: list[Ref]
+    location: str
+    version: str
+
+
+def _with_blocks(job: Job, blocks: list[Any]) -> Job:
+    design = job.problem.design
+    design = replace(design, matrix=replace(design.matrix, blocks=blocks))
+    return replace(job, problem=replace(job.problem, design=design))
+
+
+def ship(job: Job) -> Shipment:
+    """Move the matrix into the object store. The caller's blocks become views of it."""
+    matrix, refs = job.problem.matrix, []
+    for index, block in enumerate(matrix.blocks):
+        refs.append(ray.put(block))
+        matrix.blocks[index] = ray.get(refs[-1])
+    vars(matrix).pop("columns", None)
+    bare = ray.put(replace(_with_blocks(job, []), folder=None))  # type: ignore[arg-type]
+    return Shipment(bare, refs, job.folder.location, __version__)
+
+
+def reclaim(job: Job) -> None:
+    """Copy the matrix back before the object store goes away."""
+    matrix = job.problem.matrix
+    for index, block in enumerate(matrix.blocks):
+        matrix.blocks[index] = np.array(block)
+    vars(matrix).pop("columns", None)
+
+
+def _unpack(shipment: Shipment) -> Job:
+    threadpool_limits(1)
+    node = ray.util.get_node_ip_address()
+    if shipment.version != __version__:
+        raise InputError(f"The node {node} has raybvs {__version__}, not {shipment.version}.")
+    folder = open_folder(shipment.location)
+    if not folder.names(lease.PREFIX):
+        raise InputError(
+            f"A worker on the node {node} cannot see the run folder {shipment.location}. Put the "
+            "folder (--out) on a file system that all nodes share, or in s3://."
+        )
+    return replace(_with_blocks(ray.get(shipment.job), ray.get(shipment.blocks)), folder=folder)
+
+
+class Published(NamedTuple):
+    """A tuning in the object store. Its regression, which seldom changes, is apart."""
+
+    tuning: Ref
+    regression: Ref
+
+
+class WorkerActor:
+    """Runs chains, or sweeps its share of the columns for a chain or for the driver."""
+
+    def start(self, shipment: Shipment) -> None:
+        self.worker = Worker(_unpack(shipment))
+        self.published: Published | None = None
+
+    def _tuning(self, published: Published) -> Tuning:
+        if published != self.published:
+            tuning, regression = ray.get(list(published))
+            self.published, self.tuning = published, replace(tuning, regression=regression)
+        return self.tuning
+
+    def advance(
+        self, published: Published, plan: Plan, states: dict[int, ChainState], shards: list[Handle]
+    ) -> list[Report]:
+        tuning = self._tuning(published)
+        make = functools.partial(self._make_rescorer, published, shards)
+        return [self.worker.run_chain(tuning, plan, *chain, make) for chain in states.items()]
+
+    def _make_rescorer(self, published: Published, shards: list[Handle], out: Floats2D) -> Rescorer:
+        tuning = self.tuning
+        mine, *theirs = split_columns(self.worker.job.problem.p, len(shards) + 1)
+        own = self.worker.scorer(tuning.regression, mine, tuning.reference, out[:, mine.lanes])
+
+        def rescore(state: ModelState, flipped: int) -> None:
+            calls = [
+                shard.score.remote(
+                    published, block, state, flipped, out[:2, block.lanes] if flipped >= 0 else 0.0
+                )
+                for shard, block in zip(shards, theirs, strict=False)
+            ]
+            own.score(state, flipped)
+            for block, scores in zip(theirs, ray.get(calls), strict=True):
+                out[:, block.lanes] = scores
+
+        return rescore
+
+    def score(
+        self, published: Published, block: Block, state: ModelState, flipped: int, left: Any
+    ) -> Floats2D:
+        """The chain sends what a rank-one update starts from, so any shard can take any call."""
+        tuning, out = self._tuning(published), np.empty((3, block.lanes.stop - block.start))
+        out[:2] = left
+        self.worker.scorer(tuning.regression, block, tuning.reference, out).score(state, flipped)
+        return out
+
+    def survey(
+        self, regression: Regression, block: Block, states: WeightedStates, exploring: bool
+    ) -> Floats2D:
+        return self.worker.scorer(regression, block).survey(states, exploring)
+
+
+class ActorPool:
+    threads = 1
+
+    def __init__(self, job: Job) -> None:
+        self.p = job.problem.p
+        self.runners: list[Handle] = []
+        self.shards: list[Handle] = []
+        self._put: dict[str, tuple[Any, Ref]] = {}
+
+    def _ref(self, name: str, owner: Any, value: Any) -> Ref:
+        """``value`` in the object store, put there again only when ``owner`` is another."""
+        if name not in self._put or self._put[name][0] is not owner:
+            self._put[name] = owner, ray.put(value)
+        return self._put[name][1]
+
+    def advance(self, tuning: Tuning, plan: Plan, states: list[ChainState]) -> list[Report]:
+        published = Published(
+            self._ref("tuning", tuning, replace(tuning, regression=None)),  # type: ignore[arg-type]
+            self._ref("regression", tuning.regression, tuning.regression),
+        )
+        count, chains = len(self.runners), list(enumerate(states))
+        calls = [
+            runner.advance.remote(published, plan, dict(chains[i::count]), self.shards[i::count])
+            for i, runner in enumerate(self.runners)
+        ]
+        reports = ray.get(calls)
+        return [reports[chain % count][chain // count] for chain in range(len(states))]
+
+    def survey(self, regression: Regression, states: WeightedStates, exploring: bool) -> Floats2D:
+        workers, ref = self.runners + self.shards, self._ref("regression", regression, regression)
+        pairs = zip(workers, split_columns(self.p, len(workers)), strict=False)
+        calls = [worker.survey.remote(ref, block, states, exploring) for worker, block in pairs]
+        return np.concatenate(ray.get(calls), axis=1)
+
+
+class DriverActor:
+    def start(self, shipment: Shipment, snapshot: bytes | None) -> None:
+        job = _unpack(shipment)
+        self.pool = ActorPool(job)
+        self.driver = Driver(job, self.pool, snapshot)
+
+    def assign(self, runners: list[Handle], shards: list[Handle]) -> None:
+        self.pool.runners, self.pool.shards = runners, shards
+
+    def call(self, method: str, *args: Any) -> Any:
+        return getattr(self.driver, method)(*args)

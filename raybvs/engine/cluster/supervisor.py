@@ -1,0 +1,178 @@
+"""Keeps a team of actors alive from the entry process, which owns them and the data.
+
+Whatever dies, the answer is the same: dismiss the team, hire one from the CPUs that are left, and
+restart the driver from its last snapshot. Rounds are pure, so the lost ones come out the same.
+"""
+
+import time
+import uuid
+from collections.abc import Callable
+from typing import Any
+
+import ray
+from ray import exceptions
+
+from raybvs.engine.cluster import actors
+from raybvs.engine.cluster.actors import DriverActor, Handle, Ref, WorkerActor
+from raybvs.engine.driver import Outcome, Status
+from raybvs.engine.pool import LEAST_BLOCK, Job
+from raybvs.errors import InputError, RunError
+from raybvs.settings import Goal, Resources
+
+_FAULTS = (
+    exceptions.RayActorError,
+    exceptions.ObjectLostError,
+    exceptions.NodeDiedError,
+    exceptions.WorkerCrashedError,
+    exceptions.OutOfMemoryError,
+    exceptions.ActorUnschedulableError,
+)
+_MOST_FAULTS_IN_A_ROW = 6
+_FIRST_CPU_SECONDS = 300.0  # Time for an autoscaler to bring a node.
+_STRAGGLER_SECONDS = 5.0
+_SNAPSHOT_SECONDS, _SNAPSHOT_SHARE = 1.0, 0.01
+
+
+def _root_cause(error: BaseException) -> BaseException:
+    while isinstance(error, exceptions.RayTaskError):
+        error = error.cause
+    return error
+
+
+def _cluster_cpus() -> int:
+    return int(ray.cluster_resources().get("CPU", 0))
+
+
+class Supervisor:
+    def __init__(
+        self, job: Job, resources: Resources, snapshot: bytes | None, say: Callable[[str], None]
+    ) -> None:
+        self.job, self.resources, self.say = job, resources, say
+        self.saved: bytes | bytearray | None = snapshot
+        self.next_snapshot = 0.0
+        self.faults = 0
+        self.wanted = 0
+        self.driver: Handle | None = None
+        self.workers: list[Handle] = []
+        self.pending: dict[Ref, Handle] = {}
+        self.shipment = actors.ship(job)
+        if (asked := resources.workers) and asked > (cpus := _cluster_cpus()):
+            say(f"--workers {asked} is more than the cluster's {cpus} CPUs; using what is there.")
+
+    def close(self) -> None:
+        self._dismiss()
+        actors.reclaim(self.job)
+
+    def _dismiss(self) -> None:
+        for actor in filter(None, [self.driver, *self.workers, *self.pending.values()]):
+            ray.kill(actor)
+        self.driver, self.workers, self.pending = None, [], {}
+
+    def _hire(self) -> None:
+        problem, resources = self.job.problem, self.resources
+        shards = (
+            problem.p // LEAST_BLOCK * problem.settings.chains
+            if resources.shards is None
+            else resources.shards
+        )
+        # Requests for CPUs that were lost stay open, so that replacements are used when they come.
+        self.wanted = max(self.wanted, resources.workers or _cluster_cpus(), 1)
+        team = f"raybvs-{uuid.uuid4().hex[:8]}"
+        for index in range(min(self.wanted, problem.settings.chains + shards)):
+            options = {
+                "num_cpus": 1,
+                "scheduling_strategy": "SPREAD",
+                "name": f"{team}-worker-{index}",
+            }
+            worker = ray.remote(WorkerActor).options(**options).remote()
+            self.pending[worker.start.remote(self.shipment)] = worker
+        self.driver = ray.remote(DriverActor).options(num_cpus=0, name=f"{team}-driver").remote()
+        started = self.driver.start.remote(self.shipment, self.saved)
+        self._await_workers()
+        ray.get(started)
+        self._assign()
+
+    def _collect(self, timeout: float) -> bool:
+        """Take on the workers that are ready, and say whether there were any."""
+        ready, _ = ray.wait(list(self.pending), num_returns=len(self.pending), timeout=timeout)
+        ray.get(ready)
+        self.workers += [self.pending.pop(ref) for ref in ready]
+        return bool(ready)
+
+    def _await_workers(self) -> None:
+        start, told = time.monotonic(), False
+        deadline = start + _FIRST_CPU_SECONDS
+        while self.pending and time.monotonic() < deadline:
+            if self._collect(0.1):
+                deadline = time.monotonic() + _STRAGGLER_SECONDS
+            if self.workers and len(self.workers) >= _cluster_cpus():
+                break
+            if not self.workers and not told and time.monotonic() - start > 20:
+                self.say(f"Waiting up to {_FIRST_CPU_SECONDS:.0f} s for a free CPU on the cluster.")
+                told = True
+        if not self.workers:
+            raise RunError(f"The Ray cluster had no free CPU for {_FIRST_CPU_SECONDS:.0f} s.")
+
+    def _assign(self) -> None:
+        assert self.driver is not None
+        count = len(self.workers)
+        runners = min(
+            self.job.problem.settings.chains, max(count - (self.resources.shards or 0), 1)
+        )
+        ray.get(self.driver.assign.remote(self.workers[:runners], self.workers[runners:]))
+        self.say(f"Ray: {runners} chain actors and {count - runners} shard actors.")
+
+    def _call(self, method: str, *args: Any) -> Any:
+        while True:
+            try:
+                if self.driver is None:
+                    self._hire()
+                elif self.pending and method == "step" and self._collect(0):
+                    self._assign()
+                assert self.driver is not None
+                return ray.get(self.driver.call.remote(method, *args))
+            except exceptions.RayError as error:
+                self._survive(error)
+
+    def _survive(self, error: BaseException) -> None:
+        cause = _root_cause(error)
+        if isinstance(cause, InputError | RunError):
+            raise cause from None
+        if not isinstance(cause, _FAULTS):
+            raise RunError(f"An actor failed, and would again: {cause!r}\n{error}") from None
+        self.faults += 1
+        if self.faults >= _MOST_FAULTS_IN_A_ROW:
+            raise RunError(
+                f"Actors died {self.faults} times in a row before any progress was saved. They "
+                f"may be short of memory. The last cause: {cause}"
+            ) from None
+        self.say(f"Lost an actor ({type(cause).__name__}); carrying on from the last snapshot.")
+        self._dismiss()
+        self.next_snapshot = 0.0
+
+    def status(self, goal: Goal) -> Status:
+        return self._call("status", goal)
+
+    def step(self, goal: Goal) -> Status:
+        status = self._call("step", goal)
+        # The last rounds must be safe too, since the run loop will not ask for more of them.
+        if status.done or time.monotonic() >= self.next_snapshot:
+            faults = self.faults
+            self.snapshot()
+            if self.faults > faults:
+                return self.status(goal)
+            self.faults = 0
+        return status
+
+    def snapshot(self) -> bytearray:
+        start = time.monotonic()
+        self.saved = snapshot = self._call("snapshot")
+        end = time.monotonic()
+        self.next_snapshot = end + min(max(_SNAPSHOT_SECONDS, (end - start) / _SNAPSHOT_SHARE), 10)
+        return snapshot
+
+    def outcome(self, goal: Goal) -> Outcome:
+        return self._call("outcome", goal)
+
+    def halt(self, halted: bool) -> None:
+        """Actors finish their round, which lasts a few seconds at most."""

@@ -1,0 +1,192 @@
+"""The run loop: the same on threads and on Ray. It alone reads the clock and commits."""
+
+import contextlib
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from raybvs.engine.chain import HaltedError
+from raybvs.engine.driver import Outcome, Status
+from raybvs.engine.host import Host
+from raybvs.engine.state import DriverState
+from raybvs.errors import Interrupted
+from raybvs.settings import Goal
+from raybvs.store import checkpoints, manifest, trace
+from raybvs.store.folder import Folder
+from raybvs.store.lease import Lease
+from raybvs.store.manifest import Manifest, Progress
+
+_PROGRESS_SECONDS = 2.0
+
+# Told the status, and the estimated seconds left.
+Watcher = Callable[[Status, float], None]
+
+
+class Session:
+    """One command's stretch of a run. With no lease the folder is scratch, and nothing is kept."""
+
+    def __init__(self, folder: Folder, lease: Lease | None, record: Manifest) -> None:
+        self.folder, self.lease, self.record = folder, lease, record
+        self.flushed = 0  # Chunks known to be on disk.
+        self.signal = 0
+        self.speed = 0.0
+
+    def rewind(self, state: DriverState | None) -> None:
+        """Cut the trace back to a checkpoint. What is cut is written again, the same or longer."""
+        record, chains = self.record, self.record.settings.chains
+        slots, self.flushed = record.slots, state.chunks if state else 0
+        extent = trace.Extent(chains, state.draws if state else 0, state.slots if state else 1)
+        had_more = record.draws > extent.draws
+        record.state, record.stopped_by, record.converged = "running", None, False
+        record.draws = extent.draws
+        if had_more:
+            manifest.write(self.folder, record)
+            self._commit_trace(extent, state.adaptive.history if state else [])
+        if slots > extent.slots or had_more:
+            for key in trace.chunk_keys(chains, range(self.flushed, self.flushed + 1), slots):
+                self.folder.delete(key)
+        record.slots = extent.slots
+        manifest.write(self.folder, record)
+
+    def _commit_trace(self, extent: trace.Extent, history: list[dict[str, float]]) -> None:
+        names = ["intercept", *(term.name for term in self.record.account.covariates)]
+        trace.commit(self.folder, extent, names, history)
+
+    def _flush(self, extent: trace.Extent) -> None:
+        chunks = range(self.flushed, -(-extent.draws // trace.CHUNK_DRAWS))
+        self.folder.flush(trace.chunk_keys(extent.chains, chunks, extent.slots))
+        self.flushed = extent.draws // trace.CHUNK_DRAWS
+
+    def _progress(self, status: Status) -> Progress:
+        error = None if math.isnan(status.error) else status.error
+        counts = status.warmup, status.iterations
+        return Progress(time.time(), status.warming_up, *counts, error, self.speed)
+
+    def _note(self, status: Status) -> None:
+        record = self.record
+        record.warmup, record.iterations = status.warmup, status.iterations
+        record.draws, record.slots = status.extent.draws, status.extent.slots
+
+    @contextlib.contextmanager
+    def timed(self, name: str) -> Iterator[None]:
+        """Add to a timing, which sums over all the commands that worked on the run."""
+        start = time.perf_counter()
+        try:
+            yield
+        finally:
+            timings = self.record.timings
+            timings[name] = timings.get(name, 0.0) + time.perf_counter() - start
+
+    def checkpoint(self, host: Host, goal: Goal, *, publish: bool = True) -> None:
+        """Chunks reach the disk first, then the checkpoint, then what tells readers about them."""
+        if self.lease is None:
+            return
+        with self.timed("checkpoints"):
+            snapshot, status = host.snapshot(), host.status(goal)
+            self._flush(status.extent)
+            self.lease.check()
+            checkpoints.save(self.folder, status.round, snapshot)
+            self.record.last_checkpoint = self._progress(status)
+            if publish:
+                self._note(status)
+                self._commit_trace(status.extent, status.history)
+                manifest.write(self.folder, self.record)
+
+    @contextlib.contextmanager
+    def _stoppable(self, host: Host) -> Iterator[None]:
+        """A first signal stops the run in good order; a second does what it usually does."""
+        earlier: dict[int, Any] = {}
+
+        def restore() -> None:
+            for number, handler in earlier.items():
+                signal.signal(number, handler or signal.SIG_DFL)
+
+        def stop(number: int, frame: object) -> None:
+            self.signal = number
+            host.halt(True)
+            restore()
+
+        if threading.current_thread() is threading.main_thread():
+            earlier |= {n: signal.signal(n, stop) for n in (signal.SIGINT, signal.SIGTERM)}
+        try:
+            yield
+        finally:
+            restore()
+
+    def _rounds(
+        self, host: Host, goal: Goal, deadline: float, interval: float, watch: Watcher
+    ) -> bool:
+        """Run until the goal is met, which returns True, or until a signal or the deadline."""
+        status = host.status(goal)
+        saved = told = time.monotonic()
+        while not status.done and not self.signal and time.monotonic() < deadline:
+            before, start = status, time.monotonic()
+            try:
+                with self.timed("warmup" if status.warming_up else "sampling"):
+                    status = host.step(goal)
+            except HaltedError:
+                break
+            now = time.monotonic()
+            gained = status.warmup + status.iterations - before.warmup - before.iterations
+            if gained > 0:
+                self.speed = gained * status.extent.chains / (now - start)
+            watch(status, min(self._seconds_left(status, goal), deadline - now))
+            if now - saved >= interval and not status.done:
+                self.checkpoint(host, goal)
+                saved = time.monotonic()
+            if self.lease and now - told >= _PROGRESS_SECONDS:
+                self.folder.write(manifest.PROGRESS_KEY, manifest.to_json(self._progress(status)))
+                told = now
+        return status.done
+
+    def _seconds_left(self, status: Status, goal: Goal) -> float:
+        if (
+            status.warming_up
+            or not self.speed
+            or (goal.iterations is None and not status.iterations)
+        ):
+            return math.nan
+        needed = goal.iterations or status.iterations * (status.error / goal.error) ** 2
+        return max(needed - status.iterations, 0.0) * status.extent.chains / self.speed
+
+    def run(self, host: Host, goal: Goal, interval: float, watch: Watcher) -> Outcome:
+        deadline = time.monotonic() + goal.seconds
+        alarm = threading.Timer(min(goal.seconds, threading.TIMEOUT_MAX), host.halt, [True])
+        alarm.daemon = True
+        with self._stoppable(host):
+            alarm.start()
+            try:
+                done = self._rounds(host, goal, deadline, interval, watch)
+            finally:
+                alarm.cancel()
+                alarm.join()
+            self.checkpoint(host, goal, publish=False)
+            host.halt(bool(self.signal))
+            with contextlib.suppress(HaltedError), self.timed("sampling"):
+                outcome = None if self.signal else host.outcome(goal)
+        if self.signal or outcome is None:
+            self.record.state = "interrupted"
+            self.checkpoint(host, goal)
+            raise Interrupted(self.signal, f"Stopped by {signal.Signals(self.signal).name}.")
+        self._keep(outcome)
+        met = "precision" if goal.iterations is None else "iterations"
+        self.record.stopped_by = met if done else "max_time"  # type: ignore[assignment]
+        return outcome
+
+    def _keep(self, outcome: Outcome) -> None:
+        status = outcome.status
+        with self.timed("checkpoints"):
+            if self.lease and outcome.tail:
+                # Say how wide the tail is before writing it, so that a rewind can remove it all.
+                self.lease.check()
+                self.record.slots = status.extent.slots
+                manifest.write(self.folder, self.record)
+            for chain, draws in enumerate(outcome.tail):
+                chunk = (status.extent.draws - len(draws.stats)) // trace.CHUNK_DRAWS
+                trace.write_chunk(self.folder, chain, chunk, draws)
+            if self.lease:
+                self._flush(status.extent)
+                self._commit_trace(status.extent, status.history)

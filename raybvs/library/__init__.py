@@ -1,0 +1,1 @@
+"""Methods of the papers that are functions, not samplers of the posterior over models."""

@@ -1,0 +1,240 @@
+"""Binomial and Poisson likelihoods, and Newton's method on one model's coefficients.
+
+Coefficients θ are those of ``Problem.fixed`` followed by those of the active variables.
+"""
+
+import math
+
+import numpy as np
+
+from raybvs.data.columns import Columns, expand
+from raybvs.data.matrix import pad
+from raybvs.model.draw import Draw
+from raybvs.model.problem import Problem
+from raybvs.native import simd
+from raybvs.native.jit import helper, inline, kernel
+from raybvs.native.simd import LANES, Vector, fma, load
+from raybvs.native.structs import Floats, Floats2D, Ints, Struct
+
+FIXED_VARIANCE = 100.0
+_LARGEST_LOG_MEAN = 300.0
+_NEWTON_STEPS = 100
+
+
+class Glm(Struct):
+    """One thread's workspace. Vectors over individuals are padded, and ``present`` masks them."""
+
+    columns: Columns
+    scale: Floats
+    poisson: bool
+    y: Floats
+    log_y: Floats
+    offset: Floats
+    present: Floats
+    fixed: int
+    fixed_precision: float
+    precision: float  # Of the slab.
+    noise: float  # The variance that stands in for σ² on the scale of the linear predictor.
+
+    dimension: int
+    rows: Floats2D  # The column that goes with each coefficient.
+    held: Ints  # The variable in each row after the fixed ones.
+    theta: Floats
+    eta: Floats
+    residual: Floats  # y − μ.
+    weights: Floats  # The variance of y.
+    scratch: Floats
+    gradient: Floats
+    factor: Floats2D  # The lower Cholesky factor of the negative Hessian.
+    step: Floats
+    trial: Floats
+
+
+def new_glm(problem: Problem) -> Glm:
+    design, fixed = problem.design, len(problem.fixed)
+    most, y = fixed + problem.prior.cap + 1, pad(design.trait)
+    rows = np.empty((most, len(y)))
+    rows[:fixed] = pad(problem.fixed)
+    eta, residual, weights, scratch = np.zeros((4, len(y)))
+    theta, gradient, step, trial = np.zeros((4, most))
+    poisson = problem.settings.family == "poisson"
+    return Glm(
+        columns=problem.matrix.columns,
+        scale=problem.regression.scale,
+        poisson=poisson,
+        y=y,
+        log_y=np.log(np.maximum(y, 1.0)),
+        offset=pad(design.offset),
+        present=pad(np.ones(problem.n)),
+        fixed=fixed,
+        fixed_precision=1 / FIXED_VARIANCE,
+        precision=1 / problem.prior.g,
+        noise=math.log1p(1 / design.trait.mean()) if poisson else math.pi**2 / 3,
+        dimension=fixed,
+        rows=rows,
+        held=np.full(most - fixed, -1),
+        theta=theta,
+        eta=eta,
+        residual=residual,
+        weights=weights,
+        scratch=scratch,
+        gradient=gradient,
+        factor=np.empty((most, most)),
+        step=step,
+        trial=trial,
+    )
+
+
+@kernel
+def load_model(glm: Glm, active: Ints, size: int) -> None:
+    for slot in range(size):
+        j = active[slot]
+        if glm.held[slot] != j:
+            expand(glm.columns, j, glm.scale[j], glm.rows[glm.fixed + slot])
+            glm.held[slot] = j
+    glm.dimension = glm.fixed + size
+
+
+@inline
+def pass_work(glm: Glm) -> float:
+    """The work of one Newton step."""
+    return len(glm.y) * (5.0 + glm.dimension * (0.5 + 0.06 * glm.dimension))
+
+
+@inline
+def prior_precision(glm: Glm, index: int) -> float:
+    return glm.fixed_precision if index < glm.fixed else glm.precision
+
+
+@inline
+def likelihood_terms(glm: Glm, eta: Vector, at: int) -> tuple[Vector, Vector, Vector]:
+    """The log likelihood, y − μ and the variance, for eight individuals."""
+    y, present = load(glm.y, at), load(glm.present, at)
+    if glm.poisson:
+        # Measured from the saturated model, so that large counts do not swamp the differences.
+        eta = simd.minimum(eta, _LARGEST_LOG_MEAN)
+        mean = simd.exp(eta)
+        value = fma(y, eta - load(glm.log_y, at), y - mean)
+        return value * present, (y - mean) * present, mean * present
+    small = simd.exp(simd.minimum(eta, 0.0 - eta))
+    larger = 1.0 / (1.0 + small)
+    mean = simd.where_positive(eta, larger, small * larger)
+    value = y * eta - simd.maximum(eta, 0.0) + simd.log(larger)
+    return value * present, (y - mean) * present, small * larger * larger * present
+
+
+@helper
+def predict(glm: Glm, theta: Floats) -> None:
+    """Set the linear predictor."""
+    simd.copy(glm.eta, glm.offset, len(glm.y))
+    for index in range(glm.dimension):
+        simd.add_scaled(glm.eta, theta[index], glm.rows[index], len(glm.y))
+
+
+@kernel
+def evaluate(glm: Glm, theta: Floats) -> float:
+    """The log likelihood less ½ Σ precision × θ². Sets the residuals and weights."""
+    predict(glm, theta)
+    total = simd.spread(0.0)
+    for at in range(0, len(glm.y), LANES):
+        value, residual, weight = likelihood_terms(glm, load(glm.eta, at), at)
+        total += value
+        simd.store(glm.residual, at, residual)
+        simd.store(glm.weights, at, weight)
+    return simd.total(total) + log_kernel(glm, theta)
+
+
+@inline
+def log_kernel(glm: Glm, theta: Floats) -> float:
+    value = 0.0
+    for index in range(glm.dimension):
+        value -= 0.5 * prior_precision(glm, index) * theta[index] ** 2
+    return value
+
+
+@helper
+def set_gradient(glm: Glm, theta: Floats) -> None:
+    for a in range(glm.dimension):
+        pull = simd.dot(glm.rows[a], glm.residual, len(glm.y))
+        glm.gradient[a] = pull - prior_precision(glm, a) * theta[a]
+
+
+@helper
+def solve_upper(glm: Glm, vector: Floats) -> None:
+    """``vector`` ← factor⁻ᵀ ``vector``."""
+    for a in range(glm.dimension - 1, -1, -1):
+        vector[a] /= glm.factor[a, a]
+        for b in range(a):
+            vector[b] -= glm.factor[a, b] * vector[a]
+
+
+@helper
+def newton_step(glm: Glm, theta: Floats) -> float:
+    """Set the factor and the step from the residuals and weights. Returns gradient · step."""
+    set_gradient(glm, theta)
+    factor, step, scratch, n, decrement = glm.factor, glm.step, glm.scratch, len(glm.y), 0.0
+    for a in range(glm.dimension):
+        row, weights, own = glm.rows[a], glm.weights, factor[a]
+        for at in range(0, n, LANES):
+            simd.store(scratch, at, load(row, at) * load(weights, at))
+        step[a] = glm.gradient[a]
+        for b in range(a + 1):
+            value, other = simd.dot(scratch, glm.rows[b], n), factor[b]
+            for c in range(b):
+                value -= own[c] * other[c]
+            if b < a:
+                own[b] = value / other[b]
+                step[a] -= own[b] * step[b]
+            else:
+                own[a] = math.sqrt(max(value, 0.0) + max(prior_precision(glm, a), 1e-300))
+        step[a] /= own[a]
+        decrement += step[a] ** 2
+    solve_upper(glm, step)
+    return decrement
+
+
+@kernel
+def maximise(glm: Glm, tolerance: float) -> int:
+    """Damped Newton from ``glm.theta``, until a step promises less than ``tolerance``.
+
+    That last step is taken unchecked, and the factor is from just before it. Returns the steps.
+    """
+    theta, trial = glm.theta, glm.trial
+    value = evaluate(glm, theta)
+    for steps in range(1, _NEWTON_STEPS):
+        last, length = newton_step(glm, theta) < 2.0 * tolerance, 1.0
+        for _ in range(200):
+            for index in range(glm.dimension):
+                trial[index] = theta[index] + length * glm.step[index]
+            reached = value if last else evaluate(glm, trial)
+            if reached >= value:
+                break
+            length *= 0.5
+        for index in range(glm.dimension):
+            theta[index] = trial[index]
+        if last or not reached > value:
+            return steps
+        value = reached
+    return _NEWTON_STEPS
+
+
+@kernel
+def log_root_determinant(glm: Glm) -> float:
+    value = 0.0
+    for index in range(glm.dimension):
+        value += math.log(glm.factor[index, index])
+    return value
+
+
+@helper
+def describe(glm: Glm, theta: Floats, draw: Draw) -> None:
+    """Put the loaded model's coefficients, and the variance that they explain, in a draw."""
+    simd.fill(glm.scratch, 0.0, len(glm.y))
+    for index in range(glm.dimension):
+        if index < glm.fixed:
+            draw.fixed[index] = theta[index]
+        else:
+            draw.effect[index - glm.fixed] = theta[index]
+            simd.add_scaled(glm.scratch, theta[index], glm.rows[index], len(glm.y))
+    signal = simd.dot(glm.scratch, glm.scratch, len(glm.y)) / (glm.columns.n - 1)
+    draw.explained = signal / (signal + glm.noise)

@@ -1,0 +1,1 @@
+"""Summaries, credible sets, prediction and the report."""

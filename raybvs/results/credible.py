@@ -1,0 +1,93 @@
+"""Credible sets: groups of correlated variables of which at least one is in the model.
+
+Coverage is counted in the joint draws. A sum of PIPs would overstate it whenever members are
+in the model together.
+"""
+
+import msgspec
+import numpy as np
+
+from raybvs.data.dataset import Design
+from raybvs.native.structs import Floats, Ints
+from raybvs.results.sample import Sample
+from raybvs.samplers.starts import largest
+from raybvs.settings import Reporting
+
+_CANDIDATES = 5000
+_LEAST_LEAD_PIP = 0.003
+_HIGH_PIP = 0.5
+_IDENTICAL = 1 - 1e-9
+
+
+class CredibleSet(msgspec.Struct):
+    members: list[int]  # Rows of the summary, likeliest first.
+    coverage: float
+    purity: float
+
+
+class Unplaced(msgspec.Struct):
+    """A likely variable that is in no set, and the best coverage that a set around it reaches."""
+
+    index: int
+    coverage: float
+
+
+class _Finder:
+    """Candidates are numbered by falling PIP."""
+
+    def __init__(self, design: Design, pip: Floats, sample: Sample, reporting: Reporting) -> None:
+        self.matrix, self.sample, self.reporting = design.matrix, sample, reporting
+        self.columns = largest(pip, _CANDIDATES)
+        self.rows, self.pip = design.kept[self.columns], pip[self.columns]
+        self.free = np.ones(len(self.columns), bool)
+
+    def _correlations(self, one: int, others: Ints) -> Floats:
+        return np.abs(self.matrix.correlations(self.columns[one], self.columns[others]))
+
+    def grow(self, lead: int) -> tuple[list[int], float, float]:
+        """Add whichever eligible variable covers most of the draws not yet covered."""
+        target, least = self.reporting.coverage, self.reporting.min_purity
+        pool = np.flatnonzero(self.free)
+        closeness = self._correlations(lead, pool)
+        pool, closeness = pool[closeness >= least], closeness[closeness >= least]
+        if self.pip[pool].sum() < target - 0.05 and self.pip[lead] < _HIGH_PIP:
+            return [lead], 0.0, 1.0
+        draws = [self.sample.draws_with(row) for row in self.rows[pool]]
+        owner, flat = np.repeat(np.arange(len(pool)), list(map(len, draws))), np.concatenate(draws)
+        uncovered, members, purity = self.sample.weight.copy(), [], 1.0
+        waiting, chosen = np.ones(len(pool), bool), int(pool.searchsorted(lead))
+        while True:
+            correlations = self._correlations(pool[chosen], pool)
+            # Identical columns cannot be told apart, so they go in together.
+            for twin in np.flatnonzero(waiting & (correlations >= _IDENTICAL)):
+                members.append(int(pool[twin]))
+                uncovered[draws[twin]], waiting[twin] = 0.0, False
+            waiting[chosen] = False
+            closeness = np.minimum(closeness, correlations)
+            coverage = float(1 - uncovered.sum())
+            gains = np.bincount(owner, uncovered[flat], len(pool)) * (
+                waiting & (closeness >= least)
+            )
+            if coverage >= target or gains.max() <= 0:
+                return sorted(members), coverage, purity
+            chosen = int(gains.argmax())
+            purity = min(purity, float(closeness[chosen]))
+
+
+def find_sets(
+    design: Design, pip: Floats, sample: Sample, reporting: Reporting
+) -> tuple[list[CredibleSet], list[Unplaced]]:
+    """Disjoint sets, each grown from the likeliest variable that is in none yet."""
+    finder, sets, reached = _Finder(design, pip, sample, reporting), [], {}
+    for lead in range(int((finder.pip >= _LEAST_LEAD_PIP).sum()) if len(sample) else 0):
+        if finder.free[lead]:
+            members, reached[lead], purity = finder.grow(lead)
+            if reached[lead] >= reporting.coverage:
+                finder.free[members] = False
+                sets.append(CredibleSet(finder.rows[members].tolist(), reached[lead], purity))
+    unplaced = [
+        Unplaced(int(finder.rows[lead]), coverage)
+        for lead, coverage in reached.items()
+        if finder.free[lead] and finder.pip[lead] >= _HIGH_PIP
+    ]
+    return sets, unplaced

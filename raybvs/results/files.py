@@ -1,0 +1,114 @@
+"""Build a :class:`Result` at the end of a run or from its folder, and write its files."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from raybvs.data.filters import INCLUDED
+from raybvs.engine.driver import Outcome, estimates_of
+from raybvs.engine.state import DriverState
+from raybvs.engine.tally import Estimates
+from raybvs.errors import InputError
+from raybvs.model.problem import Problem
+from raybvs.results import posterior as joint
+from raybvs.results import verdict
+from raybvs.results.credible import find_sets
+from raybvs.results.report import render
+from raybvs.results.result import Result
+from raybvs.results.sample import MOST_DRAWS, MOST_SLOTS, Sample
+from raybvs.results.tsv import to_tsv
+from raybvs.store import checkpoints, manifest, tables, trace
+from raybvs.store.folder import Folder
+from raybvs.store.manifest import Manifest
+
+REPORT = "report.html"
+_SUMMARY = "summary.parquet"
+
+
+def _draws(folder: Folder, record: Manifest) -> trace.Draws:
+    extent = trace.Extent(record.settings.chains, record.draws, record.slots)
+    most = min(MOST_DRAWS, MOST_SLOTS // record.slots)
+    return trace.read(folder, extent, 1 + len(record.account.covariates), most)
+
+
+def _assemble(
+    folder: Folder, record: Manifest, variables: pa.Table, estimates: Estimates
+) -> Result:
+    kept = np.asarray(pc.equal(variables["status"], INCLUDED))
+    summary = variables.drop_columns(["status", "mean"])
+    for name, values in estimates._asdict().items():
+        column = np.zeros(len(kept))
+        column[kept] = values
+        summary = summary.append_column(name, pa.array(column, mask=np.isnan(column)))
+    summary = summary.append_column("status", variables["status"])
+    draws, names = _draws(folder, record), [term.name for term in record.account.covariates]
+    posterior = joint.summarise(Sample(draws), summary["pip"].to_numpy(), names)
+    return Result(record, summary, variables["mean"].to_numpy(), posterior, draws)
+
+
+def conclude(
+    folder: Folder,
+    record: Manifest,
+    problem: Problem,
+    variables: pa.Table,
+    outcome: Outcome,
+    kept: bool,
+) -> Result:
+    """The result of a finished run. Completes ``record``, but writes nothing."""
+    result = _assemble(folder, record, variables, outcome.estimates)
+    posterior, estimates = result._posterior, outcome.estimates
+    posterior.credible_sets, posterior.unplaced = find_sets(
+        problem.design, estimates.pip, Sample(result._draws), record.reporting
+    )
+    if problem.gaussian:
+        joint.sharpen_covariate_effects(posterior, problem, estimates.beta)
+    record.state, record.converged = "finished", outcome.converged
+    record.diagnostics = verdict.diagnostics(outcome)
+    record.warnings = verdict.warnings(
+        record, outcome, posterior, folder.location if kept else None
+    )
+    return result
+
+
+def write_report(folder: Folder, result: Result) -> None:
+    folder.write(REPORT, render(result).encode(), durable=True)
+
+
+def write_outputs(folder: Folder, result: Result) -> None:
+    """Everything but run.json, which the caller writes last."""
+    writers: list[Callable[[], None]] = [
+        lambda: folder.write("summary.tsv", to_tsv(result.summary), durable=True),
+        lambda: tables.write_parquet(folder, _SUMMARY, result.summary),
+        lambda: folder.write("credible_sets.tsv", to_tsv(result.credible_sets), durable=True),
+        lambda: folder.write(joint.KEY, manifest.to_json(result._posterior), durable=True),
+        lambda: write_report(folder, result),
+    ]
+    with ThreadPoolExecutor(2) as pool:  # Arrow and the disk release the GIL.
+        list(pool.map(lambda write: write(), writers))
+
+
+def read_result(folder: Folder, warn: Callable[[str], None]) -> Result:
+    """A finished run's results, or an unfinished one's as of its last checkpoint."""
+    record = manifest.read(folder)
+    if record.state == "finished":
+        variables = tables.read_parquet(folder, tables.VARIABLES)
+        try:
+            posterior = msgspec.json.decode(
+                folder.read(joint.KEY) or b"", type=joint.PosteriorSummary
+            )
+        except msgspec.DecodeError:
+            raise InputError(
+                f"{folder.location}/{joint.KEY} is missing or damaged. raybvs resume writes it again."
+            ) from None
+        summary, means = tables.read_parquet(folder, _SUMMARY), variables["mean"].to_numpy()
+        return Result(record, summary, means, posterior, _draws(folder, record))
+    if (state := checkpoints.load(folder, DriverState, warn)) is None:
+        raise InputError(f"{folder.location} has no checkpoint yet, and so no results.")
+    record.iterations, record.draws, record.slots = state.iterations, state.draws, state.slots
+    record.diagnostics, record.warnings = {"adaptation": state.adaptive.history}, []
+    variables = tables.read_parquet(folder, tables.VARIABLES)
+    return _assemble(folder, record, variables, estimates_of(state, record.p))

@@ -1,0 +1,100 @@
+"""posterior.json: what the joint draws say beyond the PIPs. Intervals are central 95% ones."""
+
+import msgspec
+import numpy as np
+
+from raybvs.model.problem import Problem
+from raybvs.native.structs import Floats
+from raybvs.results.credible import CredibleSet, Unplaced
+from raybvs.results.sample import Sample, quantiles
+from raybvs.samplers.starts import largest
+
+KEY = "posterior.json"
+
+_LEVELS = (0.025, 0.975)
+_MODELS, _EFFECTS, _LEAST_PIP = 20, 1000, 0.01
+
+Number = float | None  # JSON has no NaN.
+
+
+class Estimate(msgspec.Struct):
+    mean: Number
+    sd: Number
+    lower: Number
+    upper: Number
+
+
+class Effect(msgspec.Struct):
+    """The interval over all models, and the effect in those that include the variable."""
+
+    index: int
+    lower: Number
+    upper: Number
+    if_included: Estimate
+
+
+class LikelyModel(msgspec.Struct):
+    members: list[int]
+    probability: float
+
+
+class PosteriorSummary(msgspec.Struct):
+    credible_sets: list[CredibleSet]
+    unplaced: list[Unplaced]
+    top_models: list[LikelyModel]
+    median_model: list[int]
+    model_size: list[float]  # The probability of each size from 0 up.
+    variance_explained: Estimate
+    covariate_effects: dict[str, Estimate]
+    effects: list[Effect]
+
+
+def _estimate(values: Floats, weights: Floats) -> Estimate:
+    if not len(values):
+        return Estimate(None, None, None, None)
+    mean = float(np.average(values, weights=weights))
+    sd = float(np.average((values - mean) ** 2, weights=weights) ** 0.5)
+    return Estimate(mean, sd, *quantiles(values, weights, _LEVELS))
+
+
+def _effect(sample: Sample, j: int) -> Effect:
+    values, weights = sample.effects_of(j), sample.weight[sample.draws_with(j)]
+    with_zero = np.append(values, 0.0), np.append(weights, max(1 - weights.sum(), 0.0))
+    lower, upper = quantiles(*with_zero, _LEVELS)
+    return Effect(j, lower, upper, _estimate(values, weights))
+
+
+def _top_models(sample: Sample) -> list[LikelyModel]:
+    mass: dict[bytes, float] = {}
+    for model, weight in zip(np.sort(sample.variable, axis=1), sample.weight.tolist(), strict=True):
+        mass[model.tobytes()] = mass.get(model.tobytes(), 0.0) + weight
+    best = sorted(mass, key=lambda key: -mass[key])[:_MODELS]
+    members = (np.frombuffer(key, sample.variable.dtype) for key in best)
+    return [
+        LikelyModel(m[m >= 0].tolist(), mass[key]) for m, key in zip(members, best, strict=True)
+    ]
+
+
+def summarise(sample: Sample, pip: Floats, covariates: list[str]) -> PosteriorSummary:
+    """``pip`` is by row of the summary. Credible sets need the data, and are added later."""
+    effects = zip(["intercept", *covariates], sample.covariate_effect.T, strict=True)
+    return PosteriorSummary(
+        credible_sets=[],
+        unplaced=[],
+        top_models=_top_models(sample),
+        median_model=np.flatnonzero(pip > 0.5).tolist(),
+        model_size=np.bincount(sample.stat("size").astype(int), sample.weight).tolist(),
+        variance_explained=_estimate(sample.stat("variance_explained"), sample.weight),
+        covariate_effects={name: _estimate(values, sample.weight) for name, values in effects},
+        effects=[_effect(sample, int(j)) for j in largest(pip, _EFFECTS) if pip[j] >= _LEAST_PIP],
+    )
+
+
+def sharpen_covariate_effects(summary: PosteriorSummary, problem: Problem, beta: Floats) -> None:
+    """In the linear model their means follow from the means of β, with no further noise."""
+    regression = problem.regression
+    fixed = regression.basis_cross.copy()
+    fixed[1:] -= beta / problem.effect_scale(slice(None)) @ regression.loadings
+    means = problem.user_fixed_effects(fixed[None], np.array([beta @ problem.matrix.mean]))[0]
+    for effect, mean in zip(summary.covariate_effects.values(), means.tolist(), strict=True):
+        effect.mean = mean

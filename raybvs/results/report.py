@@ -1,0 +1,107 @@
+"""report.html: one page with no scripts and nothing to fetch."""
+
+from importlib import resources
+from typing import Any
+
+import jinja2
+import msgspec
+import numpy as np
+
+from raybvs.results import plots, verdict
+from raybvs.results.result import Result
+from raybvs.results.tsv import printable
+from raybvs.settings import flag
+
+_MOST_SETS, _MOST_CHAINS, _TOP_VARIABLES = 120, 8, 25
+_ADAPTED = {
+    "omega": "ω",
+    "zeta": "ζ",
+    "xi": "ξ",
+    "step": "Step size",
+    "acceptance_rate": "Acceptance rate",
+    "expected_size": "Model size",
+}
+
+
+def _number(value: Any, digits: int = 3) -> str:
+    return "–" if value is None or value != value else f"{value:.{digits}g}"
+
+
+def _name(text: Any) -> str:
+    text = printable("" if text is None else str(text))
+    return text if len(text) <= 60 else text[:59] + "…"
+
+
+def _traces(result: Result) -> list[plots.Plot]:
+    draws = result._draws
+    if draws.stats.shape[1] < 2:
+        return []
+    iterations = draws.stat("iteration")[0]
+    titles = {"log_posterior": "Log posterior", "size": "Model size"}
+    return [
+        plots.lines(iterations, draws.stat(name)[:_MOST_CHAINS], "Iteration", title)
+        for name, title in titles.items()
+    ]
+
+
+def _adaptation(history: list[dict[str, float]]) -> list[plots.Plot]:
+    rounds = np.arange(1.0, len(history) + 1)
+    return [
+        plots.lines(rounds, np.array([[row[name] for row in history]]), "Warm-up round", title, 300)
+        for name, title in _ADAPTED.items()
+        if len(history) > 1 and name in history[0]
+    ]
+
+
+def _settings(result: Result) -> dict[str, Any]:
+    record = result._record
+    asked = msgspec.structs.asdict(record.inputs) if record.inputs else {}
+    settings = msgspec.structs.asdict(record.settings) | record.prior
+    settings |= {"sampler": record.sampler.name, "options": None, "warmup": record.warmup}
+    if record.settings.g == "auto":
+        settings["g"] = "auto"
+    shown = {
+        flag(k): v
+        for k, v in (asked | settings).items()
+        if v is not None and v != () and (v is not False or k in settings)
+    }
+    options = [f"{k}={v}" for k, v in record.sampler.options.items() if v is not None]
+    return {
+        k.replace("--data", "Data"): ", ".join(map(str, v)) if isinstance(v, tuple) else v
+        for k, v in shown.items()
+    } | {"--option": ", ".join(options)}
+
+
+def render(result: Result) -> str:
+    record, posterior = result._record, result._posterior
+    genome = plots.Genome(result.summary)
+    sets = [
+        (
+            found,
+            result.summary.take(found.members[:6]).to_pylist(),
+            genome.locus(found.members, number),
+        )
+        for number, found in enumerate(posterior.credible_sets[:_MOST_SETS])
+    ]
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters |= {"number": _number, "name": _name, "count": "{:,}".format}
+    template = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
+    return environment.from_string(template).render(
+        record=record,
+        posterior=posterior,
+        headline=verdict.headline(record),
+        names=result._names,
+        expected_size=genome.pip.sum(),
+        manhattan=genome.manhattan(posterior),
+        sets=sets,
+        unplaced=[
+            (u.index, verdict.unplaced_reason(u.coverage, record)) for u in posterior.unplaced
+        ],
+        top=result._top(_TOP_VARIABLES),
+        effects={effect.index: effect for effect in posterior.effects},
+        sizes=posterior.model_size
+        and plots.histogram(posterior.model_size, "Variables in the model"),
+        traces=_traces(result),
+        adaptation=_adaptation(record.diagnostics.get("adaptation", [])),
+        settings=_settings(result),
+    )

@@ -1,0 +1,52 @@
+"""Stored draws as one weighted sample of models."""
+
+import functools
+
+import numpy as np
+from numpy.typing import NDArray
+
+from raybvs.native.structs import Floats, Ints
+from raybvs.store.trace import Draws
+
+# Whatever the length of the run, no more draws and no more slots than this are held in memory.
+MOST_DRAWS = 32_768
+MOST_SLOTS = 8_000_000
+
+
+class Sample:
+    def __init__(self, draws: Draws) -> None:
+        self.variable, self.beta, self.covariate_effect, self.stats = flat = Draws(
+            *(array.reshape(-1, array.shape[-1]) for array in draws)
+        )
+        self.stat = flat.stat
+        weight = flat.stat("weight") + 1e-300
+        self.weight = weight / weight.sum() if len(weight) else weight
+
+    def __len__(self) -> int:
+        return len(self.weight)
+
+    @functools.cached_property
+    def _index(self) -> tuple[NDArray[np.int32], Ints]:
+        cells = np.flatnonzero(self.variable >= 0)
+        cells = cells[np.argsort(self.variable.flat[cells], kind="stable")]
+        return self.variable.flat[cells], cells
+
+    def _cells(self, j: int) -> Ints:
+        variables, cells = self._index
+        start, stop = variables.searchsorted(np.array([j, j + 1], np.int32))
+        return cells[start:stop]
+
+    def draws_with(self, j: int) -> Ints:
+        return self._cells(j) // self.variable.shape[1]
+
+    def effects_of(self, j: int) -> Floats:
+        """Variable j's effect in the draws that include it."""
+        return self.beta.flat[self._cells(j)].astype(np.float64)
+
+
+def quantiles(values: Floats, weights: Floats, levels: tuple[float, ...]) -> list[float]:
+    if not len(values):
+        return [np.nan] * len(levels)
+    order = np.argsort(values, kind="stable")
+    cumulative = np.cumsum(weights[order])
+    return values[order][cumulative.searchsorted(np.multiply(levels, cumulative[-1]))].tolist()

@@ -1,0 +1,44 @@
+"""Tab-separated output in which users' text stays text."""
+
+import re
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+_CONTROL = r"[\x00-\x1f\x7f-\x9f\x{2028}\x{2029}]"
+_FORMULA = r"^\s*([=+@]|-.)"
+_UNSAFE = rf'{_CONTROL}|"|{_FORMULA}'
+
+
+def printable(text: str) -> str:
+    """Text with tabs, line ends and terminal codes written as backslash escapes."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", lambda m: ascii(m[0])[1:-1], text)
+
+
+def _safe(text: str) -> str:
+    text = printable(text)
+    if re.match(_FORMULA, text):
+        text = "'" + text
+    return '"' + text.replace('"', '""') + '"' if '"' in text else text
+
+
+def _cells(column: pa.Array) -> pa.Array:
+    if pa.types.is_floating(column.type):
+        column = pc.if_else(pc.is_nan(column), None, column)
+    if pa.types.is_string(column.type):
+        distinct = pc.unique(column) if len(pc.unique(column[:1000])) < 100 else column
+        if pc.any(pc.match_substring_regex(distinct, _UNSAFE)).as_py():
+            column = pa.array([text and _safe(text) for text in column.to_pylist()], pa.string())
+    return pc.fill_null(column.cast(pa.string()), "NA")
+
+
+def encode_rows(batch: pa.RecordBatch) -> bytes:
+    *cells, last = map(_cells, batch.columns)
+    lines = pc.binary_join_element_wise(*cells, last, "\t")
+    joined = pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")
+    return joined[0].as_buffer().to_pybytes() + b"\n"
+
+
+def to_tsv(table: pa.Table) -> bytes:
+    batches = [batch for batch in table.to_batches(max_chunksize=65_536) if len(batch)]
+    return b"".join(["\t".join(table.column_names).encode() + b"\n", *map(encode_rows, batches)])

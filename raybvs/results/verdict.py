@@ -1,0 +1,115 @@
+"""Say in plain words whether a run can be trusted, and what to do if not."""
+
+import shlex
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from raybvs.engine.convergence import MAX_RHAT, MIN_EFFECTIVE_SIZE
+from raybvs.engine.driver import Outcome
+from raybvs.results.posterior import PosteriorSummary
+from raybvs.store.manifest import Manifest
+
+_STUCK_ERROR = 0.1
+
+
+def diagnostics(outcome: Outcome) -> dict[str, Any]:
+    rhats = [check.rhat for check in outcome.checks]
+    error = outcome.status.error
+    return {
+        "max_pip_mcse": None if np.isnan(error) else error,
+        "max_rhat": None if None in rhats else max(filter(None, rhats), default=None),
+        "min_ess": min((check.ess for check in outcome.checks), default=None),
+        "acceptance_rate": outcome.acceptance_rate,
+        "share_at_size_cap": outcome.capped_share,
+        "heats": outcome.heats,
+        "checks": msgspec.to_builtins(outcome.checks),
+        "adaptation": outcome.status.history,
+    }
+
+
+def headline(record: Manifest) -> str:
+    if record.state != "finished":
+        return f"Not finished: {record.iterations:,} iterations per chain are saved so far."
+    found, goal = record.diagnostics, record.goal
+    if record.sampler.name == "exact":
+        return "Exact: every model was enumerated, so the PIPs have no Monte Carlo error."
+    error = "unknown" if found["max_pip_mcse"] is None else f"{found['max_pip_mcse']:.2g}"
+    stop = {
+        "precision": f"Reached the precision {goal.error:g} after",
+        "iterations": "Ran the requested",
+        "max_time": f"Stopped by the time limit of {goal.seconds:g} s after",
+        None: "",
+    }[record.stopped_by]
+    agree = " and the chains agree" if record.converged and record.settings.chains > 1 else ""
+    return (
+        f"{'Converged' if record.converged else 'Not converged'}. {stop} {record.iterations:,} "
+        f"iterations per chain. The largest Monte Carlo error of a PIP is {error}{agree}."
+    )
+
+
+def _why_unconverged(record: Manifest, outcome: Outcome, location: str | None) -> str:
+    goal, error = record.goal, outcome.status.error
+    further = "with a longer --max-time or more --iterations"
+    if location:
+        further = f"with: raybvs resume {shlex.quote(location)} --precision {goal.error:g}"
+    rhat = record.diagnostics["max_rhat"]
+    if outcome.cut_short or not outcome.checks:
+        return f"The run was too short to judge, and its PIPs are rough. Continue {further}"
+    if rhat is None or (rhat > 1.1 and error > _STUCK_ERROR):
+        tempered = len(outcome.heats) > 1 or record.settings.family != "gaussian"
+        remedy = "more --chains" if tempered else "--option tempering=on"
+        return (
+            "The chains disagree, and may be stuck in different modes: do not trust these PIPs. "
+            f"Continue {further} ; if that does not help, start a new run with {remedy}."
+        )
+    if not error <= goal.error:
+        factor = (
+            f", which needs about {(error / goal.error) ** 2:.1f} times the run"
+            if error > 0
+            else ""
+        )
+        return f"The Monte Carlo error is above {goal.error:g}{factor}. Continue {further}"
+    if all(check.passed for check in outcome.checks):
+        return f"This sampler has not yet visited each variable often enough. Continue {further}"
+    return (
+        f"The chains do not yet agree: R-hat is {rhat:.3f} (at most {MAX_RHAT} is needed) and the "
+        f"effective sample size {record.diagnostics['min_ess']:.0f} (at least "
+        f"{MIN_EFFECTIVE_SIZE:.0f}). Continue {further}"
+    )
+
+
+def warnings(
+    record: Manifest, outcome: Outcome, posterior: PosteriorSummary, location: str | None
+) -> list[str]:
+    found = [] if record.converged else [_why_unconverged(record, outcome, location)]
+    cap = int(record.prior["max_size"])
+    if cap < record.p and outcome.capped_share > 0.001:
+        found.append(
+            f"The model presses on the size cap of {cap}: {outcome.capped_share:.1%} of the draws "
+            "are that large. Raise --max-size, unless the cap is meant."
+        )
+    freedom = record.n - 1 - len(record.account.covariates)
+    if (share := sum(posterior.model_size[(freedom + 1) // 2 :])) > 0.05:
+        found.append(
+            f"The model nearly saturates the data: {share:.0%} of the draws use half or more of "
+            f"the {freedom:,} degrees of freedom, so the PIPs rest on the prior. Consider "
+            "--size-prior bernoulli, a smaller --expected-size or --max-size."
+        )
+    if record.sampler.approximate:
+        found.append(
+            f"The results are approximate: {record.sampler.name} does not sample the exact "
+            "posterior, and the Monte Carlo errors do not cover the difference."
+        )
+    if record.settings.chains == 1 and record.sampler.name != "exact":
+        found.append("One chain cannot reveal a mode that it missed. Use more --chains to check.")
+    return found
+
+
+def unplaced_reason(coverage: float, record: Manifest) -> str:
+    reporting = record.reporting
+    return (
+        f"with the variables correlated with it at {reporting.min_purity:g} or more, it reaches "
+        f"a coverage of only {coverage:.2f}, short of {reporting.coverage:g}"
+    )

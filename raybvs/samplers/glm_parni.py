@@ -1,0 +1,221 @@
+"""PARNI for binomial and Poisson traits, exact through a joint move on model and coefficients.
+
+A reversible stretch of swaps and a PARNI step on the Gaussian surrogate proposes a model γ′. Its
+coefficients θ′ are drawn from a Student t fitted by Newton's method, q(θ′ | γ′). With
+E = π(γ, θ) / (surrogate(γ) q(θ | γ)), the pair is accepted with probability E′ / E. So the
+surrogate affects the speed, never the answer, and costs O(k²) a score where the model costs O(nk²).
+"""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+from numpy.random import Generator
+
+from raybvs.model.draw import Draw, new_draw
+from raybvs.model.factor import Model, copy_model, new_model, slot_of, unproject
+from raybvs.model.glm import (
+    Glm,
+    describe,
+    evaluate,
+    load_model,
+    log_root_determinant,
+    maximise,
+    new_glm,
+    pass_work,
+    solve_upper,
+)
+from raybvs.model.gram import Regression
+from raybvs.model.posterior import Posterior, flip, flip_ratio, log_model_prior, log_posterior
+from raybvs.model.problem import Problem
+from raybvs.model.surrogate import forward_fit, linearise, mean_and_variance, null_coefficients
+from raybvs.native.jit import helper, inline
+from raybvs.native.structs import Floats, Ints
+from raybvs.samplers.move import Move
+from raybvs.samplers.parni import Parni, ParniMove, walk
+from raybvs.samplers.pick import below
+from raybvs.samplers.protocol import Arrays, Context
+from raybvs.samplers.swaps import swap_partners
+from raybvs.settings import Family
+
+_BLIND_SHARE = 0.05  # Of proposals that ignore the surrogate, in case it is far off somewhere.
+_NEWTON_TOLERANCE = 0.5
+_REFIT_DISTANCE = 25.0  # Twice the log likelihood between the old and the new expansion point.
+
+
+class GlmParniMove(ParniMove):
+    glm: Glm
+    null: Floats
+    before: Model
+    theta: Floats
+    has_theta: bool
+    current: Draw
+    log_excess: float = math.nan  # log(π(γ, θ) / q(θ | γ)) at the current state.
+
+    @helper
+    def transition(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+        if math.isnan(self.log_excess):
+            self.begin(posterior, model)
+        high, jumped = rng.random() < 0.5, self.jumped
+        copy_model(self.before, model)
+        log_ratio = self.propose(posterior, model, self.high_omega if high else self.low_omega, rng)
+        self.fit(posterior, model)
+        glm, freedom = self.glm, _freedom(self.glm)
+        spread = math.sqrt(0.5 * freedom / rng.standard_gamma(0.5 * freedom))
+        for index in range(glm.dimension):
+            glm.trial[index] = spread * rng.standard_normal()
+        solve_upper(glm, glm.trial)
+        for index in range(glm.dimension):
+            glm.trial[index] += glm.theta[index]
+        log_joint = self.log_joint(posterior, model, glm.trial)
+        log_excess = log_joint - _log_proposal(glm, glm.trial)
+        flips = self.before.size - model.size
+        for slot in range(model.size):
+            flips += 2 * (slot_of(self.before, model.active[slot]) < 0)
+        if self.accept(model, log_ratio + log_excess - self.log_excess, flips, rng):
+            self.settle(glm.trial, log_joint, log_excess)
+        else:
+            copy_model(model, self.before)
+        if high:
+            self.high_jumped += self.jumped - jumped
+
+    @helper
+    def propose(self, posterior: Posterior, model: Model, omega: float, rng: Generator) -> float:
+        """Change the model, and return log(backward / forward probability)."""
+        if rng.random() < _BLIND_SHARE:
+            order = self.proposal.order
+            j = np.int64(
+                order[below(min(len(order), 32 if rng.random() < 0.5 else len(order)), rng)]
+            )
+            if flip_ratio(posterior, model, j) > -math.inf:
+                flip(posterior, model, j)
+            return 0.0
+        before = log_posterior(posterior, model)
+        # The same number of swaps on either side keeps the whole stretch reversible.
+        swaps = int(rng.random() * (1.0 + omega * self.swaps.count))
+        for _ in range(swaps):
+            swap_partners(self.swaps, posterior, model, rng)
+        log_ratio, _ = walk(self, posterior, model, omega, rng)
+        if -rng.standard_exponential() > log_ratio:
+            copy_model(model, posterior.spare)
+        for _ in range(swaps):
+            swap_partners(self.swaps, posterior, model, rng)
+        return before - log_posterior(posterior, model)
+
+    @helper
+    def fit(self, posterior: Posterior, model: Model) -> None:
+        """Centre and scale q. They depend on the model alone, never on the path to it."""
+        glm, regression = self.glm, posterior.gram.regression
+        load_model(glm, model.active, model.size)
+        unproject(model, model.projection, glm.theta[glm.fixed :])
+        for c in range(glm.fixed):
+            glm.step[c] = regression.basis_cross[c]
+            for slot in range(model.size):
+                glm.step[c] -= (
+                    regression.loadings[model.active[slot], c] * glm.theta[glm.fixed + slot]
+                )
+        for c in range(glm.fixed):
+            glm.theta[c] = 0.0
+            for other in range(glm.fixed):
+                glm.theta[c] += regression.basis_to_fixed[c, other] * glm.step[other]
+        if glm.poisson:
+            # From far above, Newton's method lowers a Poisson predictor by only 1 a step.
+            guided = evaluate(glm, glm.theta)
+            for index in range(glm.dimension):
+                glm.trial[index] = self.null[index] if index < glm.fixed else 0.0
+            if not guided > evaluate(glm, glm.trial):
+                for index in range(glm.dimension):
+                    glm.theta[index] = glm.trial[index]
+        posterior.work += (0.5 + maximise(glm, _NEWTON_TOLERANCE)) * pass_work(glm)
+
+    @helper
+    def log_joint(self, posterior: Posterior, model: Model, theta: Floats) -> float:
+        slab = 0.5 * model.size * math.log(self.glm.precision / (2.0 * math.pi))
+        return evaluate(self.glm, theta) + slab + log_model_prior(posterior.prior, model)
+
+    @helper
+    def begin(self, posterior: Posterior, model: Model) -> None:
+        self.fit(posterior, model)
+        theta = self.theta if self.has_theta else self.glm.theta
+        log_joint = self.log_joint(posterior, model, theta)
+        self.settle(theta, log_joint, log_joint - _log_proposal(self.glm, theta))
+
+    @helper
+    def settle(self, theta: Floats, log_joint: float, log_excess: float) -> None:
+        for index in range(self.glm.dimension):
+            self.theta[index] = theta[index]
+        describe(self.glm, theta, self.current)
+        self.current.log_posterior, self.log_excess = log_joint, log_excess
+
+    @helper
+    def realise(self, posterior: Posterior, model: Model, draw: Draw, rng: Generator) -> None:
+        for slot in range(model.size):
+            draw.effect[slot] = self.current.effect[slot]
+        for c in range(len(draw.fixed)):
+            draw.fixed[c] = self.current.fixed[c]
+        draw.explained, draw.log_posterior = self.current.explained, self.current.log_posterior
+
+
+@inline
+def _freedom(glm: Glm) -> float:
+    return 8.0 + 4.0 * glm.dimension
+
+
+@helper
+def _log_proposal(glm: Glm, theta: Floats) -> float:
+    dimension, freedom, distance = glm.dimension, _freedom(glm), 0.0
+    for b in range(dimension):
+        whitened = 0.0
+        for a in range(b, dimension):
+            whitened += glm.factor[a, b] * (theta[a] - glm.theta[a])
+        distance += whitened * whitened
+    half = 0.5 * (freedom + dimension)
+    constant = math.lgamma(half) - math.lgamma(0.5 * freedom) + log_root_determinant(glm)
+    return (
+        constant
+        - 0.5 * dimension * math.log(freedom * math.pi)
+        - half * math.log1p(distance / freedom)
+    )
+
+
+class GlmParni(Parni, frozen=True):
+    families: ClassVar[tuple[Family, ...]] = ("binomial", "poisson")
+    collapsed: ClassVar[bool] = False
+    temperable: ClassVar[bool] = False
+
+    def prepare(self, problem: Problem, threads: int) -> Arrays:
+        return {"eta": forward_fit(problem, threads)}
+
+    def regression(self, problem: Problem, shared: Arrays, threads: int) -> Regression:
+        return linearise(problem, shared["eta"], threads)
+
+    def reshare(self, problem: Problem, shared: Arrays, carried: list[Arrays]) -> Arrays | None:
+        """Expand afresh once the chains have moved away from the expansion point."""
+        predictors = np.array([chain["eta"] for chain in carried])
+        weights, eta = mean_and_variance(problem, shared["eta"])[1], np.median(predictors, axis=0)
+        scatter = np.median(np.square(predictors - eta) @ weights)
+        moved = np.square(eta - shared["eta"]) @ weights > _REFIT_DISTANCE + scatter / 2
+        return {"eta": eta} if moved else None
+
+    def move(self, context: Context) -> Move:
+        problem, glm = context.problem, new_glm(context.problem)
+        theta, known = np.zeros(len(glm.theta)), context.carried.get("theta", [])
+        theta[: len(known)] = known
+        return GlmParniMove(
+            **self.fields(context),
+            glm=glm,
+            null=null_coefficients(problem),
+            before=new_model(problem.prior.cap),
+            theta=theta,
+            has_theta=len(known) > 0,
+            current=new_draw(problem.prior.cap, glm.fixed),
+        )
+
+    def carry(self, move: GlmParniMove, context: Context, active: Ints) -> Arrays:
+        glm = move.glm
+        carried = {"theta": move.theta[: glm.fixed + len(active)].copy()}
+        if context.tuning.stage:
+            load_model(glm, active, len(active))
+            evaluate(glm, move.theta)
+            carried["eta"] = glm.eta[: context.problem.n].copy()
+        return carried

@@ -1,0 +1,133 @@
+"""Penalised initial estimates from scikit-learn, for the samplers that start from one."""
+
+import warnings
+from types import ModuleType
+
+import numpy as np
+
+from raybvs.errors import require
+from raybvs.model.problem import Problem
+from raybvs.model.surrogate import mean_and_variance, null_coefficients
+from raybvs.native.structs import Floats, Floats2D, Ints
+from raybvs.samplers.starts import largest, marginal_ranking
+
+_MOST_VALUES = 20_000_000  # Beyond this, only the best variables by marginal score are expanded.
+_MOST_VARIABLES = 2000
+_FIXED_BOOST = 30.0  # Stretching a column shrinks its penalty, so covariates are nearly free.
+_PATH = np.geomspace(1.0, 1e-6, 41)
+_REWEIGHTINGS = 25
+
+
+def scikit_learn() -> ModuleType:
+    return require("sklearn.linear_model", extra="sklearn", purpose="A lasso start")
+
+
+class _Path:
+    """Elastic-net fits on some individuals, each warm-started from the one before."""
+
+    def __init__(self, problem: Problem, columns: Floats2D, rows: Ints, l1_share: float) -> None:
+        self.problem, self.rows, self.columns = problem, rows, np.asfortranarray(columns[rows])
+        self.model = scikit_learn().ElasticNet(l1_ratio=l1_share, warm_start=True, max_iter=200)
+        self.model.coef_ = self.coefficients = np.zeros(columns.shape[1])
+        self.intercept = 0.0 if problem.gaussian else null_coefficients(problem)[0]
+
+    def predictor(self, columns: Floats2D) -> Floats:
+        return self.intercept + columns @ self.coefficients
+
+    def fit(self, penalty: float) -> None:
+        """Iteratively reweighted least squares, with steps short enough not to overflow."""
+        for _ in range(1 if self.problem.gaussian else _REWEIGHTINGS):
+            eta = self.predictor(self.columns)
+            residual, weights = _working(self.problem, eta, self.rows)
+            self.model.set_params(alpha=penalty / weights.mean())
+            self.model.fit(self.columns, eta + residual / weights, sample_weight=weights)
+            change = np.abs(self.model.predict(self.columns) - eta).max()
+            length = 1.0 if self.problem.gaussian else min(1.0, 3.0 / max(change, 1e-12))
+            self.coefficients = self.coefficients + length * (self.model.coef_ - self.coefficients)
+            self.intercept += length * (self.model.intercept_ - self.intercept)
+            if change < 0.1:
+                break
+
+
+def _working(problem: Problem, eta: Floats, rows: Ints) -> tuple[Floats, Floats]:
+    design = problem.design
+    if problem.gaussian:
+        return design.residual[rows] / problem.unit - eta, np.ones(len(rows))
+    mean, weights = mean_and_variance(problem, eta + design.offset[rows])
+    return design.trait[rows] - mean, np.maximum(weights, 1e-4)
+
+
+def _loss(problem: Problem, eta: Floats, rows: Ints) -> float:
+    if problem.gaussian:
+        return float(np.square(_working(problem, eta, rows)[0]).sum())
+    eta, y = np.minimum(eta + problem.design.offset[rows], 300), problem.design.trait[rows]
+    poisson = problem.settings.family == "poisson"
+    return float(((np.exp(eta) if poisson else np.logaddexp(0, eta)) - y * eta).sum())
+
+
+def penalised_fit(problem: Problem, l1_share: float, threads: int) -> Floats:
+    """The fixed coefficients, then all p others. The penalty is chosen by cross-validation.
+
+    In the Gaussian family the fixed coefficients are those for the residual trait.
+    """
+    n, fixed, everyone = problem.n, len(problem.fixed), np.arange(problem.n)
+    count = min(_MOST_VARIABLES, max(_MOST_VALUES // n, 50))
+    chosen = np.sort(marginal_ranking(problem.regression, problem.prior, count))
+    spread = np.sqrt(problem.matrix.sum_of_squares[chosen] / n)
+    boost = _FIXED_BOOST / problem.fixed[1:].std(axis=1)
+    standardised = problem.matrix.dense(chosen) / spread[:, None]
+    columns = np.vstack([problem.fixed[1:] * boost[:, None], standardised]).T
+    folds = everyone % 3
+    whole, *parts = [
+        _Path(problem, columns, rows, l1_share)
+        for rows in (everyone, *(everyone[folds != f] for f in range(3)))
+    ]
+    residual = _working(problem, whole.predictor(columns), everyone)[0]
+    penalties = _PATH * np.abs(standardised @ residual).max() / n / max(l1_share, 0.01)
+    losses: list[float] = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # A rough fit is enough, and unconverged ones say so.
+        for penalty in penalties:
+            for part in parts:
+                part.fit(penalty)
+            held_out = [everyone[folds == fold] for fold in range(3)]
+            pairs = zip(parts, held_out, strict=True)
+            losses.append(
+                sum(_loss(problem, part.predictor(columns[rows]), rows) for part, rows in pairs)
+            )
+            if len(losses) > np.argmin(losses) + 2:
+                break
+        for penalty in penalties[: np.argmin(losses) + 1]:
+            whole.fit(penalty)
+    estimate = np.zeros(fixed + problem.p)
+    estimate[0] = whole.intercept / problem.fixed[0, 0]
+    estimate[1:fixed] = whole.coefficients[: fixed - 1] * boost
+    estimate[fixed + chosen] = (
+        whole.coefficients[fixed - 1 :] / spread / problem.regression.scale[chosen]
+    )
+    return estimate
+
+
+def support(problem: Problem, estimate: Floats) -> Ints:
+    """The variables with the largest coefficients, up to a number that a sampler can move from."""
+    sizes = np.abs(estimate[len(problem.fixed) :])
+    return largest(sizes, min(np.count_nonzero(sizes), max(problem.n // 4, 1), problem.prior.cap))
+
+
+def noise_variance(problem: Problem, estimate: Floats) -> float:
+    """σ² in the sampler's units, from least squares on what survives a threshold of the lasso.
+
+    Only coefficients above the universal threshold are refitted, since the rest fit noise.
+    """
+    y, fixed, variance = problem.design.residual / problem.unit, problem.fixed, 1.0
+    columns = problem.matrix.dense(support(problem, estimate))
+    columns -= columns @ fixed.T @ fixed
+    while len(columns):
+        inverse = np.linalg.pinv(columns @ columns.T, hermitian=True)
+        beta = inverse @ (columns @ y)
+        variance = np.square(y - beta @ columns).sum() / max(problem.n - len(fixed) - len(beta), 1)
+        squares = beta**2 / np.maximum(variance * inverse.diagonal(), 1e-300)
+        if squares.min() > 2 * np.log(problem.p):
+            return max(float(variance), 1e-12)
+        columns = np.delete(columns, squares.argmin(), axis=0)
+    return 1.0

@@ -1,0 +1,240 @@
+"""Stochastic localization: independent draws by denoising, with no Markov chain.
+
+Algorithm 3.1 of Jiang, "From estimation to sampling for Bayesian linear regression with
+spike-and-slab prior". It follows dθ = E[β | θ, t] dt + dW, where the posterior is tilted by
+exp(θ′β − t‖β‖² / 2). With σ known, that mean is a mixture over models in closed form. The mixture
+runs over a set of models found from the lasso's, so the draws are from the posterior restricted
+to that set. For an orthogonal design each variable is its own mixture of two, and nothing is lost.
+"""
+
+import heapq
+import math
+from typing import Annotated, ClassVar
+
+import numpy as np
+from msgspec import Meta
+from numpy.random import Generator
+
+from raybvs.model.draw import Draw, complete_draw
+from raybvs.model.factor import Model
+from raybvs.model.gram import entry
+from raybvs.model.posterior import ModelState, Posterior, log_model_prior
+from raybvs.model.problem import Problem
+from raybvs.model.scan import Block, BlockScorer, RowCache
+from raybvs.model.working import build_working_set
+from raybvs.native.jit import helper
+from raybvs.native.structs import Floats, Floats2D, Ints, Ints2D
+from raybvs.samplers.coordinate import LassoStarted, known_variance
+from raybvs.samplers.lasso import support
+from raybvs.samplers.move import Move
+from raybvs.samplers.pick import by_log_weight, log_sum
+from raybvs.samplers.protocol import Arrays, Context
+from raybvs.samplers.starts import largest
+from raybvs.settings import Positive
+
+_NEGLIGIBLE = -20.0
+
+
+class LocalizationMove(Move):
+    """Mixture f has the models ``bounds[f]`` to ``bounds[f + 1]``. See :func:`_mixtures`."""
+
+    variables: Ints
+    bounds: Ints
+    sizes: Ints
+    members: Ints2D
+    axes: Floats2D
+    precisions: Floats2D
+    pull: Floats
+    log_prior: Floats
+    times: Floats
+    variance: float
+
+    theta: Floats
+    drift: Floats
+    rotated: Floats2D
+    log_weights: Floats
+    beta: Floats
+
+    @helper
+    def tilt(self, mixture: int, time: float) -> float:
+        """Weigh a mixture's models at θ. ``rotated`` gets each one's mean along its own axes."""
+        first, last, width = self.bounds[mixture], self.bounds[mixture + 1], self.members.shape[1]
+        for m in range(first, last):
+            value, members, axes = self.log_prior[m], self.members[m], self.axes[m]
+            for a in range(self.sizes[m]):
+                along = 0.0
+                for b in range(self.sizes[m]):
+                    along += axes[a * width + b] * (self.pull[members[b]] + self.theta[members[b]])
+                precision = self.precisions[m, a] + time
+                self.rotated[m, a] = along / precision
+                value += 0.5 * (along * along / precision - math.log(precision))
+            self.log_weights[m] = value
+        return log_sum(self.log_weights[first:], last - first)
+
+    @helper
+    def add_to_drift(self, m: int, weight: float) -> None:
+        width = self.members.shape[1]
+        for a in range(self.sizes[m]):
+            for b in range(self.sizes[m]):
+                self.drift[self.members[m, b]] += (
+                    weight * self.axes[m, a * width + b] * self.rotated[m, a]
+                )
+
+    @helper
+    def transition(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+        theta, times, mixtures = self.theta, self.times, len(self.bounds) - 1
+        for index in range(len(theta)):
+            theta[index] = self.drift[index] = 0.0
+        for step in range(len(times) - 1):
+            for mixture in range(mixtures):
+                total = self.tilt(mixture, times[step])
+                for m in range(self.bounds[mixture], self.bounds[mixture + 1]):
+                    if self.log_weights[m] - total > _NEGLIGIBLE:
+                        self.add_to_drift(m, math.exp(self.log_weights[m] - total))
+            length = times[step + 1] - times[step]
+            for index in range(len(theta)):
+                theta[index] += (
+                    length * self.drift[index] + math.sqrt(length) * rng.standard_normal()
+                )
+                self.drift[index] = 0.0
+        # What little spread is left at the last time is drawn exactly.
+        model.size, end = 0, times[len(times) - 1]
+        for mixture in range(mixtures):
+            first, total = self.bounds[mixture], self.tilt(mixture, end)
+            m = first + by_log_weight(
+                self.log_weights[first:], self.bounds[mixture + 1] - first, total, rng
+            )
+            for a in range(self.sizes[m]):
+                self.rotated[m, a] += rng.standard_normal() / math.sqrt(self.precisions[m, a] + end)
+            self.add_to_drift(m, 1.0)
+            for a in range(self.sizes[m]):
+                member = self.members[m, a]
+                model.active[model.size], self.beta[model.size] = (
+                    self.variables[member],
+                    self.drift[member],
+                )
+                model.size += 1
+        self.count(model, 0.0, 0)
+        posterior.work += len(times) * self.members.size * (10.0 + self.members.shape[1])
+
+    @helper
+    def realise(self, posterior: Posterior, model: Model, draw: Draw, rng: Generator) -> None:
+        signal = fit = 0.0
+        for a in range(model.size):
+            i, beta = model.active[a], self.beta[a]
+            draw.effect[a] = beta
+            fit += beta * (posterior.gram.regression.cross[i] - 0.5 * beta / model.g)
+            for b in range(model.size):
+                signal += beta * self.beta[b] * entry(posterior.gram, i, model.active[b])
+        draw.variance = self.variance
+        draw.log_posterior = (fit - 0.5 * signal) / self.variance + log_model_prior(
+            posterior.prior, model
+        )
+        complete_draw(posterior, model, draw, signal, rng)
+
+
+def _search(problem: Problem, start: Ints, variance: float, count: int) -> list[tuple[int, ...]]:
+    """The best ``count`` models that a best-first walk of single flips meets."""
+    prior = problem.prior.changed(exponent=0.0)
+    regression = problem.regression.changed(cross=problem.regression.cross / math.sqrt(variance))
+    scorer = BlockScorer(
+        problem.matrix, regression, prior, RowCache(problem.matrix), Block(0, problem.p)
+    )
+    first = tuple(sorted(start.tolist()))
+    scores, frontier = {first: 0.0}, [(0.0, first)]
+    for _ in range(count + 2 * len(first)):
+        if not frontier:
+            break
+        _, model = heapq.heappop(frontier)
+        active = np.array(model, np.int64)
+        scorer.score(ModelState(active, prior.g))
+        change = scorer.scores.log_odds[: problem.p]
+        change[active] *= -1
+        for j in largest(change, 64).tolist():
+            neighbour = tuple(sorted({*model} ^ {j}))
+            if neighbour not in scores and change[j] > -np.inf:
+                scores[neighbour] = scores[model] + change[j]
+                heapq.heappush(frontier, (-scores[neighbour], neighbour))
+    best = heapq.nlargest(count, scores, key=lambda model: scores[model])
+    return [model for model in best if scores[model] - scores[best[0]] > _NEGLIGIBLE]
+
+
+def _is_orthogonal(problem: Problem) -> bool:
+    if problem.prior.cap < problem.p or problem.settings.size_prior != "bernoulli":
+        return False
+    gram = build_working_set(problem.matrix, problem.regression, np.arange(problem.p)).gram[
+        :, : problem.p
+    ]
+    norm = gram.diagonal()
+    return bool((np.abs(gram - np.diag(norm)) <= 1e-10 * np.sqrt(np.outer(norm, norm))).all())
+
+
+def _mixtures(problem: Problem, mixtures: list[list[tuple[int, ...]]], variance: float) -> Arrays:
+    """Each model's members, as positions in ``variables``, and the eigensystem of its precision."""
+    prior, models = problem.prior, [model for mixture in mixtures for model in mixture]
+    variables = np.array(sorted({j for model in models for j in model}), np.int64)
+    gram = build_working_set(problem.matrix, problem.regression, variables).gram
+    width = max(1, *map(len, models))
+    members, precisions = np.zeros((len(models), width), np.int64), np.ones((len(models), width))
+    axes, log_prior = np.zeros((len(models), width, width)), np.zeros(len(models))
+    for m, model in enumerate(models):
+        k, own = len(model), variables.searchsorted(model)
+        values, vectors = np.linalg.eigh(gram[np.ix_(own, own)])
+        members[m, :k], axes[m, :k, :k] = own, vectors.T
+        precisions[m, :k] = (np.maximum(values, 0.0) + 1 / prior.g) / variance
+        log_prior[m] = prior.log_size[k] + prior.log_weight[variables[own]].sum()
+        log_prior[m] -= 0.5 * k * math.log(prior.g * variance)
+    return {
+        "variables": variables,
+        "bounds": np.cumsum([0, *map(len, mixtures)]),
+        "sizes": np.array([len(model) for model in models]),
+        "members": members,
+        "axes": axes.reshape(len(models), -1),
+        "precisions": precisions,
+        "pull": problem.regression.cross[variables] / variance,
+        "log_prior": log_prior,
+    }
+
+
+class Localization(LassoStarted, frozen=True):
+    """Times grow by the factor ``growth`` up to ``horizon`` × the largest precision, about n / σ²."""
+
+    approximate: ClassVar[bool] = True
+    independent: ClassVar[bool] = True
+
+    sigma: Positive | None = None
+    models: Annotated[int, Meta(ge=1, le=100_000)] = 256
+    growth: Annotated[float, Meta(ge=1.001, le=2)] = 1.05
+    horizon: Annotated[float, Meta(ge=1, le=1e9)] = 100.0
+
+    def prepare(self, problem: Problem, threads: int) -> Arrays:
+        shared = super().prepare(problem, threads)
+        shared["variance"] = known_variance(problem, self.sigma, shared["lasso"])
+        variance = float(shared["variance"][0])
+        if _is_orthogonal(problem):
+            mixtures: list[list[tuple[int, ...]]] = [[(), (j,)] for j in range(problem.p)]
+        else:
+            mixtures = [_search(problem, support(problem, shared["lasso"]), variance, self.models)]
+        shared |= _mixtures(problem, mixtures, variance)
+        # Nothing is learnt until t nears the precision of the most uncertain direction.
+        spread = variance * (
+            problem.prior.g + problem.n / problem.regression.norm[: problem.p].min()
+        )
+        first, last = 0.05 / spread, self.horizon * shared["precisions"].max()
+        steps = max(math.ceil(math.log(last / first) / math.log(self.growth)), 2)
+        return shared | {"times": np.append(0.0, np.geomspace(first, last, steps))}
+
+    def move(self, context: Context) -> Move:
+        shared = dict(context.tuning.shared)
+        del shared["lasso"]
+        theta, drift, beta = np.zeros((3, len(shared["variables"])))
+        return LocalizationMove(
+            swaps=context.swaps,
+            variance=shared.pop("variance")[0],
+            theta=theta,
+            drift=drift,
+            rotated=np.zeros(shared["members"].shape),
+            log_weights=np.zeros(len(shared["sizes"])),
+            beta=beta,
+            **shared,
+        )

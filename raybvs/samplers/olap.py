@@ -1,0 +1,127 @@
+"""OLAP: Gibbs sampling from a one-step Laplace approximation. Its PIPs are approximate.
+
+Eq. 10 and Algorithm 1 of "One-step Laplace approximation for Bayesian variable selection". A
+model's score is its penalised log likelihood one Newton step from an initial estimate, with no
+determinant. With ``laplace`` the score is the full Laplace approximation, eq. 5.
+"""
+
+import math
+from typing import ClassVar, Literal
+
+from numpy.random import Generator
+
+from raybvs.model.draw import Draw
+from raybvs.model.factor import Model, slot_of
+from raybvs.model.glm import (
+    describe,
+    evaluate,
+    load_model,
+    log_root_determinant,
+    maximise,
+    newton_step,
+    pass_work,
+    solve_upper,
+)
+from raybvs.model.posterior import Posterior
+from raybvs.model.problem import Problem
+from raybvs.native.jit import helper
+from raybvs.native.structs import Floats
+from raybvs.samplers.coordinate import CoordinateMove, Exponent, LassoStarted, coordinate_fields
+from raybvs.samplers.lasso import penalised_fit
+from raybvs.samplers.move import Move
+from raybvs.samplers.pick import shuffle_step
+from raybvs.samplers.protocol import Arrays, Context
+from raybvs.settings import Count, Family
+
+_L1_SHARES = {"elastic-net": 0.5, "ridge": 0.0}
+
+
+class OlapMove(CoordinateMove):
+    initial: Floats
+    laplace: bool
+    score: float = math.nan
+
+    @helper
+    def approximate(self, posterior: Posterior, model: Model) -> float:
+        glm, theta = self.glm, self.glm.theta
+        load_model(glm, model.active, model.size)
+        for index in range(glm.dimension):
+            own = index if index < glm.fixed else glm.fixed + model.active[index - glm.fixed]
+            theta[index] = self.initial[own]
+        value, steps = self.log_prior(posterior, model), 1
+        if self.laplace:
+            steps = maximise(glm, 1e-8)
+            value += 0.5 * model.size * math.log(glm.precision) - log_root_determinant(glm)
+        else:
+            evaluate(glm, theta)
+            newton_step(glm, theta)
+            for index in range(glm.dimension):
+                theta[index] += glm.step[index]
+        posterior.work += steps * pass_work(glm)
+        value += evaluate(glm, theta)
+        # A Poisson step can overshoot so far that the likelihood underflows.
+        return value if value > -1e290 else -1e290
+
+    @helper
+    def toggle(self, model: Model, j: int) -> None:
+        slot = slot_of(model, j)
+        if slot < 0:
+            self.insert(model, j, 0.0)
+        else:
+            self.erase(model, slot)
+
+    @helper
+    def transition(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+        if math.isnan(self.score):
+            self.score = self.approximate(posterior, model)
+        for done in range(self.visits):
+            j = shuffle_step(self.coordinates, done, len(self.coordinates), rng)
+            # Comparing with the inclusion probability lets coupled chains share this number.
+            uniform, was_in = rng.random(), slot_of(model, j) >= 0
+            if was_in or model.size < posterior.prior.cap:
+                self.toggle(model, j)
+                other = self.approximate(posterior, model)
+                against = other - self.score if was_in else self.score - other
+                flipped = (uniform * (1.0 + math.exp(against)) < 1.0) != was_in
+                self.count(model, 0.0 if flipped else -math.inf, 1)
+                if flipped:
+                    self.score = other
+                else:
+                    self.toggle(model, j)
+
+    @helper
+    def realise(self, posterior: Posterior, model: Model, draw: Draw, rng: Generator) -> None:
+        glm = self.glm
+        draw.log_posterior = self.approximate(posterior, model)
+        newton_step(glm, glm.theta)
+        for index in range(glm.dimension):
+            glm.trial[index] = rng.standard_normal()
+        solve_upper(glm, glm.trial)
+        for index in range(glm.dimension):
+            glm.trial[index] += glm.theta[index]
+        describe(glm, glm.trial, draw)
+
+
+class Olap(LassoStarted, frozen=True):
+    families: ClassVar[tuple[Family, ...]] = ("binomial", "poisson")
+    approximate: ClassVar[bool] = True
+
+    initial: Literal["lasso", "ridge", "elastic-net"] = "lasso"
+    laplace: bool = False
+    u: Exponent | None = None
+    J: Count = 100
+
+    def prepare(self, problem: Problem, threads: int) -> Arrays:
+        shared = super().prepare(problem, threads)
+        if self.initial == "lasso":
+            return shared
+        return shared | {"initial": penalised_fit(problem, _L1_SHARES[self.initial], threads)}
+
+    def move(self, context: Context) -> Move:
+        shared = context.tuning.shared
+        initial = shared.get("initial", shared["lasso"])
+        fields = coordinate_fields(context, self.J, self.u)
+        return OlapMove(**fields, initial=initial, laplace=self.laplace)
+
+    def least_iterations(self, problem: Problem) -> int:
+        return 100 * problem.p // self.J

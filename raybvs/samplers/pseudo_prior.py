@@ -1,0 +1,166 @@
+"""The exact comparator of the OLAP paper, eq. 29: Gibbs on the model and MALA on θ.
+
+An inactive coefficient has the pseudo-prior N(0, 1 / ρ₀) and no effect on the likelihood. It is
+drawn when its coordinate is visited, so none is ever stored.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import ClassVar
+
+import numpy as np
+from numpy.random import Generator
+
+from raybvs.data.columns import expand
+from raybvs.model.draw import Draw
+from raybvs.model.factor import Model, slot_of
+from raybvs.model.glm import (
+    Glm,
+    describe,
+    evaluate,
+    likelihood_terms,
+    load_model,
+    predict,
+    set_gradient,
+)
+from raybvs.model.posterior import Posterior
+from raybvs.model.problem import Problem
+from raybvs.native import simd
+from raybvs.native.jit import helper, kernel
+from raybvs.native.simd import LANES, load
+from raybvs.native.structs import Floats
+from raybvs.samplers.coordinate import (
+    CoordinateMove,
+    CoordinateSampler,
+    Exponent,
+    coordinate_fields,
+)
+from raybvs.samplers.move import Move
+from raybvs.samplers.pick import shuffle_step
+from raybvs.samplers.protocol import Context, Scales
+from raybvs.samplers.scales import robbins_monro
+from raybvs.settings import Count, Family, Positive, Probability
+
+
+@helper
+def _shifted_likelihood(glm: Glm, coefficient: float) -> float:
+    """The log likelihood with ``coefficient`` × the column in ``glm.scratch`` added."""
+    total = simd.spread(0.0)
+    for at in range(0, len(glm.y), LANES):
+        eta = simd.fma(coefficient, load(glm.scratch, at), load(glm.eta, at))
+        total += likelihood_terms(glm, eta, at)[0]
+    return simd.total(total)
+
+
+class PseudoPriorMove(CoordinateMove):
+    rho: float
+    step_size: float
+    langevin_steps: int
+    centre: Floats  # Of the Langevin proposal.
+    noise: Floats
+
+    @helper
+    def transition(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+        self.update_model(posterior, model, rng)
+        for _ in range(self.langevin_steps):
+            value = aim(self, model)
+            for index in range(self.glm.dimension):
+                self.noise[index] = rng.standard_normal()
+            leap(self, model, value, rng.random())
+            posterior.work += len(self.glm.y) * (10.0 + self.glm.dimension)
+
+    @helper
+    def update_model(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+        glm = self.glm
+        load_model(glm, model.active, model.size)
+        predict(glm, self.theta)
+        current = _shifted_likelihood(glm, 0.0)
+        for done in range(self.visits):
+            j = shuffle_step(self.coordinates, done, len(self.coordinates), rng)
+            uniform, theta = rng.random(), rng.standard_normal() / math.sqrt(self.rho)
+            slot = slot_of(model, j)
+            was_in = slot >= 0
+            theta, sign = (self.theta[glm.fixed + slot], -1.0) if was_in else (theta, 1.0)
+            expand(glm.columns, j, glm.scale[j], glm.scratch)
+            other = _shifted_likelihood(glm, sign * theta)
+            odds = self.prior_odds(posterior, model.size - was_in, j) + sign * (other - current)
+            odds += 0.5 * (
+                math.log(glm.precision / self.rho) + (self.rho - glm.precision) * theta**2
+            )
+            if (uniform * (1.0 + math.exp(-odds)) < 1.0) != was_in:
+                simd.add_scaled(glm.eta, sign * theta, glm.scratch, len(glm.y))
+                current = other
+                if was_in:
+                    self.erase(model, slot)
+                else:
+                    self.insert(model, j, theta)
+        posterior.work += 4.0 * self.visits * len(glm.y)
+
+    @helper
+    def realise(self, posterior: Posterior, model: Model, draw: Draw, rng: Generator) -> None:
+        load_model(self.glm, model.active, model.size)
+        draw.log_posterior = evaluate(self.glm, self.theta) + self.log_prior(posterior, model)
+        describe(self.glm, self.theta, draw)
+
+
+@kernel
+def aim(move: PseudoPriorMove, model: Model) -> float:
+    """Centre the Langevin proposal, and return the log density here."""
+    glm = move.glm
+    load_model(glm, model.active, model.size)
+    value = evaluate(glm, move.theta)
+    set_gradient(glm, move.theta)
+    for index in range(glm.dimension):
+        move.centre[index] = move.theta[index] + 0.5 * move.step_size**2 * glm.gradient[index]
+    return value
+
+
+@kernel
+def leap(move: PseudoPriorMove, model: Model, value: float, uniform: float) -> None:
+    """Propose ``centre`` + ``step_size`` × ``noise``, and accept or reject it."""
+    glm, size = move.glm, move.step_size
+    for index in range(glm.dimension):
+        glm.trial[index] = move.centre[index] + size * move.noise[index]
+    log_ratio = evaluate(glm, glm.trial) - value
+    set_gradient(glm, glm.trial)
+    for index in range(glm.dimension):
+        back = (move.theta[index] - glm.trial[index]) / size - 0.5 * size * glm.gradient[index]
+        log_ratio += 0.5 * (move.noise[index] ** 2 - back**2)
+    if uniform < move.count(model, log_ratio, 0):
+        for index in range(glm.dimension):
+            move.theta[index] = glm.trial[index]
+
+
+class PseudoPrior(CoordinateSampler, frozen=True):
+    families: ClassVar[tuple[Family, ...]] = ("binomial", "poisson")
+
+    rho0: Positive | None = None
+    u: Exponent | None = None
+    J: Count = 100
+    langevin_steps: Count = 5
+    target: Probability = 0.574
+
+    def scales(self) -> Scales:
+        return {"step": 0.1}
+
+    def tune(self, scales: Scales, totals: Mapping[str, float], stage: int) -> Scales:
+        excess = totals["accepted"] / totals["proposed"] - self.target
+        return {"step": robbins_monro(scales["step"], excess / 2, stage)}
+
+    def move(self, context: Context) -> Move:
+        problem, fields = context.problem, coordinate_fields(context, self.J, self.u)
+        mean = problem.design.trait.mean()
+        information = problem.n * mean * (1 if fields["glm"].poisson else 1 - mean)
+        step = context.tuning.scales["step"]
+        centre, noise = np.zeros((2, len(fields["theta"])))
+        return PseudoPriorMove(
+            **fields,
+            rho=self.rho0 or information / 8,
+            step_size=8 * step / (1 - step) / math.sqrt(information),
+            langevin_steps=self.langevin_steps,
+            centre=centre,
+            noise=noise,
+        )
+
+    def least_iterations(self, problem: Problem) -> int:
+        return 200 * problem.p // self.J

@@ -1,0 +1,35 @@
+"""What to simulate."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+from msgspec import Meta
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from raybvs.settings import Count, Family, Options
+
+Vector = NDArray[np.float64]
+Causal = list[tuple[int, str, float]]  # Index, name and effect.
+Share = Annotated[float, Meta(ge=0, lt=1)]
+
+
+class Simulation(Options, frozen=True):
+    design: Literal["genotypes", "linear", "glm"] = "genotypes"
+    n: Annotated[int, Meta(ge=2, le=50_000_000)] = 1000
+    p: Count = 10_000
+    causal: Annotated[int, Meta(ge=0, le=100_000)] = 10
+    family: Family = "gaussian"
+    heritability: Share = 0.4
+    missing: Share = 0.0
+    rho: Annotated[float, Meta(gt=-1, lt=1)] = 0.6
+    snr: Annotated[float, Meta(ge=0, le=1e6)] = 2.0
+    seed: Annotated[int, Meta(ge=0)] = 0
+
+
+def draw_trait(predictor: Vector, family: Family, rng: Generator) -> Vector:
+    if family == "binomial":
+        return (predictor + rng.logistic(size=len(predictor)) > 0).astype(float)
+    if family == "poisson":
+        return rng.poisson(np.exp(np.minimum(predictor, 40))).astype(float)
+    return predictor + rng.standard_normal(len(predictor))

@@ -1,0 +1,140 @@
+"""run.json: what a run is, and how far it has come."""
+
+from typing import Any, Literal
+
+import msgspec
+
+from raybvs.data.dataset import Account
+from raybvs.errors import InputError
+from raybvs.settings import Goal, Inputs, Reporting, Settings, flag
+from raybvs.store import lease
+from raybvs.store.folder import Folder
+
+FORMAT_VERSION = 1
+KEY = "run.json"
+PROGRESS_KEY = "progress.json"
+
+
+class Choice(msgspec.Struct):
+    """The sampler with every option spelled out, so that later defaults cannot change a run."""
+
+    name: str
+    options: dict[str, Any]
+    approximate: bool
+
+
+class Progress(msgspec.Struct):
+    time: float
+    warming_up: bool
+    warmup: int
+    iterations: int
+    error: float | None
+    iterations_per_second: float
+
+
+class Manifest(msgspec.Struct, kw_only=True):
+    format_version: int = FORMAT_VERSION
+    raybvs_version: str
+    state: Literal["running", "interrupted", "finished"] = "running"
+    stopped_by: Literal["precision", "iterations", "max_time"] | None = None
+    converged: bool = False
+    n: int
+    p: int
+    iterations: int = 0
+    warmup: int = 0
+    draws: int = 0
+    slots: int = 1
+    settings: Settings
+    sampler: Choice
+    prior: dict[str, float]
+    goal: Goal
+    reporting: Reporting
+    inputs: Inputs | None  # None if the data are stored in the folder.
+    fingerprint: dict[str, str]
+    account: Account
+    diagnostics: dict[str, Any] = {}
+    warnings: list[str] = []
+    timings: dict[str, float] = {}
+    last_checkpoint: Progress | None = None
+
+
+def to_json(value: Any) -> bytes:
+    return msgspec.json.format(msgspec.json.encode(value, enc_hook=lambda v: v.tolist())) + b"\n"
+
+
+def write(folder: Folder, manifest: Manifest) -> None:
+    folder.write(KEY, to_json(manifest), durable=True)
+
+
+def find(folder: Folder) -> Manifest | None:
+    """The folder's manifest, or None if the folder is free to become a run."""
+    others = set(folder.names()) - {lease.PREFIX, "lost+found"}
+    if (data := folder.read(KEY)) is None:
+        if others:
+            raise InputError(
+                f"{folder.location} is not a raybvs run, and holds other files (such as "
+                f"{min(others)}). Nothing was changed; choose an empty or new folder."
+            )
+        return None
+    try:
+        version = msgspec.json.decode(data, type=dict).get("format_version")
+        if isinstance(version, int) and version > FORMAT_VERSION:
+            raise InputError(
+                f"{folder.location} has format version {version}, and this raybvs reads up to "
+                f"version {FORMAT_VERSION}. Upgrade raybvs to open it."
+            )
+        return msgspec.json.decode(data, type=Manifest)
+    except (msgspec.DecodeError, UnicodeError) as error:
+        raise InputError(f"{folder.location}/{KEY} is not a raybvs manifest: {error}.") from None
+
+
+def read(folder: Folder) -> Manifest:
+    if folder.read(KEY) is None or (manifest := find(folder)) is None:
+        raise InputError(f"{folder.location} is not a raybvs run: it has no {KEY}.")
+    return manifest
+
+
+def read_progress(folder: Folder, manifest: Manifest) -> Progress | None:
+    """The latest word from a run, which may be later than its last checkpoint."""
+    try:
+        return msgspec.json.decode(folder.read(PROGRESS_KEY) or b"", type=Progress)
+    except msgspec.DecodeError:
+        return manifest.last_checkpoint
+
+
+def _refuse(folder: Folder, differences: list[str]) -> None:
+    if differences:
+        raise InputError(
+            f"{folder.location} holds another run: {'; '.join(differences)}. Nothing was changed. "
+            "Choose another --out, or continue that run with raybvs resume."
+        )
+
+
+def check_settings(folder: Folder, manifest: Manifest, settings: Settings) -> None:
+    def plain(value: Any) -> Any:
+        return {k: str(v).lower() for k, v in value.items()} if isinstance(value, dict) else value
+
+    def shown(value: Any) -> str:
+        return "the default" if value in (None, {}) else str(value)
+
+    stored, asked = map(msgspec.structs.asdict, (manifest.settings, settings))
+    spellings = {"options": "--option"}
+    _refuse(
+        folder,
+        [
+            f"{spellings.get(name, flag(name))} was {shown(stored[name])} and is now {shown(value)}"
+            for name, value in asked.items()
+            if plain(value) != plain(stored[name])
+        ],
+    )
+
+
+def check_data(
+    folder: Folder, manifest: Manifest, account: Account, hashes: dict[str, str]
+) -> None:
+    if (was := manifest.n) != (now := account.individuals.used):
+        _refuse(folder, [f"its data had {was:,} individuals, and these have {now:,}"])
+    if (was := manifest.p) != (now := account.variables.used):
+        _refuse(folder, [f"its data had {was:,} variables, and these have {now:,}"])
+    changed = [name for name, value in manifest.fingerprint.items() if hashes[name] != value]
+    _refuse(folder, [f"the data differ in the {' and the '.join(changed)}"] if changed else [])

@@ -1,0 +1,213 @@
+"""A run from its inputs to its files: what `raybvs run`, `resume` and `fit` all do."""
+
+import contextlib
+import shlex
+import tempfile
+import time
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from threadpoolctl import threadpool_limits
+
+from raybvs._version import __version__
+from raybvs.data import memory
+from raybvs.data.dataset import Dataset
+from raybvs.data.load import Objects, load
+from raybvs.engine.driver import Status
+from raybvs.engine.host import open_host
+from raybvs.engine.pool import Job
+from raybvs.engine.session import Session
+from raybvs.engine.state import DriverState
+from raybvs.errors import InputError, Interrupted
+from raybvs.model.problem import Problem, build_problem
+from raybvs.native.structs import Ints
+from raybvs.results import files
+from raybvs.results.result import Result
+from raybvs.samplers import starts
+from raybvs.samplers.protocol import Sampler
+from raybvs.samplers.registry import build_sampler, resolve_auto
+from raybvs.settings import Goal, Inputs, Reporting, Resources, Settings, parse
+from raybvs.store import checkpoints, codec, manifest, tables
+from raybvs.store.folder import Folder, open_folder
+from raybvs.store.lease import Lease
+from raybvs.store.manifest import Choice, Manifest
+
+
+class Audience(Protocol):
+    def say(self, text: str) -> None: ...
+
+    def warn(self, text: str) -> None: ...
+
+    def watch(self, status: Status, seconds_left: float) -> None: ...
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """Input that has passed every check. Nothing has been written yet."""
+
+    dataset: Dataset
+    problem: Problem
+    sampler: Sampler
+    start: Ints | None
+    record: Manifest
+
+
+def _threads(resources: Resources) -> int:
+    return min(resources.workers or memory.usable_cpus(), memory.usable_cpus())
+
+
+def _named_start(dataset: Dataset, start: str | None) -> Ints | None:
+    if start == "lasso":
+        from raybvs.samplers.lasso import scikit_learn
+
+        scikit_learn()
+    if start is None or start in starts.RULES:
+        return None
+    names = [name.strip() for name in start.split(",")]
+    analysed = dataset.variables["variable"].take(dataset.design.kept).combine_chunks()
+    found = pc.index_in(pa.array(names), analysed).to_pylist()
+    if None in found:
+        raise InputError(
+            f"--start must be {', '.join(starts.RULES)} or analysed variables, and "
+            f"{names[found.index(None)]!r} is none of them."
+        )
+    return np.array(found, np.int64)
+
+
+def _prepare(
+    dataset: Dataset,
+    inputs: Inputs | None,
+    settings: Settings,
+    earlier: Manifest | None,
+    threads: int,
+) -> Prepared:
+    problem = build_problem(dataset.design, settings)
+    prior, account = problem.prior, dataset.account
+    name, options = (
+        (earlier.sampler.name, earlier.sampler.options) if earlier else resolve_auto(problem)
+    )
+    sampler = build_sampler(name, options, settings.family)
+    sampler.check(problem)
+    if (settings.expected_size or 0) > prior.expected_size and inputs is not None:
+        account.notes.append(f"--expected-size is not below p, so {prior.expected_size:g} is used.")
+    record = Manifest(
+        raybvs_version=__version__,
+        n=problem.n,
+        p=problem.p,
+        settings=settings,
+        sampler=Choice(name, msgspec.structs.asdict(sampler), sampler.approximate),
+        prior={"g": prior.g, "expected_size": prior.expected_size, "max_size": prior.cap},
+        goal=Goal(),
+        reporting=Reporting(),
+        inputs=inputs and inputs.absolute(),
+        fingerprint=dataset.fingerprint(threads),
+        account=account,
+    )
+    return Prepared(dataset, problem, sampler, _named_start(dataset, settings.start), record)
+
+
+def prepare(
+    inputs: Inputs,
+    objects: Objects,
+    settings: Settings,
+    resources: Resources,
+    folder: Folder | None,
+    audience: Audience,
+) -> Prepared:
+    """Read and check everything, the cheap things first."""
+    began, earlier = time.perf_counter(), manifest.find(folder) if folder else None
+    if folder and earlier:
+        manifest.check_settings(folder, earlier, settings)
+    elif settings.sampler != "auto":
+        build_sampler(settings.sampler, settings.options, settings.family)
+    with threadpool_limits(1):
+        dataset = load(inputs, objects, settings.family, _threads(resources))
+        prepared = _prepare(
+            dataset, None if objects else inputs, settings, earlier, _threads(resources)
+        )
+    prepared.record.timings["reading"] = time.perf_counter() - began
+    for line in dataset.account.lines():
+        audience.say(line)
+    return prepared
+
+
+def _claim(folder: Folder, prepared: Prepared) -> Manifest:
+    """The folder's manifest, new or as an earlier command left it."""
+    fresh = prepared.record
+    if (record := manifest.find(folder)) is None:
+        return fresh
+    manifest.check_settings(folder, record, fresh.settings)
+    manifest.check_data(folder, record, fresh.account, fresh.fingerprint)
+    record.inputs = fresh.inputs
+    return record
+
+
+def execute(
+    prepared: Prepared,
+    goal: Goal,
+    resources: Resources,
+    reporting: Reporting,
+    folder: Folder | None,
+    audience: Audience,
+) -> Result:
+    """Start or continue the run in ``folder``. With none, run in a scratch folder and keep nothing."""
+    variables = tables.with_means(prepared.dataset)
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(threadpool_limits(1))  # BLAS may sum differently on more threads.
+        kept = folder is not None
+        folder = folder or open_folder(stack.enter_context(tempfile.TemporaryDirectory()))
+        _claim(folder, prepared)
+        lease = stack.enter_context(Lease(folder))
+        record = _claim(folder, prepared)
+        state = checkpoints.load(folder, DriverState, audience.warn)
+        if goal.iterations and record.stopped_by != "max_time":
+            goal = msgspec.structs.replace(goal, iterations=max(goal.iterations, record.iterations))
+        record.goal, record.reporting = goal, reporting
+        session = Session(folder, lease if kept else None, record)
+        if state:
+            audience.say(f"Continuing from {state.iterations:,} iterations per chain.")
+        if kept:
+            folder.sweep()
+            session.rewind(state)
+            tables.write_parquet(folder, tables.VARIABLES, variables)
+            if record.inputs is None:
+                tables.store_design(folder, prepared.problem.design)
+        job = Job(prepared.problem, prepared.sampler, folder, prepared.start)
+        snapshot = bytes(codec.encode(state)) if state else None
+        try:
+            with open_host(job, resources, snapshot, audience.say) as host:
+                outcome = session.run(host, goal, resources.checkpoint_interval, audience.watch)
+        except Interrupted as stop:
+            advice = f" Continue with: raybvs resume {shlex.quote(folder.location)}" * kept
+            raise Interrupted(stop.signal_number, f"{stop}{advice}") from None
+        with session.timed("results"):
+            result = files.conclude(folder, record, prepared.problem, variables, outcome, kept)
+            if kept:
+                lease.check()
+                files.write_outputs(folder, result)
+        if kept:
+            manifest.write(folder, record)
+            folder.delete(manifest.PROGRESS_KEY)
+    return result
+
+
+def resume(
+    folder: Folder, goal: Goal, resources: Resources, reporting: dict[str, Any], audience: Audience
+) -> Result:
+    """Whatever is not given stays as the run last had it."""
+    record = manifest.read(folder)
+    if record.inputs:
+        prepared = prepare(record.inputs, Objects(), record.settings, resources, folder, audience)
+    else:
+        dataset = tables.stored_dataset(folder, record.account)
+        with threadpool_limits(1):
+            prepared = _prepare(dataset, None, record.settings, record, _threads(resources))
+    if goal.open_ended:
+        goal = msgspec.structs.replace(record.goal, max_time=goal.max_time or record.goal.max_time)
+    given = {name: value for name, value in reporting.items() if value is not None}
+    sets = parse(Reporting, msgspec.structs.asdict(record.reporting) | given)
+    return execute(prepared, goal, resources, sets, folder, audience)
