@@ -99,7 +99,7 @@ def _prepare(
         n=problem.n,
         p=problem.p,
         settings=settings,
-        sampler=Choice(name, msgspec.structs.asdict(sampler), sampler.approximate),
+        sampler=Choice(name, msgspec.structs.asdict(sampler), sampler.is_approximate(problem)),
         prior={"g": prior.g, "expected_size": prior.expected_size, "max_size": prior.cap},
         goal=Goal(),
         reporting=Reporting(),
@@ -154,7 +154,7 @@ def execute(
     folder: Folder | None,
     audience: Audience,
 ) -> Result:
-    """Start or continue the run in ``folder``. With none, run in a scratch folder and keep nothing."""
+    """Start or continue the run in ``folder``. With none, nothing is kept."""
     variables = tables.with_means(prepared.dataset)
     with contextlib.ExitStack() as stack:
         stack.enter_context(threadpool_limits(1))  # BLAS may sum differently on more threads.

@@ -79,7 +79,9 @@ def run(
     expected_size: Annotated[Text, model("Prior model size. Default min(5, p/2).", "S")] = None,
     max_size: Annotated[Text, model("Largest model. Default 500.", "K")] = None,
     prior_weights: Annotated[Text, model("Variables and their relative odds.", "FILE")] = None,
-    sigma_prior: Annotated[Text, model("Inverse-gamma prior on the noise.", "NU,LAMBDA")] = None,
+    sigma_prior: Annotated[
+        Text, model("σ² ~ InvGamma(NU / 2, NU × LAMBDA / 2).", "NU,LAMBDA")
+    ] = None,
     standardize: Annotated[bool, model("Scale variables to unit variance (default).")] = True,
     sampler: Annotated[Text, sampling("Default auto. See docs/samplers.md.", "NAME")] = None,
     option: Annotated[list[str] | None, sampling("A sampler option.", "KEY=VALUE")] = None,
@@ -244,7 +246,7 @@ def simulate(
     snr: Annotated[Text, _option("Signal-to-noise ratio, for linear. Default 2.", "S")] = None,
     seed: Annotated[Text, _option("Default 0.", "N")] = None,
 ) -> None:
-    """Write PLINK genotypes with LD, or a paper's Gaussian design, and a trait with known causes."""
+    """Write genotypes with LD, or a paper's Gaussian design, and a trait with known causes."""
     given = {name: value for name, value in locals().items() if name != "out"}
     from raybvs.settings import parse
     from raybvs.simulate import Simulation, write_simulation

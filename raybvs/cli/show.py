@@ -116,7 +116,7 @@ def status(folder: Folder) -> None:
             f"warm-up{' (still warming up)' * (progress.warming_up and not finished)}",
             f"Largest error: {'not yet known' if error is None else f'{error:.2g}'}"
             f" (target {record.goal.error:g})",
-            f"Throughput: {progress.iterations_per_second:,.0f} iterations a second over all chains",
+            f"Throughput: {progress.iterations_per_second:,.0f} iterations a second, all chains",
         ]
     last = "none yet"
     if saved := record.last_checkpoint:

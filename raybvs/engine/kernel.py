@@ -10,7 +10,7 @@ from raybvs.model.rao_blackwell import NOTABLE_ODDS, Sums, observe
 from raybvs.model.sweep import Scores
 from raybvs.native.jit import helper, random_kernel
 from raybvs.native.structs import Floats2D, Ints, Ints2D, Struct
-from raybvs.samplers.move import Move
+from raybvs.samplers.move import Move, side_moves
 from raybvs.samplers.tempering import Ladder, exchange, on_rung
 
 _DELETIONS_BETWEEN_REFRESHES = 1000
@@ -78,8 +78,8 @@ def _store_draw(
     recorder.count += 1
 
 
-@helper
-def _run(
+@random_kernel
+def run_round(
     move: Move, posterior: Posterior, ladder: Ladder, recorder: Recorder, rng: Generator
 ) -> None:
     for done in range(recorder.iterations):
@@ -88,7 +88,9 @@ def _run(
         iteration = recorder.first + done
         for rung in range(len(ladder.order)):
             model = on_rung(ladder, rung)
-            move.transition(posterior, model, rng)
+            move.step(posterior, model, rng)
+            if not move.makes_side_moves:
+                side_moves(move.swaps, posterior, model, rng)
             if model.updates > _DELETIONS_BETWEEN_REFRESHES:
                 refactor(posterior, model)
         exchange(ladder, posterior, iteration, rng)
@@ -111,10 +113,3 @@ def _run(
             rate = (move.accepted - recorder.accepted) / proposed if proposed else np.nan
             recorder.accepted, recorder.proposed = move.accepted, move.proposed
             _store_draw(recorder, posterior, model, iteration + 1, rate)
-
-
-@random_kernel
-def run_round(
-    move: Move, posterior: Posterior, ladder: Ladder, recorder: Recorder, rng: Generator
-) -> None:
-    _run(move, posterior, ladder, recorder, rng)

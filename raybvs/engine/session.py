@@ -190,3 +190,4 @@ class Session:
             if self.lease:
                 self._flush(status.extent)
                 self._commit_trace(status.extent, status.history)
+        self._note(status)

@@ -47,8 +47,8 @@ class _Coupling(Options, frozen=True):
 
 
 @random_kernel
-def _transition(move: Any, posterior: Posterior, model: Model, rng: Generator) -> None:
-    move.transition(posterior, model, rng)
+def _step(move: Any, posterior: Posterior, model: Model, rng: Generator) -> None:
+    move.step(posterior, model, rng)
 
 
 @random_kernel
@@ -104,7 +104,7 @@ def _meeting_time(
     first, second = _Chain(driver, start), _Chain(driver, start)
     began = time.perf_counter()
     for _ in range(plan.lag):
-        _transition(first.move, first.posterior, first.model, rng)
+        _step(first.move, first.posterior, first.model, rng)
     seconds, continuous = (
         (time.perf_counter() - began) / plan.lag,
         isinstance(first.move, PseudoPriorMove),
@@ -112,7 +112,7 @@ def _meeting_time(
     for iteration in range(plan.lag + 1, plan.lag + plan.max_iterations + 1):
         seed = int(rng.integers(2**63))
         for chain in (first, second):
-            chain.update(_update_model if continuous else _transition, seed)
+            chain.update(_update_model if continuous else _step, seed)
         for _ in range(first.move.langevin_steps if continuous else 0):
             _coupled_langevin(first, second, rng)
         if np.array_equal(first.coordinates, second.coordinates):

@@ -59,8 +59,8 @@ def build_prior(settings: Settings, n: int, freedom: int, weights: Floats, unit:
         for option in filter(asked.get, asked):
             raise InputError(f"{option} is for the gaussian family, not {settings.family}.")
     default_cap = min(max(DEFAULT_SIZE_CAP, math.ceil(5 * expected)), MAX_MODEL_SIZE)
-    cap = min(settings.max_size or default_cap, p)
     zellner = settings.slab == "zellner"
+    cap = min(settings.max_size or default_cap, p, freedom if zellner else p)
     shape, scale = settings.sigma_prior or (0.0, 0.0)
     return Prior(
         p=p,

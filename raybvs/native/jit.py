@@ -7,18 +7,21 @@ out of it, which Numba fails to type.
 
 import contextlib
 import functools
+import gc
 import hashlib
 import os
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from filelock import FileLock
 from numba.core import types
+from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
+from numba.core.runtime import rtsys
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -52,18 +55,50 @@ class _Dispatcher(CPUDispatcher):
         return super().get_call_template(tuple(map(types.unliteral, args)), kws)
 
 
+class _Cache(FunctionCache):
+    def __init__(self, function: Any) -> None:
+        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(_cache_folder())
+        try:
+            super().__init__(function)
+        finally:
+            numba.config.CACHE_DIR = previous
+        self._lock = FileLock(_cache_folder() / "index.lock")
+
+    def load_overload(self, sig: Any, context: Any) -> Any:
+        # Numba would first import every implementation that it has, which takes most of a
+        # second and is needed only to compile.
+        rtsys.initialize(context)
+        with self._lock:
+            return self._load_overload(sig, context)
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(OSError), self._lock:
+            super().save_overload(sig, data)
+
+
 class _CachedDispatcher(_Dispatcher):
+    _cache: Any
+
     def compile(self, sig: Any) -> Any:
-        # Numba's cache has no lock. With one, the first process on a node compiles and the
-        # others wait and load.
-        folder = _cache_folder()
-        with global_compiler_lock, FileLock(folder / f"{self.py_func.__qualname__}.lock"):
-            previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-            try:
-                self.enable_caching()
-            finally:
-                numba.config.CACHE_DIR = previous
+        # Numba has no lock between processes. With one, the first on a node compiles while the
+        # others wait and then load.
+        name = hashlib.sha256(f"{self.py_func.__qualname__}{sig}".encode()).hexdigest()[:16]
+        with global_compiler_lock, FileLock(_cache_folder() / f"{name}.lock"), _no_collection():
+            if not isinstance(self._cache, _Cache):
+                self._cache = _Cache(self.py_func)
             return super().compile(sig)
+
+
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    """The compiler makes millions of objects, and collecting among them only slows it."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _decorator(dispatcher: type[_Dispatcher], **options: bool) -> Callable[[F], F]:

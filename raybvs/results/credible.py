@@ -46,7 +46,7 @@ class _Finder:
 
     def grow(self, lead: int) -> tuple[list[int], float, float]:
         """Add whichever eligible variable covers most of the draws not yet covered."""
-        target, least = self.reporting.coverage, self.reporting.min_purity
+        target, least = self.reporting.coverage, min(self.reporting.min_purity, _IDENTICAL)
         pool = np.flatnonzero(self.free)
         closeness = self._correlations(lead, pool)
         pool, closeness = pool[closeness >= least], closeness[closeness >= least]

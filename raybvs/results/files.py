@@ -102,7 +102,8 @@ def read_result(folder: Folder, warn: Callable[[str], None]) -> Result:
             )
         except msgspec.DecodeError:
             raise InputError(
-                f"{folder.location}/{joint.KEY} is missing or damaged. raybvs resume writes it again."
+                f"{folder.location}/{joint.KEY} is missing or damaged. "
+                "raybvs resume writes it again."
             ) from None
         summary, means = tables.read_parquet(folder, _SUMMARY), variables["mean"].to_numpy()
         return Result(record, summary, means, posterior, _draws(folder, record))

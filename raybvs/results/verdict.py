@@ -85,12 +85,13 @@ def warnings(
 ) -> list[str]:
     found = [] if record.converged else [_why_unconverged(record, outcome, location)]
     cap = int(record.prior["max_size"])
-    if cap < record.p and outcome.capped_share > 0.001:
+    freedom = record.n - 1 - len(record.account.covariates)
+    most = min(record.p, freedom) if record.settings.slab == "zellner" else record.p
+    if cap < most and outcome.capped_share > 0.001:
         found.append(
             f"The model presses on the size cap of {cap}: {outcome.capped_share:.1%} of the draws "
             "are that large. Raise --max-size, unless the cap is meant."
         )
-    freedom = record.n - 1 - len(record.account.covariates)
     if (share := sum(posterior.model_size[(freedom + 1) // 2 :])) > 0.05:
         found.append(
             f"The model nearly saturates the data: {share:.0%} of the draws use half or more of "

@@ -102,7 +102,7 @@ class ExactMove(Move):
     g: Floats
 
     @helper
-    def transition(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+    def step(self, posterior: Posterior, model: Model, rng: Generator) -> None:
         chosen = below(len(self.masks), rng)
         model.size, model.g = 0, self.g[chosen]
         for j in range(posterior.prior.p):
@@ -154,7 +154,8 @@ class Exact(Sampler, frozen=True):
 
     def move(self, context: Context) -> Move:
         shared = context.tuning.shared
-        return ExactMove(swaps=context.swaps, masks=shared["masks"], g=shared["g"])
+        masks, g = shared["masks"], shared["g"]
+        return ExactMove(swaps=context.swaps, makes_side_moves=True, masks=masks, g=g)
 
     def answer(self, shared: Arrays) -> Answer:
         return Answer(*shared["moments"])

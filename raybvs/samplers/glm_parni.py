@@ -53,7 +53,7 @@ class GlmParniMove(ParniMove):
     log_excess: float = math.nan  # log(π(γ, θ) / q(θ | γ)) at the current state.
 
     @helper
-    def transition(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+    def step(self, posterior: Posterior, model: Model, rng: Generator) -> None:
         if math.isnan(self.log_excess):
             self.begin(posterior, model)
         high, jumped = rng.random() < 0.5, self.jumped
@@ -203,6 +203,7 @@ class GlmParni(Parni, frozen=True):
         theta[: len(known)] = known
         return GlmParniMove(
             **self.fields(context),
+            makes_side_moves=True,
             glm=glm,
             null=null_coefficients(problem),
             before=new_model(problem.prior.cap),

@@ -81,17 +81,17 @@ class LocalizationMove(Move):
                 )
 
     @helper
-    def transition(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+    def step(self, posterior: Posterior, model: Model, rng: Generator) -> None:
         theta, times, mixtures = self.theta, self.times, len(self.bounds) - 1
         for index in range(len(theta)):
             theta[index] = self.drift[index] = 0.0
-        for step in range(len(times) - 1):
+        for now in range(len(times) - 1):
             for mixture in range(mixtures):
-                total = self.tilt(mixture, times[step])
+                total = self.tilt(mixture, times[now])
                 for m in range(self.bounds[mixture], self.bounds[mixture + 1]):
                     if self.log_weights[m] - total > _NEGLIGIBLE:
                         self.add_to_drift(m, math.exp(self.log_weights[m] - total))
-            length = times[step + 1] - times[step]
+            length = times[now + 1] - times[now]
             for index in range(len(theta)):
                 theta[index] += (
                     length * self.drift[index] + math.sqrt(length) * rng.standard_normal()
@@ -197,15 +197,17 @@ def _mixtures(problem: Problem, mixtures: list[list[tuple[int, ...]]], variance:
 
 
 class Localization(LassoStarted, frozen=True):
-    """Times grow by the factor ``growth`` up to ``horizon`` × the largest precision, about n / σ²."""
+    """Times grow by ``growth`` up to ``horizon`` × the largest precision, about n / σ²."""
 
-    approximate: ClassVar[bool] = True
     independent: ClassVar[bool] = True
 
     sigma: Positive | None = None
     models: Annotated[int, Meta(ge=1, le=100_000)] = 256
     growth: Annotated[float, Meta(ge=1.001, le=2)] = 1.05
     horizon: Annotated[float, Meta(ge=1, le=1e9)] = 100.0
+
+    def is_approximate(self, problem: Problem) -> bool:
+        return True
 
     def prepare(self, problem: Problem, threads: int) -> Arrays:
         shared = super().prepare(problem, threads)

@@ -19,6 +19,7 @@ class Move(Struct):
     """Subclasses define ``step``, one iteration of their algorithm."""
 
     swaps: Swaps
+    makes_side_moves: bool = False  # Otherwise :func:`side_moves` follows each step.
     proposed: float = 0.0
     accepted: float = 0.0
     jumped: float = 0.0  # The expected squared jump, summed.
@@ -28,19 +29,6 @@ class Move(Struct):
         return {"proposed": self.proposed, "accepted": self.accepted, "jumped": self.jumped}
 
     def step(self, posterior: Posterior, model: Model, rng: Generator) -> None: ...
-
-    @helper
-    def transition(self, posterior: Posterior, model: Model, rng: Generator) -> None:
-        self.step(posterior, model, rng)
-        self.side_moves(posterior, model, rng)
-
-    @helper
-    def side_moves(self, posterior: Posterior, model: Model, rng: Generator) -> None:
-        """Correlated swaps, and an update of g if it has a hyperprior."""
-        for _ in range(self.swaps.count):
-            swap_partners(self.swaps, posterior, model, rng)
-        if posterior.prior.g_varies and rng.random() < _G_UPDATE_SHARE:
-            _update_g(posterior, model, rng)
 
     @helper
     def realise(self, posterior: Posterior, model: Model, draw: Draw, rng: Generator) -> None:
@@ -61,6 +49,15 @@ class Move(Struct):
             self.accepted += chance
             self.jumped += chance * flips
         return chance
+
+
+@helper
+def side_moves(swaps: Swaps, posterior: Posterior, model: Model, rng: Generator) -> None:
+    """Correlated swaps, and an update of g if it has a hyperprior."""
+    for _ in range(swaps.count):
+        swap_partners(swaps, posterior, model, rng)
+    if posterior.prior.g_varies and rng.random() < _G_UPDATE_SHARE:
+        _update_g(posterior, model, rng)
 
 
 @helper

@@ -54,7 +54,7 @@ def draw_neighbourhood(
     out: Ints,
     rng: Generator,
 ) -> int:
-    """List variables with probabilities A and D times ``scales``: active first. Returns how many."""
+    """List variables with probabilities A and D times ``scales``: active first. Counts them."""
     add_scale, delete_scale = scales
     count = 0
     for slot in range(model.size):

@@ -1,8 +1,10 @@
 """OLAP: Gibbs sampling from a one-step Laplace approximation. Its PIPs are approximate.
 
-Eq. 10 and Algorithm 1 of "One-step Laplace approximation for Bayesian variable selection". A
-model's score is its penalised log likelihood one Newton step from an initial estimate, with no
-determinant. With ``laplace`` the score is the full Laplace approximation, eq. 5.
+Eq. 10 and Algorithm 1 of Hou, Wang and Atchadé (2024), "Laplace approximation for Bayesian
+variable selection via Le Cam's one-step procedure".
+
+A model's score is its penalised log likelihood one Newton step from an initial estimate, with
+no determinant. With ``laplace`` the score is the full Laplace approximation, eq. 5.
 """
 
 import math
@@ -71,7 +73,7 @@ class OlapMove(CoordinateMove):
             self.erase(model, slot)
 
     @helper
-    def transition(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+    def step(self, posterior: Posterior, model: Model, rng: Generator) -> None:
         if math.isnan(self.score):
             self.score = self.approximate(posterior, model)
         for done in range(self.visits):
@@ -104,12 +106,14 @@ class OlapMove(CoordinateMove):
 
 class Olap(LassoStarted, frozen=True):
     families: ClassVar[tuple[Family, ...]] = ("binomial", "poisson")
-    approximate: ClassVar[bool] = True
 
     initial: Literal["lasso", "ridge", "elastic-net"] = "lasso"
     laplace: bool = False
     u: Exponent | None = None
     J: Count = 100
+
+    def is_approximate(self, problem: Problem) -> bool:
+        return True
 
     def prepare(self, problem: Problem, threads: int) -> Arrays:
         shared = super().prepare(problem, threads)

@@ -73,7 +73,6 @@ class Sampler(Options, frozen=True):
 
     families: ClassVar[tuple[Family, ...]] = ("gaussian",)
     default_start: ClassVar[str] = "dispersed"
-    approximate: ClassVar[bool] = False  # Targets something other than the stated posterior.
     collapsed: ClassVar[bool] = True  # Targets the regression itself, so its scores are exact.
     temperable: ClassVar[bool] = True  # Is Metropolis-Hastings on those scores.
     independent: ClassVar[bool] = False  # Needs no warm-up and no thinning.
@@ -90,6 +89,10 @@ class Sampler(Options, frozen=True):
 
     def check(self, problem: Problem) -> None:
         """Raise InputError if this sampler cannot be used on the problem."""
+
+    def is_approximate(self, problem: Problem) -> bool:
+        """Whether it targets something other than the stated posterior."""
+        return False
 
     def prepare(self, problem: Problem, threads: int) -> Arrays:
         """Whatever is computed once and shared by all chains."""

@@ -60,7 +60,7 @@ class PseudoPriorMove(CoordinateMove):
     noise: Floats
 
     @helper
-    def transition(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+    def step(self, posterior: Posterior, model: Model, rng: Generator) -> None:
         self.update_model(posterior, model, rng)
         for _ in range(self.langevin_steps):
             value = aim(self, model)

@@ -62,7 +62,7 @@ class SpikeSlabMove(CoordinateMove):
     log_weights: Floats
 
     @helper
-    def transition(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+    def step(self, posterior: Posterior, model: Model, rng: Generator) -> None:
         if self.lazy and rng.random() < 0.5:
             return
         glm = self.glm
@@ -145,6 +145,11 @@ class SpikeSlabMove(CoordinateMove):
         if not self.gaussian:
             draw.log_posterior += evaluate(glm, self.theta)
             return
+        # `describe` has left Xβ in the scratch row. What the covariates explain of it is theirs.
+        signal = simd.dot(glm.scratch, glm.scratch, len(glm.y))
+        for c in range(glm.fixed):
+            signal -= simd.dot(glm.scratch, glm.rows[c], len(glm.y)) ** 2
+        draw.explained = signal / (signal + glm.noise * (glm.columns.n - glm.fixed))
         self.set_residual()
         draw.variance = glm.noise
         draw.log_posterior += log_kernel(glm, self.theta)
@@ -167,6 +172,9 @@ class SpikeSlabGibbs(CoordinateSampler, frozen=True):
         super().check(problem)
         if self.sigma and not problem.gaussian:
             raise InputError("The option sigma is for the gaussian family.")
+
+    def is_approximate(self, problem: Problem) -> bool:
+        return problem.gaussian and self.sigma is None
 
     def prepare(self, problem: Problem, threads: int) -> Arrays:
         shared = super().prepare(problem, threads)

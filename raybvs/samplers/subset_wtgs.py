@@ -4,7 +4,6 @@ Jankowiak (2023), "Bayesian variable selection in a million dimensions". The sub
 anchors, which are the likeliest variables, the coordinate last flipped, and uniform others.
 """
 
-import math
 from typing import Annotated
 
 import numpy as np
@@ -13,20 +12,14 @@ from numpy.random import Generator
 
 from raybvs.errors import InputError
 from raybvs.model.factor import Model, slot_of
-from raybvs.model.posterior import Posterior, addition_odds, flip, inclusion_odds
+from raybvs.model.posterior import Posterior, flip, flip_ratio
 from raybvs.model.problem import Problem
 from raybvs.native.jit import helper
 from raybvs.native.structs import Ints
 from raybvs.samplers.move import Move
 from raybvs.samplers.pick import shuffle_step
 from raybvs.samplers.protocol import Arrays, Context
-from raybvs.samplers.tgs import (
-    LARGEST_LOG_ODDS,
-    TemperedGibbsMove,
-    Wtgs,
-    active_rate,
-    inactive_rate,
-)
+from raybvs.samplers.tgs import TemperedGibbsMove, Wtgs, set_rates
 
 
 class SubsetMove(TemperedGibbsMove):
@@ -39,15 +32,12 @@ class SubsetMove(TemperedGibbsMove):
 
     @helper
     def step(self, posterior: Posterior, model: Model, rng: Generator) -> None:
-        if self.urn.total == 0.0:
+        if not self.weighed:
             self.weigh(posterior, model, rng)
-        self.last = -1
-        # A subset of impossible flips has no mass, and can only be met at the very start.
-        if self.urn.total + self.side_rate > 0.0:
-            index = self.choose(posterior, model, rng)
-            if index >= 0:
-                flip(posterior, model, self.subset[index])
-            self.last = self.subset[index] if index >= self.anchors else -1
+        index = self.choose(posterior, model, rng)
+        if index >= 0:
+            flip(posterior, model, self.subset[index])
+        self.last = self.subset[index] if index >= self.anchors else -1
         self.weigh(posterior, model, rng)
 
     @helper
@@ -60,16 +50,16 @@ class SubsetMove(TemperedGibbsMove):
             j, drawn = shuffle_step(self.others, drawn, len(self.others), rng), drawn + 1
             if j != self.last:
                 subset[filled], filled = j, filled + 1
+        size = 0
         for index, j in enumerate(subset):
-            slot = slot_of(model, j)
-            if slot >= 0:
-                rate = active_rate(self, inclusion_odds(posterior, model, slot))
-            else:
-                odds = math.exp(min(addition_odds(posterior, model, j), LARGEST_LOG_ODDS))
-                rate = inactive_rate(self, odds)
-            self.urn.weights[index] = rate * (self.anchor_share if index < self.anchors else 1.0)
-        total = self.urn.close() + self.side_rate
-        model.weight = self.anchor_share / total if total > 0.0 else 0.0
+            self.urn.weights[index] = flip_ratio(posterior, model, j)
+            if slot_of(model, j) >= 0:
+                self.active[size], size = index, size + 1
+        set_rates(self, size)
+        for index in range(self.anchors):
+            self.urn.weights[index] *= self.anchor_share
+        total = self.urn.close() + self.side_rate * self.unit
+        model.weight = self.anchor_share * self.unit / total
 
 
 class SubsetWtgs(Wtgs, frozen=True):
@@ -86,9 +76,10 @@ class SubsetWtgs(Wtgs, frozen=True):
         anchors = min(size // 2 if self.anchor_size is None else self.anchor_size, size - 1)
         share = (size - anchors) / (p - anchors)
         last = int(context.carried.get("last", [-1])[0])
-        fields = self.fields(context, size)
+        # At the size cap a subset may hold no possible flip. It must keep some mass all the same,
+        # or that model would be under-weighted, so the side moves always have a rate.
         return SubsetMove(
-            **fields | {"side_rate": fields["side_rate"] * share},
+            **self.fields(context, size) | {"side_rate": share},
             subset=order[:size].astype(np.int64),
             anchors=anchors,
             others=order[anchors:].astype(np.int64),

@@ -10,6 +10,7 @@ moves, which leave the posterior itself invariant.
 import math
 from typing import Any, ClassVar
 
+import numpy as np
 from numpy.random import Generator
 
 from raybvs.model.factor import Model
@@ -17,47 +18,57 @@ from raybvs.model.posterior import Posterior, flip
 from raybvs.model.problem import Problem
 from raybvs.model.sweep import Scores, index_of, rescore, variable_at
 from raybvs.native import simd
-from raybvs.native.jit import helper, inline
-from raybvs.native.simd import LANES, Vector, load
-from raybvs.samplers.move import Move
+from raybvs.native.jit import helper
+from raybvs.native.simd import LANES, load
+from raybvs.native.structs import Ints
+from raybvs.samplers.move import Move, side_moves
 from raybvs.samplers.pick import Urn, new_urn
 from raybvs.samplers.protocol import Context, Sampler
 from raybvs.settings import Count, Positive
 
-LARGEST_LOG_ODDS = 600.0
+_LARGEST_LOG_RATE = 600.0
 
 
 class TemperedGibbsMove(Move):
-    """η = ``lean`` × the conditional inclusion probability + ``floor``."""
+    """η = ``lean`` × the conditional inclusion probability + ``floor``.
+
+    Rates are held in multiples of 1 / ``unit``, which is 1 unless they would overflow.
+    """
 
     lean: float
     floor: float
     side_rate: float
     urn: Urn
-
-    @helper
-    def transition(self, posterior: Posterior, model: Model, rng: Generator) -> None:
-        self.step(posterior, model, rng)
+    active: Ints  # Where the active variables are in the urn.
+    unit: float = 1.0
+    weighed: bool = False
 
     @helper
     def choose(self, posterior: Posterior, model: Model, rng: Generator) -> int:
         """An index from the urn, or −1 after making the side moves."""
-        if rng.random() * (self.urn.total + self.side_rate) < self.side_rate:
-            self.side_moves(posterior, model, rng)
+        side_rate = self.side_rate * self.unit
+        if rng.random() * (self.urn.total + side_rate) < side_rate:
+            side_moves(self.swaps, posterior, model, rng)
             return -1
         self.count(model, 0.0, 1)
         return self.urn.draw(rng)
 
 
-@inline
-def inactive_rate(move: TemperedGibbsMove, odds: Vector) -> Vector:
-    """The rate of a flip to a model of probability zero is zero."""
-    return simd.where_positive(odds, move.lean * odds + move.floor * (1.0 + odds), 0.0)
-
-
-@inline
-def active_rate(move: TemperedGibbsMove, log_odds: float) -> float:
-    return move.lean + move.floor * (1.0 + math.exp(min(-log_odds, LARGEST_LOG_ODDS)))
+@helper
+def set_rates(move: TemperedGibbsMove, size: int) -> None:
+    """Turn the urn's log posterior ratios of flips into rates."""
+    rates, active, lean, floor = move.urn.weights, move.active, move.lean, move.floor
+    shift = max(move.urn.largest() - _LARGEST_LOG_RATE, 0.0)
+    move.unit = unit = math.exp(-shift)
+    move.weighed = True
+    for at in range(0, move.urn.count, LANES):
+        log_ratio = load(rates, at)
+        rate = simd.fma(lean + floor, simd.exp(log_ratio - shift), floor * unit)
+        simd.store(rates, at, simd.where_positive(log_ratio + 1e300, rate, 0.0))
+    # An addition's η grows with its ratio, and a deletion's does not.
+    for slot in range(size):
+        ratio = (rates[active[slot]] - floor * unit) / (lean + floor)
+        rates[active[slot]] = (lean + floor) * unit + floor * ratio
 
 
 class FullSweepMove(TemperedGibbsMove):
@@ -67,7 +78,7 @@ class FullSweepMove(TemperedGibbsMove):
     @helper
     def step(self, posterior: Posterior, model: Model, rng: Generator) -> None:
         posterior.work += 20.0
-        if self.urn.total == 0.0:
+        if not self.weighed:
             self.weigh(posterior, model)
         if rng.random() < self.busy_share:
             index = self.choose(posterior, model, rng)
@@ -77,16 +88,15 @@ class FullSweepMove(TemperedGibbsMove):
 
     @helper
     def weigh(self, posterior: Posterior, model: Model) -> None:
-        scores, rates = self.scores, self.urn.weights
+        scores = self.scores
         rescore(posterior, model, scores)
-        for at in range(0, scores.count, LANES):
-            odds = simd.exp(simd.minimum(load(scores.log_odds, at), LARGEST_LOG_ODDS))
-            simd.store(rates, at, inactive_rate(self, odds))
+        simd.copy(self.urn.weights, scores.log_odds, scores.count)
         for slot in range(model.size):
-            index = index_of(posterior, scores, model.active[slot])
-            rates[index] = active_rate(self, scores.log_odds[index])
-        model.weight = 1.0 / (self.urn.close() + self.side_rate)
-        posterior.work += 2.0 * scores.count
+            self.active[slot] = index_of(posterior, scores, model.active[slot])
+            self.urn.weights[self.active[slot]] *= -1.0
+        set_rates(self, model.size)
+        model.weight = self.unit / (self.urn.close() + self.side_rate * self.unit)
+        posterior.work += 2.5 * scores.count
 
 
 class Tgs(Sampler, frozen=True):
@@ -103,6 +113,8 @@ class Tgs(Sampler, frozen=True):
         has_side_moves = context.swaps.count > 0 or context.problem.prior.g_varies
         return {
             "swaps": context.swaps,
+            "makes_side_moves": True,
+            "active": np.zeros(context.problem.prior.cap, np.int64),
             "lean": lean,
             "floor": floor,
             "side_rate": float(has_side_moves),

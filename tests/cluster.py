@@ -1,0 +1,90 @@
+"""A real multi-node Ray on loopback, in a process of its own, that tests can injure.
+
+Run as a script, it reads commands from standard input and answers each with a line.
+"""
+
+import contextlib
+import json
+import os
+import signal
+import subprocess
+import sys
+
+from raybvs.engine.cluster.connection import sealed_environment
+
+
+class LoopbackCluster:
+    """A head with no CPUs, and worker nodes of one CPU each."""
+
+    def __init__(self):
+        self.env = sealed_environment() | {
+            "RAY_AUTH_MODE": "token",
+            "RAY_AUTH_TOKEN": os.urandom(16).hex(),
+        }
+        self.process = subprocess.Popen(
+            [sys.executable, __file__],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+            env=os.environ | self.env,
+        )
+        self.address = self.ask("address")
+
+    def ask(self, *words):
+        print(json.dumps(words), file=self.process.stdin, flush=True)
+        for line in self.process.stdout:
+            if line.startswith("answer "):
+                return json.loads(line.removeprefix("answer "))
+        raise RuntimeError("the cluster has stopped")
+
+    def close(self):
+        self.process.communicate()
+
+
+class _Server:
+    def __init__(self):
+        import ray
+        from ray.cluster_utils import Cluster
+
+        quick = {"health_check_initial_delay_ms": 0, "health_check_period_ms": 1000}
+        self.common = {"num_gpus": 0, "resources": {"TPU": 0}, "object_store_memory": 200 * 2**20}
+        head = {"num_cpus": 0, "include_dashboard": False, "_system_config": quick}
+        self.ray, self.nodes = ray, []
+        self.cluster = Cluster(initialize_head=True, head_node_args=self.common | head)
+        ray.init(address=self.cluster.address, logging_level="ERROR", log_to_driver=False)
+
+    def address(self):
+        return self.cluster.address
+
+    def resize(self, count):
+        """Nodes that go are killed without warning, the busy ones first."""
+        while len(self.nodes) > count:
+            self.cluster.remove_node(self.nodes.pop(0), allow_graceful=False)
+        while len(self.nodes) < count:
+            self.nodes.append(self.cluster.add_node(num_cpus=1, **self.common))
+
+    def actors(self):
+        """The name, process and node of each live actor."""
+        table = self.ray._private.state.actors().values()
+        return [
+            (a["Name"], a["Pid"], a["Address"]["NodeID"]) for a in table if a["State"] == "ALIVE"
+        ]
+
+    def kill(self, suffix):
+        for name, pid, _ in self.actors():
+            if name.endswith(suffix):
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(pid, signal.SIGKILL)
+                    return True
+        return False
+
+
+if __name__ == "__main__":
+    server = _Server()
+    try:
+        for line in sys.stdin:
+            method, *arguments = json.loads(line)
+            print("answer", json.dumps(getattr(server, method)(*arguments)), flush=True)
+    finally:
+        server.ray.shutdown()
+        server.cluster.shutdown()

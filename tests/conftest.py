@@ -1,0 +1,24 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from tests import problems
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def study(tmp_path_factory):
+    """A PLINK set with a trait, and more variants than the working set holds."""
+    return problems.write_plink(tmp_path_factory.mktemp("study") / "wide", *problems.wide())

@@ -1,0 +1,88 @@
+"""Ways to reach inside a run, and to drive the command."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+from raybvs.data.load import Objects, load
+from raybvs.model.problem import build_problem
+from raybvs.settings import Inputs, Settings, parse
+
+ROOT = Path(__file__).parents[1]
+COMMAND = [sys.executable, "-m", "raybvs"]
+
+
+def problem_of(X, y, covariates=None, **settings):
+    design = load(Inputs(), Objects(X, y, covariates), "gaussian").design
+    return build_problem(design, parse(Settings, settings))
+
+
+def values_of(dataset):
+    """The analysed matrix as it was read, with missing values imputed."""
+    matrix = dataset.design.matrix
+    return matrix.dense(np.arange(matrix.p)).T + matrix.mean
+
+
+def read(data, family="gaussian", **inputs):
+    return load(parse(Inputs, {"data": data, **inputs}), Objects(), family)
+
+
+def command(*arguments, env=None, **options):
+    return subprocess.run(
+        [*COMMAND, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        env=os.environ | (env or {}),
+        timeout=400,
+        check=False,
+        **options,
+    )
+
+
+def launch(*arguments, env=None):
+    return subprocess.Popen(
+        [*COMMAND, *map(str, arguments)],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        env=os.environ | (env or {}),
+    )
+
+
+def saved_iterations(folder):
+    """As of the last checkpoint, or −1 before there is a run."""
+    data = folder.read("run.json")
+    return json.loads(data)["iterations"] if data else -1
+
+
+def wait_for(condition, process=None, seconds=300):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert process is None or process.poll() is None, process.communicate()
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.02)
+
+
+def contents(folder):
+    """The bytes of every file that a seed must fix."""
+    names = ["summary.tsv", "summary.parquet", "credible_sets.tsv", "posterior.json"]
+    for array in ("variable", "beta", "stats", "covariate_effect", "adaptation"):
+        prefix = f"trace.zarr/{array}"
+        names += [f"{prefix}/{name}" for name in folder.names(prefix)]
+    found = {name: folder.read(name) for name in names}
+    assert None not in found.values() and len(found) > 12
+    return found
+
+
+def differences(first, second):
+    ours, theirs = contents(first), contents(second)
+    return sorted(name for name in ours | theirs if ours.get(name) != theirs.get(name))
+
+
+def files_under(path):
+    return {file: file.read_bytes() for file in Path(path).rglob("*") if file.is_file()}

@@ -1,0 +1,152 @@
+"""Posteriors computed from the model's definition, sharing no code with raybvs."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special, stats
+
+
+class Exact(NamedTuple):
+    pip: np.ndarray
+    beta: np.ndarray
+    beta_sd: np.ndarray
+    models: dict
+
+
+def standardised(X, standardize=True):
+    X = np.where(np.isnan(X), np.nanmean(X, axis=0), X)
+    sd = X.std(axis=0, ddof=1) if standardize else np.ones(X.shape[1])
+    return (X - X.mean(axis=0)) / sd, sd
+
+
+def all_models(p, max_size=None):
+    sizes = range(min(max_size or p, p) + 1)
+    return [list(model) for k in sizes for model in itertools.combinations(range(p), k)]
+
+
+def log_prior(model, p, size_prior="beta-binomial", expected_size=None, prior_weights=None):
+    k, size = len(model), expected_size or min(5, p / 2)
+    weights = np.ones(p) if prior_weights is None else prior_weights / np.mean(prior_weights)
+    if size_prior == "bernoulli":
+        value = k * np.log(size / p) + (p - k) * np.log1p(-size / p)
+    else:
+        value = special.betaln(1 + k, (p - size) / size + p - k)
+    return value + np.log(weights[model]).sum()
+
+
+def average(p, sd, terms):
+    """Terms are (model, log mass, means, second moments)."""
+    chances = special.softmax([term[1] for term in terms])
+    pip, mean, square = np.zeros((3, p))
+    models = {}
+    for chance, (model, _, first, second) in zip(chances, terms, strict=True):
+        pip[model] += chance
+        mean[model] += chance * first
+        square[model] += chance * second
+        models[tuple(model)] = models.get(tuple(model), 0) + chance
+    return Exact(pip, mean / sd, np.sqrt(np.maximum(square - mean**2, 0)) / sd, models)
+
+
+def linear(
+    X,
+    y,
+    covariates=None,
+    slab="independent",
+    g=None,
+    max_size=None,
+    sigma_prior=None,
+    standardize=True,
+    sigma=None,
+    **prior,
+):
+    (n, p), (X, sd) = X.shape, standardised(X, standardize)
+    Z = np.column_stack([np.ones(n), *([] if covariates is None else [covariates])])
+    X, y = (v - Z @ np.linalg.lstsq(Z, v, rcond=None)[0] for v in (X, y))
+    nu, scale = sigma_prior or (0, 0)
+    freedom, default = n - Z.shape[1] + nu, n if slab == "zellner" else 1
+    ratios = np.exp(np.arange(-12, 16, 0.5))
+    grid = [(default * r, np.log(r) - 1.5 * np.log1p(r)) for r in ratios]
+    terms = []
+    for model in all_models(p, max_size):
+        k, G, b = len(model), X[:, model].T @ X[:, model], X[:, model].T @ y
+        if slab == "zellner" and k and np.linalg.matrix_rank(G, 1e-8 * n) < k:
+            continue
+        for value, log_mass in grid if g == "auto" else [(g or default, 0)]:
+            if slab == "zellner":
+                cover, log_det = np.linalg.inv(G) * value / (1 + value), k * np.log1p(value)
+            else:
+                cover = np.linalg.inv(G + np.eye(k) / value)
+                log_det = np.linalg.slogdet(np.eye(k) + value * G)[1]
+            mean = cover @ b
+            residual = y @ y - b @ mean + nu * scale
+            log_mass += log_prior(model, p, **prior) - log_det / 2
+            log_mass -= residual / sigma**2 / 2 if sigma else freedom / 2 * np.log(residual)
+            variance = sigma**2 if sigma else residual / (freedom - 2)
+            terms.append((model, log_mass, mean, mean**2 + variance * cover.diagonal()))
+    return average(p, sd, terms)
+
+
+class GlmModel:
+    """One model's log joint density in its coefficients, the fixed ones first."""
+
+    def __init__(self, X, y, family, covariates, offset, g, model):
+        fixed = [np.ones(len(y)), *([] if covariates is None else standardised(covariates)[0].T)]
+        self.D, self.y, self.poisson = (
+            np.column_stack([*fixed, X[:, model]]),
+            y,
+            family == "poisson",
+        )
+        self.variances = np.r_[np.full(len(fixed), 100.0), np.full(len(model), g)]
+        self.offset, self.fixed = 0 if offset is None else offset, len(fixed)
+
+    def penalised(self, theta):
+        eta = theta @ self.D.T + self.offset
+        likelihood = self.y * eta - (np.exp(eta) if self.poisson else np.logaddexp(0, eta))
+        return likelihood.sum(axis=-1) - (theta**2 / self.variances).sum(axis=-1) / 2
+
+    def slopes(self, theta):
+        eta = self.D @ theta + self.offset
+        mean = np.exp(eta) if self.poisson else special.expit(eta)
+        weights = mean if self.poisson else mean * (1 - mean)
+        hessian = self.D.T @ (self.D * weights[:, None]) + np.diag(1 / self.variances)
+        return self.D.T @ (self.y - mean) - theta / self.variances, hessian
+
+    def mode(self):
+        return optimize.minimize(
+            lambda theta: -self.penalised(theta),
+            np.zeros(len(self.variances)),
+            jac=lambda theta: -self.slopes(theta)[0],
+            hess=lambda theta: self.slopes(theta)[1],
+            method="trust-exact",
+        ).x
+
+
+def glm(X, y, family, covariates=None, offset=None, g=1.0, max_size=None, **prior):
+    """Importance sampling within each model, from a Student t at its mode."""
+    p, (X, sd), terms = X.shape[1], standardised(X), []
+    for model in all_models(p, max_size):
+        one = GlmModel(X, y, family, covariates, offset, g, model)
+        mode = one.mode()
+        proposal = stats.multivariate_t(mode, np.linalg.inv(one.slopes(mode)[1]), df=10, seed=1)
+        theta = proposal.rvs(30_000).reshape(30_000, -1)
+        logs = one.penalised(theta) - np.log(2 * np.pi * one.variances).sum() / 2
+        logs -= proposal.logpdf(theta)
+        weights, beta = special.softmax(logs), theta[:, one.fixed :]
+        log_mass = special.logsumexp(logs) + log_prior(model, p, **prior)
+        terms.append((model, log_mass, weights @ beta, weights @ beta**2))
+    return average(p, sd, terms)
+
+
+def olap_pips(X, y, family, initial, u, covariates=None, offset=None, laplace=False):
+    """Eq. 10 of the OLAP paper, or its eq. 5."""
+    p, (X, sd), terms = X.shape[1], standardised(X), []
+    for model in all_models(p):
+        one = GlmModel(X, y, family, covariates, offset, 1.0, model)
+        theta = np.r_[initial[: one.fixed], initial[one.fixed :][model]]
+        gradient, hessian = one.slopes(theta)
+        theta = one.mode() if laplace else theta + np.linalg.solve(hessian, gradient)
+        score = one.penalised(theta) - u * len(model) * np.log(p)
+        score -= np.linalg.slogdet(one.slopes(theta)[1])[1] / 2 if laplace else 0
+        terms.append((model, score, 0, 0))
+    return average(p, sd, terms).pip

@@ -1,0 +1,63 @@
+"""Small problems that many tests share."""
+
+import numpy as np
+
+
+def genotypes(n, p, seed=0, missing=0.0):
+    """Calls in which each variant is in LD with the one before."""
+    rng = np.random.default_rng(seed)
+    haplotypes = rng.random((2, n, p)) < 0.4
+    for j in range(1, p):
+        copied = rng.random((2, n)) < 0.6
+        haplotypes[:, :, j] = np.where(copied, haplotypes[:, :, j - 1], haplotypes[:, :, j])
+    X = haplotypes.sum(axis=0).astype(float)
+    X[rng.random(X.shape) < missing] = np.nan
+    return X
+
+
+def awkward(signal=1.0, dense=False):
+    """Nine correlated variants with missing calls, a duplicate column and covariates."""
+    rng = np.random.default_rng(5)
+    X = genotypes(61, 9, seed=3, missing=0.05)
+    if dense:
+        X = X * rng.uniform(0.5, 3, 9) + rng.normal(0, 0.1, X.shape)
+    X[:, 8] = X[:, 1]
+    filled = np.nan_to_num(X / np.nanstd(X, axis=0), nan=1.0)
+    covariates = rng.normal(size=(61, 2)) + filled[:, [0, 4]] * 0.4
+    effects = signal * np.array([0, 0.45, 0, -0.4, 0, 0, 0.3, 0, 0])
+    return X, 3 + filled @ effects + covariates @ [0.5, -1] + rng.normal(size=61), covariates
+
+
+def wide(n=150, p=1500, seed=1):
+    """More variables than the working set holds."""
+    X, rng = genotypes(n, p, seed, missing=0.02), np.random.default_rng(seed)
+    causal = [p // 10, p // 2, p - 7]
+    return X, np.nan_to_num(X[:, causal], nan=0.8) @ [0.9, -0.8, 0.7] + rng.normal(size=n)
+
+
+def mirrored(m, seed=0, n=400, noise=200):
+    """Two groups of m variables, each of which explains the trait only as a whole."""
+    rng = np.random.default_rng(seed)
+    basis = np.linalg.qr(np.column_stack([np.ones(n), rng.normal(size=(n, 2 * m))]))[0][:, 1:]
+    s, e, *rest = basis.T * np.sqrt(n - 1)
+    groups = [[*half, -np.sum(half, axis=0)] for half in (rest[: m - 1], rest[m - 1 :])]
+    others = rng.normal(size=(n, noise))
+    others -= basis[:, 2:] @ (basis[:, 2:].T @ others)
+    return np.column_stack([np.vstack(groups).T + s[:, None] / m, others]), s + e
+
+
+def write_plink(prefix, X, y=None, names=None):
+    """Write calls as .bed, .bim and .fam, counting allele A."""
+    n, p = X.shape
+    codes = np.zeros((p, -(-n // 4) * 4), np.uint8)
+    codes[:, :n] = np.select([np.isnan(X.T), X.T == 1, X.T == 0], [1, 2, 3], 0)
+    packed = (codes.reshape(p, -1, 4) << np.array([0, 2, 4, 6])).sum(axis=2).astype(np.uint8)
+    names, trait = names or [f"rs{j}" for j in range(p)], [-9] * n if y is None else y.tolist()
+    with open(f"{prefix}.bed", "wb") as bed:
+        bed.write(b"\x6c\x1b\x01" + packed.tobytes())
+    with open(f"{prefix}.bim", "w") as bim:
+        rows = enumerate(names)
+        bim.writelines(f"{1 + 2 * j // p}\t{name}\t0\t{100 * j + 100}\tA\tG\n" for j, name in rows)
+    with open(f"{prefix}.fam", "w") as fam:
+        fam.writelines(f"f{i} i{i} 0 0 0 {value}\n" for i, value in enumerate(trait))
+    return str(prefix)

@@ -1,0 +1,182 @@
+"""Runs on a real Ray and a real S3 server, disturbed in every way, against an undisturbed one."""
+
+import ipaddress
+import os
+import shlex
+import signal
+import subprocess
+
+import boto3
+import psutil
+import pytest
+import yaml
+from moto.server import ThreadedMotoServer
+
+import raybvs
+from raybvs.store.folder import open_folder
+from tests import problems
+from tests.cluster import LoopbackCluster
+from tests.harness import COMMAND, ROOT, command, differences, launch, saved_iterations, wait_for
+
+pytestmark = pytest.mark.xdist_group("ray")
+
+MANY = ["--chains", 4, "--warmup", 300, "--iterations", 120_000]
+SWEEPING = ["--chains", 1, "--sampler", "wtgs", "--option", "working_set=64", "--option", "thin=1"]
+SWEEPING += ["--warmup", 60, "--iterations", 900]
+OFTEN = ["--checkpoint-interval", 0]
+
+
+def on_threads(study, path, flags):
+    assert command("run", study, "--out", path, *flags).returncode == 0
+    return open_folder(path)
+
+
+@pytest.fixture(scope="module")
+def undisturbed(study, tmp_path_factory):
+    return on_threads(study, tmp_path_factory.mktemp("threads"), MANY)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    cluster = LoopbackCluster()
+    yield cluster
+    cluster.close()
+
+
+@pytest.fixture
+def bucket(monkeypatch):
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    environment = {
+        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
+        "AWS_ACCESS_KEY_ID": "testing",
+        "AWS_SECRET_ACCESS_KEY": "testing",
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+    }
+    for name, value in environment.items():
+        monkeypatch.setenv(name, value)
+    boto3.client("s3").create_bucket(Bucket="runs")
+    yield "s3://runs"
+    server.stop()
+
+
+def finish(process):
+    _, errors = process.communicate(timeout=400)
+    assert process.returncode == 0, errors
+    return errors
+
+
+def progress(folder, process):
+    """Wait until two more checkpoints with samples are in, so that the actors are at work."""
+    for _ in range(2):
+        before = max(saved_iterations(folder), 0)
+        wait_for(lambda before=before: saved_iterations(folder) > before, process)
+
+
+def test_embedded_ray_keeps_to_loopback_and_survives_a_kill_on_s3(study, undisturbed, bucket):
+    folder = open_folder(f"{bucket}/a/run")
+    arguments = ["run", study, "--out", folder.location, *MANY, "--ray", "local"]
+    process = launch(*arguments, *OFTEN)
+    progress(folder, process)
+    family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
+    sockets = [c for member in family if member.is_running() for c in member.net_connections()]
+    addresses = [ipaddress.ip_address(end.ip) for c in sockets for end in (c.laddr, c.raddr) if end]
+    assert addresses and all((getattr(a, "ipv4_mapped", None) or a).is_loopback for a in addresses)
+    assert "State: running" in command("status", folder.location).stdout
+    process.kill()
+    process.communicate()
+    finish(launch(*arguments, "--workers", 99))
+    assert not differences(undisturbed, folder)
+    assert raybvs.open_run(folder.location).info["iterations"] == 120_000
+
+
+def test_a_chain_actor_the_driver_and_a_node_die(study, undisturbed, cluster, tmp_path):
+    cluster.ask("resize", 2)
+    folder = open_folder(tmp_path)
+    flags = [*MANY, *OFTEN, "--ray", cluster.address, "--workers", 3]
+    process = launch("run", study, "--out", tmp_path, *flags, env=cluster.env)
+    progress(folder, process)
+    assert len({node for name, _, node in cluster.ask("actors") if "worker" in name}) == 2
+    assert cluster.ask("kill", "worker-0") or cluster.ask("kill", "worker-1")
+    progress(folder, process)
+    assert cluster.ask("kill", "driver")
+    progress(folder, process)
+    cluster.ask("resize", 1)
+    errors = finish(process)
+    assert "more than the cluster's 2 CPUs" in errors
+    assert errors.count("Lost an actor") >= 3 and "1 chain actors" in errors
+    assert not differences(undisturbed, folder)
+
+
+def test_a_shard_dies_under_a_sweeping_chain(study, cluster, tmp_path):
+    cluster.ask("resize", 2)
+    expected, folder = on_threads(study, tmp_path / "a", SWEEPING), open_folder(tmp_path / "b")
+    flags = [*SWEEPING, *OFTEN, "--ray", cluster.address, "--shards", 1]
+    process = launch("run", study, "--out", tmp_path / "b", *flags, env=cluster.env)
+    wait_for(lambda: saved_iterations(folder) > 0, process)
+    assert cluster.ask("kill", "worker-1")
+    errors = finish(process)
+    assert "1 chain actors and 1 shard actors" in errors and "Lost an actor" in errors
+    assert not differences(expected, folder)
+
+
+def test_an_error_that_would_recur_stops_the_run_with_its_cause(study, cluster, tmp_path):
+    cluster.ask("resize", 1)
+    process = launch(
+        "run", study, "--out", tmp_path, *MANY, "--ray", cluster.address, env=cluster.env
+    )
+    wait_for((tmp_path / "variables.parquet").exists, process)
+    (tmp_path / "trace.zarr").write_text("a file where the chains need a folder")
+    _, errors = process.communicate(timeout=300)
+    assert process.returncode == 1 and "Cannot write" in errors and "Traceback" not in errors
+
+
+def test_workers_that_cannot_see_the_folder_say_so_at_the_start(study, cluster, tmp_path):
+    cluster.ask("resize", 1)
+    # This path leads to the working directory of whichever process follows it.
+    flags = ["--out", "/proc/self/cwd/private-run", "--ray", cluster.address]
+    done = command("run", study, *flags, env=cluster.env, cwd=tmp_path)
+    assert done.returncode == 2 and "cannot see the run folder" in done.stderr
+
+
+def test_the_rayjob_entrypoint_recovers_from_a_lost_head(tmp_path):
+    job = yaml.safe_load((ROOT / "deploy/kubernetes/base/rayjob.yaml").read_text())
+    (tmp_path / "data").mkdir()
+    problems.write_plink(tmp_path / "data/study", *problems.wide())
+    _, *words = shlex.split(job["spec"]["entrypoint"].replace("/shared", str(tmp_path)))
+    out, flags = words[words.index("--out") + 1], ["--chains", "4", "--warmup", "300"]
+    local = [word for word in words if word not in ("--ray", "auto")]
+    local[local.index(out)] = str(tmp_path / "threads")
+    assert command(*local, *flags).returncode == 0
+    for attempt, nodes in enumerate((2, 1)):  # Each retry of a RayJob builds a new cluster.
+        cluster = LoopbackCluster()
+        try:
+            cluster.ask("resize", nodes)
+            environment = os.environ | cluster.env | {"RAY_ADDRESS": cluster.address}
+            often = list(map(str, OFTEN))
+            process = subprocess.Popen([*COMMAND, *words, *flags, *often], env=environment)
+            if attempt == 0:
+                wait_for(lambda: saved_iterations(open_folder(out)) > 0, process)
+                process.kill()
+            assert process.wait(300) == (0 if attempt else -signal.SIGKILL)
+        finally:
+            cluster.close()
+    assert not differences(open_folder(tmp_path / "threads"), open_folder(out))
+
+
+def test_a_late_write_from_a_lost_actor_changes_nothing(study, tmp_path, monkeypatch):
+    from raybvs.store import trace
+
+    late, write = [], trace.write_chunk
+    run = {"chains": 2, "warmup": 100, "options": {"thin": 1}}
+    monkeypatch.setattr(trace, "write_chunk", lambda *args: (late.append(args), write(*args)))
+    raybvs.fit(study, out=tmp_path / "a", iterations=256, **run)
+    monkeypatch.undo()
+    raybvs.resume(tmp_path / "a", iterations=1000)
+    for arguments in late:
+        write(*arguments)
+    raybvs.fit(study, out=tmp_path / "b", iterations=1000, **run)
+    assert len(late) == 4 and not differences(
+        open_folder(tmp_path / "a"), open_folder(tmp_path / "b")
+    )

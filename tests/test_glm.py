@@ -1,0 +1,175 @@
+"""Binary and count traits, and the spike-and-slab samplers."""
+
+import functools
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import raybvs
+from raybvs.engine.state import DriverState
+from raybvs.store import checkpoints
+from raybvs.store.folder import open_folder
+from tests import oracle, problems
+
+TOLERANCE = 0.02
+RUN = {"chains": 4, "precision": TOLERANCE / 4, "max_time": 200, "workers": 1}
+
+
+@functools.cache
+def problem(family):
+    rng = np.random.default_rng(2)
+    X, covariates = problems.genotypes(70, 5, seed=8, missing=0.03), rng.normal(5, 3, (70, 1))
+    eta = np.nan_to_num(X, nan=0.8) @ [0.9, 0, -0.8, 0, 0] + 0.15 * covariates[:, 0] - 1
+    if family == "binomial":
+        y, model = 1.0 * (rng.random(70) < special.expit(eta)), {}
+    else:
+        offset = rng.normal(0, 0.5, 70)
+        y, model = 1.0 * rng.poisson(np.exp(eta / 2 + offset)), {"offset": offset}
+    return X, y, {"family": family, "covariates": covariates, **model}
+
+
+@functools.cache
+def exact_glm(family, **prior):
+    X, y, model = problem(family)
+    return oracle.glm(X, y, **model, **prior)
+
+
+def assert_matches(result, exact):
+    assert result.converged
+    np.testing.assert_allclose(result.pip, exact.pip, atol=TOLERANCE)
+    scale = exact.beta_sd.max()
+    np.testing.assert_allclose(result.beta, exact.beta, atol=0.06 * scale)
+    np.testing.assert_allclose(result.summary["beta_sd"], exact.beta_sd, atol=0.06 * scale)
+
+
+@pytest.mark.parametrize("prior", [{}, {"size_prior": "bernoulli", "max_size": 1, "g": 0.4}])
+@pytest.mark.parametrize(
+    ("family", "sampler", "options"),
+    [
+        ("binomial", "auto", {}),
+        ("poisson", "auto", {}),
+        ("binomial", "parni", {"working_set": 2, "weighting": "barker"}),
+        ("binomial", "pseudo-prior", {}),
+        ("poisson", "pseudo-prior", {"J": 2}),
+        ("binomial", "spike-slab-gibbs", {}),
+        ("binomial", "spike-slab-gibbs", {"block": 3, "lazy": True}),
+    ],
+)
+def test_exact_samplers_match_importance_sampling(family, sampler, options, prior):
+    X, y, model = problem(family)
+    result = raybvs.fit(X, y, sampler=sampler, options=options, **model, **prior, **RUN)
+    assert_matches(result, exact_glm(family, **prior))
+
+
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [
+        ("binomial", {}),
+        ("poisson", {"initial": "ridge", "J": 1}),
+        ("binomial", {"initial": "elastic-net"}),
+        ("poisson", {"laplace": True}),
+    ],
+)
+def test_olap_matches_the_enumeration_of_its_own_target(family, options, tmp_path):
+    X, y, model = problem(family)
+    with pytest.warns(UserWarning, match="approximate"):
+        result = raybvs.fit(
+            X, y, sampler="olap", options=options | {"u": 0.8}, out=tmp_path, **model, **RUN
+        )
+    shared = checkpoints.load(open_folder(tmp_path), DriverState, print).adaptive.shared
+    initial, laplace = shared.get("initial", shared["lasso"]), "laplace" in options
+    expected = oracle.olap_pips(X, y, initial=initial, u=0.8, laplace=laplace, **model)
+    np.testing.assert_allclose(result.pip, expected, atol=TOLERANCE)
+    assert result.info["sampler"]["approximate"]
+    assert "approximate" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("sampler", "options", "orthogonal"),
+    [
+        ("spike-slab-gibbs", {}, False),
+        ("spike-slab-gibbs", {"block": 5, "tau0": 0.2}, False),
+        ("localization", {}, False),
+        ("localization", {"models": 1}, True),
+    ],
+)
+def test_known_sigma_samplers_match_the_enumerated_mixture(sampler, options, orthogonal):
+    X, y, covariates = problems.awkward()
+    X, model = X[:, [1, 2, 3, 6, 8]], {"size_prior": "bernoulli", "g": 0.5}
+    if orthogonal:
+        X = np.linalg.qr(oracle.standardised(X[:, :4])[0])[0]
+    else:
+        model["covariates"] = covariates
+    result = raybvs.fit(X, y, sampler=sampler, options=options | {"sigma": 1.1}, **model, **RUN)
+    assert_matches(result, oracle.linear(X, y, sigma=1.1, **model))
+
+
+def test_sigma_is_estimated_when_not_given():
+    X, y = problems.wide(n=300, p=200)
+    result = raybvs.fit(X, 10 * y, sampler="spike-slab-gibbs", warmup=50, iterations=200, chains=2)
+    assert float(result.to_arviz().posterior["sigma2"].mean()) == pytest.approx(100, rel=0.25)
+    assert result.median_model.tolist() == [20, 100, 193]
+
+
+@pytest.mark.parametrize("case", ["separation", "rare cases", "millions"])
+def test_extreme_traits_give_finite_results(case):
+    X, rng = problems.genotypes(500, 30, seed=4), np.random.default_rng(0)
+    family, y = {
+        "separation": ("binomial", 1.0 * (X[:, 7] > 0)),
+        "rare cases": ("binomial", 1.0 * (np.arange(500) < 5)),
+        "millions": ("poisson", rng.poisson(3e6 * np.exp(0.5 * X[:, 7]))),
+    }[case]
+    result = raybvs.fit(X, y, family=family, precision=0.03, max_time=100)
+    assert result.converged and np.isfinite([result.pip, result.pip_mcse, result.beta]).all()
+    assert (result.pip[7] > 0.99) == (case != "rare cases")
+    assert result.predict(X).mean() == pytest.approx(y.mean(), rel=0.15)
+    if case == "millions":
+        assert result.beta[7] == pytest.approx(0.5, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("family", "values", "message"),
+    [
+        ("binomial", [0, 1, 2], "has 3: 0, 1, 2"),
+        ("binomial", ["a", "b", "c"], "has 3: 'a', 'b', 'c'"),
+        ("poisson", [0, 1, -2], "negative value -2"),
+        ("poisson", [0, 1, 2.5], "fractional value 2.5"),
+    ],
+)
+def test_a_trait_that_does_not_fit_its_family_is_refused(family, values, message):
+    with pytest.raises(raybvs.InputError, match=message):
+        raybvs.fit(problems.genotypes(30, 3), np.resize(values, 30), family=family)
+
+
+def test_a_two_valued_gaussian_trait_gets_a_hint():
+    X, y, _ = problem("binomial")
+    assert "consider --family binomial" in " ".join(raybvs.fit(X, y).info["account"]["notes"])
+
+
+@pytest.mark.parametrize("sampler", ["olap", "pseudo-prior"])
+def test_mixing_time_is_longer_for_a_slower_chain(sampler):
+    X, y, _ = problem("binomial")
+    slow, quick = (
+        raybvs.mixing_time(X, y, sampler=sampler, lag=50, pairs=40, options={"J": visits})
+        for visits in (1, 5)
+    )
+    assert quick.iterations < slow.iterations < np.inf
+    assert (np.diff(slow.bound) <= 0).all() and slow.bound[-1] == 0
+    assert slow.bound[int(slow.iterations)] <= 0.25 < slow.bound[int(slow.iterations) - 1]
+
+
+def test_random_design_sampler_matches_quadrature():
+    y, q, tau0, tau1 = np.random.default_rng(0).normal(0, 1.6, 12), 0.3, 0.3, 1.5
+    axis = np.linspace(-9, 9, 721)
+    slab, spike = q * stats.norm.pdf(axis, 0, tau1), (1 - q) * stats.norm.pdf(axis, 0, tau0)
+    variance = 1 + axis[:, None] ** 2 + axis**2
+    density = variance ** (-len(y) / 2) * np.exp(-y @ y / variance / 2)
+    margin = density @ (slab + spike) * (slab + spike)
+    margin /= margin.sum()
+    draws = raybvs.random_design_gibbs(y, 2, q=q, tau0=tau0, tau1=tau1, draws=12_000, steps=50)
+    assert draws.inclusion.mean() == pytest.approx(margin @ (slab / (slab + spike)), abs=0.02)
+    assert np.mean(draws.beta**2) == pytest.approx(margin @ axis**2, rel=0.06)
+    assert np.mean(np.abs(draws.beta) < 0.5) == pytest.approx(
+        margin[abs(axis) < 0.5].sum(), abs=0.025
+    )

@@ -1,0 +1,138 @@
+"""The compiled arithmetic against NumPy."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numba import njit
+
+from raybvs.data.builder import MatrixBuilder
+from raybvs.data.columns import DOUBLE, PACKED, SINGLE
+from raybvs.model.factor import new_model
+from raybvs.model.gram import new_gram
+from raybvs.model.posterior import ModelState, flip, log_posterior, new_posterior, set_state
+from raybvs.model.scan import Block, BlockScorer, RowCache, split_columns
+from raybvs.model.working import no_working_set
+from raybvs.native import simd
+from raybvs.samplers.polya_gamma import polya_gamma
+from tests import problems
+from tests.harness import problem_of
+
+
+def build(X, rows, dense_kind=DOUBLE):
+    builder = MatrixBuilder(rows, X.shape[1], dense_kind)
+    for column in X.T:
+        builder.add(column[None])
+    return builder.finish()
+
+
+@given(
+    n=st.sampled_from([5, 7, 63, 65, 130, 511, 513, 1027]),
+    missing=st.sampled_from([0.0, 0.2]),
+    kind=st.sampled_from([PACKED, SINGLE, DOUBLE]),
+    seed=st.integers(0, 1000),
+)
+def test_packed_and_dense_inner_products_match_numpy(n, missing, kind, seed):
+    X = problems.genotypes(n, 6, seed, missing)
+    X[:2] = [[0], [2]]
+    if kind != PACKED:
+        X[0, 3] = 0.25  # The columns before this one are packed first, and then unpacked.
+    matrix = build(X, np.arange(n), kind)
+    centred = np.nan_to_num(X - np.nanmean(X, axis=0))
+    tolerance, everything = 1e-6 if kind == SINGLE else 1e-12, np.arange(6)
+    assert matrix.kind == kind
+    correlations = np.array([matrix.correlations(j, everything) for j in everything])
+    np.testing.assert_allclose(correlations, np.corrcoef(centred.T), atol=tolerance)
+    assert (correlations == correlations.T).all()
+    np.testing.assert_allclose(matrix.dense(everything).T, centred, atol=tolerance)
+    vectors = np.random.default_rng(seed).normal(size=(2, n))
+    np.testing.assert_allclose(matrix.multiply(vectors), centred.T @ vectors.T, atol=tolerance * n)
+
+
+def test_columns_can_be_dropped_across_blocks(monkeypatch):
+    monkeypatch.setattr("raybvs.data.matrix.BLOCK_BYTES", 1024)
+    X = problems.genotypes(40, 70)
+    wanted = np.random.default_rng(0).random(70) < 0.6
+    matrix = build(X, np.arange(40)).keep(wanted)
+    assert len(matrix.blocks) > 3
+    np.testing.assert_allclose(
+        matrix.dense(np.arange(matrix.p)).T + matrix.mean, X[:, wanted], atol=1e-12
+    )
+
+
+@njit
+def _flip_all(posterior, model, variables):
+    for j in variables:
+        flip(posterior, model, j)
+
+
+@pytest.mark.parametrize("slab", ["independent", "zellner"])
+def test_the_factor_does_not_drift_in_100_000_updates(slab):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 1)) + 0.02 * rng.normal(size=(200, 40))  # Correlations of 0.9996.
+    problem = problem_of(X, X[:, 0] + rng.normal(size=200), slab=slab, g=100)
+    posterior = new_posterior(
+        new_gram(problem.matrix, problem.regression), problem.prior, no_working_set()
+    )
+    model = set_state(posterior, new_model(40), ModelState(np.zeros(0, np.int64), 100.0))
+    _flip_all(posterior, model, rng.integers(40, size=100_000))
+    k = model.size
+    fresh = set_state(posterior, new_model(40), ModelState(model.active[:k], 100.0))
+    assert model.updates > 49_000 and fresh.updates == 0
+    assert log_posterior(posterior, model) == pytest.approx(
+        log_posterior(posterior, fresh), abs=1e-6
+    )
+    inverse, expected = (m.root[:k, :k] @ m.root[:k, :k].T for m in (model, fresh))
+    np.testing.assert_allclose(inverse, expected, atol=1e-8 * np.abs(expected).max())
+
+
+def test_rank_one_updates_match_fresh_sweeps_however_the_columns_are_split():
+    problem = problem_of(*problems.wide(p=100), np.random.default_rng(0).normal(size=150))
+    matrix, cache = problem.matrix, RowCache(problem.matrix)
+
+    def scorer(block):
+        return BlockScorer(matrix, problem.regression, problem.prior, cache, block)
+
+    fresh, whole, parts = (
+        scorer(Block(0, 100)),
+        scorer(Block(0, 100)),
+        list(map(scorer, split_columns(100, 3))),
+    )
+    active = set()
+    for j in [-1, 10, 50, 11, 93, 50, 10, 99]:
+        active ^= {j} - {-1}
+        state = ModelState(np.array(sorted(active), np.int64), 1.0)
+        fresh.score(state)
+        for each in (whole, *parts):
+            each.score(state, j)
+        pieced = np.concatenate([part.scores.log_odds[: part.scores.count] for part in parts])
+        assert (pieced == whole.scores.log_odds[:100]).all()
+        np.testing.assert_allclose(pieced, fresh.scores.log_odds[:100], atol=1e-9)
+
+
+@njit
+def _exp_and_log(x, exps, logs):
+    for at in range(0, len(x), 8):
+        simd.store(exps, at, simd.exp(simd.load(x, at)))
+        simd.store(logs, at, simd.log(simd.load(exps, at)))
+
+
+def test_vector_exp_and_log():
+    x = np.r_[np.linspace(-699, 699, 4000), np.linspace(-1, 1, 3998), -800, -np.inf]
+    exps, logs = np.empty((2, 8000))
+    _exp_and_log(x, exps, logs)
+    np.testing.assert_allclose(exps, np.exp(x), rtol=2e-15)
+    np.testing.assert_allclose(logs[:-2], np.log(exps[:-2]), rtol=2e-15, atol=1e-16)
+
+
+@njit
+def _polya_gammas(tilt, rng):
+    return np.array([polya_gamma(tilt, rng) for _ in range(200_000)])
+
+
+@pytest.mark.parametrize("tilt", [0.01, -2.0, 4.0, 60.0])
+def test_polya_gamma_moments(tilt):
+    draws = _polya_gammas(tilt, np.random.default_rng(0))
+    assert draws.mean() == pytest.approx(np.tanh(tilt / 2) / (2 * tilt), rel=0.006)
+    variance = (np.sinh(tilt) - tilt) / (4 * tilt**3 * np.cosh(tilt / 2) ** 2)
+    assert draws.var() == pytest.approx(variance, rel=0.03)

@@ -1,0 +1,100 @@
+"""A seed fixes every bit, however a run is spread out, stopped or extended."""
+
+import signal
+
+import numpy as np
+import pytest
+
+import raybvs
+from raybvs.store.folder import open_folder
+from tests import problems
+from tests.harness import command, differences, launch, saved_iterations, wait_for
+
+SHORT = {"chains": 3, "warmup": 300}
+
+
+def run(data, out, **options):
+    raybvs.fit(*data, out=out, **SHORT | options)
+    return open_folder(out)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"iterations": 9000},
+        {"iterations": 3000, "g": "auto", "options": {"tempering": "on", "rungs": 3}},
+        {"iterations": 600, "sampler": "wtgs", "options": {"working_set": 64}},
+        {"iterations": 900, "sampler": "subset-wtgs", "options": {"thin": 3}},
+        {"iterations": 1500, "family": "binomial"},
+        {"iterations": 500, "family": "binomial", "sampler": "pseudo-prior"},
+    ],
+    ids=lambda options: "-".join(str(options.get(key, "")) for key in ("sampler", "family", "g")),
+)
+def test_workers_shards_and_extension_change_nothing(options, tmp_path):
+    X, y = problems.wide()
+    data = X, (y > np.median(y)) * 1.0 if "family" in options else y
+    whole = run(data, tmp_path / "whole", workers=1, **options)
+    assert not differences(whole, run(data, tmp_path / "two", workers=2, shards=2, **options))
+    total = options["iterations"]
+    extended = run(data, tmp_path / "extended", **options | {"iterations": 7})
+    for iterations in (total // 2, total):
+        result = raybvs.resume(tmp_path / "extended", iterations=iterations)
+        assert result.info["iterations"] == iterations
+    assert not differences(whole, extended)
+
+
+def test_another_seed_gives_other_bits(study):
+    first, second = (raybvs.fit(study, seed=seed, iterations=200, **SHORT) for seed in (1, 2))
+    assert not np.array_equal(first.pip, second.pip)
+
+
+def test_a_time_limit_in_warm_up_gives_rough_results_and_spoils_nothing(study, tmp_path):
+    whole = run([study], tmp_path / "whole", iterations=4000)
+    with pytest.warns(UserWarning, match="too short"):
+        rough = raybvs.fit(study, out=tmp_path / "cut", max_time=1e-6, iterations=4000, **SHORT)
+    assert rough.info["stopped_by"] == "max_time" and not rough.converged
+    raybvs.resume(tmp_path / "cut", max_time=1000)
+    assert not differences(whole, open_folder(tmp_path / "cut"))
+
+
+@pytest.fixture(scope="module")
+def undisturbed(study, tmp_path_factory):
+    return run([study], tmp_path_factory.mktemp("whole"), iterations=150_000)
+
+
+@pytest.mark.parametrize(
+    ("number", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 130), (signal.SIGTERM, 143)]
+)
+def test_a_stopped_run_continues_to_the_same_bits(number, status, study, undisturbed, tmp_path):
+    folder = open_folder(tmp_path)
+    arguments = ["run", study, "--out", tmp_path, "--chains", 3, "--warmup", 300]
+    arguments += ["--iterations", 150_000, "--checkpoint-interval", 0]
+    process = launch(*arguments)
+    wait_for(lambda: saved_iterations(folder) > 0, process)
+    process.send_signal(signal.SIGSTOP)
+    with pytest.raises(raybvs.InputError, match="in use by process"):
+        raybvs.resume(tmp_path)
+    live = raybvs.open_run(tmp_path)
+    assert live.info["state"] == "running" and live.pip.max() > 0.5 and not live.converged
+    process.send_signal(number)
+    process.send_signal(signal.SIGCONT)
+    _, errors = process.communicate()
+    assert process.returncode == status and "Traceback" not in errors
+    assert 0 < saved_iterations(folder) < 150_000
+    shown = command("status", tmp_path).stdout
+    assert ("State: dead" if status < 0 else "State: interrupted") in shown
+    assert "Throughput" in shown and "Last checkpoint: 0:" in shown
+    again = command(*arguments[:-2]) if status < 0 else command("resume", tmp_path)
+    assert again.returncode == 0 and "Continuing from" in again.stderr
+    assert not differences(undisturbed, folder)
+
+
+def test_a_checkpoint_does_not_grow_with_the_run(study, tmp_path):
+    def size():
+        return max((tmp_path / "checkpoints").iterdir()).stat().st_size
+
+    raybvs.fit(study, out=tmp_path, iterations=30_000, options={"thin": 1}, **SHORT)
+    early = size()
+    raybvs.resume(tmp_path, iterations=90_000)
+    assert size() < 1.25 * early
+    assert len(list((tmp_path / "checkpoints").iterdir())) == 2

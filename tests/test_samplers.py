@@ -1,0 +1,200 @@
+"""Every linear-model sampler against one independent enumeration."""
+
+import functools
+
+import numpy as np
+import pytest
+
+import raybvs
+from raybvs.samplers import neighbourhood, registry
+from tests import oracle, problems
+
+TOLERANCE = 0.012
+
+WEIGHTS = np.array([1, 4, 1, 0.3, 1, 2, 0.5, 1, 1.5])
+SCENARIOS = {
+    "independent, beta-binomial": ({}, {}),
+    "zellner, bernoulli, dense": ({"dense": True}, {"slab": "zellner", "size_prior": "bernoulli"}),
+    "at the cap, weighted": (
+        {"signal": 1.4},
+        {"size_prior": "bernoulli", "max_size": 2, "prior_weights": WEIGHTS, "g": 0.3},
+    ),
+    "mostly empty, hyperpriors": (
+        {"signal": 0.4},
+        {"slab": "zellner", "g": "auto", "sigma_prior": (4, 2), "expected_size": 1},
+    ),
+}
+
+# Swaps are off unless named, so that they cannot hide a fault of the move itself.
+SAMPLERS = [
+    "parni",
+    "parni adapt=rm weighting=barker",
+    "parni adapt=fixed weighting=sqrt omega=0.7 pi0=0.001",
+    "parni weighting=thresholded",
+    "parni swaps=3",
+    "parni swaps=3 swap_rule=gibbs",
+    "parni swaps=1 tempering=on rungs=3",
+    "parni swaps=1 working_set=4 thin=5",
+    "parni rao_blackwell=0",
+    "asi",
+    "arn",
+    "arni",
+    "arni weighting=sqrt max_neighbours=3",
+    "ads",
+    "ads symmetric=true",
+    "ads symmetric=true swap_share=0 tempering=on rungs=3",
+    "hamming-ball",
+    "lit",
+    "lit variant=lit-2 tempering=on rungs=3",
+    "lit variant=lb-1",
+    "lit variant=lb-2",
+    "lit screen=4 working_set=5 thin=15",
+    "tgs",
+    "wtgs",
+    "wtgs swaps=1 rao_blackwell=0",
+    "vc-wtgs subset_size=4",
+    "subset-wtgs subset_size=4",
+    "subset-wtgs subset_size=5 anchor_size=0 swaps=1",
+]
+
+
+@functools.cache
+def scenario(name):
+    shape, model = SCENARIOS[name]
+    X, y, covariates = problems.awkward(**shape)
+    return X, y, {"covariates": covariates, **model}, oracle.linear(X, y, covariates, **model)
+
+
+def sample(spec, name):
+    X, y, model, exact = scenario(name)
+    sampler, *pairs = spec.split()
+    options = {"swaps": 0} | dict(pair.split("=") for pair in pairs)
+    run = {"chains": 4, "warmup": 1000, "precision": TOLERANCE / 4, "max_time": 200, "workers": 1}
+    return raybvs.fit(X, y, sampler=sampler, options=options, **model, **run), exact
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+@pytest.mark.parametrize("spec", SAMPLERS)
+def test_sampler_matches_enumeration(spec, name):
+    result, exact = sample(spec, name)
+    assert result.converged
+    np.testing.assert_allclose(result.pip, exact.pip, atol=TOLERANCE)
+    scale = exact.beta_sd.max()
+    np.testing.assert_allclose(result.beta, exact.beta, atol=0.04 * scale)
+    np.testing.assert_allclose(result.summary["beta_sd"], exact.beta_sd, atol=0.06 * scale)
+    # The stored draws are checked apart from the Rao-Blackwellised averages.
+    sizes = np.bincount([len(model) for model in exact.models], list(exact.models.values()))
+    np.testing.assert_allclose(result.model_size, sizes[: len(result.model_size)], atol=0.05)
+
+
+def test_every_linear_sampler_is_covered():
+    others = {"exact", "olap", "pseudo-prior", "spike-slab-gibbs", "localization"}
+    assert {spec.split()[0] for spec in SAMPLERS} == set(registry.SAMPLERS) - others
+
+
+@pytest.mark.parametrize("spec", ["parni", "asi", "arni"])
+def test_a_wrong_acceptance_ratio_would_be_caught(spec, monkeypatch):
+    """Additions are proposed a fifth less often than the ratio assumes."""
+    set_field = neighbourhood.Proposal.__setattr__
+
+    def spoil(proposal, name, value):
+        set_field(proposal, name, value * 0.8 if name == "rate" else value)
+
+    monkeypatch.setattr(neighbourhood.Proposal, "__setattr__", spoil)
+    result, exact = sample(spec, "independent, beta-binomial")
+    assert np.abs(result.pip - exact.pip).max() > TOLERANCE
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_exact_is_exact(name):
+    X, y, model, exact = scenario(name)
+    result = raybvs.fit(X, y, **model)
+    tolerance = 1e-4 if model.get("g") == "auto" else 1e-9
+    assert result.info["sampler"]["name"] == "exact"
+    np.testing.assert_allclose(result.pip, exact.pip, atol=tolerance)
+    np.testing.assert_allclose(result.beta, exact.beta, atol=tolerance)
+    np.testing.assert_allclose(result.summary["beta_sd"], exact.beta_sd, atol=tolerance)
+    assert result.pip[1] == pytest.approx(
+        result.pip[8] * (4 / 1.5 if "max_size" in model else 1), 0.2
+    )
+    best = result.top_models.to_pylist()[0]
+    assert best["probability"] == pytest.approx(exact.models[tuple(best["indices"])], abs=0.03)
+
+
+def test_unstandardised_and_g_hyperprior_on_the_independent_slab():
+    X, y, covariates = problems.awkward(dense=True)
+    model = {"covariates": covariates, "standardize": False, "g": "auto"}
+    exact = oracle.linear(X, y, **model)
+    result = raybvs.fit(X, y, sampler="parni", precision=TOLERANCE / 4, **model)
+    np.testing.assert_allclose(result.pip, exact.pip, atol=TOLERANCE)
+
+
+@pytest.mark.parametrize("p", [1, 2])
+@pytest.mark.parametrize("sampler", sorted({spec.split()[0] for spec in SAMPLERS}))
+def test_defaults_work_on_the_smallest_problems(sampler, p):
+    X, y, _ = problems.awkward()
+    result = raybvs.fit(X[:, 2 : 2 + p], y, sampler=sampler, chains=2, warmup=200, max_time=100)
+    np.testing.assert_allclose(result.pip, oracle.linear(X[:, 2 : 2 + p], y).pip, atol=0.02)
+
+
+@pytest.mark.parametrize("start", ["null", "prior", "stepwise", "lasso", "x1,x8,x3"])
+def test_any_start_leads_to_the_posterior(start):
+    X, y, model, exact = scenario("zellner, bernoulli, dense")
+    result = raybvs.fit(X, y, sampler="parni", start=start, warmup=500, precision=0.004, **model)
+    np.testing.assert_allclose(result.pip, exact.pip, atol=TOLERANCE)
+
+
+def test_small_pips_outside_the_working_set_are_estimated():
+    X, y = problems.wide(n=80, p=120)
+    exact = oracle.linear(X, y, max_size=2)
+    options = {"working_set": 16}
+    result = raybvs.fit(X, y, max_size=2, options=options, precision=0.003)
+    assert (result.pip > 0).all()
+    np.testing.assert_allclose(result.pip, exact.pip, atol=TOLERANCE)
+    faint = exact.pip < np.median(exact.pip)
+    assert result.pip[faint].sum() == pytest.approx(exact.pip[faint].sum(), rel=0.2)
+
+
+@pytest.mark.parametrize("sampler", ["wtgs", "lit", "hamming-ball"])
+def test_sweeps_handed_to_python_match_enumeration(sampler):
+    X, y, model, exact = scenario("at the cap, weighted")
+    options = {"working_set": 4, "thin": 3}
+    run = {"chains": 2, "warmup": 100, "iterations": 12_000, "workers": 1}
+    result = raybvs.fit(X, y, sampler=sampler, options=options, **model, **run)
+    np.testing.assert_allclose(result.pip, exact.pip, atol=0.04)
+
+
+@pytest.mark.parametrize("sampler", ["tgs", "wtgs", "subset-wtgs", "parni"])
+def test_odds_beyond_the_range_of_a_double(sampler):
+    rng = np.random.default_rng(4)
+    X = rng.normal(size=(10_000, 1)) + rng.normal(size=(10_000, 3)) * [0.03, 0.03, 0.3]
+    y = X[:, 0] * 0.5 + rng.normal(size=10_000)
+    result = raybvs.fit(X, y, sampler=sampler, options={"rao_blackwell": 0}, precision=0.003)
+    np.testing.assert_allclose(result.pip, oracle.linear(X, y).pip, atol=TOLERANCE)
+
+
+def test_subset_wtgs_weighs_a_capped_model_with_no_active_anchor():
+    X, y, _ = problems.awkward(signal=0.3)
+    options = {"subset_size": 3, "anchor_size": 1, "rao_blackwell": 0}
+    result = raybvs.fit(X, y, sampler="subset-wtgs", options=options, max_size=1, precision=0.003)
+    np.testing.assert_allclose(result.pip, oracle.linear(X, y, max_size=1).pip, atol=TOLERANCE)
+
+
+@pytest.mark.parametrize("m", [4, 6])
+def test_auto_crosses_mirrored_modes(m):
+    result = raybvs.fit(*problems.mirrored(m), size_prior="bernoulli", precision=0.015)
+    assert result.converged and len(result.info["diagnostics"]["heats"]) > 1
+    np.testing.assert_allclose(result.pip[: 2 * m], 0.5, atol=0.05)
+
+
+def test_a_stuck_run_says_so_and_reports_a_large_error():
+    with pytest.warns(UserWarning, match="chains disagree"):
+        result = raybvs.fit(
+            *problems.mirrored(6),
+            size_prior="bernoulli",
+            sampler="parni",
+            warmup=500,
+            iterations=3000,
+        )
+    assert not result.converged
+    assert result.pip_mcse[:12].min() > 0.1

@@ -1,0 +1,188 @@
+"""The run folder under crashes, damage, rivals and other releases."""
+
+import errno
+import json
+import os
+import re
+import shutil
+import tarfile
+import threading
+
+import numpy as np
+import pytest
+import xarray
+
+import raybvs
+from raybvs.store import lease
+from raybvs.store.folder import LocalFolder, open_folder
+from tests import problems
+from tests.harness import ROOT, differences, files_under
+
+RUN = {"chains": 2, "warmup": 40, "iterations": 300, "workers": 1, "checkpoint_interval": 0}
+RUN |= {"options": {"thin": 1}}
+DATA = problems.wide(n=60, p=40)
+
+
+class Crash(BaseException):
+    pass
+
+
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    path = tmp_path_factory.mktemp("whole")
+    raybvs.fit(*DATA, out=path, **RUN)
+    return path
+
+
+@pytest.fixture
+def copy(whole, tmp_path):
+    return shutil.copytree(whole, tmp_path / "copy")
+
+
+def test_a_crash_at_every_kind_of_write_is_survived(whole, tmp_path, monkeypatch):
+    """The process "dies" at a write: that one is left half done, and no later one happens."""
+    write, delete, seen, crash = LocalFolder.write, LocalFolder.delete, [], {}
+
+    def cutting(original):
+        def cut(folder, key, *args, **options):
+            if not key.startswith("lease"):
+                seen.append((original.__name__, re.sub(r"\d+", "#", key)))
+                if crash and (crash["done"] or seen.count(crash["kind"]) > crash["after"]):
+                    if args and not crash["done"]:
+                        write(folder, key + ".dead.partial", bytes(args[0])[:10])
+                    crash["done"] = True
+                    raise Crash
+            original(folder, key, *args, **options)
+
+        return cut
+
+    monkeypatch.setattr(LocalFolder, "write", cutting(write))
+    monkeypatch.setattr(LocalFolder, "delete", cutting(delete))
+    raybvs.fit(*DATA, out=tmp_path / "watched", **RUN)
+    kinds, rng = {kind: seen.count(kind) for kind in seen}, np.random.default_rng(0)
+    assert len(kinds) > 25
+    for index, (kind, count) in enumerate(sorted(kinds.items())):
+        path = tmp_path / str(index)
+        seen.clear()
+        crash.update(kind=kind, after=rng.integers(count), done=False)
+        with pytest.raises(Crash):
+            raybvs.fit(*DATA, out=path, **RUN)
+        crash.clear()
+        raybvs.fit(*DATA, out=path, **RUN | {"checkpoint_interval": 30})
+        assert not differences(open_folder(whole), open_folder(path)), kind
+        assert not list(path.rglob("*.partial"))
+
+
+def test_a_damaged_checkpoint_falls_back_to_the_one_before(whole, copy):
+    newest = max((copy / "checkpoints").iterdir())
+    data = bytearray(newest.read_bytes())
+    data[len(data) // 2] ^= 1
+    newest.write_bytes(data)
+    with pytest.warns(UserWarning, match=f"{newest.name} is damaged"):
+        raybvs.resume(copy)
+    assert not differences(open_folder(whole), open_folder(copy))
+
+
+def test_a_full_disk_stops_the_run_and_leaves_it_resumable(whole, tmp_path, monkeypatch):
+    replace, room = os.replace, [60]
+
+    def filling(source, target):
+        room[0] -= 1
+        if room[0] < 0:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        replace(source, target)
+
+    with monkeypatch.context() as patch, pytest.raises(raybvs.RunError, match="disk is full"):
+        patch.setattr(os, "replace", filling)
+        raybvs.fit(*DATA, out=tmp_path, **RUN)
+    raybvs.resume(tmp_path)
+    assert not differences(open_folder(whole), open_folder(tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"seed": 4}, "--seed was 0 and is now 4"),
+        ({"g": 2}, "--g was the default and is now 2"),
+        ({"options": {"thin": 3}}, "--option was"),
+        ({"y": DATA[1] + 1}, "differ in the trait"),
+        ({"X": DATA[0][:, ::-1]}, "differ in the genotypes"),
+        ({"X": DATA[0][:, 1:]}, "had 40 variables, and these have 39"),
+        ({"covariates": np.arange(60.0)}, "differ in the covariates"),
+    ],
+)
+def test_another_run_is_refused_by_name_and_nothing_changes(change, message, copy):
+    before = files_under(copy)
+    with pytest.raises(raybvs.InputError, match=message):
+        raybvs.fit(**{"X": DATA[0], "y": DATA[1], "out": copy} | RUN | change)
+    assert files_under(copy) == before
+
+
+def test_a_folder_that_is_not_a_run_is_left_alone(tmp_path):
+    (tmp_path / "thesis.txt").write_text("mine")
+    for out in (tmp_path, tmp_path / "thesis.txt"):
+        with pytest.raises(raybvs.InputError, match=r"not a raybvs run|cannot be a run folder"):
+            raybvs.fit(*DATA, out=out)
+    assert [path.name for path in tmp_path.iterdir()] == ["thesis.txt"]
+
+
+def test_a_newer_format_is_refused_by_name(copy):
+    (copy / "run.json").write_text(json.dumps({"format_version": 99}))
+    for action in (raybvs.open_run, raybvs.resume):
+        with pytest.raises(raybvs.InputError, match="format version 99"):
+            action(copy)
+
+
+def test_the_trace_opens_in_xarray_and_matches_the_result(whole):
+    trace, result = (
+        xarray.open_zarr(whole / "trace.zarr", consolidated=False),
+        raybvs.open_run(whole),
+    )
+    assert (trace.sizes["chain"], trace.sizes["draw"], trace.sizes["round"]) == (2, 300, 10)
+    sizes = trace["stats"].sel(statistic="size")
+    assert ((trace["variable"] >= 0).sum("slot") == sizes).all()
+    np.testing.assert_array_equal(sizes, result.to_arviz().posterior["size"])
+    assert trace["adaptation"].sel(parameter="omega")[0] == 0.5
+
+
+class TestLease:
+    @pytest.fixture(autouse=True)
+    def from_another_host(self, monkeypatch):
+        monkeypatch.setattr(lease, "BEAT_SECONDS", 0.05)
+        monkeypatch.setattr(lease, "TERM_SECONDS", 1.5)
+        monkeypatch.setattr(lease.Holder, "fate", lambda holder: "unknown")
+
+    def test_a_beating_holder_keeps_others_out(self, tmp_path):
+        folder = open_folder(tmp_path)
+        with lease.Lease(folder), pytest.raises(raybvs.InputError, match="in use"):
+            lease.Lease(folder).__enter__()
+        with lease.Lease(folder) as second:
+            second.check()
+
+    def test_a_silent_holder_is_replaced_and_cannot_commit(self, tmp_path):
+        folder = open_folder(tmp_path)
+        silent = lease.Lease(folder)
+        silent._heart = threading.Thread(target=lambda: None)
+        with silent, lease.Lease(folder) as successor:
+            successor.check()
+            with pytest.raises(raybvs.RunError, match="taken over"):
+                silent.check()
+
+
+@pytest.mark.parametrize("archive", sorted((ROOT / "tests/stored").glob("*.tar.gz")), ids=str)
+def test_runs_stored_by_each_release_open_and_resume(archive, tmp_path):
+    """Never remake these. A new format adds an archive of its own."""
+    with tarfile.open(archive) as file:
+        file.extractall(tmp_path, filter="data")
+    X, y, covariates = problems.awkward()
+    runs = sorted(tmp_path.iterdir())
+    assert runs
+    for path in runs:
+        stored = raybvs.open_run(path)
+        assert (
+            len(stored.pip) == 9 and len(stored.top_models) and len(stored.covariate_effects) == 3
+        )
+        assert np.isfinite(stored.predict(X, covariates=covariates)).all()
+        resumed = raybvs.resume(path, iterations=stored.info["iterations"] + 2000)
+        assert resumed.info["iterations"] == stored.info["iterations"] + 2000
+        np.testing.assert_allclose(resumed.pip, stored.pip, atol=0.15)
