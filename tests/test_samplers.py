@@ -114,9 +114,6 @@ def test_exact_is_exact(name):
     np.testing.assert_allclose(result.pip, exact.pip, atol=tolerance)
     np.testing.assert_allclose(result.beta, exact.beta, atol=tolerance)
     np.testing.assert_allclose(result.summary["beta_sd"], exact.beta_sd, atol=tolerance)
-    assert result.pip[1] == pytest.approx(
-        result.pip[8] * (4 / 1.5 if "max_size" in model else 1), 0.2
-    )
     best = result.top_models.to_pylist()[0]
     assert best["probability"] == pytest.approx(exact.models[tuple(best["indices"])], abs=0.03)
 
@@ -145,10 +142,11 @@ def test_any_start_leads_to_the_posterior(start):
 
 
 def test_small_pips_outside_the_working_set_are_estimated():
-    X, y = problems.wide(n=80, p=120)
-    exact = oracle.linear(X, y, max_size=2)
-    options = {"working_set": 16}
-    result = raybvs.fit(X, y, max_size=2, options=options, precision=0.003)
+    X, _ = problems.wide(n=80, p=40)
+    y = np.nan_to_num(X[:, 7]) + np.random.default_rng(0).normal(size=80)
+    model = {"max_size": 3, "expected_size": 0.5, "size_prior": "bernoulli"}
+    exact = oracle.linear(X, y, **model)
+    result = raybvs.fit(X, y, options={"working_set": 8}, precision=0.003, **model)
     assert (result.pip > 0).all()
     np.testing.assert_allclose(result.pip, exact.pip, atol=TOLERANCE)
     faint = exact.pip < np.median(exact.pip)

@@ -174,7 +174,7 @@ def test_runs_stored_by_each_release_open_and_resume(archive, tmp_path):
     """Never remake these. A new format adds an archive of its own."""
     with tarfile.open(archive) as file:
         file.extractall(tmp_path, filter="data")
-    X, y, covariates = problems.awkward()
+    X, _, covariates = problems.awkward()
     runs = sorted(tmp_path.iterdir())
     assert runs
     for path in runs:

@@ -17,7 +17,7 @@ from raybvs.samplers.protocol import Tuning
 from raybvs.samplers.starts import Starts, largest, marginal_ranking
 from raybvs.samplers.swaps import find_partners
 
-_CLUSTER_R2 = 0.3
+_CLUSTER_R2 = 0.15
 _MEMORY = 0.4  # Of the estimates before a round; early rounds are full of false leads.
 _WORTH_TRACKING = 2e-4  # The inclusion estimate that earns a place in the working set.
 _SMALLEST_WORKING_SET = 256

@@ -147,7 +147,7 @@ def advance(
         ]
     )
     delegate = _Delegate(posterior, make_rescorer)
-    swaps = new_swaps(tuning.partners, tuning.swap_count, sampler.swap_rule)
+    swaps = new_swaps(tuning.partners, tuning.swap_count, sampler.split_share, sampler.swap_rule)
     active = replicas[0].active
     context = Context(problem, tuning, posterior, swaps, active, state.carried, delegate.scores)
     move = sampler.move(context)

@@ -42,7 +42,7 @@ def _pace(adaptive: Adaptive, sampler: Sampler, conditional: bool) -> tuple[int,
     step = adaptive.step_work or 1e4
     if not conditional:
         return _odd(2000 / step), step
-    every = _odd(adaptive.observe_work / ((sampler.rao_blackwell or 0.5) * step))
+    every = _odd(adaptive.observe_work / ((sampler.rao_blackwell or 0.3) * step))
     return every, step + adaptive.observe_work / every
 
 

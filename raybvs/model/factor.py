@@ -110,6 +110,15 @@ def append(model: Model) -> None:
 
 
 @helper
+def undo_append(model: Model, fit: float, log_det: float) -> None:
+    """Take back the last :func:`append` exactly, given the totals from before it."""
+    model.size = last = model.size - 1
+    model.fit, model.log_det, model.projection[last], model.candidate = fit, log_det, 0.0, -1
+    for slot in range(last):
+        model.root[slot, last] = 0.0
+
+
+@helper
 def remove(model: Model, slot: int) -> None:
     """Delete a variable. The last one takes its slot."""
     root, size, mirror, projection = model.root, model.size, model.scratch, model.projection

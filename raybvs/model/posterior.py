@@ -183,6 +183,12 @@ def replacement_odds(posterior: Posterior, model: Model, slot: int, j: int) -> f
 
 
 @helper
+def swap_ratio(posterior: Posterior, model: Model, slot: int, j: int) -> float:
+    """The log posterior ratio of replacing the variable in ``slot`` by the inactive ``j``."""
+    return replacement_odds(posterior, model, slot, j) - inclusion_odds(posterior, model, slot)
+
+
+@helper
 def flip_ratio(posterior: Posterior, model: Model, j: int) -> float:
     """The log posterior ratio of flipping variable ``j``."""
     slot = slot_of(model, j)
@@ -204,6 +210,12 @@ def add(posterior: Posterior, model: Model, j: int) -> None:
 def delete(posterior: Posterior, model: Model, slot: int) -> None:
     posterior.work += 60.0 + model.size * (4.0 + 0.2 * model.size)
     remove(model, slot)
+
+
+@helper
+def replace(posterior: Posterior, model: Model, slot: int, j: int) -> None:
+    delete(posterior, model, slot)
+    add(posterior, model, j)
 
 
 @helper

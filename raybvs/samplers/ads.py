@@ -14,12 +14,10 @@ from numpy.random import Generator
 from raybvs.model.factor import Model
 from raybvs.model.posterior import (
     Posterior,
-    add,
-    delete,
     flip,
     flip_ratio,
-    inclusion_odds,
-    replacement_odds,
+    replace,
+    swap_ratio,
 )
 from raybvs.model.problem import Problem
 from raybvs.native.jit import helper
@@ -41,10 +39,8 @@ class AdsMove(Move):
         if rng.random() < self.swap_share:
             if 0 < size < p:
                 slot, j = below(size, rng), any_inactive(model, p, rng)
-                change = replacement_odds(posterior, model, slot, j)
-                if self.accept(model, change - inclusion_odds(posterior, model, slot), 2, rng):
-                    delete(posterior, model, slot)
-                    add(posterior, model, j)
+                if self.accept(model, swap_ratio(posterior, model, slot, j), 2, rng):
+                    replace(posterior, model, slot, j)
             return
         adding = rng.random() < 0.5
         if self.symmetric:

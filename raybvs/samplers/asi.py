@@ -79,7 +79,7 @@ def neighbourhood_fields(context: Context, xi: float, omega: float) -> dict:
 
 
 class Asi(Sampler, frozen=True):
-    swaps: Share = 1.0
+    swaps: Share = 2.0
     zeta: Scale = 0.5
     adapt: bool = True
     target: Probability = 0.234
@@ -98,7 +98,7 @@ class Asi(Sampler, frozen=True):
 
 
 class Arn(Sampler, frozen=True):
-    swaps: Share = 1.0
+    swaps: Share = 2.0
     xi: Scale = 0.5
     omega: Probability = 0.5
     adapt: bool = True

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.random import Generator
 
 from raybvs.errors import InputError
-from raybvs.model.factor import Model, new_model, without
+from raybvs.model.factor import Model, new_model, undo_append, without
 from raybvs.model.gram import new_gram
 from raybvs.model.posterior import (
     ModelState,
@@ -83,11 +83,8 @@ def _enumerate(census: _Census, posterior: Posterior, model: Model) -> None:
     while j < posterior.prior.p or model.size:
         depth = model.size
         if j == posterior.prior.p:
-            model.size = depth = depth - 1
-            j, model.fit, model.log_det = model.active[depth], path[depth, 1], path[depth, 2]
-            model.projection[depth], model.candidate = 0.0, -1
-            for slot in range(depth):
-                model.root[slot, depth] = 0.0
+            j = model.active[depth - 1]
+            undo_append(model, path[depth - 1, 1], path[depth - 1, 2])
         else:
             path[depth + 1, 0] = path[depth, 0] + addition_odds(posterior, model, j)
             if path[depth + 1, 0] > -math.inf:

@@ -11,12 +11,10 @@ from numpy.random import Generator
 from raybvs.model.factor import Model, slot_of
 from raybvs.model.posterior import (
     Posterior,
-    add,
-    delete,
     flip,
     flip_ratio,
-    inclusion_odds,
-    replacement_odds,
+    replace,
+    swap_ratio,
 )
 from raybvs.model.problem import Problem
 from raybvs.model.sweep import Scores, index_of, rescore, variable_at
@@ -58,13 +56,11 @@ class HammingBallMove(Move):
         """U = γ + j is over the cap or singular, so its ball holds only γ and swaps into j."""
         weights, size = self.urn.weights, model.size
         for slot in range(size):
-            stay = inclusion_odds(posterior, model, slot)
-            weights[slot] = replacement_odds(posterior, model, slot, j) - stay
+            weights[slot] = swap_ratio(posterior, model, slot, j)
         weights[size] = 0.0
         slot = by_log_weight(weights, size + 1, log_sum(weights, size + 1), rng)
         if slot < size:
-            delete(posterior, model, slot)
-            add(posterior, model, j)
+            replace(posterior, model, slot, j)
         self.count(model, 0.0, 2 * (slot_of(model, j) >= 0))
 
 

@@ -97,7 +97,7 @@ def walk(
 
 
 class Parni(Sampler, frozen=True):
-    swaps: Share = 1.0
+    swaps: Share = 2.0
     weighting: Weighting = "hastings"
     adapt: Literal["kw", "rm", "fixed"] = "kw"
     omega: Probability = 0.5

@@ -22,7 +22,7 @@ from raybvs.native.structs import Floats, Ints
 from raybvs.samplers.move import Move
 from raybvs.samplers.neighbourhood import Proposal
 from raybvs.samplers.swaps import Partners, Swaps
-from raybvs.settings import Count, Family, Options
+from raybvs.settings import Count, Family, Fraction, Options
 
 Arrays = dict[str, NDArray[Any]]
 Scales = dict[str, float]
@@ -79,12 +79,13 @@ class Sampler(Options, frozen=True):
     explores: ClassVar[bool] = True  # Has a use for warm-up's surveys of all variables.
 
     swaps: Share = 0.0  # Correlated swaps an iteration, per variable expected in the model.
+    split_share: Fraction = 0.5  # Of those, the share that split one or merge two.
     swap_rule: Literal["metropolis", "gibbs"] = "metropolis"
     tempering: Literal["off", "on", "auto"] = "off"
     rungs: Annotated[int, Meta(ge=2, le=256)] | None = None
     pi0: Annotated[float, Meta(gt=0, le=0.5)] | None = None
     working_set: Annotated[int, Meta(ge=1, le=MAX_WORKING_SET)] = 2048
-    rao_blackwell: Share = 0.5  # Work spent on conditional averages, per unit spent on moves.
+    rao_blackwell: Share = 0.3  # Work spent on conditional averages, per unit spent on moves.
     thin: Count | None = None
 
     def check(self, problem: Problem) -> None:

@@ -1,21 +1,28 @@
-"""Swaps between correlated variables, which single flips cross between very slowly."""
+"""Swaps between correlated variables, which single flips cross between very slowly.
+
+One variable may replace another. It may also split into two, or two merge into one, since a
+signal is often tagged about as well by one variant as by a pair of its neighbours.
+"""
 
 import math
 
 import numpy as np
 from numpy.random import Generator
 
-from raybvs.model.factor import Model, slot_of
+from raybvs.model.factor import Model, copy_model, slot_of, undo_append
 from raybvs.model.posterior import (
     Posterior,
     add,
+    addition_odds,
     delete,
     inclusion_odds,
     position_of,
+    replace,
     replacement_odds,
+    swap_ratio,
 )
 from raybvs.model.working import WorkingSet
-from raybvs.native.jit import helper, kernel
+from raybvs.native.jit import helper, inline, kernel
 from raybvs.native.structs import Floats, Floats2D, Int32s, Ints, Struct
 from raybvs.samplers.pick import below, bisect, by_log_weight, log_sum
 
@@ -32,26 +39,34 @@ class Partners(Struct):
     partner: Int32s
     cumulative: Floats
     appeal: Floats
+    inverse_norm: Floats
 
 
 class Swaps(Struct):
     partners: Partners
     count: int
+    split_share: float
     gibbs: bool
     log_weights: Floats
 
 
+@inline
+def _weight(partners: Partners, gram: Floats2D, a: int, b: int) -> float:
+    r2 = gram[a, b] * gram[a, b] * (partners.inverse_norm[a] * partners.inverse_norm[b])
+    return r2 * partners.appeal[b] if r2 >= _LEAST_R2 and a != b else 0.0
+
+
 @kernel
-def _list_partners(gram: Floats2D, inverse_norm: Floats, partners: Partners) -> None:
+def _list_partners(gram: Floats2D, partners: Partners) -> None:
     """Count the partners, and list them too if there is room."""
     count = 0
     for a in range(len(gram)):
-        total, row = 0.0, gram[a]
+        total = 0.0
         for b in range(len(gram)):
-            r2 = row[b] * row[b] * (inverse_norm[a] * inverse_norm[b])
-            if r2 >= _LEAST_R2 and a != b:
+            weight = _weight(partners, gram, a, b)
+            if weight > 0.0:
                 if count < len(partners.partner):
-                    total += r2 * partners.appeal[b]
+                    total += weight
                     partners.partner[count], partners.cumulative[count] = b, total
                 count += 1
         partners.starts[a + 1] = count
@@ -62,20 +77,25 @@ def find_partners(working: WorkingSet, inclusion: Floats, wanted: bool) -> Partn
         starts=np.zeros(len(working.members) + 1, np.int64),
         partner=np.zeros(0, np.int32),
         cumulative=np.zeros(0),
-        appeal=(inclusion[working.members] + 1e-4) ** 0.75,
+        appeal=np.sqrt(inclusion[working.members] + 1e-4),
+        inverse_norm=1.0 / working.gram.diagonal(),
     )
     if wanted:
-        inverse_norm = 1.0 / working.gram.diagonal()
-        _list_partners(working.gram, inverse_norm, partners)
+        _list_partners(working.gram, partners)
         partners.partner = np.empty(partners.starts[-1], np.int32)
         partners.cumulative = np.empty(partners.starts[-1])
-        _list_partners(working.gram, inverse_norm, partners)
+        _list_partners(working.gram, partners)
     return partners
 
 
-def new_swaps(partners: Partners, count: int, rule: str) -> Swaps:
-    log_weights = np.empty(len(partners.starts))
-    return Swaps(partners=partners, count=count, gibbs=rule == "gibbs", log_weights=log_weights)
+def new_swaps(partners: Partners, count: int, split_share: float, rule: str) -> Swaps:
+    return Swaps(
+        partners=partners,
+        count=count,
+        split_share=split_share,
+        gibbs=rule == "gibbs",
+        log_weights=np.empty(len(partners.starts)),
+    )
 
 
 @helper
@@ -84,42 +104,123 @@ def swap_partners(swaps: Swaps, posterior: Posterior, model: Model, rng: Generat
     posterior.work += 40.0
     if model.size == 0:
         return
-    slot = below(model.size, rng)
+    slot, partners, kind = below(model.size, rng), swaps.partners, rng.random()
     own = position_of(posterior.working, model.active[slot])
-    if own >= 0:
-        if swaps.gibbs:
-            j = _redraw_in_cluster(swaps, posterior, model, slot, own, rng)
-        else:
-            j = _propose_partner(swaps.partners, posterior, model, slot, own, rng)
-        if j >= 0:
-            delete(posterior, model, slot)
-            add(posterior, model, j)
+    if own < 0:
+        return
+    if swaps.gibbs and kind >= swaps.split_share:
+        _redraw_in_cluster(swaps, posterior, model, slot, own, rng)
+        return
+    other = _free_partner(partners, posterior, model, own, rng)
+    if other < 0:
+        return
+    # r² cancels between the chances of proposing each from the other.
+    forward = partners.appeal[other] / _total(partners, own)
+    threshold = rng.random() * forward * _total(partners, other) / partners.appeal[own]
+    j = posterior.working.members[other]
+    if kind < 0.5 * swaps.split_share:
+        _split(partners, posterior, model, slot, j, threshold, rng)
+    elif kind < swaps.split_share:
+        _merge(partners, posterior, model, slot, j, threshold, rng)
+    elif threshold < math.exp(swap_ratio(posterior, model, slot, j)):
+        replace(posterior, model, slot, j)
+
+
+@inline
+def _total(partners: Partners, a: int) -> float:
+    return partners.cumulative[partners.starts[a + 1] - 1]
 
 
 @helper
-def _propose_partner(
-    partners: Partners, posterior: Posterior, model: Model, slot: int, own: int, rng: Generator
+def _free_partner(
+    partners: Partners, posterior: Posterior, model: Model, a: int, rng: Generator
 ) -> int:
-    start, stop = partners.starts[own], partners.starts[own + 1]
+    """Draw a partner by weight. Returns −1 if there is none, or if it is active."""
+    start, stop = partners.starts[a], partners.starts[a + 1]
     if start == stop:
         return -1
-    total = partners.cumulative[stop - 1]
-    other = np.int64(
-        partners.partner[bisect(partners.cumulative, start, stop, total * rng.random())]
+    at = bisect(partners.cumulative, start, stop, _total(partners, a) * rng.random())
+    b = np.int64(partners.partner[at])
+    return b if slot_of(model, posterior.working.members[b]) < 0 else -1
+
+
+@inline
+def _weight_of_slot(
+    partners: Partners, posterior: Posterior, model: Model, a: int, slot: int
+) -> float:
+    b = position_of(posterior.working, model.active[slot])
+    return _weight(partners, posterior.working.gram, a, b) if b >= 0 else 0.0
+
+
+@helper
+def _split(
+    partners: Partners,
+    posterior: Posterior,
+    model: Model,
+    slot: int,
+    j: int,
+    threshold: float,
+    rng: Generator,
+) -> None:
+    """Replace the variable in ``slot`` by its partner ``j`` and by a second partner."""
+    working, size = posterior.working, model.size
+    own = position_of(working, model.active[slot])
+    second = _free_partner(partners, posterior, model, own, rng)
+    if second < 0 or working.members[second] == j:
+        return
+    log_ratio = addition_odds(posterior, model, j)
+    if log_ratio == -math.inf:
+        return
+    choices = 1
+    for other in range(size):
+        choices += _weight_of_slot(partners, posterior, model, own, other) > 0.0
+    forward = _weight(partners, working.gram, own, second) / _total(partners, own) / size
+    fit, log_det = model.fit, model.log_det
+    add(posterior, model, j)
+    log_ratio += swap_ratio(posterior, model, slot, working.members[second])
+    if threshold * forward < math.exp(log_ratio) / ((size + 1) * choices):
+        replace(posterior, model, slot, working.members[second])
+    else:
+        undo_append(model, fit, log_det)
+
+
+@helper
+def _merge(
+    partners: Partners,
+    posterior: Posterior,
+    model: Model,
+    slot: int,
+    j: int,
+    threshold: float,
+    rng: Generator,
+) -> None:
+    """The reverse of a split: ``j`` replaces the variable in ``slot`` and another partner."""
+    merged, first, size = position_of(posterior.working, j), model.active[slot], model.size
+    choices, second = 0, -1
+    for other in range(size):
+        if other != slot and _weight_of_slot(partners, posterior, model, merged, other) > 0.0:
+            choices += 1
+            second = other if below(choices, rng) == 0 else second
+    posterior.work += 5.0 * size
+    log_ratio = swap_ratio(posterior, model, second, j) if choices else -math.inf
+    if log_ratio == -math.inf:
+        return
+    backward = _weight_of_slot(partners, posterior, model, merged, second) / _total(
+        partners, merged
     )
-    j = posterior.working.members[other]
-    if slot_of(model, j) >= 0:
-        return -1
-    forward = partners.appeal[other] / total
-    backward = partners.appeal[own] / partners.cumulative[partners.starts[other + 1] - 1]
-    change = replacement_odds(posterior, model, slot, j) - inclusion_odds(posterior, model, slot)
-    return j if rng.random() * forward < math.exp(change) * backward else -1
+    copy_model(posterior.spare, model)
+    replace(posterior, model, second, j)
+    log_ratio -= inclusion_odds(posterior, model, slot_of(model, first))
+    if threshold / (size * choices) < math.exp(log_ratio) * backward / (size - 1):
+        delete(posterior, model, slot_of(model, first))
+    else:
+        copy_model(model, posterior.spare)
 
 
 @helper
 def _redraw_in_cluster(
     swaps: Swaps, posterior: Posterior, model: Model, slot: int, own: int, rng: Generator
-) -> int:
+) -> None:
     working, log_weights = posterior.working, swaps.log_weights
     start = working.bounds[working.cluster[own]]
     count = working.bounds[working.cluster[own] + 1] - start
@@ -129,4 +230,5 @@ def _redraw_in_cluster(
         log_weights[index] = replacement_odds(posterior, model, slot, j) if free else -math.inf
     log_weights[own - start] = inclusion_odds(posterior, model, slot)
     chosen = start + by_log_weight(log_weights, count, log_sum(log_weights, count), rng)
-    return -1 if chosen == own else working.members[chosen]
+    if chosen != own:
+        replace(posterior, model, slot, working.members[chosen])

@@ -1,0 +1,97 @@
+"""Whether stated errors, PIPs and credible sets mean what they say."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+import raybvs
+from benchmarks.common import Case, arguments, case, gemma, table
+from benchmarks.peers import has_susie, run_susie, standardised
+
+
+def errors(options: Any) -> None:
+    problem = case("mouse", options.answers)
+    index, expected, uncertainty = problem.reference()
+    rows = []
+    for stop in ({"iterations": 10_000}, {"precision": 0.02}):
+        results = [problem.fit(seed=seed, **stop) for seed in range(1, options.seeds + 1)]
+        gaps = np.abs([result.pip[index] - expected for result in results])
+        stated = np.array([result.pip_mcse[index] for result in results])
+        within = gaps <= 2 * stated
+        shares = (
+            within.mean(),
+            within[:, expected > 0.1].mean(),
+            (gaps <= 2 * np.hypot(stated, uncertainty)).mean(),
+        )
+        rows.append((", ".join(f"--{k} {v}" for k, v in stop.items()), *map(float, shares)))
+    headings = ["Stopped by", "All PIPs", "PIPs above 0.1", "Counting the reference's error"]
+    table(f"Share of PIPs within two stated errors, {options.seeds} seeds", headings, rows)
+
+
+def _members(result: raybvs.Result) -> list[list[int]]:
+    rows = result.credible_sets.to_pylist()
+    return [
+        [row["index"] for row in group]
+        for _, group in itertools.groupby(rows, lambda row: row["set"])
+    ]
+
+
+def _set_row(program: str, sets: list[list[list[int]]], truths: np.ndarray) -> tuple[Any, ...]:
+    hits = [
+        truth[members].any() for found, truth in zip(sets, truths, strict=True) for members in found
+    ]
+    caught = sum(
+        truth[sorted({j for members in found for j in members})].sum()
+        for found, truth in zip(sets, truths, strict=True)
+    )
+    sizes = [len(members) for found in sets for members in found]
+    return (
+        program,
+        len(hits),
+        float(np.mean(hits)),
+        float(caught / truths.sum()),
+        float(np.median(sizes)),
+        float(np.mean(sizes)),
+    )
+
+
+def prior(options: Any) -> None:
+    """Traits drawn from the prior, on the first 600 mice and chromosome 1."""
+    X = standardised(Case("", gemma("mouse_hs1940"), {"chr": "1"}))[0][:, :600]
+    X = X[X.std(axis=1) > 1e-6]
+    X = (X - X.mean(axis=1, keepdims=True)) / X.std(axis=1, ddof=1, keepdims=True)
+    rng, g, size = np.random.default_rng(0), 0.1, 3
+    truths = rng.random((options.traits, len(X))) < size / len(X)
+    traits = (truths * rng.normal(0, g**0.5, truths.shape)) @ X + rng.normal(
+        size=(options.traits, 600)
+    )
+    model = {"g": g, "size_prior": "bernoulli", "expected_size": size, "precision": 0.02}
+    pips, sets = [], []
+    for trait in traits:
+        result = raybvs.fit(X.T, trait, **model)
+        pips.append(result.pip)
+        sets.append(_members(result))
+    pip, edges = np.array(pips), [0, 0.01, 0.05, 0.2, 0.5, 0.8, 0.95, 1.001]
+    bins = [
+        (f"{low} to {min(high, 1)}", (pip >= low) & (pip < high))
+        for low, high in itertools.pairwise(edges)
+    ]
+    rows = [
+        (label, int(at.sum()), float(pip[at].mean()), float(truths[at].mean()))
+        for label, at in bins
+    ]
+    table(
+        f"PIPs over {options.traits} traits, p = {len(X)}",
+        ["PIP", "Variables", "Mean PIP", "Causal"],
+        rows,
+    )
+    programs = {"raybvs": sets} | ({"susieR": run_susie(X, traits)[0]} if has_susie() else {})
+    headings = ["Program", "Sets", "Hold a causal variant", "Power", "Median size", "Mean size"]
+    table("95% credible sets", headings, [_set_row(*item, truths) for item in programs.items()])
+
+
+if __name__ == "__main__":
+    chosen = arguments(__doc__, parts=["errors", "prior"], seeds=8, traits=200)
+    for part in chosen.parts:
+        {"errors": errors, "prior": prior}[part](chosen)

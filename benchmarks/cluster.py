@@ -1,0 +1,141 @@
+"""Ray against threads, the driver's share as chains multiply, and a soak with random kills."""
+
+import pickle
+import tempfile
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from benchmarks.common import arguments, case, fresh, gemma, table
+from raybvs.engine.driver import Driver
+from raybvs.engine.pool import Job, ThreadPool
+from raybvs.model.problem import build_problem
+from raybvs.samplers.registry import build_sampler
+from raybvs.settings import Goal, Settings
+from raybvs.store.folder import open_folder
+from tests.cluster import LoopbackCluster
+from tests.harness import differences, launch, saved_iterations, wait_for
+
+
+def throughput(options: Any) -> Iterator[tuple[Any, ...]]:
+    """From the second half of each run, when rounds have reached their full length."""
+    problem, speeds = case("mouse", options.answers), {}
+    for where in (None, "local"):
+        out, times = fresh("throughput"), []
+        process = launch(
+            "run",
+            problem.data,
+            "--out",
+            out,
+            "--iterations",
+            150_000,
+            "--g",
+            0.25,
+            "--checkpoint-interval",
+            1,
+            *(["--ray", where] if where else []),
+        )
+        while process.poll() is None:
+            count = saved_iterations(open_folder(out))
+            if 50_000 < count < 150_000 and (not times or count > times[-1][1]):
+                times.append((time.monotonic(), count))
+            time.sleep(0.05)
+        speeds[where] = 8 * (times[-1][1] - times[0][1]) / (times[-1][0] - times[0][0])
+    yield speeds[None], speeds["local"], speeds["local"] / speeds[None]
+
+
+def driver(options: Any) -> Iterator[tuple[Any, ...]]:
+    """What the driver does alone in a round: unpickle the reports, fold them in and judge."""
+    design = case("mouse", options.answers).dataset().design
+    for chains in (8, 32, 128, 256):
+        settings = Settings(g=0.25, size_prior="bernoulli", chains=chains, warmup=100)
+        with tempfile.TemporaryDirectory() as out:
+            job = Job(
+                build_problem(design, settings),
+                build_sampler("parni", {"thin": 1}, "gaussian"),
+                open_folder(out),
+                None,
+            )
+            pool, waited = ThreadPool(job, 2), [0.0]
+
+            def elsewhere(method: Any, waited: list[float] = waited) -> Any:
+                def call(*args: Any, **named: Any) -> Any:
+                    start = time.perf_counter()
+                    sent = pickle.dumps(method(*args, **named))
+                    waited[0] += time.perf_counter() - start
+                    return pickle.loads(sent)
+
+                return call
+
+            pool.advance, pool.survey = elsewhere(pool.advance), elsewhere(pool.survey)  # type: ignore[method-assign]
+            running, goal, own = Driver(job, pool), Goal(precision=1e-6), []
+            while running.state.chunks < 3:
+                waited[0], start = 0.0, time.perf_counter()
+                running.step(goal)
+                own.append(time.perf_counter() - start - waited[0])
+            pool.close()
+        yield chains, 1000 * float(np.median(own[-3:])), 1000 * float(np.median(own[-3:])) / chains
+
+
+def soak(options: Any) -> Iterator[tuple[Any, ...]]:
+    """One run is injured at random until it has had its kills, and is then repeated in peace."""
+    rng, cluster, out = np.random.default_rng(0), LoopbackCluster(), fresh("soak")
+    run = ["run", gemma("mouse_hs1940"), "--chr", "1-3", "--chains", 2, "--option", "thin=15"]
+    disturbed = [*run, "--out", out, "--ray", cluster.address, "--checkpoint-interval", 0]
+    kills, folder = (
+        dict.fromkeys(["worker", "driver", "node", "entry process"], 0),
+        open_folder(out),
+    )
+    try:
+        cluster.ask("resize", 2)
+        process = launch(*disturbed, "--iterations", 10**9, env=cluster.env)
+        while sum(kills.values()) < options.kills:
+            before = saved_iterations(folder)
+            wait_for(lambda before=before: saved_iterations(folder) > max(before, 0), process)
+            time.sleep(rng.random() * 0.2)
+            victim = str(rng.choice(list(kills), p=[0.5, 0.3, 0.08, 0.12]))
+            if victim == "node":
+                cluster.ask("resize", 1)
+                cluster.ask("resize", 2)
+            elif victim == "entry process":
+                process.kill()
+                process.communicate()
+                process = launch(*disturbed, "--iterations", 10**9, env=cluster.env)
+            elif not cluster.ask(
+                "kill", victim if victim == "driver" else f"worker-{rng.integers(2)}"
+            ):
+                continue
+            kills[victim] += 1
+            time.sleep(0.5)
+        process.terminate()
+        process.communicate()
+        total = saved_iterations(folder) + 10_000
+        launch(*disturbed, "--iterations", total, env=cluster.env).communicate()
+    finally:
+        cluster.close()
+    launch(*run, "--out", (calm := fresh("calm")), "--iterations", total).communicate()
+    yield *kills.values(), f"{total:,}", len(differences(folder, open_folder(calm)))
+
+
+PARTS = {
+    "throughput": (throughput, ["Threads, iterations/s", "Ray", "Ratio"]),
+    "driver": (driver, ["Chains", "Driver ms a round", "Per chain"]),
+    "soak": (
+        soak,
+        [
+            "Workers killed",
+            "Drivers",
+            "Nodes",
+            "Entry processes",
+            "Iterations",
+            "Files that differ",
+        ],
+    ),
+}
+
+if __name__ == "__main__":
+    chosen = arguments(__doc__, parts=list(PARTS), kills=50)
+    for part in chosen.parts:
+        table(part.capitalize(), PARTS[part][1], PARTS[part][0](chosen))

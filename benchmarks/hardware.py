@@ -1,0 +1,126 @@
+"""Kernels against the machine's limits, two workers against one, and start-up."""
+
+import os
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from benchmarks.common import WORK, Case, arguments, case, simulated, table
+from raybvs.model.gram import fill_row, new_gram
+from raybvs.model.problem import Problem, build_problem
+from raybvs.settings import Settings
+from raybvs.store import trace
+
+
+def best_time(action: Callable[[], Any], repeats: int = 9) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def _row_speed(problem: Problem) -> float:
+    gram, out = new_gram(problem.matrix, problem.regression), np.empty(problem.p)
+    size = sum(block.nbytes for block in problem.matrix.blocks)
+    return size / best_time(lambda: fill_row(gram, 5, 0, out)) / 1e9
+
+
+def kernels(options: Any) -> Iterator[tuple[Any, ...]]:
+    stream = np.ones(50_000_000)
+    with threadpool_limits(1):
+        bandwidth = stream.nbytes / best_time(lambda: stream @ stream) / 1e9
+        cases = {
+            "Gram row, n = 5,418, complete": Case("", simulated(n=5418, p=328_129)),
+            "Gram row, n = 5,418, 1% missing": Case("", simulated(n=5418, p=100_000, missing=0.01)),
+            "Gram row, human (n = 427, 3.5% missing)": case("human", options.answers),
+        }
+        for label, chosen in cases.items():
+            speed = _row_speed(build_problem(chosen.dataset().design, Settings()))
+            yield label, speed, "streaming", bandwidth, speed / bandwidth
+        dense = build_problem(case("simulation", None).dataset().design, Settings())
+        X = np.ascontiguousarray(dense.matrix.dense(np.arange(dense.p)))
+        speed, blas = _row_speed(dense), X.nbytes / best_time(lambda: X @ X[5]) / 1e9
+        yield "Gram row, dense 500 × 50,000", speed, "BLAS gemv", blas, speed / blas
+
+
+def workers(options: Any) -> Iterator[tuple[Any, ...]]:
+    sweeping = {"sampler": "wtgs", "chains": 1, "warmup": 0, "start": "stepwise", "iterations": 400}
+    runs = {
+        "Eight chains, mouse": (case("mouse", options.answers), {"iterations": 20_000}),
+        "One wTGS chain, 2,000 × 500,000": (Case("", simulated(n=2000, p=500_000)), sweeping),
+    }
+    for label, (problem, run) in runs.items():
+        problem.fit(**run | {"iterations": 10, "warmup": 0})
+        one, two = (problem.fit(workers=w, **run).info["timings"]["sampling"] for w in (1, 2))
+        yield label, one, two, one / two
+
+
+def storage(options: Any) -> Iterator[tuple[Any, ...]]:
+    write, spent = trace.write_chunk, []
+
+    def timed(*args: Any) -> None:
+        start = time.perf_counter()
+        write(*args)
+        spent.append(time.perf_counter() - start)
+
+    trace.write_chunk = timed  # type: ignore[assignment]
+    for name in ("mouse", "human"):
+        spent.clear()
+        with tempfile.TemporaryDirectory(dir=WORK) as out:
+            start = time.perf_counter()
+            timings = case(name, options.answers).fit(out=out, workers=1).info["timings"]
+            total = time.perf_counter() - start
+        yield (
+            name,
+            total,
+            sum(spent),
+            timings["checkpoints"],
+            (sum(spent) + timings["checkpoints"]) / total,
+        )
+    trace.write_chunk = write
+
+
+def startup(options: Any) -> Iterator[tuple[Any, ...]]:
+    rng = np.random.default_rng(0)
+    for p in (15, 100):
+        X = rng.normal(size=(200, p))
+        header = ",".join(["y", *(f"x{j}" for j in range(p))])
+        values = np.column_stack([X[:, 0] + rng.normal(size=200), X])
+        np.savetxt(WORK / f"small-{p}.csv", values, "%.5f", ",", header=header, comments="")
+    tables = {p: Case("", str(WORK / f"small-{p}.csv"), {"trait": "y"}) for p in (15, 100)}
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["RAYBVS_CACHE"] = cache
+        yield "First run, 200 × 100 table, empty kernel cache", tables[100].run()[1], "all"
+
+        def compiled() -> int:
+            return sum(name.endswith(".nbc") for *_, names in os.walk(cache) for name in names)
+
+        tables[15].run()
+        for label, p, run in (
+            ("", 15, {}),
+            ("", 100, {}),
+            (", --ray local", 100, {"ray": "local"}),
+        ):
+            before = compiled()
+            seconds = np.median([tables[p].run(**run)[1] for _ in range(3)])
+            yield f"Later runs, 200 × {p} table{label}", seconds, compiled() - before
+        del os.environ["RAYBVS_CACHE"]
+
+
+PARTS = {
+    "kernels": (kernels, ["Kernel, one core", "GB/s", "Limit", "Its GB/s", "Ratio"]),
+    "workers": (workers, ["Sampling", "One worker, s", "Two workers, s", "Ratio"]),
+    "storage": (storage, ["Run, one worker", "Seconds", "Trace", "Checkpoints", "Share"]),
+    "startup": (startup, ["Command to result", "Seconds", "Kernels compiled"]),
+}
+
+if __name__ == "__main__":
+    chosen = arguments(__doc__, parts=list(PARTS))
+    for part in chosen.parts:
+        table(part.capitalize(), PARTS[part][1], PARTS[part][0](chosen))

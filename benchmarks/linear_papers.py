@@ -1,0 +1,131 @@
+"""The findings of the LIT-MH, PARNI and VC-wTGS papers, with fewer replicates."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+import raybvs
+from benchmarks.common import SPARSE, Case, arguments, case, simulated, squared_error, table
+
+
+def _linear(n: int, p: int, rho: float, snr: float, seed: int, model: dict[str, Any]) -> Case:
+    prefix = simulated(design="linear", n=n, p=p, rho=rho, snr=snr, seed=seed)
+    return Case(f"linear-{n}-{p}", prefix + ".npy", {"pheno": prefix + ".pheno"}, model)
+
+
+def lit(options: Any) -> Iterator[tuple[Any, ...]]:
+    """Iterations until the best model that any sampler finds, from ten random variables."""
+    n, p = 500, 1000
+    model = {"slab": "zellner", "g": p**3, "size_prior": "bernoulli", "expected_size": 1 / p}
+    samplers: dict[str, Any] = {"RW-MH": ("ads", {}, 100_000, 25)}
+    for variant in ("lit-1", "lit-2", "lb-1", "lb-2"):
+        samplers[variant] = ("lit", {"variant": variant}, 2000, 1)
+    for design, rho, snr in (
+        ("independent", 0, 3),
+        ("independent", 0, 2),
+        ("correlated", 0.368, 3),
+    ):
+        hits: dict[str, list[float]] = {label: [] for label in samplers}
+        for seed in range(options.replicates):
+            problem, traces = _linear(n, p, rho, snr, seed, model), {}
+            start = ",".join(
+                f"x{j}" for j in np.random.default_rng(seed).choice(p, 10, replace=False)
+            )
+            for label, (name, chosen, iterations, thin) in samplers.items():
+                settings = chosen | {"thin": thin, "rao_blackwell": 0}
+                run = {
+                    "chains": 1,
+                    "warmup": 0,
+                    "start": start,
+                    "iterations": iterations,
+                    "seed": seed,
+                }
+                result = problem.fit(sampler=name, options=settings, **run)
+                traces[label] = thin, result._draws.stat("log_posterior")[0]
+            best = max(trace.max() for _, trace in traces.values()) - 1e-6
+            for label, (thin, trace) in traces.items():
+                hits[label].append(
+                    thin * (np.argmax(trace > best) + 1) if trace.max() > best else np.inf
+                )
+        cells = (f"{np.isfinite(h).sum()}/{len(h)}, {np.median(h):,.0f}" for h in hits.values())
+        yield f"{design}, SNR {snr}", *cells
+
+
+def _at_equal_time(problem: Case, samplers: dict[str, Any], options: Any) -> list[float]:
+    """Mean squared errors after the same time, with a third of it given to warm-up."""
+    reference, errors = problem.reference(), []
+    for name, chosen, fixed in samplers.values():
+        run = {"sampler": name, "options": chosen, **fixed}
+        pilot = problem.fit(warmup=50, iterations=10**9, max_time=options.seconds / 3, **run).info
+        warmup = pilot["iterations"] + pilot["warmup"]
+        run |= {"warmup": warmup, "iterations": 10**9, "max_time": options.seconds}
+        results = (problem.fit(seed=seed, **run) for seed in range(options.seeds))
+        errors.append(float(np.mean([squared_error(result.pip, reference) for result in results])))
+    return errors
+
+
+def parni(options: Any) -> Iterator[tuple[Any, ...]]:
+    """log10 of the error relative to add-delete-swap, which counts visits as in the paper."""
+    paper, null = {"swaps": 0, "pi0": 0.001}, {"start": "null"}
+    samplers = {
+        "ADS": ("ads", {"rao_blackwell": 0}, null | {"chains": 2}),
+        "ASI": ("asi", paper, null),
+        "PARNIT-KW": ("parni", paper | {"weighting": "thresholded"}, null),
+        "PARNIB-RM": ("parni", paper | {"adapt": "rm"}, null),
+        "default": ("auto", {}, {}),
+    }
+    for p in (500, 5000, 50_000):
+        problem = _linear(500, p, 0.6, 2, 1, SPARSE | {"g": 9, "expected_size": 10})
+        problem.name = "simulation" if p == 50_000 else problem.name
+        baseline, *others = _at_equal_time(problem, samplers, options)
+        yield f"(500, {p:,})", *(float(np.log10(error / baseline)) for error in others)
+
+
+def variance(options: Any) -> Iterator[tuple[Any, ...]]:
+    """The summed variance of the PIPs over seeds, for n = 100 and p = 200."""
+    problem = _linear(100, 200, 0, 1.2, 1, SPARSE | {"g": 1})
+    X, y = np.load(problem.data), problem.dataset().design.trait
+
+    def spread(name: str, iterations: int, **chosen: Any) -> float:
+        run = {"chains": 1, "warmup": iterations // 10, "iterations": iterations, **problem.model}
+        pips = [
+            raybvs.fit(X, y, sampler=name, options=chosen, seed=s, **run).pip for s in range(12)
+        ]
+        return float(np.var(pips, axis=0, ddof=1).sum())
+
+    for size in (5, 20, 100):
+        both = [spread(name, 20_000, subset_size=size) for name in ("subset-wtgs", "vc-wtgs")]
+        yield size, *both, spread("wtgs", 20_000 * size // 200), spread("wtgs", 20_000)
+
+
+def choice(options: Any) -> Iterator[tuple[Any, ...]]:
+    """Every sampler with its default options."""
+    problems = [case(name, options.answers) for name in ("mouse", "human")]
+    for name in ["parni", "asi", "arn", "arni", "ads", "hamming-ball", "lit", "tgs", "wtgs", "subset-wtgs", "vc-wtgs"]:
+        results = [
+            p.fit(sampler=name, max_time=options.seconds * 3, precision=1e-5) for p in problems
+        ]
+        yield (
+            name,
+            *(squared_error(r.pip, p.reference()) for r, p in zip(results, problems, strict=True)),
+        )
+
+
+PARTS = {
+    "lit": (
+        lit,
+        ["Found, median iterations", "RW-MH", "LIT-MH-1", "LIT-MH-2", "LB-MH-1", "LB-MH-2"],
+    ),
+    "parni": (parni, ["(n, p)", "ASI", "PARNIT-KW", "PARNIB-RM", "Our default"]),
+    "variance": (
+        variance,
+        ["S", "Subset wTGS", "VC-wTGS", "wTGS, equal work", "wTGS, equal iterations"],
+    ),
+    "choice": (choice, ["Sampler", "Mouse", "Human"]),
+}
+
+if __name__ == "__main__":
+    asked = arguments(__doc__, parts=list(PARTS), replicates=10, seeds=2, seconds=1.5)
+    for part in asked.parts:
+        table(part, PARTS[part][1], PARTS[part][0](asked))

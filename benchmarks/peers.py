@@ -1,0 +1,165 @@
+"""Error × time beside other programs, on the cores that this process may use.
+
+--millipede names a Python that can import millipede, and --lit the LIT-MH authors' program.
+susieR is Debian's r-cran-susier. Absent peers are skipped. Peers are handed data that are already
+imputed and standardised, while raybvs's time includes reading, its files and its report.
+"""
+
+import json
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.common import (
+    WORK,
+    Case,
+    arguments,
+    case,
+    fresh,
+    measure,
+    simulated,
+    squared_error,
+    table,
+)
+
+HERE = Path(__file__).parent
+
+
+def has_susie() -> bool:
+    check = ["Rscript", "-e", "library(susieR)"]
+    return (
+        bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
+    )
+
+
+def run_susie(X: np.ndarray, traits: np.ndarray) -> tuple[list[list[list[int]]], float, float]:
+    """Each trait's credible sets, the seconds and the MB. X has a row per variable."""
+    folder = fresh("susie")
+    folder.mkdir()
+    X.tofile(folder / "X.bin")
+    traits.tofile(folder / "y.bin")
+    cost = measure(["Rscript", HERE / "susie.R", folder, X.shape[1], len(X), len(traits)])
+    sets: list[list[list[int]]] = [[] for _ in traits]
+    for line in (folder / "sets.txt").read_text().splitlines():
+        trait, *members = map(int, line.split())
+        sets[trait].append(members)
+    shutil.rmtree(folder)
+    return sets, *cost
+
+
+def standardised(problem: Case) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    design = problem.dataset().design
+    X = np.ascontiguousarray(design.matrix.dense(np.arange(design.matrix.p)))
+    X /= np.sqrt(design.matrix.sum_of_squares / (design.matrix.n - 1))[:, None]
+    return X, design.residual, design.kept
+
+
+def _error_rows(options: Any, name: str) -> Iterator[tuple[Any, ...]]:
+    problem, folder = case(name, options.answers), fresh(f"peer-{name}")
+    reference, (X, y, kept) = problem.reference(), standardised(problem)
+    folder.mkdir()
+    np.save(folder / "X.npy", X)
+    np.save(folder / "y.npy", y)
+    del X
+    runs = [problem.run(seed=seed) for seed in range(1, options.seeds + 1)]
+    points = {"raybvs": [(s, squared_error(result.pip, reference)) for result, s, _ in runs]}
+    peers = {"NumPy wTGS": (sys.executable, "numpy_wtgs.py", options.seconds / 5)}
+    if options.millipede:
+        peers["millipede"] = (options.millipede, "run_millipede.py", options.seconds)
+    for peer, (python, script, seconds) in peers.items():
+        model, points[peer] = [problem.model["g"], problem.model["expected_size"]], []
+        for seed in range(1, options.peer_seeds + 1):
+            elapsed, _ = measure([python, HERE / script, folder, *model, seconds, seed])
+            pip = np.zeros(len(runs[0][0].pip))
+            pip[kept] = np.load(folder / "pip.npy")
+            points[peer].append((elapsed, squared_error(pip, reference)))
+    shutil.rmtree(folder)
+    (WORK / f"points-{name}.json").write_text(json.dumps(points))
+    products = {program: np.prod(pairs, axis=1).mean() for program, pairs in points.items()}
+    for program, pairs in points.items():
+        yield (
+            name,
+            program,
+            *np.mean(pairs, axis=0),
+            products[program],
+            products[program] / products["raybvs"],
+        )
+
+
+def errors(options: Any) -> None:
+    rows = (row for name in options.problems for row in _error_rows(options, name))
+    table("Error × time", ["Problem", "Program", "Seconds", "Error", "Product", "Ratio"], rows)
+
+
+def susie(options: Any) -> None:
+    if has_susie():
+        problem = case("human", options.answers)
+        X, y, _ = standardised(problem)
+        _, *theirs = run_susie(X, y[None])
+        ours = np.median([problem.run(seed=seed)[1:] for seed in (1, 2, 3)], axis=0)
+        rows = [("raybvs", *ours), ("susieR", *theirs), ("Ratio", *(theirs / ours))]
+        table("The human data, from files to results", ["Program", "Seconds", "MB"], rows)
+
+
+def lit(options: Any) -> None:
+    """The cost of an iteration is the difference between a long and a short run."""
+    prefix = simulated(design="linear", n=1000, p=5000, rho=0, snr=2, seed=1)
+    model = {"slab": "zellner", "g": 5000**3, "size_prior": "bernoulli", "expected_size": 1 / 5000}
+    problem = Case("lit", prefix + ".npy", {"pheno": prefix + ".pheno"}, model)
+    X, y, _ = standardised(problem)
+    np.savetxt(
+        WORK / "lit.mat", X.T, "%.6f", header=" ".join(f"V{j}" for j in range(5000)), comments=""
+    )
+    np.savetxt(WORK / "lit.ph", y)
+    theirs = [options.lit, "-m", WORK / "lit.mat", "-p", WORK / "lit.ph", "-o", WORK / "lit-out"]
+    theirs += ["-r", "1", "--kappa", "2", "--g-exp", "3", "--start", "10", "--add-max", "1", "--del-max", "0", "--add-min", "-1", "--del-min", "-1"]
+    run = {"sampler": "lit", "chains": 1, "workers": 1, "warmup": 0, "start": "null"}
+    problem.run(iterations=10, **run)
+    costs = {"raybvs": [problem.run(iterations=count, **run)[1] for count in (2000, 8000)]}
+    if options.lit:
+        costs["The authors' C++"] = [measure([*theirs, "-s", count])[0] for count in (2000, 8000)]
+    each = {name: (long - short) / 6000 * 1e6 for name, (short, long) in costs.items()}
+    table(
+        "An iteration of LIT-MH-1",
+        ["Program", "µs", "Ratio"],
+        [(k, v, v / each["raybvs"]) for k, v in each.items()],
+    )
+
+
+def plot(options: Any) -> None:
+    import matplotlib.pyplot as plt
+
+    figure, panels = plt.subplots(
+        1, len(options.problems), figsize=(10, 3.2), squeeze=False, layout="constrained"
+    )
+    for name, axes in zip(options.problems, panels[0], strict=True):
+        for program, pairs in json.loads((WORK / f"points-{name}.json").read_text()).items():
+            seconds, error = np.array(pairs).T
+            (marks,) = axes.loglog(seconds, error, "o", label=program)
+            span = np.array([seconds.min(), 300])
+            axes.loglog(span, np.mean(seconds * error) / span, ":", color=marks.get_color())
+        axes.set(title=name, xlabel="Seconds, whole process", xlim=(1, 300))
+    panels[0, 0].set_ylabel("Mean squared error of PIPs")
+    panels[0, 0].legend()
+    figure.savefig(options.figure, dpi=110)
+
+
+if __name__ == "__main__":
+    chosen = arguments(
+        __doc__,
+        parts=["errors", "plot", "susie", "lit"],
+        problems=["mouse", "human", "simulation"],
+        seeds=5,
+        peer_seeds=1,
+        seconds=100.0,
+        millipede="",
+        lit="",
+        figure=str(WORK / "error-time.png"),
+    )
+    for part in chosen.parts:
+        {"errors": errors, "plot": plot, "susie": susie, "lit": lit}[part](chosen)

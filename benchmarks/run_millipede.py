@@ -1,0 +1,28 @@
+"""Run millipede's subset wTGS, in a Python that has it. Arguments as for numpy_wtgs."""
+
+import itertools
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+from millipede import NormalLikelihoodSampler
+
+_BURN_IN = 1000
+
+if __name__ == "__main__":
+    folder, (g, size, seconds, seed) = Path(sys.argv[1]), map(float, sys.argv[2:6])
+    X, y = np.load(folder / "X.npy").T, np.load(folder / "y.npy")
+    p, start = X.shape[1], time.monotonic()
+    subset = 1024 if p < 20_000 else 2048 if p < 100_000 else 8192
+    sampler = NormalLikelihoodSampler(
+        torch.from_numpy(X), torch.from_numpy(y), S=size, tau=1 / g, subset_size=subset
+    )
+    draws = sampler.mcmc_chain(T_burnin=_BURN_IN, T=10**9, seed=int(seed))
+    total, mass = np.zeros(p), 0.0
+    for _, draw in itertools.islice(draws, _BURN_IN, None):
+        total, mass = total + draw.weight.item() * draw.pip.numpy(), mass + draw.weight.item()
+        if time.monotonic() - start > seconds:
+            break
+    np.save(folder / "pip.npy", total / mass)

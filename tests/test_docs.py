@@ -1,0 +1,70 @@
+"""The commands in the README and the tutorial are run, and the references are complete."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import msgspec
+import pytest
+import typer
+
+from raybvs.cli.commands import app
+from raybvs.samplers.registry import SAMPLERS, build_sampler
+from tests.harness import ROOT
+from tests.test_formats import needs_gemma
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.S)
+
+
+def run_page(page, folder):
+    """Blocks marked sh and python are run. Those marked console install software, and are not."""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    shown = ""
+    for language, program in (("sh", ["bash", "-euc"]), ("python", [sys.executable, "-c"])):
+        script = "\n".join(blocks(page, language))
+        assert script
+        done = subprocess.run(
+            [*program, script],
+            cwd=folder,
+            env=os.environ | {"PATH": path},
+            capture_output=True,
+            text=True,
+        )
+        assert done.returncode == 0, done.stderr
+        shown += done.stdout
+    return shown
+
+
+def test_the_readme(tmp_path):
+    assert "Converged." in run_page("README.md", tmp_path)
+    targets = re.findall(r"^make (\w+)", "".join(blocks("README.md", "console")), re.M)
+    assert targets == ["demo", "test"]
+    subprocess.run(["make", "--dry-run", *targets], cwd=ROOT, check=True, capture_output=True)
+
+
+@needs_gemma
+def test_the_tutorial(tmp_path):
+    assert "rs6409750" in run_page("docs/tutorial.md", tmp_path)
+    assert (tmp_path / "cd8/report.html").exists()
+
+
+def test_every_flag_is_documented():
+    page = (ROOT / "docs/command-line.md").read_text()
+    commands = typer.main.get_command(app).commands.values()
+    spellings = [[*p.opts, *p.secondary_opts] for command in commands for p in command.params]
+    assert [
+        s for s in spellings if s[0][0] == "-" and not any(f"`{flag}" in page for flag in s)
+    ] == []
+
+
+@pytest.mark.parametrize("name", SAMPLERS)
+def test_every_sampler_option_is_documented(name):
+    page = (ROOT / "docs/samplers.md").read_text()
+    sampler = build_sampler(
+        name, {}, "binomial" if name in ("olap", "pseudo-prior") else "gaussian"
+    )
+    assert [f.name for f in msgspec.structs.fields(sampler) if f"`{f.name}`" not in page] == []
