@@ -7,6 +7,7 @@ import numpy as np
 
 import raybvs
 from benchmarks.common import SPARSE, Case, arguments, case, simulated, squared_error, table
+from raybvs.samplers.registry import SAMPLERS
 
 
 def _linear(n: int, p: int, rho: float, snr: float, seed: int, model: dict[str, Any]) -> Case:
@@ -102,7 +103,8 @@ def variance(options: Any) -> Iterator[tuple[Any, ...]]:
 def choice(options: Any) -> Iterator[tuple[Any, ...]]:
     """Every sampler with its default options."""
     problems = [case(name, options.answers) for name in ("mouse", "human")]
-    for name in ["parni", "asi", "arn", "arni", "ads", "hamming-ball", "lit", "tgs", "wtgs", "subset-wtgs", "vc-wtgs"]:
+    others = ("exact", "olap", "pseudo-prior", "spike-slab-gibbs", "localization")
+    for name in (name for name in SAMPLERS if name not in others):
         results = [
             p.fit(sampler=name, max_time=options.seconds * 3, precision=1e-5) for p in problems
         ]

@@ -20,6 +20,7 @@ from benchmarks.common import (
     Case,
     arguments,
     case,
+    flags,
     fresh,
     measure,
     simulated,
@@ -117,7 +118,8 @@ def lit(options: Any) -> None:
     )
     np.savetxt(WORK / "lit.ph", y)
     theirs = [options.lit, "-m", WORK / "lit.mat", "-p", WORK / "lit.ph", "-o", WORK / "lit-out"]
-    theirs += ["-r", "1", "--kappa", "2", "--g-exp", "3", "--start", "10", "--add-max", "1", "--del-max", "0", "--add-min", "-1", "--del-min", "-1"]
+    theirs += flags({"kappa": 2, "g_exp": 3, "start": 10})
+    theirs += flags({"add_max": 1, "del_max": 0, "add_min": -1, "del_min": -1})
     run = {"sampler": "lit", "chains": 1, "workers": 1, "warmup": 0, "start": "null"}
     problem.run(iterations=10, **run)
     costs = {"raybvs": [problem.run(iterations=count, **run)[1] for count in (2000, 8000)]}

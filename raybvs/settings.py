@@ -112,6 +112,13 @@ class Resources(Options, frozen=True):
     shards: Annotated[int, Meta(ge=0, le=100_000)] | None = None
     checkpoint_interval: Annotated[float, Meta(ge=0)] = 30.0
 
+    def __post_init__(self) -> None:
+        if self.ray is not None and not re.fullmatch(r"local|auto|[^/]+:\d{1,5}", self.ray):
+            raise InputError(
+                f"--ray must be local, auto or HOST:PORT, not {self.ray!r}. Run the command on a "
+                "node of the cluster, or submit it there as a Ray job."
+            )
+
 
 class Reporting(Options, frozen=True):
     """How credible sets are drawn."""
@@ -215,5 +222,9 @@ def _describe(info: Any) -> str:
         return f"{noun} {' and '.join(limits)}".strip()
     if isinstance(info, kinds.TupleType):
         return f"{len(info.item_types)} values, each {_describe(info.item_types[0])}"
-    names = {kinds.BoolType: "true or false", kinds.DictType: "a dict", kinds.NoneType: ""}
+    names: dict[Any, str] = {
+        kinds.BoolType: "true or false",
+        kinds.DictType: "a dict",
+        kinds.NoneType: "",
+    }
     return names.get(type(info), "text")

@@ -92,8 +92,9 @@ def _prepare(
     )
     sampler = build_sampler(name, options, settings.family)
     sampler.check(problem)
-    if (settings.expected_size or 0) > prior.expected_size and inputs is not None:
-        account.notes.append(f"--expected-size is not below p, so {prior.expected_size:g} is used.")
+    note = f"--expected-size is not below p, so {prior.expected_size:g} is used."
+    if (settings.expected_size or 0) > prior.expected_size and note not in account.notes:
+        account.notes.append(note)
     record = Manifest(
         raybvs_version=__version__,
         n=problem.n,

@@ -14,12 +14,14 @@ so an inner product is a few popcounts, and centring and imputation are correcti
 import numpy as np
 
 from raybvs.native import simd
-from raybvs.native.jit import helper, inline, kernel
-from raybvs.native.pointers import floats_at, singles_at, words_at
+from raybvs.native.jit import helper, inline, int64, kernel
+from raybvs.native.pointers import floats_at, prefetch, singles_at, words_at
 from raybvs.native.simd import LANES, load, popcount
 from raybvs.native.structs import Floats, Floats2D, Ints, Struct
 
 PACKED, SINGLE, DOUBLE = 0, 1, 2
+
+_Packed = tuple[int, float, int]  # A packed column's address, centre and count of −1s.
 
 # Entries 8b to 8b + 7 are the bits of the byte b.
 _BITS = np.unpackbits(np.arange(256, dtype=np.uint8), bitorder="little").astype(np.float64)
@@ -45,24 +47,36 @@ def _address(columns: Columns, j: int) -> int:
 
 
 @inline
-def _complete_inner(columns: Columns, i: int, j: int) -> float:
-    words = columns.width >> 1
-    a, b = words_at(_address(columns, i), 2 * words), words_at(_address(columns, j), 2 * words)
-    both = opposed = simd.spread_bits(0)
-    for w in range(0, words, LANES):
-        homozygous = load(a, w) & load(b, w)
-        both += popcount(homozygous)
-        opposed += popcount(homozygous & (load(a, words + w) ^ load(b, words + w)))
-    product = simd.total(both - opposed - opposed)
-    return product - columns.n * (columns.centre[i] * columns.centre[j])
+def _packed(columns: Columns, j: int) -> _Packed:
+    return _address(columns, j), columns.centre[j], columns.lows[j]
 
 
 @inline
-def _imputed_inner(columns: Columns, i: int, j: int) -> float:
-    words = columns.width >> 1
-    a, b = words_at(_address(columns, i), 2 * words), words_at(_address(columns, j), 2 * words)
+def _look_ahead(address: int) -> None:
+    """Reading two planes in step defeats the CPU's own prefetcher, which halves the speed."""
+    prefetch(address)
+    prefetch(address + 64)
+
+
+@inline
+def _complete_inner(first: _Packed, second: _Packed, n: int, words: int, ahead: int) -> float:
+    a, b = words_at(first[0], 2 * words), words_at(second[0], 2 * words)
+    both = opposed = simd.spread_bits(0)
+    for w in range(0, words, LANES):
+        _look_ahead(second[0] + ahead + 16 * w)
+        homozygous = load(a, w) & load(b, w)
+        both += popcount(homozygous)
+        opposed += popcount(homozygous & (load(a, words + w) ^ load(b, words + w)))
+    return simd.total(both - opposed - opposed) - n * (first[1] * second[1])
+
+
+@inline
+def _imputed_inner(first: _Packed, second: _Packed, n: int, words: int, ahead: int) -> float:
+    (a_address, a_mean, a_lows), (b_address, b_mean, b_lows) = first, second
+    a, b = words_at(a_address, 2 * words), words_at(b_address, 2 * words)
     product = gaps = shared_gaps = simd.spread_bits(0)
     for w in range(0, words, LANES):
+        _look_ahead(b_address + ahead + 16 * w)
         a_homozygous, a_low = load(a, w), load(a, words + w)
         b_homozygous, b_low = load(b, w), load(b, words + w)
         a_missing, b_missing = a_low & (a_homozygous ^ -1), b_low & (b_homozygous ^ -1)
@@ -75,13 +89,11 @@ def _imputed_inner(columns: Columns, i: int, j: int) -> float:
         gaps += popcount(b_homozygous & (b_low ^ a_missing)) << 32
         shared_gaps += popcount(a_missing & b_missing)
     gap_counts, counts = simd.total(gaps), simd.total((product << 32) + shared_gaps)
-    a_in_gaps = (gap_counts & 0xFFFFFFFF) - columns.lows[i]
-    b_in_gaps = (gap_counts >> 32) - columns.lows[j]
-    a_mean, b_mean = columns.centre[i], columns.centre[j]
+    a_in_gaps, b_in_gaps = (gap_counts & 0xFFFFFFFF) - a_lows, (gap_counts >> 32) - b_lows
     return (
         (counts >> 32)
         + (b_mean * a_in_gaps + a_mean * b_in_gaps)
-        + ((counts & 0xFFFFFFFF) - columns.n) * (a_mean * b_mean)
+        + ((counts & 0xFFFFFFFF) - n) * (a_mean * b_mean)
     )
 
 
@@ -89,13 +101,34 @@ def _imputed_inner(columns: Columns, i: int, j: int) -> float:
 def inner(columns: Columns, i: int, j: int) -> float:
     """The inner product of two columns. Its bits do not depend on their order."""
     if columns.kind == PACKED:
+        first, second, words = _packed(columns, i), _packed(columns, j), columns.width >> 1
         if columns.has_missing:
-            return _imputed_inner(columns, i, j)
-        return _complete_inner(columns, i, j)
+            return _imputed_inner(first, second, columns.n, words, 0)
+        return _complete_inner(first, second, columns.n, words, 0)
     a, b, width = _address(columns, i), _address(columns, j), columns.width
     if columns.kind == SINGLE:
         return simd.dot(singles_at(a, width), singles_at(b, width), width)
     return simd.dot(floats_at(a, width), floats_at(b, width), width)
+
+
+@helper
+def inner_row(columns: Columns, i: int, start: int, out: Floats) -> None:
+    """:func:`inner` of column ``i`` with those from ``start`` on."""
+    if columns.kind != PACKED:
+        for at in range(len(out)):
+            out[at] = inner(columns, i, start + at)
+        return
+    # Held in locals, since the compiler cannot know that writing ``out`` leaves them alone.
+    first, n, words, stride = _packed(columns, i), columns.n, columns.width >> 1, columns.stride
+    centre, lows, has_missing = columns.centre[start:], columns.lows[start:], columns.has_missing
+    ahead, address, last_in_block = max(2048, stride), 0, (1 << columns.shift) - 1
+    for at in range(len(out)):
+        follows = at > 0 and (start + at) & last_in_block > 0
+        address = address + stride if follows else _address(columns, start + at)
+        if has_missing:
+            out[at] = _imputed_inner(first, (address, centre[at], lows[at]), n, words, ahead)
+        else:
+            out[at] = _complete_inner(first, (address, centre[at], 0), n, words, ahead)
 
 
 @helper
@@ -112,8 +145,8 @@ def expand(columns: Columns, j: int, scale: float, out: Floats) -> None:
         planes, mean = words_at(address, width), columns.centre[j] * scale
         for i in range(0, n, LANES):
             word, bit = i >> 6, i & 63
-            homozygous = load(_BITS, (np.int64(planes[word]) >> bit & 255) * LANES)
-            low = load(_BITS, (np.int64(planes[(width >> 1) + word]) >> bit & 255) * LANES)
+            homozygous = load(_BITS, (int64(planes[word]) >> bit & 255) * LANES)
+            low = load(_BITS, (int64(planes[(width >> 1) + word]) >> bit & 255) * LANES)
             if_low = simd.fma(homozygous, -2.0 * scale - mean, mean)
             simd.store(out, i, simd.fma(low, if_low, simd.fma(homozygous, scale, -mean)))
         for i in range(n, (n + LANES - 1) & -LANES):

@@ -77,7 +77,8 @@ def independent_terms(
             f"{len(used):,} individuals are too few for an intercept and "
             f"{len(candidates):,} covariate columns."
         )
-    kept, basis = [], np.empty((len(candidates), len(used)))
+    kept: list[tuple[Term, Floats]] = []
+    basis = np.empty((len(candidates), len(used)))
     for term, values in candidates:
         rest = centred = (values - values[0]) - (values - values[0]).mean()
         for _ in range(2):

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from raybvs.native import simd
-from raybvs.native.jit import inline, kernel
+from raybvs.native.jit import inline, int64, kernel
 from raybvs.native.pointers import words_at
 from raybvs.native.simd import LANES, load, popcount
 from raybvs.native.structs import Floats2D, Ints, Ints2D
@@ -49,7 +49,7 @@ def pack_bed(rows: Ints, runs: Ints2D, out: Ints2D) -> None:
         for r in range(len(runs)):
             if runs[r, 0] != loaded:
                 loaded = runs[r, 0]
-                codes = np.int64(source[loaded])
+                codes = int64(source[loaded])
                 homozygous, low = _even_bits(~(codes ^ codes >> 1)), _even_bits(codes)
             bit, mask, word, shift = runs[r, 1], runs[r, 2], runs[r, 3], runs[r, 4]
             planes[word] |= (homozygous >> bit & mask) << shift
@@ -68,8 +68,8 @@ def pack_values(values: Floats2D, out: Ints2D) -> bool:
                 value = row[64 * word + bit]
                 none, one, two, missing = value == 0.0, value == 1.0, value == 2.0, np.isnan(value)
                 hard &= none | one | two | missing
-                homozygous |= np.int64(none | two) << bit
-                low |= np.int64(none | missing) << bit
+                homozygous |= int64(none | two) << bit
+                low |= int64(none | missing) << bit
             out[j, word], out[j, words + word] = homozygous, low
         if not hard:
             return False

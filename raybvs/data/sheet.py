@@ -70,7 +70,7 @@ class Individuals:
         """Ways to match, strictest first. PLINK writes FID_IID where a format has one ID."""
         assert self.iid is not None and other.iid is not None
         strict = [(self.labels, other.labels)] if self.fid and other.fid else []
-        ours, theirs = (_joined(s.fid, s.iid, "_") if s.fid else s.iid for s in (self, other))
+        ours, theirs = (_joined(s.fid, s.iid, "_") if s.fid else s.labels for s in (self, other))
         return [*strict, (self.iid, other.iid), (ours, theirs)]
 
 

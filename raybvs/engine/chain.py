@@ -62,6 +62,7 @@ class _Delegate:
 
     def __init__(self, posterior: Posterior, make: Callable[[Floats2D], Rescorer]) -> None:
         self.posterior, self.make = posterior, make
+        self.callback: object = None
         self.error: BaseException | None = None
 
     def scores(self) -> Scores:
@@ -79,8 +80,8 @@ class _Delegate:
             except BaseException as error:
                 self.error = error
 
-        self.callback = ctypes.CFUNCTYPE(None)(callback)
-        scores.delegate = ctypes.cast(self.callback, ctypes.c_void_p).value or 0
+        self.callback = pointer = ctypes.CFUNCTYPE(None)(callback)
+        scores.delegate = ctypes.cast(pointer, ctypes.c_void_p).value or 0
         return scores
 
 

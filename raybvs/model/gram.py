@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from raybvs.data.columns import Columns, expand, inner
+from raybvs.data.columns import Columns, expand, inner, inner_row
 from raybvs.data.matrix import Matrix
 from raybvs.native import simd
 from raybvs.native.jit import helper, inline, kernel
@@ -64,12 +64,8 @@ def _weighted_inner(gram: Gram, i: int, j: int) -> float:
 
 
 @inline
-def _entry(gram: Gram, i: int, j: int) -> float:
-    regression = gram.regression
-    weighted = len(regression.weights) > 0
-    value = _weighted_inner(gram, i, j) if weighted else inner(gram.columns, i, j)
-    value *= regression.scale[i] * regression.scale[j]
-    loadings = regression.loadings
+def _projected(product: float, scale: Floats, loadings: Floats2D, i: int, j: int) -> float:
+    value = product * (scale[i] * scale[j])
     for c in range(loadings.shape[1]):
         value -= loadings[i, c] * loadings[j, c]
     return value
@@ -78,14 +74,23 @@ def _entry(gram: Gram, i: int, j: int) -> float:
 @helper
 def entry(gram: Gram, i: int, j: int) -> float:
     """G[i, j]. The same bits come out of every row, cache and order of arguments."""
-    return _entry(gram, i, j)
+    regression = gram.regression
+    weighted = len(regression.weights) > 0
+    product = _weighted_inner(gram, i, j) if weighted else inner(gram.columns, i, j)
+    return _projected(product, regression.scale, regression.loadings, i, j)
 
 
 @kernel
 def fill_row(gram: Gram, i: int, start: int, out: Floats) -> None:
     """``out`` = G[i, start : start + len(out)]."""
+    scale, loadings = gram.regression.scale, gram.regression.loadings
+    if len(gram.regression.weights):
+        for at in range(len(out)):
+            out[at] = _weighted_inner(gram, i, start + at)
+    else:
+        inner_row(gram.columns, i, start, out)
     for at in range(len(out)):
-        out[at] = _entry(gram, i, start + at)
+        out[at] = _projected(out[at], scale, loadings, i, start + at)
 
 
 @kernel

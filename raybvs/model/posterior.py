@@ -15,7 +15,7 @@ from raybvs.model.gram import Gram, entry
 from raybvs.model.prior import Prior, log_hyperprior
 from raybvs.model.working import WorkingSet
 from raybvs.native import simd
-from raybvs.native.jit import helper, inline, kernel
+from raybvs.native.jit import helper, inline, int64, kernel
 from raybvs.native.simd import Vector
 from raybvs.native.structs import Floats, Ints, Struct
 
@@ -64,7 +64,7 @@ def set_state(posterior: Posterior, model: Model, state: ModelState) -> Model:
 
 @inline
 def position_of(working: WorkingSet, j: int) -> int:
-    return np.int64(working.position[j]) if len(working.position) else -1
+    return int64(working.position[j]) if len(working.position) else -1
 
 
 @inline

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from filelock import FileLock
 from numba.core import types
 from numba.core.caching import FunctionCache
@@ -24,6 +25,9 @@ from numba.core.registry import CPUDispatcher
 from numba.core.runtime import rtsys
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+# In compiled code `int` keeps its argument's width, and a narrow one compiles its callees anew.
+int64 = cast(Callable[[Any], int], np.int64)
 
 _OPTIONS = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
@@ -101,25 +105,25 @@ def _no_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _decorator(dispatcher: type[_Dispatcher], **options: bool) -> Callable[[F], F]:
-    return lambda function: cast(F, dispatcher(function, targetoptions=_OPTIONS | options))
+def _compiled(function: F, dispatcher: type[_Dispatcher], **options: bool) -> F:
+    return cast(F, dispatcher(function, targetoptions=_OPTIONS | options))
 
 
 def kernel(function: F) -> F:
     """Compile a function that Python calls."""
-    return _decorator(_CachedDispatcher, _nrt=False)(function)
+    return _compiled(function, _CachedDispatcher, _nrt=False)
 
 
 def random_kernel(function: F) -> F:
     """Compile a function to which Python passes a Generator, whose reference must be counted."""
-    return _decorator(_CachedDispatcher, _nrt=True)(function)
+    return _compiled(function, _CachedDispatcher, _nrt=True)
 
 
 def helper(function: F) -> F:
     """Compile a function that only compiled code calls."""
-    return _decorator(_CachedDispatcher, _nrt=False, no_cpython_wrapper=True)(function)
+    return _compiled(function, _CachedDispatcher, _nrt=False, no_cpython_wrapper=True)
 
 
 def inline(function: F) -> F:
     """Compile a small helper into each of its callers."""
-    return _decorator(_Dispatcher, _nrt=False, no_cpython_wrapper=True, forceinline=True)(function)
+    return _compiled(function, _Dispatcher, _nrt=False, no_cpython_wrapper=True, forceinline=True)

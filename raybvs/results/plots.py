@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -54,10 +55,10 @@ class Plot:
         ]
         self.y_ticks = [(float(self.y(v)), text) for v, text in _ticks(*self.y_range, 4)]
 
-    def x(self, values: Floats | float) -> Floats:
+    def x(self, values: Floats | float) -> Any:
         return np.interp(values, self.x_range, (self.left + 6, self.right - 6)).round(1)
 
-    def y(self, values: Floats | float) -> Floats:
+    def y(self, values: Floats | float) -> Any:
         return np.interp(values, self.y_range, (self.bottom, self.top + 8)).round(1)
 
     def scatter(self, x: Floats, y: Floats) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from raybvs.data.builder import as_values
-from raybvs.data.covariates import Term, read_covariate
+from raybvs.data.covariates import Term, align, read_covariate
 from raybvs.data.load import Objects, Study
 from raybvs.data.sheet import Individuals, Sheet
 from raybvs.engine.diagnostics import resample
@@ -115,13 +115,14 @@ def _open(record: Manifest, inputs: Inputs, objects: Objects) -> Study:
 
 def _term_values(study: Study, term: Term, sheets: list[Sheet | None], key: str) -> Floats:
     column, rows = study.find(key, sheets)
-    covariate = read_covariate(column, rows, term.level is not None, study.inputs.minus_nine)
-    if covariate.levels is None and term.level is None:
-        return covariate.values
-    present = [(covariate.levels or [])[int(c)] for c in np.unique(covariate.values) if c >= 0]
+    if term.level is None:
+        return align(column.values(study.inputs.minus_nine), rows)
+    covariate = read_covariate(column, rows, True, study.inputs.minus_nine)
+    levels = covariate.levels or []
+    present = [levels[int(code)] for code in np.unique(covariate.values) if code >= 0]
     if unknown := [level for level in present if level not in term.known_levels]:
         raise InputError(f"{column.title} has the value {unknown[0]!r}, which the run never saw.")
-    code = covariate.levels.index(term.level) if term.level in (covariate.levels or []) else -1  # type: ignore[union-attr, arg-type]
+    code = levels.index(term.level) if term.level in levels else -1
     return np.where(np.isnan(covariate.values), np.nan, covariate.values == code)
 
 

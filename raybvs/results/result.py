@@ -199,7 +199,7 @@ class Result:
         xarray = require("xarray", extra="arviz", purpose="to_arviz")
         rows = largest(self.pip, _ARVIZ_VARIABLES) if variables is None else np.asarray(variables)
         chosen = resample(self._draws.stat("weight"))[:, :, None]
-        draws = Draws(*(np.take_along_axis(array, chosen, axis=1) for array in self._draws))
+        draws = self._draws.transformed(lambda array: np.take_along_axis(array, chosen, axis=1))
         inclusion = np.stack([(draws.variable == j).any(axis=2) for j in rows], axis=2)
         beta = np.stack([(draws.beta * (draws.variable == j)).sum(axis=2) for j in rows], axis=2)
         by_draw = ("chain", "draw")

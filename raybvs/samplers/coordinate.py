@@ -102,7 +102,7 @@ def coordinate_fields(context: Context, visits: int, u: float | None = None) -> 
     problem, glm = context.problem, new_glm(context.problem)
     log_size, active = problem.prior.log_size, context.active
     if u is not None:
-        log_size = -u * math.log(problem.p) * np.arange(len(log_size))
+        log_size = np.arange(len(log_size), dtype=np.float64) * (-u * math.log(problem.p))
     start = context.tuning.shared["lasso"][np.r_[: glm.fixed, glm.fixed + active]]
     theta = np.zeros(len(glm.theta))
     theta[: len(start)] = context.carried.get("theta", start)

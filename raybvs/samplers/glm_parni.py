@@ -29,7 +29,7 @@ from raybvs.model.gram import Regression
 from raybvs.model.posterior import Posterior, flip, flip_ratio, log_model_prior, log_posterior
 from raybvs.model.problem import Problem
 from raybvs.model.surrogate import forward_fit, linearise, mean_and_variance, null_coefficients
-from raybvs.native.jit import helper, inline
+from raybvs.native.jit import helper, inline, int64
 from raybvs.native.structs import Floats, Ints
 from raybvs.samplers.move import Move
 from raybvs.samplers.parni import Parni, ParniMove, walk
@@ -84,9 +84,7 @@ class GlmParniMove(ParniMove):
         """Change the model, and return log(backward / forward probability)."""
         if rng.random() < _BLIND_SHARE:
             order = self.proposal.order
-            j = np.int64(
-                order[below(min(len(order), 32 if rng.random() < 0.5 else len(order)), rng)]
-            )
+            j = int64(order[below(min(len(order), 32 if rng.random() < 0.5 else len(order)), rng)])
             if flip_ratio(posterior, model, j) > -math.inf:
                 flip(posterior, model, j)
             return 0.0
@@ -199,7 +197,7 @@ class GlmParni(Parni, frozen=True):
 
     def move(self, context: Context) -> Move:
         problem, glm = context.problem, new_glm(context.problem)
-        theta, known = np.zeros(len(glm.theta)), context.carried.get("theta", [])
+        theta, known = np.zeros(len(glm.theta)), context.carried.get("theta", np.zeros(0))
         theta[: len(known)] = known
         return GlmParniMove(
             **self.fields(context),

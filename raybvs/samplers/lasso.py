@@ -111,7 +111,9 @@ def penalised_fit(problem: Problem, l1_share: float, threads: int) -> Floats:
 def support(problem: Problem, estimate: Floats) -> Ints:
     """The variables with the largest coefficients, up to a number that a sampler can move from."""
     sizes = np.abs(estimate[len(problem.fixed) :])
-    return largest(sizes, min(np.count_nonzero(sizes), max(problem.n // 4, 1), problem.prior.cap))
+    return largest(
+        sizes, min(int(np.count_nonzero(sizes)), max(problem.n // 4, 1), problem.prior.cap)
+    )
 
 
 def noise_variance(problem: Problem, estimate: Floats) -> float:

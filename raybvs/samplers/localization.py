@@ -9,7 +9,7 @@ to that set. For an orthogonal design each variable is its own mixture of two, a
 
 import heapq
 import math
-from typing import Annotated, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from msgspec import Meta
@@ -227,7 +227,7 @@ class Localization(LassoStarted, frozen=True):
         return shared | {"times": np.append(0.0, np.geomspace(first, last, steps))}
 
     def move(self, context: Context) -> Move:
-        shared = dict(context.tuning.shared)
+        shared: dict[str, Any] = dict(context.tuning.shared)
         del shared["lasso"]
         theta, drift, beta = np.zeros((3, len(shared["variables"])))
         return LocalizationMove(

@@ -13,7 +13,7 @@ from numpy.random import Generator
 
 from raybvs.model.factor import Model, slot_of
 from raybvs.model.posterior import Posterior
-from raybvs.native.jit import helper, inline
+from raybvs.native.jit import helper, inline, int64
 from raybvs.native.structs import Floats, Int32s, Ints, Struct
 
 
@@ -74,7 +74,7 @@ def draw_neighbourhood(
         else:
             bound = 1.0
         if rng.random() * bound < add_scale * rate[at]:
-            j = np.int64(proposal.order[at])
+            j = int64(proposal.order[at])
             if slot_of(model, j) < 0:
                 out[count], count = j, count + 1
         at += 1

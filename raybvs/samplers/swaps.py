@@ -22,7 +22,7 @@ from raybvs.model.posterior import (
     swap_ratio,
 )
 from raybvs.model.working import WorkingSet
-from raybvs.native.jit import helper, inline, kernel
+from raybvs.native.jit import helper, inline, int64, kernel
 from raybvs.native.structs import Floats, Floats2D, Int32s, Ints, Struct
 from raybvs.samplers.pick import below, bisect, by_log_weight, log_sum
 
@@ -140,7 +140,7 @@ def _free_partner(
     if start == stop:
         return -1
     at = bisect(partners.cumulative, start, stop, _total(partners, a) * rng.random())
-    b = np.int64(partners.partner[at])
+    b = int64(partners.partner[at])
     return b if slot_of(model, posterior.working.members[b]) < 0 else -1
 
 

@@ -6,7 +6,7 @@ bytes, so a repeated or late write is harmless. The arrays' shapes are written l
 process that holds the lease, and say how many draws count.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +39,9 @@ class Draws(NamedTuple):
     beta: NDArray[np.float32]
     covariate_effect: Floats2D
     stats: Floats2D
+
+    def transformed(self, function: Callable[[Any], Any]) -> "Draws":
+        return Draws(*map(function, self))
 
     def stat(self, name: str) -> Floats:
         return self.stats[..., STATISTICS.index(name)]
@@ -87,11 +90,12 @@ def commit(
 ) -> None:
     """Write the shapes, the labels and the adaptation history."""
     import zarr
+    from zarr.codecs import ZstdCodec
 
     files: dict[str, Any] = {}
     group = zarr.create_group(zarr.storage.MemoryStore(files))
     options: dict[str, Any] = {
-        "compressors": zarr.codecs.ZstdCodec(level=1, checksum=True),
+        "compressors": ZstdCodec(level=1, checksum=True),
         "chunk_key_encoding": {"name": "default", "separator": "."},
     }
     parameters = list(dict.fromkeys(name for row in history for name in row)) or ["iterations"]
@@ -140,7 +144,7 @@ def read(folder: Folder, extent: Extent, covariates: int, most: int | None = Non
         width = CHUNK_SLOTS if dimension == "slot" else widths[dimension]
         out = np.full((extent.chains, len(chunks), CHUNK_DRAWS, widths[dimension]), fill, dtype)
         for chain, index, part in np.ndindex(*out.shape[:2], -(-out.shape[3] // width)):
-            key = _key(name, chain, chunks[index], part)
+            key = _key(name, chain, int(chunks[index]), part)
             if (data := folder.read(key)) is not None or part == 0:
                 target = out[chain, index, :, part * width : (part + 1) * width]
                 target[:] = _decode(folder, key, data, dtype, width)[:, : target.shape[1]]

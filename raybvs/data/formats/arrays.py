@@ -23,7 +23,7 @@ def _is_pandas(value: Any) -> bool:
 
 def _as_array(value: Any, name: str) -> Any:
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(np.float64).filled(np.nan)
+        return np.ma.filled(value.astype(np.float64), np.nan)
     try:
         return np.asarray(value)
     except ValueError as error:

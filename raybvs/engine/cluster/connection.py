@@ -83,11 +83,6 @@ def _start_local(cpus: int) -> None:
 def _join(address: str) -> None:
     if address != "auto":
         host, _, port = address.rpartition(":")
-        if "://" in address or not host or not port.isdecimal():
-            raise InputError(
-                f"--ray must be local, auto or HOST:PORT, not {address!r}. Run the command on a "
-                "node of the cluster, or submit it there as a Ray job."
-            )
         try:  # Ray would go on trying for minutes.
             socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
         except (OSError, OverflowError) as error:
