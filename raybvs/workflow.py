@@ -130,6 +130,7 @@ def prepare(
         prepared = _prepare(
             dataset, None if objects else inputs, settings, earlier, _threads(resources)
         )
+    memory.release()
     prepared.record.timings["reading"] = time.perf_counter() - began
     for line in dataset.account.lines():
         audience.say(line)
@@ -185,6 +186,8 @@ def execute(
         except Interrupted as stop:
             advice = f" Continue with: raybvs resume {shlex.quote(folder.location)}" * kept
             raise Interrupted(stop.signal_number, f"{stop}{advice}") from None
+        del host, snapshot, state  # Caches and sums that the results have no use for.
+        memory.release()
         with session.timed("results"):
             result = files.conclude(folder, record, prepared.problem, variables, outcome, kept)
             if kept:

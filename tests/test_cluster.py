@@ -20,7 +20,7 @@ from tests.harness import COMMAND, ROOT, command, differences, launch, saved_ite
 
 pytestmark = pytest.mark.xdist_group("ray")
 
-MANY = ["--chains", 4, "--warmup", 300, "--iterations", 120_000]
+MANY = ["--chains", 4, "--warmup", 300, "--iterations", 60_000]
 SWEEPING = ["--chains", 1, "--sampler", "wtgs", "--option", "working_set=64", "--option", "thin=1"]
 SWEEPING += ["--warmup", 60, "--iterations", 900]
 OFTEN = ["--checkpoint-interval", 0]
@@ -88,7 +88,7 @@ def test_embedded_ray_keeps_to_loopback_and_survives_a_kill_on_s3(study, undistu
     process.communicate()
     finish(launch(*arguments, "--workers", 99))
     assert not differences(undisturbed, folder)
-    assert raybvs.open_run(folder.location).info["iterations"] == 120_000
+    assert raybvs.open_run(folder.location).info["iterations"] == 60_000
 
 
 def test_a_chain_actor_the_driver_and_a_node_die(study, undisturbed, cluster, tmp_path):

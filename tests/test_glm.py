@@ -49,7 +49,7 @@ def assert_matches(result, exact):
     [
         ("binomial", "auto", {}),
         ("poisson", "auto", {}),
-        ("binomial", "parni", {"working_set": 2, "weighting": "barker"}),
+        ("binomial", "parni", {"working_set": 3, "weighting": "barker", "thin": 5}),
         ("binomial", "pseudo-prior", {}),
         ("poisson", "pseudo-prior", {"J": 2}),
         ("binomial", "spike-slab-gibbs", {}),

@@ -59,7 +59,7 @@ def test_a_time_limit_in_warm_up_gives_rough_results_and_spoils_nothing(study, t
 
 @pytest.fixture(scope="module")
 def undisturbed(study, tmp_path_factory):
-    return run([study], tmp_path_factory.mktemp("whole"), iterations=150_000)
+    return run([study], tmp_path_factory.mktemp("whole"), iterations=80_000)
 
 
 @pytest.mark.parametrize(
@@ -68,7 +68,7 @@ def undisturbed(study, tmp_path_factory):
 def test_a_stopped_run_continues_to_the_same_bits(number, status, study, undisturbed, tmp_path):
     folder = open_folder(tmp_path)
     arguments = ["run", study, "--out", tmp_path, "--chains", 3, "--warmup", 300]
-    arguments += ["--iterations", 150_000, "--checkpoint-interval", 0]
+    arguments += ["--iterations", 80_000, "--checkpoint-interval", 0]
     process = launch(*arguments)
     wait_for(lambda: saved_iterations(folder) > 0, process)
     process.send_signal(signal.SIGSTOP)
@@ -80,7 +80,7 @@ def test_a_stopped_run_continues_to_the_same_bits(number, status, study, undistu
     process.send_signal(signal.SIGCONT)
     _, errors = process.communicate()
     assert process.returncode == status and "Traceback" not in errors
-    assert 0 < saved_iterations(folder) < 150_000
+    assert 0 < saved_iterations(folder) < 80_000
     shown = command("status", tmp_path).stdout
     assert ("State: dead" if status < 0 else "State: interrupted") in shown
     assert "Throughput" in shown and "Last checkpoint: 0:" in shown

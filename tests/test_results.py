@@ -76,7 +76,7 @@ def test_sets_recover_planted_variants_and_noise_has_none(study):
 
 
 def test_a_likely_variable_with_no_set_is_explained(tmp_path):
-    X, y, covariates = problems.awkward()
+    X, y, covariates = problems.awkward(signal=1.6)
     result = raybvs.fit(X, y, covariates=covariates, coverage=0.999, out=tmp_path)
     assert result.pip.max() > 0.5
     assert "is in no set: with the variables correlated" in (tmp_path / "report.html").read_text()

@@ -39,7 +39,7 @@ SAMPLERS = [
     "asi",
     "arn",
     "arni",
-    "arni weighting=sqrt max_neighbours=3",
+    "arni weighting=sqrt max_neighbours=3 size=2",
     "ads",
     "ads symmetric=true",
     "ads symmetric=true swap_share=0 tempering=on rungs=3",

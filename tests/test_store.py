@@ -138,7 +138,7 @@ def test_the_trace_opens_in_xarray_and_matches_the_result(whole):
         xarray.open_zarr(whole / "trace.zarr", consolidated=False),
         raybvs.open_run(whole),
     )
-    assert (trace.sizes["chain"], trace.sizes["draw"], trace.sizes["round"]) == (2, 300, 10)
+    assert (trace.sizes["chain"], trace.sizes["draw"], trace.sizes["round"]) == (2, 300, 20)
     sizes = trace["stats"].sel(statistic="size")
     assert ((trace["variable"] >= 0).sum("slot") == sizes).all()
     np.testing.assert_array_equal(sizes, result.to_arviz().posterior["size"])

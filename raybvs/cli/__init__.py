@@ -7,6 +7,14 @@ import sys
 from raybvs.errors import InputError, Interrupted, RunError
 
 
+class _NoPandas:
+    """Arrow imports pandas if it can, which takes longer than a small analysis and is of no use."""
+
+    def find_spec(self, name: str, path: object, target: object = None) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError("the raybvs command does not load pandas", name=name)
+
+
 def _terminate(number: int, frame: object) -> None:
     raise Interrupted(number, "Stopped by SIGTERM.")
 
@@ -14,6 +22,8 @@ def _terminate(number: int, frame: object) -> None:
 def main() -> None:
     """Exit with 0 when finished, 2 for bad input, 128 + a signal's number, and 1 otherwise."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # Its own keeps freed memory.
+    sys.meta_path.insert(0, _NoPandas())
     signal.signal(signal.SIGTERM, _terminate)
     from raybvs.cli.commands import app
 

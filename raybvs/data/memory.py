@@ -1,6 +1,7 @@
 """How much memory and how many CPUs this process may use, and how much a run needs."""
 
 import contextlib
+import ctypes
 import math
 import os
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ MAX_VARIABLES = 1_000_000_000
 
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
-_BASE_BYTES = 350_000_000
+_BASE_BYTES = 300_000_000
 _BYTES_PER_VARIABLE = 350
 
 
@@ -51,13 +52,19 @@ def usable_cpus() -> int:
 
 def row_cache_bytes(matrix_bytes: int) -> int:
     """The budget for cached Gram rows in one process."""
-    return max(200_000_000, matrix_bytes // 4)
+    return max(40_000_000, matrix_bytes // 4)
 
 
 def needed(matrix_bytes: int, p: int, covariates: int) -> int:
     """An estimate of a run's peak memory on threads."""
     cache = min(row_cache_bytes(matrix_bytes), 8 * p * p)
     return _BASE_BYTES + matrix_bytes + cache + p * (_BYTES_PER_VARIABLE + 16 * covariates)
+
+
+def release() -> None:
+    """Hand freed memory back. glibc would keep it, and each phase's peak would add to the last."""
+    with contextlib.suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def describe(size: float) -> str:

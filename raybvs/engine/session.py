@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from raybvs.data import memory
 from raybvs.engine.chain import HaltedError
 from raybvs.engine.driver import Outcome, Status
 from raybvs.engine.host import Host
@@ -163,6 +164,7 @@ class Session:
             finally:
                 alarm.cancel()
                 alarm.join()
+            memory.release()
             self.checkpoint(host, goal, publish=False)
             host.halt(bool(self.signal))
             with contextlib.suppress(HaltedError), self.timed("sampling"):

@@ -40,15 +40,19 @@ def split_columns(p: int, parts: int) -> list[Block]:
 
 
 class RowCache:
-    """The most recently used Gram rows of one process, within a memory budget."""
+    """The most recently used Gram rows of one process, within a memory budget.
+
+    The rows of one model are kept whatever the budget, since its scorer holds them anyway.
+    """
 
     def __init__(self, matrix: Matrix) -> None:
         self._room = memory.row_cache_bytes(sum(block.nbytes for block in matrix.blocks))
         self._rows: OrderedDict[tuple[int, int, Block], tuple[Floats, int]] = OrderedDict()
+        self._blocks: set[Block] = set()
         self._lock = threading.Lock()
 
-    def row(self, gram: Gram, version: int, j: int, block: Block) -> tuple[Floats, int]:
-        """A row and its address, which is valid while the caller holds the row."""
+    def row(self, gram: Gram, version: int, j: int, block: Block, size: int) -> tuple[Floats, int]:
+        """A row for a model of some size, and its address, valid while the row is held."""
         key = (version, j, block)
         with self._lock:
             if found := self._rows.get(key):
@@ -61,7 +65,8 @@ class RowCache:
         with self._lock:
             self._room -= 0 if key in self._rows else row.nbytes
             found = self._rows[key] = row, address_of(row)
-            while self._room < 0:
+            self._blocks.add(block)
+            while self._room < 0 and len(self._rows) > (size + 4) * len(self._blocks):
                 self._room += self._rows.popitem(last=False)[1][0].nbytes
         return found
 
@@ -90,7 +95,9 @@ class BlockScorer:
         needed = state.active.tolist()
         if flipped >= 0 and flipped not in needed:
             needed.append(flipped)
-        self._rows = [self._cache.row(self._gram, self._version, j, self._block) for j in needed]
+        self._rows = [
+            self._cache.row(self._gram, self._version, j, self._block, len(needed)) for j in needed
+        ]
         self.scores.rows[: len(needed)] = [address for _, address in self._rows]
         set_state(self._posterior, self._model, state)
         score_domain(self._posterior, self._model, self.scores, flipped)

@@ -85,6 +85,15 @@ def _ticks(low: float, high: float, count: int) -> list[tuple[float, str]]:
     return [(v, f"{v:,.10g}") for v in values.round(12).tolist()]
 
 
+def _merge_labels(marks: list[Mark]) -> None:
+    """Labels that would be printed over each other become one."""
+    for index, mark in enumerate(marks):
+        for other in marks[:index]:
+            if other.label and abs(other.x - mark.x) < 12 and abs(other.y - mark.y) < 10:
+                other.label, mark.label = f"{other.label}, {mark.label}", ""
+                break
+
+
 class Genome:
     """Where each variable lies along one axis: by position if most have one, else by index."""
 
@@ -120,6 +129,7 @@ class Genome:
         for number, found in enumerate(posterior.credible_sets[:200]):
             for rank, j in enumerate(found.members[:20]):
                 self._mark(plot, self.along[j], j, number, "" if rank else str(number + 1))
+        _merge_labels([mark for mark in plot.marks if mark.label])
         return plot
 
     def locus(self, members: list[int], colour: int) -> Plot:

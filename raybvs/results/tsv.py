@@ -32,13 +32,15 @@ def _cells(column: pa.Array) -> pa.Array:
     return pc.fill_null(column.cast(pa.string()), "NA")
 
 
-def encode_rows(batch: pa.RecordBatch) -> bytes:
+def _rows(batch: pa.RecordBatch) -> bytes:
     *cells, last = map(_cells, batch.columns)
     lines = pc.binary_join_element_wise(*cells, last, "\t")
     joined = pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")
     return joined[0].as_buffer().to_pybytes() + b"\n"
 
 
-def to_tsv(table: pa.Table) -> bytes:
-    batches = [batch for batch in table.to_batches(max_chunksize=65_536) if len(batch)]
-    return b"".join(["\t".join(table.column_names).encode() + b"\n", *map(encode_rows, batches)])
+def to_tsv(table: pa.Table) -> bytearray:
+    text = bytearray("\t".join(table.column_names).encode() + b"\n")
+    for batch in table.to_batches(max_chunksize=16_384):
+        text += _rows(batch) if len(batch) else b""
+    return text

@@ -141,7 +141,7 @@ def open_columnar(name: str, names: list[str], n: int, fetch: Any, inputs: Input
     def columns(chosen: Any) -> list[Column]:
         return [
             Column(names[i], name, plain_cells(cells, f"Column {names[i]!r} of {name}"))
-            for i, cells in zip(chosen, fetch(list(chosen)), strict=True)
+            for i, cells in zip(chosen, fetch(list(map(int, chosen))), strict=True)
         ]
 
     if not names:

@@ -38,7 +38,7 @@ def _opened(path: str) -> Iterator[Any]:
     cyvcf2 = require("cyvcf2", extra="vcf", purpose="Reading VCF and BCF")
     cyvcf2.cyvcf2.set_htslib_log_level(0)
     try:
-        with contextlib.closing(cyvcf2.VCF(os.path.abspath(path), lazy=True)) as file:
+        with contextlib.closing(cyvcf2.VCF(os.path.abspath(path))) as file:
             yield file
     except (InputError, MemoryError):
         raise
