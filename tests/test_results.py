@@ -48,9 +48,10 @@ def test_unequal_weights_lower_the_effective_size():
 
 @pytest.mark.parametrize("sampler", ["parni", "wtgs"])
 def test_stated_errors_match_the_real_ones(sampler):
-    X, y, _ = problems.awkward()
-    exact, run = oracle.linear(X, y).pip, {"sampler": sampler, "warmup": 200, "iterations": 400}
-    results = [raybvs.fit(X, y, seed=seed, workers=1, **run) for seed in range(25)]
+    X, y, covariates = problems.awkward()
+    exact = oracle.linear(X, y, covariates).pip
+    run = {"covariates": covariates, "sampler": sampler, "warmup": 1000, "workers": 1}
+    results = [raybvs.fit(X, y, seed=seed, **run) for seed in range(20)]
     z = np.array([(result.pip - exact) / result.pip_mcse for result in results])
     assert 0.6 < z.std() < 1.25 and np.mean(np.abs(z) < 2) > 0.9
 

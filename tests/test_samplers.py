@@ -70,6 +70,8 @@ def sample(spec, name):
     sampler, *pairs = spec.split()
     options = {"swaps": 0} | dict(pair.split("=") for pair in pairs)
     run = {"chains": 4, "warmup": 1000, "precision": TOLERANCE / 4, "max_time": 200, "workers": 1}
+    if "working_set" in options:  # Effects outside it come from the stored draws, so store more.
+        run["precision"] /= 2
     return raybvs.fit(X, y, sampler=sampler, options=options, **model, **run), exact
 
 

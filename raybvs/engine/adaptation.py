@@ -23,12 +23,17 @@ _WORTH_TRACKING = 2e-4  # The inclusion estimate that earns a place in the worki
 _SMALLEST_WORKING_SET = 256
 _DISAGREEMENT = 0.04  # A variance between chains' PIPs over one round.
 _DISCOVERY = 0.2
+_LONG_SHOTS = 40.0
 _TEMPER_AFTER, _MOST_STAGES = 15, 20
 
 
 def survey_work(job: Job, regression: Regression, size: float) -> float:
     """The work of a sweep over all variables, with a Gram row or so to compute."""
     return job.problem.p * (8.0 + 0.03 * size**2 + entry_cost(job.problem.matrix, regression))
+
+
+def _log_odds(chances: Floats) -> Floats:
+    return pad(np.log(chances / (1 - chances)))
 
 
 class Adapter:
@@ -99,11 +104,15 @@ class Adapter:
     def tuning(self, adaptive: Adaptive) -> Tuning:
         sampler, prior = self.sampler, self.problem.prior
         working = self._working_set(adaptive.shared, adaptive.members, adaptive.bounds)
+        floor = sampler.pi0 or min(prior.expected_size / prior.p, 0.02)
         inclusion, reference = adaptive.inclusion, None
         if len(adaptive.heats) > 1:
             inclusion = tempering.reference_inclusion(inclusion, adaptive.members)
-            reference = pad(np.log(inclusion / (1 - inclusion)))
-        floor = sampler.pi0 or min(prior.expected_size / prior.p, 0.02)
+            reference = _log_odds(inclusion)
+        elif not sampler.collapsed:
+            # Beside a costly likelihood scores are cheap, so more long shots are worth a look.
+            reference, inclusion = _log_odds(np.clip(inclusion, floor, 1 - floor)), inclusion.copy()
+            inclusion[adaptive.members] += min(_LONG_SHOTS / len(adaptive.members), 0.05)
         return Tuning(
             regression=self.regression(adaptive.shared),
             working=working,
@@ -131,6 +140,10 @@ class Adapter:
         estimate[adaptive.members] = 0.0
         discovered = estimate.max() > _DISCOVERY
         estimate[adaptive.members] = by_chain.mean(axis=0)
+        if not sampler.collapsed:  # Its scores are only a guide, so its draws have a say too.
+            estimate = np.maximum(
+                estimate, self._frequencies(reports) - 1 / schedule.WARMUP_DRAWS / len(reports)
+            )
         adaptive.inclusion = _MEMORY * adaptive.inclusion + (1 - _MEMORY) * estimate
         disagreement = float(by_chain.var(axis=0).max())
         adaptive.history.append(
@@ -155,17 +168,18 @@ class Adapter:
             adaptive.shared, self._regression = shared, None
         self._choose_members(adaptive)
 
+    def _frequencies(self, reports: list[Report]) -> Floats:
+        drawn = np.concatenate([report.draws.variable.ravel() for report in reports])
+        columns = self.problem.design.kept.searchsorted(drawn[drawn >= 0])
+        return np.bincount(columns, None, self.problem.p) / sum(len(r.draws.stats) for r in reports)
+
     def _explore(
         self, state: DriverState, plan: Plan, reports: list[Report], totals: dict[str, float]
     ) -> Floats:
         """Estimates for the variables outside the working set."""
         adaptive, problem = state.adaptive, self.problem
         if len(adaptive.members) == problem.p or not self.sampler.explores:
-            drawn = np.concatenate([report.draws.variable.ravel() for report in reports])
-            counts = np.bincount(
-                problem.design.kept.searchsorted(drawn[drawn >= 0]), None, problem.p
-            )
-            return counts / sum(len(report.draws.stats) for report in reports)
+            return self._frequencies(reports)
         regression = self.regression(adaptive.shared)
         cold = [chain.replicas[0] for chain in state.chains]
         work = survey_work(self.job, regression, float(np.mean([len(r.active) for r in cold])))

@@ -15,7 +15,7 @@ STAGES = 10
 _FIRST_STAGE_WORK, _STAGE_GROWTH = 5e5, 1.5
 _LONGEST_STAGE_WORK = 5e8
 _ROUND_WORK, _LONGEST_ROUND_WORK = 1.5e7, 5e8
-_WARMUP_DRAWS = 16
+WARMUP_DRAWS = 16
 
 
 def _odd(value: float) -> int:
@@ -59,7 +59,7 @@ def plan_warmup(state: DriverState, settings: Settings, sampler: Sampler) -> Pla
         left = adaptive.stages - adaptive.stage
         share = 1 / np.sum(1.25 ** np.arange(left))
         iterations = max(round((settings.warmup - adaptive.iterations) * share), 1)
-    every, thin = min(every, _odd(iterations / 8)), _odd(iterations / _WARMUP_DRAWS)
+    every, thin = min(every, _odd(iterations / 8)), _odd(iterations / WARMUP_DRAWS)
     return Plan(state.round, 0, iterations, every, thin, iterations, conditional, None)
 
 

@@ -257,3 +257,18 @@ def log_posterior(posterior: Posterior, model: Model) -> float:
     if prior.exponent == 0.0:
         return value + 0.5 * model.fit
     return value - prior.exponent * math.log(residual_ss(prior, model, model.fit) / prior.total)
+
+
+@helper
+def log_reference(posterior: Posterior, model: Model) -> float:
+    value = 0.0
+    for slot in range(model.size):
+        value += posterior.reference[model.active[slot]]
+    return value
+
+
+@helper
+def log_tempered(posterior: Posterior, model: Model) -> float:
+    """The log density at the model's heat."""
+    reference = log_reference(posterior, model)
+    return reference + model.heat * (log_posterior(posterior, model) - reference)

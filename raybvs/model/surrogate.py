@@ -35,11 +35,24 @@ def mean_and_variance(problem: Problem, eta: Floats) -> tuple[Floats, Floats]:
     return mean, mean * (1 - mean)
 
 
+def _curvature(problem: Problem, eta: Floats) -> tuple[Floats, Floats]:
+    """y − μ, and weights under which no individual can gain more than their true likelihood can.
+
+    With the variance alone, fitting one outlier would look worth an almost unlimited gain.
+    """
+    y, (mean, variance) = problem.design.trait, mean_and_variance(problem, eta)
+    if problem.settings.family == "poisson":
+        most = y * (np.log(np.maximum(y, 1.0)) - eta) - (y - mean)
+    else:
+        most = np.logaddexp(0.0, eta) - y * eta
+    return y - mean, np.maximum(variance, (y - mean) ** 2 / (2 * np.maximum(most, 0.5)))
+
+
 def linearise(problem: Problem, eta: Floats, threads: int) -> Regression:
     """Expand the likelihood about the linear predictor ``eta``, and integrate out ``fixed``."""
     fixed, scale = problem.fixed, problem.regression.scale
-    mean, weights = mean_and_variance(problem, eta)
-    response = weights * (eta - problem.design.offset) + problem.design.trait - mean
+    residual, weights = _curvature(problem, eta)
+    response = weights * (eta - problem.design.offset) + residual
     precision = (fixed * weights) @ fixed.T + np.eye(len(fixed)) / FIXED_VARIANCE
     whiten = np.linalg.inv(np.linalg.cholesky(precision))
     products = problem.matrix.multiply(np.vstack([whiten @ fixed * weights, response]), threads)

@@ -4,6 +4,9 @@ A reversible stretch of swaps and a PARNI step on the Gaussian surrogate propose
 coefficients θ′ are drawn from a Student t fitted by Newton's method, q(θ′ | γ′). With
 E = π(γ, θ) / (surrogate(γ) q(θ | γ)), the pair is accepted with probability E′ / E. So the
 surrogate affects the speed, never the answer, and costs O(k²) a score where the model costs O(nk²).
+
+Near separation the surrogate can be far off, so some proposals temper it towards the inclusion
+estimates. And a θ in the tail of q would be hard to leave, so some iterations slice-sample it.
 """
 
 import math
@@ -26,19 +29,19 @@ from raybvs.model.glm import (
     solve_upper,
 )
 from raybvs.model.gram import Regression
-from raybvs.model.posterior import Posterior, flip, flip_ratio, log_model_prior, log_posterior
+from raybvs.model.posterior import Posterior, log_model_prior, log_tempered
 from raybvs.model.problem import Problem
 from raybvs.model.surrogate import forward_fit, linearise, mean_and_variance, null_coefficients
-from raybvs.native.jit import helper, inline, int64
+from raybvs.native.jit import helper, inline
 from raybvs.native.structs import Floats, Ints
 from raybvs.samplers.move import Move
 from raybvs.samplers.parni import Parni, ParniMove, walk
-from raybvs.samplers.pick import below
 from raybvs.samplers.protocol import Arrays, Context
 from raybvs.samplers.swaps import swap_partners
 from raybvs.settings import Family
 
-_BLIND_SHARE = 0.05  # Of proposals that ignore the surrogate, in case it is far off somewhere.
+_GUIDED_SHARE, _BLIND_SHARE = 0.65, 0.05  # Of proposals, by how far they trust the surrogate.
+_SLICE_SHARE = 0.12
 _NEWTON_TOLERANCE = 0.5
 _REFIT_DISTANCE = 25.0  # Twice the log likelihood between the old and the new expansion point.
 
@@ -56,6 +59,8 @@ class GlmParniMove(ParniMove):
     def step(self, posterior: Posterior, model: Model, rng: Generator) -> None:
         if math.isnan(self.log_excess):
             self.begin(posterior, model)
+        if rng.random() < _SLICE_SHARE:
+            self.slice(posterior, model, rng)
         high, jumped = rng.random() < 0.5, self.jumped
         copy_model(self.before, model)
         log_ratio = self.propose(posterior, model, self.high_omega if high else self.low_omega, rng)
@@ -82,15 +87,13 @@ class GlmParniMove(ParniMove):
     @helper
     def propose(self, posterior: Posterior, model: Model, omega: float, rng: Generator) -> float:
         """Change the model, and return log(backward / forward probability)."""
-        if rng.random() < _BLIND_SHARE:
-            order = self.proposal.order
-            j = int64(order[below(min(len(order), 32 if rng.random() < 0.5 else len(order)), rng)])
-            if flip_ratio(posterior, model, j) > -math.inf:
-                flip(posterior, model, j)
-            return 0.0
-        before = log_posterior(posterior, model)
+        trust = rng.random()
+        if trust > _GUIDED_SHARE:
+            model.heat = 0.0 if trust > 1.0 - _BLIND_SHARE else rng.random() ** 2
+            omega *= 0.1 + 0.9 * model.heat
+        before = log_tempered(posterior, model)
         # The same number of swaps on either side keeps the whole stretch reversible.
-        swaps = int(rng.random() * (1.0 + omega * self.swaps.count))
+        swaps = int(rng.random() * (1.0 + 0.5 * omega * self.swaps.count))
         for _ in range(swaps):
             swap_partners(self.swaps, posterior, model, rng)
         log_ratio, _ = walk(self, posterior, model, omega, rng)
@@ -98,7 +101,32 @@ class GlmParniMove(ParniMove):
             copy_model(model, posterior.spare)
         for _ in range(swaps):
             swap_partners(self.swaps, posterior, model, rng)
-        return before - log_posterior(posterior, model)
+        log_ratio = before - log_tempered(posterior, model)
+        model.heat = 1.0
+        return log_ratio
+
+    @helper
+    def slice(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+        """Elliptical slice sampling of θ about the Gaussian that q is built on."""
+        self.fit(posterior, model)
+        glm, across = self.glm, self.glm.step
+        for index in range(glm.dimension):
+            across[index] = rng.standard_normal()
+        solve_upper(glm, across)
+        level = self.current.log_posterior + 0.5 * _distance(glm, self.theta)
+        level -= rng.standard_exponential()
+        angle = 2.0 * math.pi * rng.random()
+        low, high = angle - 2.0 * math.pi, angle
+        while high - low > 1e-9:
+            for index in range(glm.dimension):
+                along = (self.theta[index] - glm.theta[index]) * math.cos(angle)
+                glm.trial[index] = glm.theta[index] + along + across[index] * math.sin(angle)
+            log_joint = self.log_joint(posterior, model, glm.trial)
+            if log_joint + 0.5 * _distance(glm, glm.trial) > level:
+                self.settle(glm.trial, log_joint, log_joint - _log_proposal(glm, glm.trial))
+                return
+            low, high = (angle, high) if angle < 0.0 else (low, angle)
+            angle = low + (high - low) * rng.random()
 
     @helper
     def fit(self, posterior: Posterior, model: Model) -> None:
@@ -160,13 +188,20 @@ def _freedom(glm: Glm) -> float:
 
 
 @helper
-def _log_proposal(glm: Glm, theta: Floats) -> float:
-    dimension, freedom, distance = glm.dimension, _freedom(glm), 0.0
-    for b in range(dimension):
+def _distance(glm: Glm, theta: Floats) -> float:
+    """The squared Mahalanobis distance from the centre of q."""
+    distance = 0.0
+    for b in range(glm.dimension):
         whitened = 0.0
-        for a in range(b, dimension):
+        for a in range(b, glm.dimension):
             whitened += glm.factor[a, b] * (theta[a] - glm.theta[a])
         distance += whitened * whitened
+    return distance
+
+
+@helper
+def _log_proposal(glm: Glm, theta: Floats) -> float:
+    dimension, freedom, distance = glm.dimension, _freedom(glm), _distance(glm, theta)
     half = 0.5 * (freedom + dimension)
     constant = math.lgamma(half) - math.lgamma(0.5 * freedom) + log_root_determinant(glm)
     return (

@@ -11,6 +11,7 @@ import math
 import numpy as np
 from numpy.random import Generator
 
+from raybvs.data.matrix import pad
 from raybvs.model.factor import Model, slot_of
 from raybvs.model.posterior import Posterior
 from raybvs.native.jit import helper, inline, int64
@@ -21,6 +22,7 @@ class Proposal(Struct):
     """``odds`` is π / (1 − π) = A / D. ``order`` lists the variables by falling ``rate``, A."""
 
     odds: Floats
+    log_odds: Floats
     order: Int32s
     rate: Floats
     most: int  # A neighbourhood has practically never more members.
@@ -37,7 +39,11 @@ def build_proposal(inclusion: Floats, floor: float) -> Proposal:
     )
     rate = np.minimum(odds[order], 1.0)
     return Proposal(
-        odds=odds, order=order.astype(np.int32), rate=rate, most=int(2 * rate.sum()) + 200
+        odds=odds,
+        log_odds=pad(np.log(odds)),
+        order=order.astype(np.int32),
+        rate=rate,
+        most=int(2 * rate.sum()) + 200,
     )
 
 
@@ -85,5 +91,5 @@ def draw_neighbourhood(
 @inline
 def reverse_ratio(proposal: Proposal, model: Model, j: int) -> float:
     """log P(j is a neighbour once flipped) − log P(j is a neighbour now)."""
-    log_odds = math.log(proposal.odds[j])
+    log_odds = proposal.log_odds[j]
     return log_odds if slot_of(model, j) >= 0 else -log_odds

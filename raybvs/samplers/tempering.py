@@ -13,7 +13,7 @@ import numpy as np
 from numpy.random import Generator
 
 from raybvs.model.factor import Model
-from raybvs.model.posterior import Posterior, log_posterior
+from raybvs.model.posterior import Posterior, log_posterior, log_reference
 from raybvs.native.jit import helper, inline
 from raybvs.native.structs import Floats, Ints, Struct
 
@@ -42,10 +42,7 @@ def on_rung(ladder: Ladder, rung: int) -> Model:
 @helper
 def _log_excess(posterior: Posterior, model: Model) -> float:
     """log posterior − log reference."""
-    value = log_posterior(posterior, model)
-    for slot in range(model.size):
-        value -= posterior.reference[model.active[slot]]
-    return value
+    return log_posterior(posterior, model) - log_reference(posterior, model)
 
 
 @helper
