@@ -16,7 +16,7 @@ import numpy as np
 from numpy.random import Generator
 
 from raybvs.model.draw import Draw, new_draw
-from raybvs.model.factor import Model, copy_model, new_model, slot_of, unproject
+from raybvs.model.factor import Model, copy_model, new_model, unproject
 from raybvs.model.glm import (
     Glm,
     describe,
@@ -36,12 +36,14 @@ from raybvs.native.jit import helper, inline
 from raybvs.native.structs import Floats, Ints
 from raybvs.samplers.move import Move
 from raybvs.samplers.parni import Parni, ParniMove, walk
+from raybvs.samplers.pick import below
 from raybvs.samplers.protocol import Arrays, Context
 from raybvs.samplers.swaps import swap_partners
 from raybvs.settings import Family
 
 _GUIDED_SHARE, _BLIND_SHARE = 0.65, 0.05  # Of proposals, by how far they trust the surrogate.
 _SLICE_SHARE = 0.12
+_MOST_REPEATS = 4
 _NEWTON_TOLERANCE = 0.5
 _REFIT_DISTANCE = 25.0  # Twice the log likelihood between the old and the new expansion point.
 
@@ -53,6 +55,7 @@ class GlmParniMove(ParniMove):
     theta: Floats
     has_theta: bool
     current: Draw
+    flips: int = 0  # Made by the last proposal's walks. Swaps do not count towards tuning ω.
     log_excess: float = math.nan  # log(π(γ, θ) / q(θ | γ)) at the current state.
 
     @helper
@@ -74,10 +77,7 @@ class GlmParniMove(ParniMove):
             glm.trial[index] += glm.theta[index]
         log_joint = self.log_joint(posterior, model, glm.trial)
         log_excess = log_joint - _log_proposal(glm, glm.trial)
-        flips = self.before.size - model.size
-        for slot in range(model.size):
-            flips += 2 * (slot_of(self.before, model.active[slot]) < 0)
-        if self.accept(model, log_ratio + log_excess - self.log_excess, flips, rng):
+        if self.accept(model, log_ratio + log_excess - self.log_excess, self.flips, rng):
             self.settle(glm.trial, log_joint, log_excess)
         else:
             copy_model(model, self.before)
@@ -87,20 +87,23 @@ class GlmParniMove(ParniMove):
     @helper
     def propose(self, posterior: Posterior, model: Model, omega: float, rng: Generator) -> float:
         """Change the model, and return log(backward / forward probability)."""
-        trust = rng.random()
+        trust, repeats = rng.random(), 1 + below(_MOST_REPEATS, rng)
+        swaps, self.flips = int(rng.random() * (1.0 + 0.5 * self.swaps.count)), 0
         if trust > _GUIDED_SHARE:
             model.heat = 0.0 if trust > 1.0 - _BLIND_SHARE else rng.random() ** 2
-            omega *= 0.1 + 0.9 * model.heat
+            reach = 0.1 + 0.9 * model.heat
+            omega, swaps, repeats = omega * reach, int(swaps * reach), 1
         before = log_tempered(posterior, model)
-        # The same number of swaps on either side keeps the whole stretch reversible.
-        swaps = int(rng.random() * (1.0 + 0.5 * omega * self.swaps.count))
-        for _ in range(swaps):
-            swap_partners(self.swaps, posterior, model, rng)
-        log_ratio, _ = walk(self, posterior, model, omega, rng)
-        if -rng.standard_exponential() > log_ratio:
-            copy_model(model, posterior.spare)
-        for _ in range(swaps):
-            swap_partners(self.swaps, posterior, model, rng)
+        # The same number of swaps on either side of each walk keeps the stretch reversible.
+        for walks in range(repeats + 1):
+            for _ in range(swaps):
+                swap_partners(self.swaps, posterior, model, rng)
+            if walks < repeats:
+                log_ratio, flips = walk(self, posterior, model, omega, rng)
+                if -rng.standard_exponential() > log_ratio:
+                    copy_model(model, posterior.spare)
+                else:
+                    self.flips += flips
         log_ratio = before - log_tempered(posterior, model)
         model.heat = 1.0
         return log_ratio
