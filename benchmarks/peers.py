@@ -122,15 +122,16 @@ def lit(options: Any) -> None:
     theirs += flags({"add_max": 1, "del_max": 0, "add_min": -1, "del_min": -1})
     run = {"sampler": "lit", "chains": 1, "workers": 1, "warmup": 0, "start": "null"}
     problem.run(iterations=10, **run)
-    costs = {"raybvs": [problem.run(iterations=count, **run)[1] for count in (2000, 8000)]}
+    first, later = (problem.run(iterations=count, **run) for count in (2000, 402_000))
+    costs = {
+        "raybvs, first 2,000 iterations": first[0].info["timings"]["sampling"] / 2000,
+        "raybvs": (later[1] - first[1]) / 400_000,
+    }
     if options.lit:
-        costs["The authors' C++"] = [measure([*theirs, "-s", count])[0] for count in (2000, 8000)]
-    each = {name: (long - short) / 6000 * 1e6 for name, (short, long) in costs.items()}
-    table(
-        "An iteration of LIT-MH-1",
-        ["Program", "µs", "Ratio"],
-        [(k, v, v / each["raybvs"]) for k, v in each.items()],
-    )
+        short, long = (measure([*theirs, "-s", count])[0] for count in (1000, 4000))
+        costs["The authors' C++"] = (long - short) / 3000
+    rows = [(name, cost * 1e6, max(costs.values()) / cost) for name, cost in costs.items()]
+    table("An iteration of LIT-MH-1", ["Program", "µs", "Times faster"], rows)
 
 
 def plot(options: Any) -> None:

@@ -57,6 +57,9 @@ SAVED_AS = {
     "thousands": lambda text: quoted(grouped(text, ",")),
     "continental thousands": lambda text: grouped(commas(text), "."),
     "unicode minus": lambda text: text.replace("-", "−"),
+    "ids last": lambda text: re.sub(r"(?m)^(\w+\t\w+)\t(.*)$", r"\2\t\1", text),
+    "remarks": lambda text: text.replace("\n", "\tseen twice\n"),
+    "full-width digits": lambda text: text.replace(".5", ".\uff15"),
     "other case": lambda text: text.replace("FID\tIID\theight", "#fid\tiid\tHEIGHT"),
 }
 
@@ -165,6 +168,24 @@ def test_ids_are_text(save, tmp_path):
 def test_a_fault_is_named_with_its_place(text, message, save, bed):
     with pytest.raises(InputError, match=message):
         read(bed, pheno=save(text))
+
+
+def test_a_total_row_is_not_taken_for_an_individual(save):
+    with pytest.raises(InputError, match="line 16: remove the summary row 'Total'"):
+        read(save(CLEAN + "Total\t\t1\t2\n"), trait="height")
+
+
+def test_a_stray_byte_spoils_only_itself(save, bed):
+    rows = "".join(f"i{i},{['Zürich', 'Oslo'][i % 2]}\n" for i in range(N))
+    covar = save(b"Gr\xf6sse\nIID,site\n" + rows.encode(), "covar.txt")
+    account = read(bed, pheno=save(CLEAN), covar=covar).account
+    assert account.covariates[0].name == "site=Zürich" and "Windows-1252" in account.notes[0]
+
+
+def test_an_empty_covariate_is_named(save, bed):
+    covar = save("IID,age,bmi\n" + "".join(f"i{i},{i},\n" for i in range(N)), "covar.txt")
+    with pytest.raises(InputError, match="'bmi' has no values"):
+        read(bed, pheno=save(CLEAN), covar=covar)
 
 
 def test_a_fam_with_no_trait_points_to_pheno(bed):

@@ -178,6 +178,11 @@ def load(inputs: Inputs, objects: Objects, family: Family, threads: int = 1) -> 
         raise InputError("--offset needs --family poisson or binomial.")
     covariates, offset = _covariates(study, sheets, column), study.offset(sheets)
 
+    for empty in (c.name for c in covariates if np.isnan(c.values).all()):
+        raise InputError(
+            f"The covariate {empty!r} has no values. Name the others with --covariates."
+        )
+
     people = study.chosen_individuals()
     people.drop("not in the phenotype file", rows < 0)
     people.drop("missing the trait", np.isnan(trait))
@@ -188,6 +193,8 @@ def load(inputs: Inputs, objects: Objects, family: Family, threads: int = 1) -> 
     basis, residual = _project(fixed, trait)
 
     reasons, weights = filters.filter_by_name(source.variables, inputs), _prior_weights(study)
+    if source.worded is not None:
+        reasons.drop("not numbers", source.worded)
     reasons.drop("prior weight 0", weights == 0)
     _counts(reasons, "variables")
     matrix = study.read(used, reasons.kept, len(terms))

@@ -1,6 +1,7 @@
 """Numbers as people write them."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -24,7 +25,7 @@ _NUMBER = {".": _pattern(r"\.", ","), ",": _pattern(",", r"\.")}
 
 
 def _normal(text: str) -> str:
-    return text.strip().replace("\u2212", "-")
+    return unicodedata.normalize("NFKC", text).strip().replace("\u2212", "-")
 
 
 def is_value(text: str) -> bool:

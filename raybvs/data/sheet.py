@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from raybvs.data import numbers
-from raybvs.data.layout import id_header
+from raybvs.data.layout import ID_HEADERS, id_header
 from raybvs.data.text import TextTable
 from raybvs.errors import InputError
 from raybvs.native.structs import Floats, Ints
@@ -159,10 +159,24 @@ def find_column(wanted: str, names: list[str], source: str) -> int:
     raise InputError(f"{source} has no column {wanted!r}. {suggest(wanted, names)}")
 
 
-def named_id_columns(header: list[str]) -> int:
-    """How many of the leading columns are IDs, by their names."""
-    names = [id_header(name) for name in header[:2]]
-    return 2 if names == ["fid", "iid"] else int(names[0] in _ID_NAMES)
+def named_id_columns(header: list[str]) -> list[int]:
+    """Which columns are the IDs, by their names: none, IID, or FID and IID."""
+    names = [id_header(name) for name in header]
+    if "iid" in names:
+        return [names.index(name) for name in ID_HEADERS if name in names]
+    return [i for i, name in enumerate(names) if name in _ID_NAMES and (name or i == 0)][:1]
+
+
+def text_columns(
+    table: TextTable, lines: Ints, cells: list[pa.Array], ids: list[int]
+) -> list[Column]:
+    """A PLINK-style file's columns other than its IDs. Without a header they are numbered."""
+    others = [index for index in range(table.width) if index not in ids]
+    names = [table.header[i] if table.header else str(k) for k, i in enumerate(others, 1)]
+    return [
+        Column(name, table.path, cells[index], lines, table.layout.decimal, plink_style=True)
+        for name, index in zip(names, others, strict=True)
+    ]
 
 
 def individuals_from(source: str, count: int, ids: list[pa.Array]) -> Individuals:
@@ -181,19 +195,16 @@ def read_sheet(path: str, inputs: Inputs, genotyped: Individuals) -> Sheet:
     """A phenotype or covariate file, with or without a header and IDs."""
     table = TextTable(path, inputs, plink_style=True)
     lines, cells = table.columns(list(range(table.width)))
-    ids = named_id_columns(table.header) if table.header else 0
-    ids = ids or _unnamed_id_columns(cells, genotyped, headed=table.header is not None)
-    if ids and table.header and table.header[ids - 1] in (genotyped.iid or ()):
+    header = table.header
+    ids = named_id_columns(header) if header else []
+    ids = ids or list(range(_unnamed_id_columns(cells, genotyped, headed=header is not None)))
+    if ids and header and header[ids[-1]] in (genotyped.iid or ()):
         # What looked like a header is an individual's row with a slip in it.
-        found = min(table.header[ids:], key=numbers.is_value)
-        place = table.place(table.layout.first_line - 1, table.header.index(found, ids))
+        found = min(header[len(ids) :], key=numbers.is_value)
+        place = table.place(table.layout.first_line - 1, header.index(found, len(ids)))
         raise InputError(f"{place}: found {found!r}, which is not a number.")
-    names = table.header[ids:] if table.header else [str(i + 1) for i in range(table.width - ids)]
-    columns = [
-        Column(name, path, column, lines, table.layout.decimal, plink_style=True)
-        for name, column in zip(names, cells[ids:], strict=True)
-    ]
-    return Sheet(individuals_from(path, len(lines), cells[:ids]), columns, text_notes(table))
+    individuals = individuals_from(path, len(lines), [cells[index] for index in ids])
+    return Sheet(individuals, text_columns(table, lines, cells, ids), text_notes(table))
 
 
 def looks_like_ids(cells: pa.Array) -> bool:

@@ -6,6 +6,7 @@ import contextlib
 import gzip
 import io
 import lzma
+import re
 import zlib
 from collections.abc import Iterator
 from typing import IO, Any
@@ -25,6 +26,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _CHUNK_CHARACTERS = 1 << 22
 
 
@@ -80,13 +82,14 @@ class TextFile:
 
     def _repair(self, chunk: str) -> str:
         if not chunk.isascii():
-            try:
-                chunk.encode()
-            except UnicodeEncodeError:
-                self.guessed_encoding = True
-                chunk = chunk.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+            chunk, strays = _STRAY_BYTE.subn(_as_windows_1252, chunk)
+            self.guessed_encoding |= strays > 0
             chunk = chunk.replace("\ufeff", "").replace("\u200b", "")
         return chunk.removesuffix("\x1a")
+
+
+def _as_windows_1252(stray: re.Match[str]) -> str:
+    return stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
 
 
 def _unmarked_utf16(head: bytes) -> str | None:

@@ -130,6 +130,8 @@ class Session:
                     status = host.step(goal)
             except HaltedError:
                 break
+            if before.warming_up:
+                memory.release()
             now = time.monotonic()
             gained = status.warmup + status.iterations - before.warmup - before.iterations
             if gained > 0:

@@ -93,5 +93,6 @@ def open_files(inputs: Inputs) -> Source:
         first,
         variables=pa.concat_tables(source.variables for source in sources).combine_chunks(),
         read=read,
+        worded=None if others else first.worded,
         dense_kind=max(source.dense_kind for source in sources),
     )

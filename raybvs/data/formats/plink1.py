@@ -9,7 +9,7 @@ import pyarrow as pa
 from raybvs.data import numbers
 from raybvs.data.builder import BedRows, batches
 from raybvs.data.formats.source import Mask, Source, variable_table
-from raybvs.data.sheet import Column, Sheet, individuals_from
+from raybvs.data.sheet import Sheet, individuals_from, text_columns
 from raybvs.data.text import TextTable
 from raybvs.data.textfile import reading
 from raybvs.errors import InputError
@@ -29,12 +29,9 @@ def _six_columns(path: str, inputs: Inputs) -> TextTable:
 
 def read_fam(path: str, inputs: Inputs) -> Sheet:
     table = _six_columns(path, inputs)
-    lines, (fid, iid, *traits) = table.columns([0, 1, *range(5, table.width)])
-    columns = [
-        Column(str(number), path, cells, lines, table.layout.decimal, plink_style=True)
-        for number, cells in enumerate(traits, 1)
-    ]
-    return Sheet(individuals_from(path, len(lines), [fid, iid]), columns)
+    lines, cells = table.columns(list(range(table.width)))
+    traits = text_columns(table, lines, cells, list(range(5)))
+    return Sheet(individuals_from(path, len(lines), cells[:2]), traits)
 
 
 def positions(table: TextTable, lines: Ints, cells: pa.Array, column: int) -> Ints:

@@ -11,7 +11,7 @@ from raybvs.data.builder import batches
 from raybvs.data.formats import plink1
 from raybvs.data.formats.source import Mask, Source, variable_table
 from raybvs.data.layout import id_header
-from raybvs.data.sheet import Column, Sheet, individuals_from, named_id_columns
+from raybvs.data.sheet import Sheet, individuals_from, named_id_columns, text_columns
 from raybvs.data.text import TextTable
 from raybvs.errors import InputError, require
 from raybvs.settings import Inputs
@@ -26,11 +26,9 @@ def _read_psam(path: str, inputs: Inputs) -> Sheet:
     lines, cells = table.columns(list(range(table.width)))
     ids = named_id_columns(table.header)
     columns = [
-        Column(name, path, column, lines, table.layout.decimal, plink_style=True)
-        for name, column in zip(table.header[ids:], cells[ids:], strict=True)
-        if name.lower() not in _NOT_TRAITS
+        c for c in text_columns(table, lines, cells, ids) if c.name.lower() not in _NOT_TRAITS
     ]
-    return Sheet(individuals_from(path, len(lines), cells[:ids]), columns)
+    return Sheet(individuals_from(path, len(lines), [cells[index] for index in ids]), columns)
 
 
 def _read_pvar(path: str, inputs: Inputs) -> pa.Table:

@@ -40,6 +40,7 @@ class Source:
     sheet: Sheet | None = None
     dense_kind: int = SINGLE
     notes: list[str] = field(default_factory=list)
+    worded: Mask | None = None  # Variables that hold words, and so cannot be used.
 
 
 def variable_table(variable: Any, **known: Any) -> pa.Table:

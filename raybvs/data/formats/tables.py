@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from raybvs.data import memory, numbers
@@ -23,25 +24,30 @@ from raybvs.data.sheet import (
     named_id_columns,
     text_notes,
 )
-from raybvs.data.text import TextTable
+from raybvs.data.text import Rows, TextTable
 from raybvs.errors import InputError
 from raybvs.native.structs import Floats2D, Ints
 from raybvs.settings import Inputs
 
 _RAW_HEADER = ["fid", "iid", "pat", "mat", "sex", "phenotype"]
 _RAW_NAME = re.compile(r"(.*)_([^_(]+)(?:\(/(.*)\))?", re.S)
+_SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "mean", "average")
 _MISSING_CALL = 3
 
 
-def _roles(names: list[str], ids: int, inputs: Inputs, source: str) -> tuple[list[int], Ints]:
-    """The table's columns that the options name as trait, covariate or offset, and the rest."""
+def _roles(
+    names: list[str], ids: list[int], inputs: Inputs, source: str
+) -> tuple[list[str], list[int], Ints]:
+    """The names besides the IDs; the columns named as trait, covariate or offset; and the rest."""
+    others = np.setdiff1d(np.arange(len(names)), ids)
+    listed = [names[index] for index in others]
     wanted = [] if inputs.pheno else [inputs.trait]
     if not inputs.covar and not inputs.pheno:
         wanted += [*inputs.covariates, *inputs.categorical, inputs.offset]
     elif not inputs.covar:
         wanted += [name for name in (*inputs.covariates, inputs.offset) if name in names]
-    own = sorted({ids + find_column(name, names[ids:], source) for name in wanted if name})
-    return own, np.setdiff1d(np.arange(ids, len(names)), own)
+    own = sorted({int(others[find_column(name, listed, source)]) for name in wanted if name})
+    return listed, own, np.setdiff1d(others, own)
 
 
 class _OwnColumns(Sheet):
@@ -83,27 +89,43 @@ def open_text_table(table: TextTable, inputs: Inputs) -> Source:
     names = table.header or [f"V{i + 1}" for i in range(table.width)]
     if [id_header(name) for name in names[:6]] == _RAW_HEADER:
         return _open_raw(table, names)
-    ids = named_id_columns(names) or _worded_ids(next(table.batches()).column(0))
-    own, candidates = _roles(names, ids, inputs, table.path)
-    lines, cells = table.columns([*range(ids), *own])
-    individuals = individuals_from(table.path, len(lines), cells[:ids])
+    first = next(table.batches())
+    ids = named_id_columns(names) or _worded_ids(first.column(0))
+    listed, own, candidates = _roles(names, ids, inputs, table.path)
+    lines, cells = table.columns([*ids, *own])
+    individuals = individuals_from(table.path, len(lines), cells[: len(ids)])
+    for label in (column[-1].as_py() for column in cells[: len(ids)]):
+        if label.lower().rstrip(":") in _SUMMARY_ROWS:
+            raise InputError(f"{table.path}, line {lines[-1]}: remove the summary row {label!r}.")
     columns = [
         Column(names[index], table.path, column, lines, table.layout.decimal)
-        for index, column in zip(own, cells[ids:], strict=True)
+        for index, column in zip(own, cells[len(ids) :], strict=True)
     ]
     return Source(
         individuals,
         variable_table([names[index] for index in candidates]),
         functools.partial(_read_text, table, len(lines), candidates),
-        _OwnColumns(names[ids:], individuals, columns) if columns else None,
+        _OwnColumns(listed, individuals, columns) if columns else None,
         DOUBLE,
         text_notes(table),
+        _worded_columns(first)[candidates],
     )
 
 
-def _worded_ids(first: pa.Array) -> int:
+def _worded_columns(rows: Rows) -> Mask:
+    """The columns, such as remarks, that hold words and not a single number."""
+    width = rows.table.width
+    fields = rows.fields[: 200 * width]
+    numeric = np.asarray(pc.match_substring_regex(fields, r"^\W*\pN")).reshape(-1, width)
+    missing = np.asarray(numbers.is_missing(fields)).reshape(-1, width)
+    return ~numeric.any(axis=0) & ~missing.all(axis=0)
+
+
+def _worded_ids(first: pa.Array) -> list[int]:
     is_text = pa.types.is_string(first.type) and len(first) and not first.null_count
-    return int(is_text and not numbers.is_value(first[0].as_py()) and looks_like_ids(first))
+    return (
+        [0] if is_text and not numbers.is_value(first[0].as_py()) and looks_like_ids(first) else []
+    )
 
 
 def _open_raw(table: TextTable, names: list[str]) -> Source:
@@ -147,15 +169,15 @@ def open_columnar(name: str, names: list[str], n: int, fetch: Any, inputs: Input
     if not names:
         raise InputError(f"{name} has no columns.")
     ids = named_id_columns(names) or _worded_ids(columns([0])[0].cells)
-    own, candidates = _roles(names, ids, inputs, name)
-    individuals = individuals_from(name, n, [column.cells for column in columns(range(ids))])
+    listed, own, candidates = _roles(names, ids, inputs, name)
+    individuals = individuals_from(name, n, [column.cells for column in columns(ids)])
 
     def read(wanted: Mask) -> Iterator[Floats2D]:
         chosen = candidates[wanted]
         for part in batches(len(chosen), n):
             yield np.array([column.values() for column in columns(chosen[part])])
 
-    sheet = _OwnColumns(names[ids:], individuals, columns(own)) if own else None
+    sheet = _OwnColumns(listed, individuals, columns(own)) if own else None
     return Source(individuals, variable_table([names[i] for i in candidates]), read, sheet, DOUBLE)
 
 
