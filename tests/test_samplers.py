@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 
 import raybvs
+from raybvs.engine import tally
+from raybvs.engine.chain import Plan, Report
 from raybvs.samplers import neighbourhood, registry
+from raybvs.store.trace import Draws
 from tests import oracle, problems
 
 TOLERANCE = 0.012
@@ -178,6 +181,16 @@ def test_subset_wtgs_weighs_a_capped_model_with_no_active_anchor():
     options = {"subset_size": 3, "anchor_size": 1, "rao_blackwell": 0}
     result = raybvs.fit(X, y, sampler="subset-wtgs", options=options, max_size=1, precision=0.003)
     np.testing.assert_allclose(result.pip, oracle.linear(X, y, max_size=1).pip, atol=TOLERANCE)
+
+
+def test_an_early_excursion_outside_the_working_set_is_outweighed_in_time():
+    sums, kept = tally.new_tally(chains=1, members=1), np.arange(2)
+    for first, thin, included in ((0, 1, True), (128, 99, False)):
+        draws = Draws(np.ones((128, 1), np.int32), np.ones((128, 1)), None, np.ones((128, 8)))
+        totals, notable = {"proposed": 0, "accepted": 0}, np.full((128, 1), included)
+        report = Report(None, np.ones((1, 1)), np.ones(1), 0, draws, notable, totals, None)
+        tally.fold(sums, Plan(1, first, 128 * thin, 1, thin, 2**14, True, None), [report], kept, 9)
+    assert tally.estimate(sums, kept[:1], 2).pip[1] == pytest.approx(0.01)
 
 
 @pytest.mark.parametrize("m", [4, 6])

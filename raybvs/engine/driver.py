@@ -120,7 +120,7 @@ class Driver:
 
     def _status(self, state: DriverState, goal: Goal) -> Status:
         adaptive, chains = state.adaptive, len(state.chains)
-        error = tally.largest_error(state.tally, state.draws * chains) if state.tally else math.nan
+        error = tally.largest_error(state.tally) if state.tally else math.nan
         if state.tally and self.job.sampler.answer(adaptive.shared):
             error = 0.0
         if goal.iterations is None:
@@ -197,4 +197,4 @@ def estimates_of(state: DriverState, p: int) -> Estimates:
     """The estimates in a state. During warm-up there are only rough PIPs."""
     if state.tally is None:
         return Estimates(np.minimum(state.adaptive.inclusion, 1.0), *np.full((3, p), np.nan))
-    return tally.estimate(state.tally, state.adaptive.members, p, state.draws * len(state.chains))
+    return tally.estimate(state.tally, state.adaptive.members, p)

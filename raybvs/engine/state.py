@@ -56,6 +56,7 @@ class Tally(msgspec.Struct):
 
     # Other variables, when faint in a survey: the rows of `add_faint`.
     faint: Array
+    draw_square_mass: float = 0.0
     survey_mass: float = 0.0
     survey_square_mass: float = 0.0
     survey_credit: float = 0.0

@@ -50,13 +50,16 @@ def fold(tally: Tally, plan: Plan, reports: list[Report], kept: Ints, cap: int) 
         tally.effects += report.effects
         tally.proposed += report.totals["proposed"]
         tally.accepted += report.totals["accepted"]
-        weight = report.draws.stat("weight")
+        # A draw stands for the iterations since the last, or short early rounds would count as
+        # much as long later ones, and an early excursion would never be outweighed.
+        weight = report.draws.stat("weight") * plan.thin
         tally.draw_mass[chain % len(tally.draw_mass)] += weight.sum()
+        tally.draw_square_mass += float(weight @ weight)
         tally.capped_mass += float(weight[report.draws.stat("size") == cap].sum())
-    _fold_notable(tally, reports, kept)
+    _fold_notable(tally, reports, kept, plan.thin)
 
 
-def _fold_notable(tally: Tally, reports: list[Report], kept: Ints) -> None:
+def _fold_notable(tally: Tally, reports: list[Report], kept: Ints, thin: int) -> None:
     found = [kept.searchsorted(report.draws.variable[report.notable]) for report in reports]
     new = np.setdiff1d(np.concatenate(found), tally.seen)
     places = tally.seen.searchsorted(new)
@@ -65,7 +68,7 @@ def _fold_notable(tally: Tally, reports: list[Report], kept: Ints) -> None:
     tally.seen_effects = np.insert(tally.seen_effects, places, 0.0, axis=1)
     for chain, (report, variables) in enumerate(zip(reports, found, strict=True)):
         at = tally.seen.searchsorted(variables)
-        weight = report.draws.stat("weight")[np.nonzero(report.notable)[0]]
+        weight = report.draws.stat("weight")[np.nonzero(report.notable)[0]] * thin
         beta = report.draws.beta[report.notable].astype(np.float64)
         np.add.at(tally.seen_inclusion[chain % len(tally.draw_mass)], at, weight)
         np.add.at(tally.seen_effects[0], at, weight * beta)
@@ -99,20 +102,20 @@ def _member_variance(tally: Tally) -> Floats:
     return np.fmax(by_batch, _ratio_variance(tally.inclusion.sum(axis=1), tally.mass.sum(axis=1)))
 
 
-def _seen_variance(tally: Tally, draws: int) -> Floats:
-    share = tally.seen_inclusion.sum(axis=0) / max(tally.draw_mass.sum(), 1e-300)
-    independent = share * (1 - share) / max(draws, 1)
+def _seen_variance(tally: Tally) -> Floats:
+    mass = max(tally.draw_mass.sum(), 1e-150)
+    share = tally.seen_inclusion.sum(axis=0) / mass
+    independent = share * (1 - share) * tally.draw_square_mass / mass**2
     return np.fmax(_ratio_variance(tally.seen_inclusion, tally.draw_mass), independent)
 
 
-def largest_error(tally: Tally, draws: int) -> float:
+def largest_error(tally: Tally) -> float:
     """The largest Monte Carlo error, leaving out that of the surveys, which needs O(p) work."""
-    variances = np.concatenate([_member_variance(tally), _seen_variance(tally, draws)])
+    variances = np.concatenate([_member_variance(tally), _seen_variance(tally)])
     return float(np.sqrt(variances.max()))
 
 
-def estimate(tally: Tally, members: Ints, p: int, draws: int) -> Estimates:
-    """``draws`` counts the stored draws of all chains."""
+def estimate(tally: Tally, members: Ints, p: int) -> Estimates:
     pip, variance, mean, square = np.zeros((4, p))
     if tally.survey_mass > 0:
         pip, pip_square, mean, square = tally.faint / tally.survey_mass
@@ -120,7 +123,7 @@ def estimate(tally: Tally, members: Ints, p: int, draws: int) -> Estimates:
         variance = np.maximum(pip_square - pip**2, 0.0) / (surveys - 1) if surveys > 1.5 else pip**2
     draw_mass = max(tally.draw_mass.sum(), 1e-300)
     pip[tally.seen] += tally.seen_inclusion.sum(axis=0) / draw_mass
-    variance[tally.seen] += _seen_variance(tally, draws)
+    variance[tally.seen] += _seen_variance(tally)
     mean[tally.seen] += tally.seen_effects[0] / draw_mass
     square[tally.seen] += tally.seen_effects[1] / draw_mass
     mass = max(tally.mass.sum(), 1e-300)
