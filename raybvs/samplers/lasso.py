@@ -6,6 +6,7 @@ from types import ModuleType
 import numpy as np
 
 from raybvs.errors import require
+from raybvs.model.glm import load_model, maximise, new_glm
 from raybvs.model.problem import Problem
 from raybvs.model.surrogate import mean_and_variance, null_coefficients
 from raybvs.native.structs import Floats, Floats2D, Ints
@@ -15,7 +16,10 @@ _MOST_VALUES = 20_000_000  # Beyond this, only the best variables by marginal sc
 _MOST_VARIABLES = 2000
 _FIXED_BOOST = 30.0  # Stretching a column shrinks its penalty, so covariates are nearly free.
 _PATH = np.geomspace(1.0, 1e-6, 41)
-_REWEIGHTINGS = 25
+_REWEIGHTINGS = 4
+# Larger counts are fitted on the log scale with this weight. Their own weights may span twelve
+# orders of magnitude, at which coordinate descent does not converge.
+_LARGE_COUNT = 100.0
 
 
 def scikit_learn() -> ModuleType:
@@ -27,7 +31,7 @@ class _Path:
 
     def __init__(self, problem: Problem, columns: Floats2D, rows: Ints, l1_share: float) -> None:
         self.problem, self.rows, self.columns = problem, rows, np.asfortranarray(columns[rows])
-        self.model = scikit_learn().ElasticNet(l1_ratio=l1_share, warm_start=True, max_iter=200)
+        self.model = scikit_learn().ElasticNet(l1_ratio=l1_share, warm_start=True, max_iter=50)
         self.model.coef_ = self.coefficients = np.zeros(columns.shape[1])
         self.intercept = 0.0 if problem.gaussian else null_coefficients(problem)[0]
 
@@ -54,15 +58,28 @@ def _working(problem: Problem, eta: Floats, rows: Ints) -> tuple[Floats, Floats]
     if problem.gaussian:
         return design.residual[rows] / problem.unit - eta, np.ones(len(rows))
     mean, weights = mean_and_variance(problem, eta + design.offset[rows])
-    return design.trait[rows] - mean, np.maximum(weights, 1e-4)
+    y = design.trait[rows]
+    surplus = _LARGE_COUNT * (np.log(y + 0.5) - eta - design.offset[rows])
+    large = np.maximum(y, mean) > _LARGE_COUNT
+    return np.where(large, surplus, y - mean), np.where(large, _LARGE_COUNT, weights + 1e-4)
 
 
 def _loss(problem: Problem, eta: Floats, rows: Ints) -> float:
-    if problem.gaussian:
-        return float(np.square(_working(problem, eta, rows)[0]).sum())
-    eta, y = np.minimum(eta + problem.design.offset[rows], 300), problem.design.trait[rows]
-    poisson = problem.settings.family == "poisson"
-    return float(((np.exp(eta) if poisson else np.logaddexp(0, eta)) - y * eta).sum())
+    residual, weights = _working(problem, eta, rows)
+    if problem.settings.family != "binomial":
+        return float((residual**2 / np.maximum(weights, 1.0)).sum())
+    eta = eta + problem.design.offset[rows]
+    return float((np.logaddexp(0, eta) - problem.design.trait[rows] * eta).sum())
+
+
+def _refit(problem: Problem, estimate: Floats) -> None:
+    """Fit the support by the true likelihood, which with large counts swamps any penalty."""
+    glm, active = new_glm(problem), support(problem, estimate)
+    load_model(glm, active, len(active))
+    coordinates = np.r_[: glm.fixed, glm.fixed + active]
+    glm.theta[: len(coordinates)] = estimate[coordinates]
+    maximise(glm, 1e-3)
+    estimate[coordinates] = glm.theta[: len(coordinates)]
 
 
 def penalised_fit(problem: Problem, l1_share: float, threads: int) -> Floats:
@@ -82,9 +99,11 @@ def penalised_fit(problem: Problem, l1_share: float, threads: int) -> Floats:
         _Path(problem, columns, rows, l1_share)
         for rows in (everyone, *(everyone[folds != f] for f in range(3)))
     ]
+    whole.fit(1e100)  # The intercept alone.
     residual = _working(problem, whole.predictor(columns), everyone)[0]
     penalties = _PATH * np.abs(standardised @ residual).max() / n / max(l1_share, 0.01)
     losses: list[float] = []
+    most = max(n // 4, 20) if l1_share else np.inf
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # A rough fit is enough, and unconverged ones say so.
         for penalty in penalties:
@@ -95,7 +114,7 @@ def penalised_fit(problem: Problem, l1_share: float, threads: int) -> Floats:
             losses.append(
                 sum(_loss(problem, part.predictor(columns[rows]), rows) for part, rows in pairs)
             )
-            if len(losses) > np.argmin(losses) + 2:
+            if len(losses) > np.argmin(losses) + 2 or np.count_nonzero(part.coefficients) > most:
                 break
         for penalty in penalties[: np.argmin(losses) + 1]:
             whole.fit(penalty)
@@ -105,6 +124,8 @@ def penalised_fit(problem: Problem, l1_share: float, threads: int) -> Floats:
     estimate[fixed + chosen] = (
         whole.coefficients[fixed - 1 :] / spread / problem.regression.scale[chosen]
     )
+    if l1_share > 0 and not problem.gaussian and problem.design.trait.max() > _LARGE_COUNT:
+        _refit(problem, estimate)
     return estimate
 
 
