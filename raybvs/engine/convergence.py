@@ -35,24 +35,30 @@ class Check(msgspec.Struct):
 def new_monitor(chains: int, inclusion: Floats, kept: Ints) -> Monitor:
     """Follows the variables about which warm-up was least sure."""
     leading = kept[np.sort(largest(inclusion * (1.05 - inclusion), _LEADING))]
-    return Monitor(leading, np.zeros((chains, 0, 1 + len(_SCALARS) + len(leading))))
+    return Monitor(leading, np.zeros(0), np.zeros((chains, 0, 1 + len(_SCALARS) + len(leading))))
 
 
-def follow(monitor: Monitor, reports: list[Report], stored: int) -> None:
-    """Add a round's draws, which come after ``stored`` others."""
-    rows = slice(-stored % monitor.stride, None, monitor.stride)
+def follow(monitor: Monitor, reports: list[Report], thin: int) -> None:
+    """Add a round's draws, and space all of them evenly in time.
+
+    Early rounds are stored more densely. Left so, they would dominate the diagnostics, and a long
+    run would be judged by its first few moments.
+    """
     new = [
         np.column_stack(
             [
-                *(report.draws.stat(name)[rows] for name in ("weight", *_SCALARS)),
-                (report.draws.variable[rows, :, None] == monitor.leading).any(axis=1),
+                *(report.draws.stat(name) for name in ("weight", *_SCALARS)),
+                (report.draws.variable[:, :, None] == monitor.leading).any(axis=1),
             ]
         )
         for report in reports
     ]
-    monitor.values = np.concatenate([monitor.values, np.array(new)], axis=1)
-    if monitor.values.shape[1] > max(_MOST_VALUES // len(reports), 600):
-        monitor.values, monitor.stride = monitor.values[:, ::3].copy(), monitor.stride * 3
+    times = np.append(monitor.times, reports[0].draws.stat("iteration"))
+    most = max(_MOST_VALUES // len(reports), 600)
+    spacing = max(thin, int(times.max(initial=0) / most) | 1)
+    kept = np.unique((times - 1) // spacing, return_index=True)[1]
+    monitor.times = times[kept]
+    monitor.values = np.concatenate([monitor.values, np.array(new)], axis=1)[:, kept]
 
 
 def run_checks(monitor: Monitor) -> list[Check]:

@@ -82,7 +82,7 @@ class Driver:
         state.tally = state.tally or tally.new_tally(chains, len(adaptive.members))
         state.monitor = state.monitor or convergence.new_monitor(chains, adaptive.inclusion, kept)
         tally.fold(state.tally, plan, reports, kept, problem.prior.cap)
-        convergence.follow(state.monitor, reports, state.draws)
+        convergence.follow(state.monitor, reports, plan.thin)
         if plan.conditional and len(adaptive.members) < problem.p:
             self._survey(state, tuning, plan, reports)
         state.iterations, state.chunks = state.iterations + plan.iterations, state.chunks + 1

@@ -67,11 +67,11 @@ class Tally(msgspec.Struct):
 
 
 class Monitor(msgspec.Struct):
-    """Every ``stride``-th stored draw of a few quantities, by chain, for diagnostics."""
+    """A few quantities by chain, at the iterations ``times``, for diagnostics."""
 
     leading: Array
+    times: Array
     values: Array
-    stride: int = 1
 
 
 class DriverState(msgspec.Struct):
