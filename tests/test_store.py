@@ -185,4 +185,4 @@ def test_runs_stored_by_each_release_open_and_resume(archive, tmp_path):
         assert np.isfinite(stored.predict(X, covariates=covariates)).all()
         resumed = raybvs.resume(path, iterations=stored.info["iterations"] + 2000)
         assert resumed.info["iterations"] == stored.info["iterations"] + 2000
-        np.testing.assert_allclose(resumed.pip, stored.pip, atol=0.15)
+        assert (np.abs(resumed.pip - stored.pip) < 0.02 + 4 * stored.pip_mcse).all()
