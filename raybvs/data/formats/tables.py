@@ -118,7 +118,7 @@ def _worded_columns(rows: Rows) -> Mask:
     fields = rows.fields[: 200 * width]
     numeric = np.asarray(pc.match_substring_regex(fields, r"^\W*\pN")).reshape(-1, width)
     missing = np.asarray(numbers.is_missing(fields)).reshape(-1, width)
-    return ~numeric.any(axis=0) & ~missing.all(axis=0)
+    return np.asarray(~numeric.any(axis=0) & ~missing.all(axis=0))
 
 
 def _worded_ids(first: pa.Array) -> list[int]:
