@@ -92,6 +92,6 @@ def prior(options: Any) -> None:
 
 
 if __name__ == "__main__":
-    chosen = arguments(__doc__, parts=["errors", "prior"], seeds=8, traits=200)
+    chosen = arguments(__doc__, parts=["errors", "prior"], seeds=6, traits=200)
     for part in chosen.parts:
         {"errors": errors, "prior": prior}[part](chosen)

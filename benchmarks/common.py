@@ -99,6 +99,7 @@ class Case:
     inputs: dict[str, Any] = field(default_factory=dict)
     model: dict[str, Any] = field(default_factory=dict)
     answer: Path | None = None
+    reference_seconds: float = 40.0
 
     def fit(self, **options: Any) -> raybvs.Result:
         return raybvs.fit(self.data, **self.inputs | self.model | options)
@@ -121,7 +122,7 @@ class Case:
             return np.array(rows["index"]), np.array(rows["pip"]), np.array(rows.get("se", 0.0))
         out = WORK / f"reference-{self.name}"
         if not (out / "summary.tsv").exists():
-            self.fit(out=out, seed=999, precision=5e-5, max_time=40)
+            self.fit(out=out, seed=999, precision=5e-5, max_time=self.reference_seconds)
         result = raybvs.open_run(out)
         index = np.flatnonzero(result.pip > 0.002)
         return index, result.pip[index], result.pip_mcse[index]

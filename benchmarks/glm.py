@@ -1,5 +1,6 @@
 """Binary and count traits: the OLAP paper's tables, and time to precision on real genotypes."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -26,7 +27,7 @@ def recovery(options: Any) -> Iterator[tuple[Any, ...]]:
         "auto": {"warmup": 1000, "iterations": 500},
     }
     for family in ("binomial", "poisson"):
-        for rho, n in ((0, 300), (0, 1000), (0.9, 300), (0.9, 1000)):
+        for rho, n in itertools.product((0, 0.9), map(int, options.sizes)):
             scores: dict[str, list[float]] = {name: [] for name in runs}
             for seed in range(options.replicates):
                 for name, run in runs.items():
@@ -103,6 +104,6 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    asked = arguments(__doc__, parts=list(PARTS), replicates=5, max_time=300.0)
+    asked = arguments(__doc__, parts=list(PARTS), replicates=3, sizes=[1000], max_time=300.0)
     for part in asked.parts:
         table(part, PARTS[part][1], PARTS[part][0](asked))

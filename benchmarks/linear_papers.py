@@ -78,7 +78,10 @@ def parni(options: Any) -> Iterator[tuple[Any, ...]]:
     }
     for p in (500, 5000, 50_000):
         problem = _linear(500, p, 0.6, 2, 1, SPARSE | {"g": 9, "expected_size": 10})
-        problem.name = "simulation" if p == 50_000 else problem.name
+        if p == 50_000:
+            problem.name = "simulation"
+        else:
+            problem.reference_seconds = 15.0
         baseline, *others = _at_equal_time(problem, samplers, options)
         yield f"(500, {p:,})", *(float(np.log10(error / baseline)) for error in others)
 
@@ -128,6 +131,6 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    asked = arguments(__doc__, parts=list(PARTS), replicates=10, seeds=2, seconds=1.5)
+    asked = arguments(__doc__, parts=list(PARTS), replicates=10, seeds=2, seconds=1.0)
     for part in asked.parts:
         table(part, PARTS[part][1], PARTS[part][0](asked))

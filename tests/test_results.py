@@ -50,7 +50,7 @@ def test_unequal_weights_lower_the_effective_size():
 def test_stated_errors_match_the_real_ones(sampler):
     X, y, covariates = problems.awkward()
     exact = oracle.linear(X, y, covariates).pip
-    run = {"covariates": covariates, "sampler": sampler, "warmup": 1000, "workers": 1}
+    run = {"covariates": covariates, "sampler": sampler, "warmup": 1000, "iterations": 4000}
     results = [raybvs.fit(X, y, seed=seed, **run) for seed in range(20)]
     z = np.array([(result.pip - exact) / result.pip_mcse for result in results])
     assert 0.6 < z.std() < 1.25 and np.mean(np.abs(z) < 2) > 0.9

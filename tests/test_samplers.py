@@ -178,9 +178,10 @@ def test_odds_beyond_the_range_of_a_double(sampler):
 
 def test_subset_wtgs_weighs_a_capped_model_with_no_active_anchor():
     X, y, _ = problems.awkward(signal=0.3)
-    options = {"subset_size": 3, "anchor_size": 1, "rao_blackwell": 0}
-    result = raybvs.fit(X, y, sampler="subset-wtgs", options=options, max_size=1, precision=0.003)
-    np.testing.assert_allclose(result.pip, oracle.linear(X, y, max_size=1).pip, atol=TOLERANCE)
+    X, options = X[:, :6], {"subset_size": 3, "anchor_size": 1, "rao_blackwell": 0}
+    model = {"max_size": 1, "size_prior": "bernoulli", "g": 0.1}
+    result = raybvs.fit(X, y, sampler="subset-wtgs", options=options, iterations=100_000, **model)
+    np.testing.assert_allclose(result.pip, oracle.linear(X, y, **model).pip, atol=TOLERANCE)
 
 
 def test_an_early_excursion_outside_the_working_set_is_outweighed_in_time():

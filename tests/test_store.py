@@ -169,12 +169,14 @@ class TestLease:
                 silent.check()
 
 
-@pytest.mark.parametrize("archive", sorted((ROOT / "tests/stored").glob("*.tar.gz")), ids=str)
+@pytest.mark.parametrize(
+    "archive", sorted((ROOT / "tests/stored").glob("*.tar.gz")), ids=os.path.basename
+)
 def test_runs_stored_by_each_release_open_and_resume(archive, tmp_path):
     """Never remake these. A new format adds an archive of its own."""
     with tarfile.open(archive) as file:
         file.extractall(tmp_path, filter="data")
-    X, _, covariates = problems.awkward()
+    X, y, covariates = problems.awkward(signal=1.6)
     runs = sorted(tmp_path.iterdir())
     assert runs
     for path in runs:
@@ -183,6 +185,10 @@ def test_runs_stored_by_each_release_open_and_resume(archive, tmp_path):
             len(stored.pip) == 9 and len(stored.top_models) and len(stored.covariate_effects) == 3
         )
         assert np.isfinite(stored.predict(X, covariates=covariates)).all()
-        resumed = raybvs.resume(path, iterations=stored.info["iterations"] + 2000)
-        assert resumed.info["iterations"] == stored.info["iterations"] + 2000
-        assert (np.abs(resumed.pip - stored.pip) < 0.02 + 4 * stored.pip_mcse).all()
+        total, settings = stored.info["iterations"] + 8000, stored.info["settings"]
+        resumed = raybvs.resume(path, iterations=total)
+        assert resumed.info["iterations"] == total
+        trait = 1.0 * (y > np.median(y)) if settings["family"] == "binomial" else y
+        model = {name: settings[name] for name in ("family", "g")}
+        fresh = raybvs.fit(X, trait, covariates=covariates, **model)
+        np.testing.assert_allclose(resumed.pip, fresh.pip, atol=0.08)
