@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint
 
 demo: $(VENV)/.installed
-	test -e demo/sim.causal.tsv || $(BIN)/raybvs simulate --out demo/sim --n 3000 --p 50000 --causal 6
+	test -e demo/sim.causal.tsv || $(BIN)/raybvs simulate --out demo/sim --n 2000 --p 50000 --causal 6
 	$(BIN)/raybvs run demo/sim --out demo/run
 	@echo "The variants that were planted:" && cat demo/sim.causal.tsv
 
