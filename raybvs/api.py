@@ -68,8 +68,7 @@ def fit(
 
 def resume(directory: Path, *, progress: bool = False, **options: Any) -> Result:
     """Continue or extend a run. ``options`` are the flags of `raybvs resume`."""
-    reporting = {name: options.pop(name, None) for name in Reporting.__struct_fields__}
-    goal, resources = split(options, Goal, Resources)
+    goal, resources, reporting = workflow.resume_options(options)
     with _Quiet(progress) as console:
         result = workflow.resume(open_folder(directory), goal, resources, reporting, console)
     return _with_warnings(result)

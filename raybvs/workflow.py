@@ -30,7 +30,7 @@ from raybvs.results.result import Result
 from raybvs.samplers import starts
 from raybvs.samplers.protocol import Sampler
 from raybvs.samplers.registry import build_sampler, resolve_auto
-from raybvs.settings import Goal, Inputs, Reporting, Resources, Settings, parse
+from raybvs.settings import Goal, Inputs, Reporting, Resources, Settings, parse, split
 from raybvs.store import checkpoints, codec, manifest, tables
 from raybvs.store.folder import Folder, open_folder
 from raybvs.store.lease import Lease
@@ -197,6 +197,14 @@ def execute(
             manifest.write(folder, record)
             folder.delete(manifest.PROGRESS_KEY)
     return result
+
+
+def resume_options(given: dict[str, Any]) -> tuple[Goal, Resources, dict[str, Any]]:
+    """The reporting options stay unparsed, because their defaults are the stored run's."""
+    rest = dict(given)
+    reporting = {name: rest.pop(name, None) for name in Reporting.__struct_fields__}
+    goal, resources = split(rest, Goal, Resources)
+    return goal, resources, reporting
 
 
 def resume(

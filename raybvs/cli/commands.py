@@ -145,11 +145,9 @@ def resume(
     from raybvs import workflow
     from raybvs.cli import show
     from raybvs.console import Console
-    from raybvs.settings import Goal, Reporting, Resources, split
     from raybvs.store.folder import open_folder
 
-    reporting = {name: given.pop(name) for name in Reporting.__struct_fields__}
-    goal, resources = split(given, Goal, Resources)
+    goal, resources, reporting = workflow.resume_options(given)
     folder = open_folder(directory)
     with Console() as console:
         result = workflow.resume(folder, goal, resources, reporting, console)
