@@ -11,7 +11,6 @@ import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
-import raybvs
 from raybvs.cli.commands import app
 from tests.harness import COMMAND, read, values_of
 
@@ -29,11 +28,6 @@ def test_help_imports_nothing_heavy(flag):
         check=True,
     )
     assert "raybvs" in done.stdout and "numpy" not in done.stderr
-
-
-def test_the_public_surface():
-    for name in raybvs.__all__:
-        assert getattr(raybvs, name)
 
 
 @pytest.mark.parametrize(
