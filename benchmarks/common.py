@@ -20,7 +20,8 @@ import raybvs
 from raybvs.data.dataset import Dataset
 from raybvs.data.load import Objects, load
 from raybvs.settings import Inputs, parse
-from raybvs.simulate import Simulation, write_simulation
+from raybvs.simulate import write_simulation
+from raybvs.simulate.plan import Simulation
 
 GEMMA = Path("/usr/share/doc/gemma/example")
 WORK = Path("runs/benchmarks")

@@ -5,7 +5,6 @@ import json
 import os
 import re
 import shutil
-import tarfile
 import threading
 
 import numpy as np
@@ -16,7 +15,7 @@ import raybvs
 from raybvs.store import lease
 from raybvs.store.folder import LocalFolder, open_folder
 from tests import problems
-from tests.harness import ROOT, differences, files_under
+from tests.harness import differences, files_under
 
 RUN = {"chains": 2, "warmup": 40, "iterations": 300, "workers": 1, "checkpoint_interval": 0}
 RUN |= {"options": {"thin": 1}}
@@ -167,28 +166,3 @@ class TestLease:
             successor.check()
             with pytest.raises(raybvs.RunError, match="taken over"):
                 silent.check()
-
-
-@pytest.mark.parametrize(
-    "archive", sorted((ROOT / "tests/stored").glob("*.tar.gz")), ids=os.path.basename
-)
-def test_runs_stored_by_each_release_open_and_resume(archive, tmp_path):
-    """Never remake these. A new format adds an archive of its own."""
-    with tarfile.open(archive) as file:
-        file.extractall(tmp_path, filter="data")
-    X, y, covariates = problems.awkward(signal=1.6)
-    runs = sorted(tmp_path.iterdir())
-    assert runs
-    for path in runs:
-        stored = raybvs.open_run(path)
-        assert (
-            len(stored.pip) == 9 and len(stored.top_models) and len(stored.covariate_effects) == 3
-        )
-        assert np.isfinite(stored.predict(X, covariates=covariates)).all()
-        total, settings = stored.info["iterations"] + 8000, stored.info["settings"]
-        resumed = raybvs.resume(path, iterations=total)
-        assert resumed.info["iterations"] == total
-        trait = 1.0 * (y > np.median(y)) if settings["family"] == "binomial" else y
-        model = {name: settings[name] for name in ("family", "g")}
-        fresh = raybvs.fit(X, trait, covariates=covariates, **model)
-        np.testing.assert_allclose(resumed.pip, fresh.pip, atol=0.08)

@@ -11,6 +11,7 @@ from raybvs._version import __version__
 from raybvs.cli import REPORTED, flags, report_failure
 from raybvs.cli.flags import Text, data, filters, model, running, sampling
 from raybvs.errors import InputError
+from raybvs.simulate.plan import Simulation
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -247,6 +248,6 @@ def simulate(
     """Write genotypes with LD, or a paper's Gaussian design, and a trait with known causes."""
     given = {name: value for name, value in locals().items() if name != "out"}
     from raybvs.settings import parse
-    from raybvs.simulate import Simulation, write_simulation
+    from raybvs.simulate import write_simulation
 
     print("\n".join(write_simulation(out, parse(Simulation, given))))
