@@ -4,7 +4,7 @@ import contextlib
 import shlex
 import tempfile
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import msgspec
@@ -32,9 +32,11 @@ from raybvs.samplers.protocol import Sampler
 from raybvs.samplers.registry import build_sampler, resolve_auto
 from raybvs.settings import Goal, Inputs, Reporting, Resources, Settings, parse, split
 from raybvs.store import checkpoints, codec, manifest, tables
+from raybvs.store.data import store_design, stored_dataset
 from raybvs.store.folder import Folder, open_folder
 from raybvs.store.lease import Lease
 from raybvs.store.manifest import Choice, Manifest
+from raybvs.store.upgrade import FORMAT_VERSION
 
 
 class Audience(Protocol):
@@ -54,6 +56,7 @@ class Prepared:
     sampler: Sampler
     start: Ints | None
     record: Manifest
+    read_again: bool = True  # False if the data are the folder's own copy.
 
 
 def _named_start(dataset: Dataset, start: str | None) -> Ints | None:
@@ -79,7 +82,6 @@ def _prepare(
     inputs: Inputs | None,
     settings: Settings,
     earlier: Manifest | None,
-    threads: int,
 ) -> Prepared:
     problem = build_problem(dataset.design, settings)
     prior, account = problem.prior, dataset.account
@@ -101,7 +103,7 @@ def _prepare(
         goal=Goal(),
         reporting=Reporting(),
         inputs=inputs and inputs.absolute(),
-        fingerprint=dataset.fingerprint(threads),
+        fingerprint=dataset.fingerprint,
         account=account,
     )
     return Prepared(dataset, problem, sampler, _named_start(dataset, settings.start), record)
@@ -124,7 +126,7 @@ def prepare(
     threads = memory.local_workers(resources.workers)
     with threadpool_limits(1):
         dataset = load(inputs, objects, settings.family, threads)
-        prepared = _prepare(dataset, None if objects else inputs, settings, earlier, threads)
+        prepared = _prepare(dataset, None if objects else inputs, settings, earlier)
     memory.release()
     prepared.record.timings["reading"] = time.perf_counter() - began
     for line in dataset.account.lines():
@@ -138,7 +140,9 @@ def _claim(folder: Folder, prepared: Prepared) -> Manifest:
     if (record := manifest.find(folder)) is None:
         return fresh
     manifest.check_settings(folder, record, fresh.settings)
-    manifest.check_data(folder, record, fresh.account, fresh.fingerprint)
+    if prepared.read_again:
+        manifest.check_data(folder, record, prepared.dataset)
+        record.fingerprint, record.fingerprint_version = fresh.fingerprint, FORMAT_VERSION
     record.inputs = fresh.inputs
     return record
 
@@ -172,7 +176,7 @@ def execute(
             session.rewind(state)
             tables.write_parquet(folder, tables.VARIABLES, variables)
             if record.inputs is None:
-                tables.store_design(folder, prepared.problem.design)
+                store_design(folder, prepared.problem.design)
         job = Job(prepared.problem, prepared.sampler, folder, prepared.start)
         snapshot = bytes(codec.encode(state)) if state else None
         try:
@@ -210,10 +214,10 @@ def resume(
     if record.inputs:
         prepared = prepare(record.inputs, Objects(), record.settings, resources, folder, audience)
     else:
-        dataset = tables.stored_dataset(folder, record.account)
         threads = memory.local_workers(resources.workers)
         with threadpool_limits(1):
-            prepared = _prepare(dataset, None, record.settings, record, threads)
+            dataset = stored_dataset(folder, record, threads)
+            prepared = replace(_prepare(dataset, None, record.settings, record), read_again=False)
     if goal.open_ended:
         goal = msgspec.structs.replace(record.goal, max_time=goal.max_time or record.goal.max_time)
     given = {name: value for name, value in reporting.items() if value is not None}

@@ -10,8 +10,10 @@ import threading
 import numpy as np
 import pytest
 import xarray
+from scipy import special
 
 import raybvs
+from raybvs.data.matrix import Matrix
 from raybvs.store import lease
 from raybvs.store.folder import LocalFolder, open_folder
 from tests import problems
@@ -166,3 +168,17 @@ class TestLease:
             successor.check()
             with pytest.raises(raybvs.RunError, match="taken over"):
                 silent.check()
+
+
+@pytest.mark.parametrize("scale", [1.0, 0.9], ids=["calls", "dosages"])
+def test_the_fingerprint_is_of_values_not_of_layout_or_rounding(scale, tmp_path, monkeypatch):
+    run = {"out": tmp_path, "rank_normal": True, **RUN}
+    first = raybvs.fit(DATA[0] * scale, DATA[1], **run)
+    monkeypatch.setattr(Matrix.__module__ + ".BLOCK_BYTES", 1024)
+    monkeypatch.setattr(special, "ndtri", lambda x, exact=special.ndtri: exact(x) * (1 + 1e-15))
+    again = raybvs.fit(np.asfortranarray(DATA[0] * scale), DATA[1], **run)
+    assert again.info["fingerprint"] == first.info["fingerprint"]
+    changed = DATA[0] * scale
+    changed[59, 39] = 0 if changed[59, 39] else scale
+    with pytest.raises(raybvs.InputError, match="differ in the genotypes"):
+        raybvs.fit(changed, DATA[1], **run)

@@ -1,5 +1,6 @@
 """Fill a :class:`Matrix` from a stream of columns, packed for as long as they are hard calls."""
 
+import zlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -57,6 +58,7 @@ class MatrixBuilder:
         self.runs = packing.plan_runs(individuals)
         self.mean, self.sum_of_squares = np.zeros(p), np.zeros(p)
         self.missing, self.lows = np.zeros(p, np.int64), np.zeros(p, np.int64)
+        self.checksums = np.zeros(p, np.int64)
         self._begin(PACKED)
 
     def _begin(self, kind: int) -> None:
@@ -124,6 +126,9 @@ class MatrixBuilder:
         for part, numbers, target in self._rows(len(values)):
             gaps = np.isnan(values[part])
             self.missing[numbers] = gaps.sum(axis=1)
+            # Centring rounds, so the values are fingerprinted first: one NaN, and one zero.
+            canonical = np.ascontiguousarray(np.where(gaps, np.inf, values[part] + 0.0), "<f8")
+            self.checksums[numbers] = [zlib.crc32(column) for column in canonical]
             # Measuring from one of its own values makes a constant column exactly zero.
             origin = np.nan_to_num(np.fmin.reduce(values[part], axis=1))[:, None]
             shifted = values[part] - origin
@@ -139,5 +144,5 @@ class MatrixBuilder:
     def finish(self) -> Matrix:
         if self.filled != self.p:
             raise InputError("The data changed while they were being read.")
-        moments = (self.mean, self.sum_of_squares, self.missing, self.lows)
+        moments = (self.mean, self.sum_of_squares, self.missing, self.lows, self.checksums)
         return Matrix(self.kind, self.n, self.shift, self.blocks, *moments)

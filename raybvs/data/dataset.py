@@ -77,17 +77,28 @@ class Dataset:
     design: Design
     variables: pa.Table
     account: Account
+    fingerprint: dict[str, str]
 
-    def fingerprint(self, threads: int) -> dict[str, str]:
-        """A hash of each part of the data, so that a change can be named."""
-        design = self.design
-        names = self.variables["variable"].combine_chunks()
-        joined = pc.binary_join(pa.ListArray.from_arrays([0, len(names)], names), "\n")
-        parts = {
-            "variables": joined[0].as_buffer().to_pybytes() + design.kept.tobytes(),
-            "trait": design.trait.tobytes(),
-            "covariates": design.covariates.tobytes() + design.offset.tobytes(),
-            "genotypes": design.matrix.digest(threads),
-            "prior weights": np.ascontiguousarray(design.prior_weights).tobytes(),
-        }
-        return {name: hashlib.sha256(part).hexdigest()[:32] for name, part in parts.items()}
+
+def take_fingerprint(
+    design: Design, names: pa.ChunkedArray, trait: Floats, threads: int
+) -> dict[str, str]:
+    """A hash of each part of the data, so that a change can be named.
+
+    It must outlive changes of memory layout and of libraries, so it covers values as they were
+    read and nothing that was rounded since. A ``trait`` that is rank-normalised gives its ranks.
+    """
+
+    def numbers(*arrays: np.ndarray) -> bytes:
+        return b"".join((array + 0.0).astype("<f8").tobytes() for array in arrays)
+
+    listed = pa.ListArray.from_arrays([0, len(names)], names.combine_chunks())
+    parts = {
+        "variables": pc.binary_join(listed, "\n")[0].as_buffer().to_pybytes()
+        + numbers(design.kept),
+        "trait": numbers(trait),
+        "covariates": numbers(design.covariates, design.offset),
+        "genotypes": design.matrix.digest(threads),
+        "prior weights": numbers(design.prior_weights),
+    }
+    return {name: hashlib.sha256(part).hexdigest()[:32] for name, part in parts.items()}

@@ -9,7 +9,7 @@ import pyarrow as pa
 from raybvs.data import filters, memory, traits
 from raybvs.data.builder import MatrixBuilder
 from raybvs.data.covariates import EXPLAINED, Covariate, align, independent_terms, read_covariate
-from raybvs.data.dataset import Account, Counts, Dataset, Design
+from raybvs.data.dataset import Account, Counts, Dataset, Design, take_fingerprint
 from raybvs.data.filters import Reasons
 from raybvs.data.formats import arrays, detect
 from raybvs.data.formats.source import Mask, Source
@@ -145,7 +145,7 @@ def _prior_weights(study: Study) -> Floats:
     return weights
 
 
-def _project(covariates: Floats2D, trait: Floats) -> tuple[Floats2D, Floats]:
+def project(covariates: Floats2D, trait: Floats) -> tuple[Floats2D, Floats]:
     """An orthonormal basis of the centred covariates, and what they leave of the trait."""
     centred = covariates - covariates.mean(axis=1, keepdims=True)
     basis = np.ascontiguousarray(np.linalg.qr(centred.T)[0].T)
@@ -190,7 +190,7 @@ def load(inputs: Inputs, objects: Objects, family: Family, threads: int = 1) -> 
     individuals, used = _counts(people, "individuals"), np.flatnonzero(people.kept)
     terms, fixed = independent_terms(covariates, used, notes)
     trait = traits.finish_trait(trait[used], column.title, family, inputs, notes)
-    basis, residual = _project(fixed, trait)
+    basis, residual = project(fixed, trait)
 
     reasons, weights = filters.filter_by_name(source.variables, inputs), _prior_weights(study)
     if source.worded is not None:
@@ -228,4 +228,7 @@ def load(inputs: Inputs, objects: Objects, family: Family, threads: int = 1) -> 
     )
     status = pa.array(reasons.names).take(reasons.codes)
     variables = source.variables.append_column("status", status)
-    return Dataset(design, variables, account)
+    # The ranks are negated, to differ from a trait that has them as its values.
+    as_read = -traits.mean_ranks(trait) if inputs.rank_normal else trait
+    fingerprint = take_fingerprint(design, variables["variable"], as_read, threads)
+    return Dataset(design, variables, account, fingerprint)

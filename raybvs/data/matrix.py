@@ -18,7 +18,9 @@ from raybvs.native.structs import Floats, Floats2D, Ints, address_of
 T = TypeVar("T")
 
 BLOCK_BYTES = 1 << 25
+_CALLS_PER_HASH = 1 << 22  # Part of the fingerprint's definition, and so of the stored format.
 DTYPES = {PACKED: np.int64, SINGLE: np.float32, DOUBLE: np.float64}
+ENCODINGS = {PACKED: "calls", SINGLE: "float32", DOUBLE: "float64"}
 KIND_NAMES = {PACKED: "packed calls", SINGLE: "32-bit values", DOUBLE: "64-bit values"}
 
 
@@ -60,6 +62,7 @@ class Matrix:
     sum_of_squares: Floats
     missing: Ints
     lows: Ints
+    checksums: Ints  # Of each dense column's values as they were read.
 
     @property
     def p(self) -> int:
@@ -115,10 +118,36 @@ class Matrix:
             home, row = divmod(kept[start : start + size], size)
             parts = [self.blocks[block][row[home == block]] for block in np.unique(home)]
             blocks.append(np.concatenate(parts, out=target[: len(row)]))
-        moments = ("mean", "sum_of_squares", "missing", "lows")
+        moments = ("mean", "sum_of_squares", "missing", "lows", "checksums")
         return replace(self, blocks=blocks, **{name: getattr(self, name)[kept] for name in moments})
 
+    def unpadded(self, chosen: slice) -> NDArray[Any]:
+        """Some columns, one to a row: their two bit planes as bytes, or their centred values."""
+        home, row = divmod(np.arange(*chosen.indices(self.p)), 1 << self.shift)
+        parts = [self.blocks[block][row[home == block]] for block in np.unique(home)]
+        return _without_padding(np.concatenate(parts), self.kind, self.n)
+
     def digest(self, threads: int = 1) -> bytes:
-        """A hash of the values."""
-        parts = in_parallel(lambda block: hashlib.sha256(block).digest(), self.blocks, threads)
-        return hashlib.sha256(b"".join(parts) + self.mean.tobytes()).digest()
+        """A hash of the values, whatever the blocks and padding that hold them."""
+        if self.kind != PACKED:
+            return self.checksums.astype("<u4").tobytes()
+
+        def part(start: int) -> bytes:
+            return hashlib.sha256(self.unpadded(slice(start, start + step)).data).digest()
+
+        step = max(_CALLS_PER_HASH // self.n, 1)
+        return b"".join(in_parallel(part, range(0, self.p, step), threads))
+
+
+def _without_padding(columns: NDArray[Any], kind: int, n: int) -> NDArray[Any]:
+    if kind == PACKED:
+        columns, n = columns.view(np.uint8).reshape(len(columns), 2, -1), -(-n // 8)
+    return np.ascontiguousarray(columns[..., :n])
+
+
+def padded_block(columns: NDArray[Any], kind: int, n: int) -> NDArray[Any]:
+    """The inverse of :meth:`Matrix.unpadded`. Any padding that the columns have is ignored."""
+    columns = _without_padding(columns, kind, n)
+    block = np.zeros((len(columns), column_width(kind, n)), DTYPES[kind])
+    block.view(columns.dtype).reshape(*columns.shape[:-1], -1)[..., : columns.shape[-1]] = columns
+    return block

@@ -53,7 +53,7 @@ def finish_trait(
     values: Floats, title: str, family: Family, inputs: Inputs, notes: list[str]
 ) -> Floats:
     """Check the trait of the analysed individuals, and transform it if asked."""
-    levels, inverse, counts = np.unique(values, return_inverse=True, return_counts=True)
+    levels, counts = np.unique(values, return_counts=True)
     if len(levels) == 1:
         raise InputError(f"The trait {title} is constant among the analysed individuals.")
     if len(levels) == 2 and family != "poisson":
@@ -66,5 +66,10 @@ def finish_trait(
         raise InputError(f"--rank-normal makes a Gaussian trait, so it cannot go with {family}.")
     from scipy.special import ndtri
 
-    mean_rank = np.cumsum(counts) - (counts - 1) / 2
-    return ndtri((mean_rank[inverse] - 0.5) / len(values))
+    return ndtri((mean_ranks(values) - 0.5) / len(values))
+
+
+def mean_ranks(values: Floats) -> Floats:
+    """Ranks from 1, of which ties share the mean."""
+    _, inverse, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return (np.cumsum(counts) - (counts - 1) / 2)[inverse]

@@ -51,7 +51,9 @@ class Driver:
 
     def __init__(self, job: Job, pool: Pool, snapshot: bytes | None = None) -> None:
         self.job, self.pool, self.adapter = job, pool, Adapter(job, pool)
-        self.state = codec.decode(snapshot, DriverState) if snapshot else self.adapter.begin()
+        self.state = (
+            codec.decode(snapshot, "checkpoint", DriverState) if snapshot else self.adapter.begin()
+        )
         self.tuning = self.adapter.tuning(self.state.adaptive)
 
     def snapshot(self) -> bytearray:

@@ -31,7 +31,7 @@ def load(folder: Folder, kind: type[T], warn: Callable[[str], None]) -> T | None
         if (data := folder.read(key)) is None:  # A live run has just replaced it.
             return load(folder, kind, warn)
         try:
-            return codec.decode(data, kind)
+            return codec.decode(data, "checkpoint", kind)
         except codec.DamagedError as error:
             warn(f"{folder.location}/{key} is damaged ({error}); going back to the state before.")
     return None

@@ -8,10 +8,12 @@ import msgspec
 import numpy as np
 from numpy.lib import format as npy
 
+from raybvs.store import upgrade
+
 T = TypeVar("T")
 
-_MAGIC = b"raybvs\x00\x01"
-_HEADER = len(_MAGIC) + 32
+_MAGIC = b"raybvs\x00"  # Then a byte for the format's version, and a SHA-256 of the rest.
+_HEADER = len(_MAGIC) + 1 + 32
 _ARRAY = 1
 
 
@@ -28,20 +30,34 @@ def _encode_array(value: Any) -> Any:
     return msgspec.msgpack.Ext(_ARRAY, b"".join([header.getvalue(), array.data]))
 
 
+def _header(version: int, body: memoryview) -> bytes:
+    return _MAGIC + bytes([version]) + hashlib.sha256(body).digest()
+
+
 def encode(value: Any) -> bytearray:
     data = bytearray(_HEADER)
     msgspec.msgpack.Encoder(enc_hook=_encode_array).encode_into(value, data, _HEADER)
-    data[:_HEADER] = _MAGIC + hashlib.sha256(memoryview(data)[_HEADER:]).digest()
+    data[:_HEADER] = _header(upgrade.FORMAT_VERSION, memoryview(data)[_HEADER:])
     return data
 
 
-def decode(data: bytes | bytearray, kind: type[T]) -> T:
-    body = memoryview(data)[_HEADER:]
-    if data[:_HEADER] != _MAGIC + hashlib.sha256(body).digest():
+def _unpack(data: bytes | bytearray) -> tuple[int, Any]:
+    body, versions = memoryview(data)[_HEADER:], range(1, upgrade.FORMAT_VERSION + 1)
+    version = data[len(_MAGIC)] if len(data) >= _HEADER else 0
+    if version not in versions or data[:_HEADER] != _header(version, body):
         raise DamagedError("its checksum does not match")
-    return msgspec.msgpack.decode(
-        body,
-        type=kind,
-        ext_hook=lambda code, array: np.load(io.BytesIO(array), allow_pickle=False),
-        dec_hook=lambda annotation, array: array,
+    return version, msgspec.msgpack.decode(
+        body, ext_hook=lambda code, array: np.load(io.BytesIO(array), allow_pickle=False)
     )
+
+
+def decode(data: bytes | bytearray, kind: upgrade.FileKind, schema: type[T]) -> T:
+    """A file of any released format, as the current ``schema``."""
+    try:
+        return upgrade.build(upgrade.upgraded(kind, *_unpack(data)), schema)
+    except msgspec.ValidationError as error:
+        raise DamagedError(str(error)) from None
+
+
+def decode_array(data: bytes) -> np.ndarray:
+    return _unpack(data)[1]

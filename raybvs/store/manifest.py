@@ -4,13 +4,13 @@ from typing import Any, Literal
 
 import msgspec
 
-from raybvs.data.dataset import Account
+from raybvs.data.dataset import Account, Dataset
 from raybvs.errors import InputError
 from raybvs.settings import Goal, Inputs, Reporting, Settings, flag
-from raybvs.store import lease
+from raybvs.store import format1, lease, upgrade
 from raybvs.store.folder import Folder
+from raybvs.store.upgrade import FORMAT_VERSION
 
-FORMAT_VERSION = 1
 KEY = "run.json"
 PROGRESS_KEY = "progress.json"
 
@@ -51,6 +51,7 @@ class Manifest(msgspec.Struct, kw_only=True):
     reporting: Reporting
     inputs: Inputs | None  # None if the data are stored in the folder.
     fingerprint: dict[str, str]
+    fingerprint_version: int = FORMAT_VERSION  # Older until the data are read again.
     account: Account
     diagnostics: dict[str, Any] = {}
     warnings: list[str] = []
@@ -77,13 +78,15 @@ def find(folder: Folder) -> Manifest | None:
             )
         return None
     try:
-        version = msgspec.json.decode(data, type=dict).get("format_version")
-        if isinstance(version, int) and version > FORMAT_VERSION:
+        fields = msgspec.json.decode(data, type=dict)
+        if not isinstance(version := fields.get("format_version"), int) or version < 1:
+            raise msgspec.ValidationError("it has no format version")
+        if version > FORMAT_VERSION:
             raise InputError(
                 f"{folder.location} has format version {version}, and this raybvs reads up to "
                 f"version {FORMAT_VERSION}. Upgrade raybvs to open it."
             )
-        return msgspec.json.decode(data, type=Manifest)
+        return upgrade.build(upgrade.upgraded("manifest", version, fields), Manifest)
     except (msgspec.DecodeError, UnicodeError) as error:
         raise InputError(f"{folder.location}/{KEY} is not a raybvs manifest: {error}.") from None
 
@@ -129,12 +132,28 @@ def check_settings(folder: Folder, manifest: Manifest, settings: Settings) -> No
     )
 
 
-def check_data(
-    folder: Folder, manifest: Manifest, account: Account, hashes: dict[str, str]
-) -> None:
-    if (was := manifest.n) != (now := account.individuals.used):
+def _fingerprint_like(manifest: Manifest, dataset: Dataset) -> dict[str, str]:
+    """The data's fingerprint, taken in the way that the stored one was."""
+    if manifest.fingerprint_version > 1:
+        return dataset.fingerprint
+    design = dataset.design
+    return format1.fingerprint(
+        names=dataset.variables["variable"].to_pylist(),
+        kept=design.kept,
+        trait=design.trait,
+        covariates=design.covariates,
+        offset=design.offset,
+        prior_weights=design.prior_weights,
+        mean=design.matrix.mean,
+        columns=design.matrix.unpadded,
+    )
+
+
+def check_data(folder: Folder, manifest: Manifest, dataset: Dataset) -> None:
+    if (was := manifest.n) != (now := dataset.account.individuals.used):
         _refuse(folder, [f"its data had {was:,} individuals, and these have {now:,}"])
-    if (was := manifest.p) != (now := account.variables.used):
+    if (was := manifest.p) != (now := dataset.account.variables.used):
         _refuse(folder, [f"its data had {was:,} variables, and these have {now:,}"])
+    hashes = _fingerprint_like(manifest, dataset)
     changed = [name for name, value in manifest.fingerprint.items() if hashes[name] != value]
     _refuse(folder, [f"the data differ in the {' and the '.join(changed)}"] if changed else [])

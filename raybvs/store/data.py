@@ -1,0 +1,94 @@
+"""data/: a copy of data that came from memory, so that their run can be resumed."""
+
+from typing import Literal
+
+import msgspec
+import numpy as np
+
+from raybvs.data import packing
+from raybvs.data.builder import batches
+from raybvs.data.columns import PACKED
+from raybvs.data.dataset import Dataset, Design
+from raybvs.data.load import project
+from raybvs.data.matrix import ENCODINGS, Matrix, padded_block
+from raybvs.errors import InputError
+from raybvs.store import codec, tables
+from raybvs.store.folder import Folder
+from raybvs.store.manifest import Manifest
+
+_DESIGN = "data/design"
+_BLOCK_VALUES = 1 << 24
+
+
+class StoredDesign(msgspec.Struct):
+    """With the ``blocks`` of :meth:`Matrix.unpadded` columns beside it. The rest is derived."""
+
+    encoding: Literal["calls", "float32", "float64"]
+    blocks: int
+    mean: np.ndarray
+    sum_of_squares: np.ndarray
+    missing: np.ndarray
+    trait: np.ndarray
+    offset: np.ndarray
+    covariates: np.ndarray
+    prior_weights: np.ndarray
+    kept: np.ndarray
+
+
+def store_design(folder: Folder, design: Design) -> None:
+    if "design" in folder.names("data"):
+        return
+    matrix = design.matrix
+    parts = list(batches(matrix.p, matrix.n, _BLOCK_VALUES))
+    for index, part in enumerate(parts):
+        folder.write(f"data/block-{index}", codec.encode(matrix.unpadded(part)), durable=True)
+    stored = StoredDesign(
+        encoding=ENCODINGS[matrix.kind],  # type: ignore[arg-type]
+        blocks=len(parts),
+        mean=matrix.mean,
+        sum_of_squares=matrix.sum_of_squares,
+        missing=matrix.missing,
+        trait=design.trait,
+        offset=design.offset,
+        covariates=design.covariates,
+        prior_weights=design.prior_weights,
+        kept=design.kept,
+    )
+    folder.write(_DESIGN, codec.encode(stored), durable=True)
+
+
+def stored_dataset(folder: Folder, record: Manifest, threads: int) -> Dataset:
+    try:
+        stored = codec.decode(folder.read(_DESIGN) or b"", "design", StoredDesign)
+        kind = next(kind for kind, name in ENCODINGS.items() if name == stored.encoding)
+        keys = [f"data/block-{index}" for index in range(stored.blocks)]
+        blocks = [
+            padded_block(codec.decode_array(folder.read(key) or b""), kind, record.n)
+            for key in keys
+        ]
+    except codec.DamagedError:
+        raise InputError(
+            f"The data stored in {folder.location} are missing or damaged. Call fit again with "
+            "the same data and this folder as out."
+        ) from None
+    block, counts = np.concatenate(blocks), np.zeros((record.p, 3), np.int64)
+    if kind == PACKED:
+        packing.count_calls(block, counts)
+    moments = stored.mean, stored.sum_of_squares, stored.missing, counts[:, 1].copy()
+    matrix = Matrix(kind, record.n, 40, [block], *moments, np.zeros(record.p, np.int64))
+    basis, residual = project(stored.covariates, stored.trait)
+    products = matrix.multiply(np.vstack([basis, residual]), threads)
+    design = Design(
+        matrix=matrix,
+        trait=stored.trait,
+        offset=stored.offset,
+        covariates=stored.covariates,
+        basis=basis,
+        residual=residual,
+        loadings=np.ascontiguousarray(products[:, :-1]),
+        cross=np.ascontiguousarray(products[:, -1]),
+        prior_weights=stored.prior_weights,
+        kept=stored.kept,
+    )
+    variables = tables.read_parquet(folder, tables.VARIABLES).drop_columns("mean")
+    return Dataset(design, variables, record.account, record.fingerprint)

@@ -1,0 +1,65 @@
+"""Read the files of earlier formats as the current one would have them.
+
+Each file says its own version, so a folder may mix them: opening changes nothing on disk, and
+resuming rewrites only what it would write anyway. A new format freezes the one before in a module
+like :mod:`raybvs.store.format1`, and adds a step here for each kind of file.
+"""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import msgspec
+
+from raybvs.store import format1
+
+FORMAT_VERSION = 2
+
+Fields = dict[str, Any]
+FileKind = Literal["manifest", "checkpoint", "design"]
+
+
+class _Step(NamedTuple):
+    """From one version to the next. ``schema`` is what the file must have held."""
+
+    schema: type
+    apply: Callable[[Fields], Fields]
+
+
+def _manifest_from_1(old: Fields) -> Fields:
+    return old | {"format_version": 2, "fingerprint_version": 1}
+
+
+def _checkpoint_from_1(old: Fields) -> Fields:
+    return old
+
+
+def _design_from_1(old: Fields) -> Fields:
+    """What can be derived is left out. The blocks keep their padding, which readers ignore."""
+    shape, moments, arrays = old["shape"], old["moments"], old["arrays"]
+    return (
+        {"encoding": format1.KINDS[shape["kind"]], "blocks": old["blocks"]}
+        | {name: moments[name] for name in ("mean", "sum_of_squares", "missing")}
+        | {name: arrays[name] for name in ("trait", "offset", "covariates")}
+        | {name: arrays[name] for name in ("prior_weights", "kept")}
+    )
+
+
+_STEPS: dict[tuple[FileKind, int], _Step] = {
+    ("manifest", 1): _Step(format1.Manifest, _manifest_from_1),
+    ("checkpoint", 1): _Step(format1.Checkpoint, _checkpoint_from_1),
+    ("design", 1): _Step(format1.Design, _design_from_1),
+}
+
+
+def build(fields: Any, schema: Any) -> Any:
+    """Check plain values against a schema. Arrays pass as they are."""
+    return msgspec.convert(fields, schema, dec_hook=lambda annotation, array: array)
+
+
+def upgraded(kind: FileKind, version: int, fields: Fields) -> Fields:
+    """The contents of a file of some version, in the current format."""
+    for earlier in range(version, FORMAT_VERSION):
+        schema, apply = _STEPS[kind, earlier]
+        build(fields, schema)
+        fields = apply(fields)
+    return fields
