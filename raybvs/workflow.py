@@ -23,6 +23,7 @@ from raybvs.engine.pool import Job
 from raybvs.engine.session import Session
 from raybvs.engine.state import DriverState
 from raybvs.errors import InputError, Interrupted
+from raybvs.model.prior import ResolvedPrior
 from raybvs.model.problem import Problem, build_problem
 from raybvs.native.structs import Ints
 from raybvs.results import files
@@ -56,6 +57,7 @@ class Prepared:
     sampler: Sampler
     start: Ints | None
     record: Manifest
+    checked_against: dict[str, str] | None  # The fingerprint of the run that it continues.
     read_again: bool = True  # False if the data are the folder's own copy.
 
 
@@ -83,7 +85,7 @@ def _prepare(
     settings: Settings,
     earlier: Manifest | None,
 ) -> Prepared:
-    problem = build_problem(dataset.design, settings)
+    problem = build_problem(dataset.design, settings, earlier.prior if earlier else None)
     prior, account = problem.prior, dataset.account
     name, options = (
         (earlier.sampler.name, earlier.sampler.options) if earlier else resolve_auto(problem)
@@ -99,14 +101,15 @@ def _prepare(
         p=problem.p,
         settings=settings,
         sampler=Choice(name, msgspec.structs.asdict(sampler), sampler.is_approximate(problem)),
-        prior={"g": prior.g, "expected_size": prior.expected_size, "max_size": prior.cap},
+        prior=ResolvedPrior(prior.g, prior.expected_size, prior.cap),
         goal=Goal(),
         reporting=Reporting(),
         inputs=inputs and inputs.absolute(),
         fingerprint=dataset.fingerprint,
         account=account,
     )
-    return Prepared(dataset, problem, sampler, _named_start(dataset, settings.start), record)
+    start, checked = _named_start(dataset, settings.start), earlier.fingerprint if earlier else None
+    return Prepared(dataset, problem, sampler, start, record, checked)
 
 
 def prepare(
@@ -126,6 +129,8 @@ def prepare(
     threads = memory.local_workers(resources.workers)
     with threadpool_limits(1):
         dataset = load(inputs, objects, settings.family, threads)
+        if folder and earlier:  # Before its prior is laid over these data.
+            manifest.check_data(folder, earlier, dataset)
         prepared = _prepare(dataset, None if objects else inputs, settings, earlier)
     memory.release()
     prepared.record.timings["reading"] = time.perf_counter() - began
@@ -140,8 +145,9 @@ def _claim(folder: Folder, prepared: Prepared) -> Manifest:
     if (record := manifest.find(folder)) is None:
         return fresh
     manifest.check_settings(folder, record, fresh.settings)
-    if prepared.read_again:
+    if record.fingerprint != prepared.checked_against:  # Another command got there meanwhile.
         manifest.check_data(folder, record, prepared.dataset)
+    if prepared.read_again:
         record.fingerprint, record.fingerprint_version = fresh.fingerprint, FORMAT_VERSION
     record.inputs = fresh.inputs
     return record

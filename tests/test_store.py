@@ -14,6 +14,7 @@ from scipy import special
 
 import raybvs
 from raybvs.data.matrix import Matrix
+from raybvs.model import prior
 from raybvs.store import lease
 from raybvs.store.folder import LocalFolder, open_folder
 from tests import problems
@@ -182,3 +183,15 @@ def test_the_fingerprint_is_of_values_not_of_layout_or_rounding(scale, tmp_path,
     changed[59, 39] = 0 if changed[59, 39] else scale
     with pytest.raises(raybvs.InputError, match="differ in the genotypes"):
         raybvs.fit(changed, DATA[1], **run)
+
+
+def test_a_resumed_run_obeys_its_stored_prior_when_defaults_have_changed(
+    whole, tmp_path, monkeypatch
+):
+    raybvs.fit(*DATA, out=tmp_path, **RUN | {"iterations": 128})
+    monkeypatch.setattr(prior, "DEFAULT_EXPECTED_SIZE", 1.0)
+    monkeypatch.setattr(prior, "DEFAULT_SIZE_CAP", 7)
+    assert raybvs.fit(*DATA, **RUN).info["prior"] != raybvs.open_run(whole).info["prior"]
+    raybvs.resume(tmp_path, iterations=200)
+    raybvs.fit(*DATA, out=tmp_path, **RUN)
+    assert not differences(open_folder(whole), open_folder(tmp_path))

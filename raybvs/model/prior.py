@@ -2,6 +2,7 @@
 
 import math
 
+import msgspec
 import numpy as np
 
 from raybvs.data.matrix import pad
@@ -10,7 +11,7 @@ from raybvs.native.jit import inline
 from raybvs.native.structs import Floats, Struct
 from raybvs.settings import MAX_MODEL_SIZE, Settings
 
-DEFAULT_SIZE_CAP = 500
+DEFAULT_EXPECTED_SIZE, DEFAULT_SIZE_CAP = 5.0, 500
 # The range of log(g / its default) under the hyperprior.
 LOWEST_LOG_G, HIGHEST_LOG_G = -14.0, 20.0
 
@@ -44,12 +45,32 @@ def _log_size(kind: str, expected: float, p: int, cap: int) -> Floats:
     return np.concatenate([[0.0], np.cumsum(np.log(odds))])
 
 
-def build_prior(settings: Settings, n: int, freedom: int, weights: Floats, unit: float) -> Prior:
-    """The prior for a trait that, divided by ``unit``, has ``freedom`` as its sum of squares."""
-    p = len(weights)
-    expected = settings.expected_size or min(5.0, p / 2)
+class ResolvedPrior(msgspec.Struct, frozen=True):
+    """The values that defaults stood for. A run stores them, and obeys them when it resumes."""
+
+    g: float  # With --g auto, the scale of its hyperprior.
+    expected_size: float
+    max_size: int
+
+
+def resolve_prior(settings: Settings, n: int, freedom: int, p: int) -> ResolvedPrior:
+    expected = settings.expected_size or min(DEFAULT_EXPECTED_SIZE, p / 2)
     if expected >= p:
         expected = p / 2
+    default_cap = min(max(DEFAULT_SIZE_CAP, math.ceil(5 * expected)), MAX_MODEL_SIZE)
+    zellner = settings.slab == "zellner"
+    return ResolvedPrior(
+        g=settings.g if isinstance(settings.g, float) else float(n if zellner else 1),
+        expected_size=expected,
+        max_size=min(settings.max_size or default_cap, p, freedom if zellner else p),
+    )
+
+
+def build_prior(
+    settings: Settings, resolved: ResolvedPrior, freedom: int, weights: Floats, unit: float
+) -> Prior:
+    """The prior for a trait that, divided by ``unit``, has ``freedom`` as its sum of squares."""
+    p, expected, cap = len(weights), resolved.expected_size, resolved.max_size
     if settings.family != "gaussian":
         asked = {
             "--slab zellner": settings.slab == "zellner",
@@ -58,9 +79,6 @@ def build_prior(settings: Settings, n: int, freedom: int, weights: Floats, unit:
         }
         for option in filter(asked.get, asked):
             raise InputError(f"{option} is for the gaussian family, not {settings.family}.")
-    default_cap = min(max(DEFAULT_SIZE_CAP, math.ceil(5 * expected)), MAX_MODEL_SIZE)
-    zellner = settings.slab == "zellner"
-    cap = min(settings.max_size or default_cap, p, freedom if zellner else p)
     shape, scale = settings.sigma_prior or (0.0, 0.0)
     return Prior(
         p=p,
@@ -68,8 +86,8 @@ def build_prior(settings: Settings, n: int, freedom: int, weights: Floats, unit:
         expected_size=expected,
         log_size=_log_size(settings.size_prior, expected, p, cap),
         log_weight=pad(np.log(weights / weights.mean())),
-        zellner=zellner,
-        g=settings.g if isinstance(settings.g, float) else float(n if zellner else 1),
+        zellner=settings.slab == "zellner",
+        g=resolved.g,
         g_varies=settings.g == "auto",
         exponent=(freedom + shape) / 2 if settings.family == "gaussian" else 0.0,
         total=freedom + shape * scale / unit**2,

@@ -7,7 +7,7 @@ import numpy as np
 from raybvs.data.dataset import Design
 from raybvs.data.matrix import Matrix, pad
 from raybvs.model.gram import Regression
-from raybvs.model.prior import Prior, build_prior
+from raybvs.model.prior import Prior, ResolvedPrior, build_prior, resolve_prior
 from raybvs.native.structs import Floats, Floats2D, Ints
 from raybvs.settings import Settings
 
@@ -59,7 +59,9 @@ class Problem:
         return effects
 
 
-def build_problem(design: Design, settings: Settings) -> Problem:
+def build_problem(
+    design: Design, settings: Settings, stored: ResolvedPrior | None = None
+) -> Problem:
     matrix, gaussian = design.matrix, settings.family == "gaussian"
     n, freedom = matrix.n, matrix.n - 1 - len(design.basis)
     unit = float(np.sqrt(design.residual @ design.residual / freedom)) if gaussian else 1.0
@@ -83,5 +85,6 @@ def build_problem(design: Design, settings: Settings) -> Problem:
         basis_to_fixed=np.eye(len(fixed)),
         weights=np.zeros(0),
     )
-    prior = build_prior(settings, n, freedom, design.prior_weights, unit)
+    resolved = stored or resolve_prior(settings, n, freedom, matrix.p)
+    prior = build_prior(settings, resolved, freedom, design.prior_weights, unit)
     return Problem(design, settings, prior, regression, unit, fixed, fixed_to_user)

@@ -56,7 +56,7 @@ def _adaptation(history: list[dict[str, float]]) -> list[plots.Plot]:
 def _settings(result: Result) -> dict[str, Any]:
     record = result._record
     asked = msgspec.structs.asdict(record.inputs) if record.inputs else {}
-    settings = msgspec.structs.asdict(record.settings) | record.prior
+    settings = msgspec.structs.asdict(record.settings) | msgspec.structs.asdict(record.prior)
     settings |= {"sampler": record.sampler.name, "options": None, "warmup": record.warmup}
     if record.settings.g == "auto":
         settings["g"] = "auto"

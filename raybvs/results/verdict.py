@@ -84,7 +84,7 @@ def warnings(
     record: Manifest, outcome: Outcome, posterior: PosteriorSummary, location: str | None
 ) -> list[str]:
     found = [] if record.converged else [_why_unconverged(record, outcome, location)]
-    cap = int(record.prior["max_size"])
+    cap = record.prior.max_size
     freedom = record.n - 1 - len(record.account.covariates)
     most = min(record.p, freedom) if record.settings.slab == "zellner" else record.p
     if cap < most and outcome.capped_share > 0.001:

@@ -6,6 +6,7 @@ import msgspec
 
 from raybvs.data.dataset import Account, Dataset
 from raybvs.errors import InputError
+from raybvs.model.prior import ResolvedPrior
 from raybvs.settings import Goal, Inputs, Reporting, Settings, flag
 from raybvs.store import format1, lease, upgrade
 from raybvs.store.folder import Folder
@@ -46,7 +47,7 @@ class Manifest(msgspec.Struct, kw_only=True):
     slots: int = 1
     settings: Settings
     sampler: Choice
-    prior: dict[str, float]
+    prior: ResolvedPrior
     goal: Goal
     reporting: Reporting
     inputs: Inputs | None  # None if the data are stored in the folder.
