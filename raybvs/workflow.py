@@ -14,7 +14,6 @@ import pyarrow.compute as pc
 from threadpoolctl import threadpool_limits
 
 from raybvs._version import __version__
-from raybvs.data import memory
 from raybvs.data.dataset import Dataset
 from raybvs.data.load import Objects, load
 from raybvs.engine.driver import Status
@@ -23,12 +22,15 @@ from raybvs.engine.pool import Job
 from raybvs.engine.session import Session
 from raybvs.engine.state import DriverState
 from raybvs.errors import InputError, Interrupted
+from raybvs.machine import memory
+from raybvs.machine.cpus import local_workers
 from raybvs.model.prior import ResolvedPrior
 from raybvs.model.problem import Problem, build_problem
 from raybvs.native.structs import Ints
 from raybvs.results import files
 from raybvs.results.result import Result
 from raybvs.samplers import starts
+from raybvs.samplers.lasso import scikit_learn
 from raybvs.samplers.protocol import Sampler
 from raybvs.samplers.registry import build_sampler, resolve_auto
 from raybvs.settings import Goal, Inputs, Reporting, Resources, Settings, parse, split
@@ -63,8 +65,6 @@ class Prepared:
 
 def _named_start(dataset: Dataset, start: str | None) -> Ints | None:
     if start == "lasso":
-        from raybvs.samplers.lasso import scikit_learn
-
         scikit_learn()
     if start is None or start in starts.RULES:
         return None
@@ -126,7 +126,7 @@ def prepare(
         manifest.check_settings(folder, earlier, settings)
     elif settings.sampler != "auto":
         build_sampler(settings.sampler, settings.options, settings.family)
-    threads = memory.local_workers(resources.workers)
+    threads = local_workers(resources.workers)
     with threadpool_limits(1):
         dataset = load(inputs, objects, settings.family, threads)
         if folder and earlier:  # Before its prior is laid over these data.
@@ -220,7 +220,7 @@ def resume(
     if record.inputs:
         prepared = prepare(record.inputs, Objects(), record.settings, resources, folder, audience)
     else:
-        threads = memory.local_workers(resources.workers)
+        threads = local_workers(resources.workers)
         with threadpool_limits(1):
             dataset = stored_dataset(folder, record, threads)
             prepared = replace(_prepare(dataset, None, record.settings, record), read_again=False)

@@ -19,8 +19,8 @@ from hypothesis import strategies as st
 
 import raybvs
 from raybvs import InputError
-from raybvs.data import memory
 from raybvs.data.columns import PACKED, SINGLE
+from raybvs.machine import cgroups
 from tests import oracle, problems
 from tests.harness import read, values_of
 
@@ -289,8 +289,8 @@ def test_data_beyond_a_containers_memory_are_refused_before_loading(folder, tmp_
     (tmp_path / "job/memory.max").write_text("100000000\n")
     (tmp_path / "job/step/memory.max").write_text("max\n")
     (tmp_path / "own").write_text("0::/job/step\n")
-    monkeypatch.setattr(memory, "_CGROUP_ROOT", tmp_path)
-    monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(cgroups, "_CGROUP_ROOT", tmp_path)
+    monkeypatch.setattr(cgroups, "_OWN_CGROUPS", tmp_path / "own")
     with pytest.raises(InputError, match=r"need about \d+ MB of memory, but 100 MB is allowed"):
         read(folder / "set")
 

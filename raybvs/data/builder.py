@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from raybvs.data import memory, packing
+from raybvs.data import packing
 from raybvs.data.columns import PACKED
 from raybvs.data.matrix import DTYPES, Matrix, block_shift, column_bytes, column_width
 from raybvs.errors import InputError
+from raybvs.machine import memory
 from raybvs.native.structs import Floats2D, Ints, address_of
 
 BATCH_VALUES = 1 << 21

@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from raybvs.data import memory
 from raybvs.data.covariates import Term
 from raybvs.data.matrix import Matrix
+from raybvs.machine import memory
 from raybvs.native.structs import Floats, Floats2D, Ints
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from raybvs.data import filters, memory, traits
+from raybvs.data import filters, traits
 from raybvs.data.builder import MatrixBuilder
 from raybvs.data.covariates import EXPLAINED, Covariate, align, independent_terms, read_covariate
 from raybvs.data.dataset import Account, Counts, Dataset, Design, take_fingerprint
@@ -16,6 +16,7 @@ from raybvs.data.formats.source import Mask, Source
 from raybvs.data.matrix import KIND_NAMES, Matrix
 from raybvs.data.sheet import Column, Sheet, read_sheet
 from raybvs.errors import InputError
+from raybvs.machine import memory
 from raybvs.native.structs import Floats, Floats2D, Ints
 from raybvs.settings import Family, Inputs
 

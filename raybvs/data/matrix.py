@@ -2,20 +2,18 @@
 
 import functools
 import hashlib
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from raybvs.data import columns as kernels
 from raybvs.data.columns import DOUBLE, PACKED, SINGLE, Columns
+from raybvs.machine.cpus import in_parallel
+from raybvs.native.arrays import pad
 from raybvs.native.simd import padded
 from raybvs.native.structs import Floats, Floats2D, Ints, address_of
-
-T = TypeVar("T")
 
 BLOCK_BYTES = 1 << 25
 _CALLS_PER_HASH = 1 << 22  # Part of the fingerprint's definition, and so of the stored format.
@@ -36,18 +34,6 @@ def column_bytes(kind: int, n: int) -> int:
 def block_shift(kind: int, n: int) -> int:
     """The base-2 logarithm of the number of columns in a block."""
     return max((BLOCK_BYTES // column_bytes(kind, n)).bit_length() - 1, 0)
-
-
-def pad(vectors: NDArray[Any]) -> NDArray[np.float64]:
-    """A copy whose last axis is filled up with zeros to a whole number of SIMD vectors."""
-    out = np.zeros((*vectors.shape[:-1], padded(vectors.shape[-1])))
-    out[..., : vectors.shape[-1]] = vectors
-    return out
-
-
-def in_parallel(function: Callable[[Any], T], items: Iterable[Any], threads: int) -> list[T]:
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(function, items))
 
 
 @dataclass(frozen=True)

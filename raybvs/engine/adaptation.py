@@ -2,19 +2,20 @@
 
 import numpy as np
 
-from raybvs.data.matrix import pad
 from raybvs.engine import schedule
 from raybvs.engine.chain import Plan, Report, add_totals
 from raybvs.engine.pool import Job, Pool
 from raybvs.engine.state import Adaptive, ChainState, DriverState, Replica, stream
 from raybvs.model.gram import Regression, entry_cost
 from raybvs.model.posterior import ModelState
+from raybvs.model.ranking import marginal_ranking
 from raybvs.model.working import WorkingSet, build_working_set, find_clusters
+from raybvs.native.arrays import largest, pad
 from raybvs.native.structs import Floats, Ints
 from raybvs.samplers import tempering
 from raybvs.samplers.neighbourhood import build_proposal
 from raybvs.samplers.protocol import Tuning
-from raybvs.samplers.starts import Starts, largest, marginal_ranking
+from raybvs.samplers.starts import Starts
 from raybvs.samplers.swaps import find_partners
 
 _CLUSTER_R2 = 0.15

@@ -8,8 +8,8 @@ import numpy as np
 from raybvs.engine.chain import Report
 from raybvs.engine.diagnostics import effective_size, resample, rhat
 from raybvs.engine.state import Monitor
+from raybvs.native.arrays import largest
 from raybvs.native.structs import Floats, Ints
-from raybvs.samplers.starts import largest
 
 MAX_RHAT = 1.01
 MIN_EFFECTIVE_SIZE = 400.0

@@ -4,9 +4,9 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import Protocol
 
-from raybvs.data import memory
 from raybvs.engine.driver import Driver, Outcome, Status
 from raybvs.engine.pool import Job, ThreadPool
+from raybvs.machine.cpus import usable_cpus
 from raybvs.settings import Goal, Resources
 
 
@@ -43,6 +43,6 @@ def open_host(
             with contextlib.closing(Supervisor(job, resources, snapshot, say)) as supervisor:
                 yield supervisor
         return
-    pool = ThreadPool(job, resources.workers or memory.usable_cpus(), resources.shards)
+    pool = ThreadPool(job, resources.workers or usable_cpus(), resources.shards)
     with contextlib.closing(pool):
         yield LocalHost(job, pool, snapshot)

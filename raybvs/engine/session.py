@@ -8,12 +8,12 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from raybvs.data import memory
 from raybvs.engine.chain import HaltedError
 from raybvs.engine.driver import Outcome, Status
 from raybvs.engine.host import Host
 from raybvs.engine.state import DriverState
 from raybvs.errors import Interrupted
+from raybvs.machine import memory
 from raybvs.settings import Goal
 from raybvs.store import checkpoints, manifest, trace
 from raybvs.store.folder import Folder

@@ -8,10 +8,10 @@ import math
 import numpy as np
 
 from raybvs.data.columns import Columns, expand
-from raybvs.data.matrix import pad
 from raybvs.model.draw import Draw
 from raybvs.model.problem import Problem
 from raybvs.native import simd
+from raybvs.native.arrays import pad
 from raybvs.native.jit import helper, inline, kernel
 from raybvs.native.simd import LANES, Vector, fma, load
 from raybvs.native.structs import Floats, Floats2D, Ints, Struct

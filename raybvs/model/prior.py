@@ -5,8 +5,8 @@ import math
 import msgspec
 import numpy as np
 
-from raybvs.data.matrix import pad
 from raybvs.errors import InputError
+from raybvs.native.arrays import pad
 from raybvs.native.jit import inline
 from raybvs.native.structs import Floats, Struct
 from raybvs.settings import MAX_MODEL_SIZE, Settings

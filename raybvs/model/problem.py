@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from raybvs.data.dataset import Design
-from raybvs.data.matrix import Matrix, pad
+from raybvs.data.matrix import Matrix
 from raybvs.model.gram import Regression
 from raybvs.model.prior import Prior, ResolvedPrior, build_prior, resolve_prior
+from raybvs.native.arrays import pad
 from raybvs.native.structs import Floats, Floats2D, Ints
 from raybvs.settings import Settings
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from raybvs.data import memory
 from raybvs.data.matrix import Matrix
+from raybvs.machine import memory
 from raybvs.model.additions import CHUNK, chunks_in
 from raybvs.model.factor import new_model
 from raybvs.model.gram import Gram, Regression, fill_row, new_gram

@@ -8,7 +8,7 @@ import zlib
 
 import numpy as np
 
-from raybvs.data.matrix import in_parallel, pad
+from raybvs.machine.cpus import in_parallel
 from raybvs.model.glm import (
     FIXED_VARIANCE,
     Glm,
@@ -21,6 +21,7 @@ from raybvs.model.glm import (
 from raybvs.model.gram import Regression, fill_diagonal, new_gram
 from raybvs.model.problem import Problem
 from raybvs.model.scan import Block, split_columns
+from raybvs.native.arrays import pad
 from raybvs.native.structs import Floats, Ints
 
 _CANDIDATES = 16

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from raybvs.data.matrix import Matrix, in_parallel
+from raybvs.data.matrix import Matrix
+from raybvs.machine.cpus import in_parallel
 from raybvs.model.gram import Gram, Regression, entry, new_gram
 from raybvs.native.jit import kernel
 from raybvs.native.simd import LANES, padded

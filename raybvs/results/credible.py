@@ -8,9 +8,9 @@ import msgspec
 import numpy as np
 
 from raybvs.data.dataset import Design
+from raybvs.native.arrays import largest
 from raybvs.native.structs import Floats, Ints
 from raybvs.results.sample import Sample
-from raybvs.samplers.starts import largest
 from raybvs.settings import Reporting
 
 _CANDIDATES = 5000

@@ -4,10 +4,10 @@ import msgspec
 import numpy as np
 
 from raybvs.model.problem import Problem
+from raybvs.native.arrays import largest
 from raybvs.native.structs import Floats
 from raybvs.results.credible import CredibleSet, Unplaced
 from raybvs.results.sample import Sample, quantiles
-from raybvs.samplers.starts import largest
 
 KEY = "posterior.json"
 

@@ -12,13 +12,13 @@ import pyarrow as pa
 from raybvs.data.load import Objects
 from raybvs.engine.diagnostics import resample
 from raybvs.errors import require
+from raybvs.native.arrays import largest
 from raybvs.native.structs import Floats
 from raybvs.results import verdict
 from raybvs.results.posterior import Estimate, PosteriorSummary
 from raybvs.results.predict import Prediction, predict
 from raybvs.results.sample import Sample
 from raybvs.results.tsv import printable
-from raybvs.samplers.starts import largest
 from raybvs.settings import Inputs, parse
 from raybvs.store.manifest import Manifest
 from raybvs.store.trace import Draws

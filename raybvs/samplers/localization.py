@@ -22,6 +22,7 @@ from raybvs.model.posterior import ModelState, Posterior, log_model_prior
 from raybvs.model.problem import Problem
 from raybvs.model.scan import Block, BlockScorer, RowCache
 from raybvs.model.working import build_working_set
+from raybvs.native.arrays import largest
 from raybvs.native.jit import helper
 from raybvs.native.structs import Floats, Floats2D, Ints, Ints2D
 from raybvs.samplers.coordinate import LassoStarted, known_variance
@@ -29,7 +30,6 @@ from raybvs.samplers.lasso import support
 from raybvs.samplers.move import Move
 from raybvs.samplers.pick import by_log_weight, log_sum
 from raybvs.samplers.protocol import Arrays, Context
-from raybvs.samplers.starts import largest
 from raybvs.settings import Positive
 
 _NEGLIGIBLE = -20.0

@@ -14,7 +14,6 @@ from msgspec import Meta
 from numpy.random import Generator
 
 from raybvs.data.columns import expand
-from raybvs.data.matrix import pad
 from raybvs.errors import InputError
 from raybvs.model.draw import Draw
 from raybvs.model.factor import Model, slot_of
@@ -31,6 +30,7 @@ from raybvs.model.glm import (
 from raybvs.model.posterior import Posterior
 from raybvs.model.problem import Problem
 from raybvs.native import simd
+from raybvs.native.arrays import pad
 from raybvs.native.jit import helper
 from raybvs.native.simd import LANES, load
 from raybvs.native.structs import Floats, Floats2D

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 
-from raybvs.data.matrix import in_parallel
+from raybvs.machine.cpus import in_parallel
 from raybvs.model.factor import Model, new_model, slot_of
 from raybvs.model.gram import Regression, new_gram
 from raybvs.model.posterior import (
@@ -20,34 +20,20 @@ from raybvs.model.posterior import (
     new_posterior,
     set_state,
 )
-from raybvs.model.prior import Prior
 from raybvs.model.problem import Problem
+from raybvs.model.ranking import marginal_ranking
 from raybvs.model.scan import Block, BlockScorer, RowCache
 from raybvs.model.sweep import Scores, rescore, working_scores
 from raybvs.model.working import WorkingSet
 from raybvs.native.jit import helper, kernel
 from raybvs.native.structs import Floats, Ints
+from raybvs.samplers.lasso import penalised_fit, support
 
 RULES = ("dispersed", "null", "prior", "stepwise", "lasso")
 
 _SCOUTS = 24
 _LARGEST_SCOUT = 200
 _NONE = np.zeros(0, np.int64)
-
-
-def largest(values: np.ndarray, count: int) -> Ints:
-    """The indices of the ``count`` largest values, largest first, and ties in index order."""
-    if count == 0:
-        return _NONE
-    cut = np.partition(values, -count)[-count] if count < len(values) else -np.inf
-    chosen = np.flatnonzero(values >= cut)
-    return chosen[np.argsort(-values[chosen], kind="stable")[:count]]
-
-
-def marginal_ranking(regression: Regression, prior: Prior, count: int) -> Ints:
-    """The variables that explain most on their own."""
-    gain = regression.cross[: prior.p] ** 2 / regression.norm[: prior.p]
-    return largest(gain + 2 * prior.log_weight[: prior.p], count)
 
 
 @kernel
@@ -164,8 +150,6 @@ class Starts:
         return starts[:chains] + [self.from_prior(rng) for _ in range(chains - len(starts))]
 
     def lasso(self, known: Floats | None) -> Ints:
-        from raybvs.samplers.lasso import penalised_fit, support
-
         estimate = penalised_fit(self.problem, 1.0, self.threads) if known is None else known
         return self.named(support(self.problem, estimate))
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from raybvs.data import memory, numbers
+from raybvs.data import numbers
 from raybvs.data.builder import batches
 from raybvs.data.columns import DOUBLE, SINGLE
 from raybvs.data.formats.source import Mask, Source, variable_table
@@ -26,6 +26,7 @@ from raybvs.data.sheet import (
 )
 from raybvs.data.text import Rows, TextTable
 from raybvs.errors import InputError
+from raybvs.machine import memory
 from raybvs.native.structs import Floats2D, Ints
 from raybvs.settings import Inputs
 

@@ -14,8 +14,8 @@ import threading
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from raybvs.data import memory
 from raybvs.errors import InputError
+from raybvs.machine.cpus import local_workers
 from raybvs.native.jit import cache_root
 
 _QUIET = {
@@ -107,7 +107,7 @@ def connect(address: str, workers: int | None) -> Iterator[None]:
     handler = signal.getsignal(signal.SIGTERM)
     try:
         if address == "local":
-            _start_local(memory.local_workers(workers))
+            _start_local(local_workers(workers))
         else:
             _join(address)
         if threading.current_thread() is threading.main_thread():

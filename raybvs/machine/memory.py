@@ -1,58 +1,28 @@
-"""How much memory and how many CPUs this process may use, and how much a run needs."""
+"""How much memory this process may use, and how much a run needs."""
 
 import contextlib
 import ctypes
-import math
-import os
-from collections.abc import Iterator
-from pathlib import Path
 
 import psutil
 
 from raybvs.errors import InputError
+from raybvs.machine.cgroups import control_values
 
 MAX_INDIVIDUALS = 50_000_000
 MAX_VARIABLES = 1_000_000_000
 
-_CGROUP_ROOT = Path("/sys/fs/cgroup")
-_OWN_CGROUPS = Path("/proc/self/cgroup")
 _BASE_BYTES = 300_000_000
 _BYTES_PER_VARIABLE = 350
-
-
-def _cgroup_values(*names: str) -> Iterator[list[str]]:
-    """The named control files of this process's groups and their ancestors, version 1 or 2."""
-    with contextlib.suppress(OSError):
-        for line in _OWN_CGROUPS.read_text().splitlines():
-            _, controller, path = line.split(":", 2)
-            own = Path(path.lstrip("/"))
-            for folder in (own, *own.parents):
-                for name in names:
-                    with contextlib.suppress(OSError):
-                        yield (_CGROUP_ROOT / controller / folder / name).read_text().split()
 
 
 def allowed() -> int:
     """The machine's memory, or less if a container, a job or `ulimit -v` says so."""
     limits = [psutil.virtual_memory().total]
-    values = _cgroup_values("memory.max", "memory.limit_in_bytes")
+    values = control_values("memory.max", "memory.limit_in_bytes")
     limits += [int(value[0]) for value in values if value[0].isdigit()]
     if hasattr(psutil, "RLIMIT_AS"):
         limits.append(psutil.Process().rlimit(psutil.RLIMIT_AS)[0])
     return min(limit for limit in limits if limit > 0)
-
-
-def usable_cpus() -> int:
-    """The CPUs that this process may run on, within its container's quota."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    count = len(affinity(0)) if affinity else os.cpu_count() or 1
-    quotas = [int(v[0]) / int(v[1]) for v in _cgroup_values("cpu.max") if v[0].isdigit()]
-    return max(1, min([count, *map(math.ceil, quotas)]))
-
-
-def local_workers(asked: int | None) -> int:
-    """How many workers this machine should run at once."""
-    return min(asked or usable_cpus(), usable_cpus())
 
 
 def row_cache_bytes(matrix_bytes: int) -> int:
