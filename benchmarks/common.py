@@ -17,8 +17,8 @@ import numpy as np
 import pyarrow.csv
 
 import raybvs
-from raybvs.data.dataset import Dataset
-from raybvs.data.load import Objects, load
+from raybvs.readers.dataset import Dataset
+from raybvs.readers.load import Objects, load
 from raybvs.settings import Inputs, parse
 from raybvs.simulate import write_simulation
 from raybvs.simulate.plan import Simulation

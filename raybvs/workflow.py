@@ -14,8 +14,6 @@ import pyarrow.compute as pc
 from threadpoolctl import threadpool_limits
 
 from raybvs._version import __version__
-from raybvs.data.dataset import Dataset
-from raybvs.data.load import Objects, load
 from raybvs.engine.driver import Status
 from raybvs.engine.host import open_host
 from raybvs.engine.pool import Job
@@ -27,6 +25,8 @@ from raybvs.machine.cpus import local_workers
 from raybvs.model.prior import ResolvedPrior
 from raybvs.model.problem import Problem, build_problem
 from raybvs.native.structs import Ints
+from raybvs.readers.dataset import Dataset
+from raybvs.readers.load import Objects, load
 from raybvs.results import files
 from raybvs.results.result import Result
 from raybvs.samplers import starts

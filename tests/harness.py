@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from raybvs.data.load import Objects, load
 from raybvs.model.problem import build_problem
+from raybvs.readers.load import Objects, load
 from raybvs.settings import Inputs, Settings, parse
 
 ROOT = Path(__file__).parents[1]

@@ -19,8 +19,8 @@ from hypothesis import strategies as st
 
 import raybvs
 from raybvs import InputError
-from raybvs.data.columns import PACKED, SINGLE
 from raybvs.machine import cgroups
+from raybvs.sources.columns import PACKED, SINGLE
 from tests import oracle, problems
 from tests.harness import read, values_of
 

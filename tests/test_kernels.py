@@ -6,8 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numba import njit
 
-from raybvs.data.builder import MatrixBuilder
-from raybvs.data.columns import DOUBLE, PACKED, SINGLE
 from raybvs.model.additions import CHUNK, Weighing
 from raybvs.model.factor import new_model
 from raybvs.model.gram import new_gram
@@ -17,6 +15,8 @@ from raybvs.model.sweep import new_board
 from raybvs.model.working import no_working_set
 from raybvs.native import simd
 from raybvs.samplers.polya_gamma import polya_gamma
+from raybvs.sources.builder import MatrixBuilder
+from raybvs.sources.columns import DOUBLE, PACKED, SINGLE
 from tests import problems
 from tests.harness import problem_of
 
@@ -52,7 +52,7 @@ def test_packed_and_dense_inner_products_match_numpy(n, missing, kind, seed):
 
 
 def test_columns_can_be_dropped_across_blocks(monkeypatch):
-    monkeypatch.setattr("raybvs.data.matrix.BLOCK_BYTES", 1024)
+    monkeypatch.setattr("raybvs.sources.matrix.BLOCK_BYTES", 1024)
     X = problems.genotypes(40, 70)
     wanted = np.random.default_rng(0).random(70) < 0.6
     matrix = build(X, np.arange(40)).keep(wanted)

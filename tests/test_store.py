@@ -13,8 +13,8 @@ import xarray
 from scipy import special
 
 import raybvs
-from raybvs.data.matrix import Matrix
 from raybvs.model import prior
+from raybvs.sources.matrix import Matrix
 from raybvs.store import lease
 from raybvs.store.folder import LocalFolder, open_folder
 from tests import problems

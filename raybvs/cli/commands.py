@@ -115,7 +115,7 @@ def run(
     from raybvs import workflow
     from raybvs.cli import show
     from raybvs.console import Console
-    from raybvs.data.load import Objects
+    from raybvs.readers.load import Objects
     from raybvs.store.folder import open_folder
 
     folder = open_folder(out) if out and not dry_run else None
@@ -209,7 +209,7 @@ def predict(
     """Predict the trait of new individuals, averaging over models."""
     given = {name: value for name, value in locals().items() if name not in ("directory", "out")}
     from raybvs.console import Console
-    from raybvs.data.load import Objects
+    from raybvs.readers.load import Objects
     from raybvs.results.tsv import to_tsv
     from raybvs.settings import Inputs, parse
 

@@ -13,7 +13,6 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from raybvs.data.load import Objects, load
 from raybvs.engine.driver import Driver
 from raybvs.engine.pool import Job, ThreadPool
 from raybvs.errors import InputError
@@ -23,6 +22,7 @@ from raybvs.model.posterior import ModelState, Posterior, new_posterior, set_sta
 from raybvs.model.problem import build_problem
 from raybvs.native.jit import random_kernel
 from raybvs.native.structs import Floats, Ints
+from raybvs.readers.load import Objects, load
 from raybvs.samplers.protocol import Context
 from raybvs.samplers.pseudo_prior import PseudoPriorMove, aim, leap
 from raybvs.samplers.registry import build_sampler

@@ -7,7 +7,6 @@ import math
 
 import numpy as np
 
-from raybvs.data.columns import Columns, expand
 from raybvs.model.draw import Draw
 from raybvs.model.problem import Problem
 from raybvs.native import simd
@@ -15,6 +14,7 @@ from raybvs.native.arrays import pad
 from raybvs.native.jit import helper, inline, kernel
 from raybvs.native.simd import LANES, Vector, fma, load
 from raybvs.native.structs import Floats, Floats2D, Ints, Struct
+from raybvs.sources.columns import Columns, expand
 
 FIXED_VARIANCE = 100.0
 _LARGEST_LOG_MEAN = 300.0

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from raybvs.data.columns import Columns, expand, inner, inner_row
-from raybvs.data.matrix import Matrix
 from raybvs.native import simd
 from raybvs.native.jit import helper, inline, kernel
 from raybvs.native.simd import LANES, load
 from raybvs.native.structs import Floats, Floats2D, Struct
+from raybvs.sources.columns import Columns, expand, inner, inner_row
+from raybvs.sources.matrix import Matrix
 
 
 class Regression(Struct):

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from raybvs.data.matrix import Matrix
 from raybvs.machine import memory
 from raybvs.model.additions import CHUNK, chunks_in
 from raybvs.model.factor import new_model
@@ -22,6 +21,7 @@ from raybvs.model.sweep import Board, new_board, new_scores, score_domain
 from raybvs.model.working import no_working_set
 from raybvs.native.simd import padded
 from raybvs.native.structs import Floats, Floats2D, address_of
+from raybvs.sources.matrix import Matrix
 
 
 class Block(NamedTuple):

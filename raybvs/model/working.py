@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from raybvs.data.matrix import Matrix
 from raybvs.machine.cpus import in_parallel
 from raybvs.model.gram import Gram, Regression, entry, new_gram
 from raybvs.native.jit import kernel
 from raybvs.native.simd import LANES, padded
 from raybvs.native.structs import Floats, Floats2D, Int32s, Ints, Struct
+from raybvs.sources.matrix import Matrix
 
 
 class WorkingSet(Struct):

@@ -8,12 +8,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from raybvs.data.filters import INCLUDED
 from raybvs.engine.driver import Outcome, estimates_of
 from raybvs.engine.state import DriverState
 from raybvs.engine.tally import Estimates
 from raybvs.errors import InputError
 from raybvs.model.problem import Problem
+from raybvs.readers.filters import INCLUDED
 from raybvs.results import posterior as joint
 from raybvs.results import verdict
 from raybvs.results.credible import find_sets

@@ -8,16 +8,16 @@ import msgspec
 import numpy as np
 import pyarrow as pa
 
-from raybvs.data.builder import as_values
-from raybvs.data.covariates import Term, align, read_covariate
-from raybvs.data.load import Objects, Study
-from raybvs.data.sheet import Individuals, Sheet
 from raybvs.engine.diagnostics import resample
 from raybvs.errors import InputError
 from raybvs.native.structs import Floats, Floats2D, Ints
+from raybvs.readers.covariates import Term, align, read_covariate
+from raybvs.readers.load import Objects, Study
+from raybvs.readers.sheet import Individuals, Sheet
 from raybvs.results.posterior import PosteriorSummary
 from raybvs.results.sample import Sample
 from raybvs.settings import Inputs
+from raybvs.sources.builder import as_values
 from raybvs.store.manifest import Manifest
 
 _MOST_PREDICTORS = 1024
@@ -106,8 +106,8 @@ def _open(record: Manifest, inputs: Inputs, objects: Objects) -> Study:
     """The new data. A table may hold the covariates and the offset among its own columns."""
     study = Study.open(inputs, objects)
     names = {term.column for term in record.account.covariates} | {inputs.offset}
-    if len(study.source.variables) < 100_000 and not inputs.covar:
-        own = [name for name in study.source.variables["variable"].to_pylist() if name in names]
+    if len(study.opened.variables) < 100_000 and not inputs.covar:
+        own = [name for name in study.opened.variables["variable"].to_pylist() if name in names]
         if own:
             return Study.open(msgspec.structs.replace(inputs, covariates=tuple(own)), objects)
     return study
@@ -127,9 +127,9 @@ def _term_values(study: Study, term: Term, sheets: list[Sheet | None], key: str)
 
 
 def _fixed_part(record: Manifest, study: Study, fixed: Floats2D, notes: list[str]) -> Floats2D:
-    terms, n = record.account.covariates, study.source.individuals.count
+    terms, n = record.account.covariates, study.opened.individuals.count
     given = study.sheet(study.objects.covariates, "covariates", study.inputs.covar)
-    sheets = [given, study.source.sheet if study.inputs.covariates or study.inputs.offset else None]
+    sheets = [given, study.opened.sheet if study.inputs.covariates or study.inputs.offset else None]
     values = np.full((len(terms), n), np.nan)
     if given or study.inputs.covariates:
         names = list(dict.fromkeys(term.column for term in terms))
@@ -159,7 +159,7 @@ def predict(
 ) -> Prediction:
     """Missing calls and absent variables take their training means."""
     study, notes = _open(record, inputs, objects), list[str]()
-    source, n = study.source, study.source.individuals.count
+    source, n = study.opened, study.opened.individuals.count
     model = _predictors(record, np.nan_to_num(summary["beta"].to_numpy()), posterior, sample, n)
     if objects.X is not None and not hasattr(objects.X, "columns"):
         if len(source.variables) != len(summary):

@@ -11,7 +11,6 @@ from typing import ClassVar
 import numpy as np
 from numpy.random import Generator
 
-from raybvs.data.columns import expand
 from raybvs.model.draw import Draw
 from raybvs.model.factor import Model, slot_of
 from raybvs.model.glm import (
@@ -40,6 +39,7 @@ from raybvs.samplers.pick import shuffle_step
 from raybvs.samplers.protocol import Context, Scales
 from raybvs.samplers.scales import robbins_monro
 from raybvs.settings import Count, Family, Positive, Probability
+from raybvs.sources.columns import expand
 
 
 @helper

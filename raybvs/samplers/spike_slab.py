@@ -13,7 +13,6 @@ import numpy as np
 from msgspec import Meta
 from numpy.random import Generator
 
-from raybvs.data.columns import expand
 from raybvs.errors import InputError
 from raybvs.model.draw import Draw
 from raybvs.model.factor import Model, slot_of
@@ -45,6 +44,7 @@ from raybvs.samplers.pick import by_log_weight, log_sum, shuffle_step
 from raybvs.samplers.polya_gamma import polya_gamma
 from raybvs.samplers.protocol import Arrays, Context
 from raybvs.settings import Family, Positive
+from raybvs.sources.columns import expand
 
 
 class SpikeSlabMove(CoordinateMove):

@@ -5,13 +5,13 @@ from typing import Literal
 import msgspec
 import numpy as np
 
-from raybvs.data import packing
-from raybvs.data.builder import batches
-from raybvs.data.columns import PACKED
-from raybvs.data.dataset import Dataset, Design
-from raybvs.data.load import project
-from raybvs.data.matrix import ENCODINGS, Matrix, padded_block
 from raybvs.errors import InputError
+from raybvs.readers.dataset import Dataset, Design
+from raybvs.readers.load import project
+from raybvs.sources import packing
+from raybvs.sources.builder import batches
+from raybvs.sources.columns import PACKED
+from raybvs.sources.matrix import ENCODINGS, Matrix, padded_block
 from raybvs.store import codec, tables
 from raybvs.store.folder import Folder
 from raybvs.store.manifest import Manifest

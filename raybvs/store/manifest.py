@@ -4,9 +4,9 @@ from typing import Any, Literal
 
 import msgspec
 
-from raybvs.data.dataset import Account, Dataset
 from raybvs.errors import InputError
 from raybvs.model.prior import ResolvedPrior
+from raybvs.readers.dataset import Account, Dataset
 from raybvs.settings import Goal, Inputs, Reporting, Settings, flag
 from raybvs.store import format1, lease, upgrade
 from raybvs.store.folder import Folder

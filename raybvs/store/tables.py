@@ -4,8 +4,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from raybvs.data.dataset import Dataset
 from raybvs.errors import InputError
+from raybvs.readers.dataset import Dataset
 from raybvs.store.folder import Folder
 
 VARIABLES = "variables.parquet"

@@ -9,9 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from raybvs.data.builder import Batch
-from raybvs.data.columns import SINGLE
-from raybvs.data.sheet import Individuals, Sheet
+from raybvs.readers.sheet import Individuals, Sheet
+from raybvs.sources.builder import Batch
+from raybvs.sources.columns import SINGLE
 
 Mask = NDArray[np.bool_]
 
@@ -27,7 +27,7 @@ VARIABLES = pa.schema(
 
 
 @dataclass(frozen=True)
-class Source:
+class OpenedData:
     """Opened data, of which only the names have been read.
 
     ``read`` streams the variables that a mask selects, in order and for all individuals.

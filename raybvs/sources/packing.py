@@ -1,4 +1,4 @@
-"""Kernels that turn calls into the bit planes of :mod:`raybvs.data.columns`."""
+"""Kernels that turn calls into the bit planes of :mod:`raybvs.sources.columns`."""
 
 import numpy as np
 from numpy.typing import NDArray

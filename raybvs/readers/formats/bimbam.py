@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from raybvs.data.formats.source import Mask, Source, variable_table
-from raybvs.data.sheet import Individuals
-from raybvs.data.text import TextTable
 from raybvs.native.structs import Floats2D
+from raybvs.readers.formats.opened import Mask, OpenedData, variable_table
+from raybvs.readers.sheet import Individuals
+from raybvs.readers.text import TextTable
 
 _ALLELE = re.compile(r"[A-Za-z*<>:+-]+")
 
@@ -21,7 +21,7 @@ def is_bimbam(table: TextTable) -> bool:
     return any(_ALLELE.fullmatch(allele) and allele != "NA" for allele in first[1:])
 
 
-def open_bimbam(table: TextTable) -> Source:
+def open_bimbam(table: TextTable) -> OpenedData:
     _, (name, counted, other) = table.columns([0, 1, 2])
 
     def read(wanted: Mask) -> Iterator[Floats2D]:
@@ -32,4 +32,4 @@ def open_bimbam(table: TextTable) -> Source:
                 yield rows.numbers(np.arange(3, table.width))[keep]
 
     variables = variable_table(name, effect_allele=counted, other_allele=other)
-    return Source(Individuals(table.path, table.width - 3), variables, read)
+    return OpenedData(Individuals(table.path, table.width - 3), variables, read)

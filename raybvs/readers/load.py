@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from raybvs.data import filters, traits
-from raybvs.data.builder import MatrixBuilder
-from raybvs.data.covariates import EXPLAINED, Covariate, align, independent_terms, read_covariate
-from raybvs.data.dataset import Account, Counts, Dataset, Design, take_fingerprint
-from raybvs.data.filters import Reasons
-from raybvs.data.formats import arrays, detect
-from raybvs.data.formats.source import Mask, Source
-from raybvs.data.matrix import KIND_NAMES, Matrix
-from raybvs.data.sheet import Column, Sheet, read_sheet
 from raybvs.errors import InputError
 from raybvs.machine import memory
 from raybvs.native.structs import Floats, Floats2D, Ints
+from raybvs.readers import filters, traits
+from raybvs.readers.covariates import EXPLAINED, Covariate, align, independent_terms, read_covariate
+from raybvs.readers.dataset import Account, Counts, Dataset, Design, take_fingerprint
+from raybvs.readers.filters import Reasons
+from raybvs.readers.formats import arrays, detect
+from raybvs.readers.formats.opened import Mask, OpenedData
+from raybvs.readers.sheet import Column, Sheet, read_sheet
 from raybvs.settings import Family, Inputs
+from raybvs.sources.builder import MatrixBuilder
+from raybvs.sources.matrix import KIND_NAMES, Matrix
 
 
 @dataclass(frozen=True)
@@ -41,29 +41,29 @@ class Study:
 
     inputs: Inputs
     objects: Objects
-    source: Source
+    opened: OpenedData
     notes: list[str] = field(default_factory=list)
     _rows: dict[str, Ints] = field(default_factory=dict)
 
     @classmethod
     def open(cls, inputs: Inputs, objects: Objects) -> "Study":
         in_memory = objects.X is not None
-        source = arrays.open_object(objects.X, inputs) if in_memory else detect.open_files(inputs)
-        individuals = source.individuals
-        memory.check_shape(individuals.count, len(source.variables), individuals.source)
+        opened = arrays.open_object(objects.X, inputs) if in_memory else detect.open_files(inputs)
+        individuals = opened.individuals
+        memory.check_shape(individuals.count, len(opened.variables), individuals.source)
         individuals.check_unique()
-        return cls(inputs, objects, source, list(source.notes))
+        return cls(inputs, objects, opened, list(opened.notes))
 
     def sheet(self, value: Any, name: str, path: str | None) -> Sheet | None:
         if value is not None:
             return arrays.sheet_from(value, name)
-        return read_sheet(path, self.inputs, self.source.individuals) if path else None
+        return read_sheet(path, self.inputs, self.opened.individuals) if path else None
 
     def rows(self, sheet: Sheet) -> Ints:
         """Each genotyped individual's row in a sheet, or −1."""
         theirs = sheet.individuals
         if theirs.source not in self._rows:
-            rows = self._rows[theirs.source] = self.source.individuals.rows_in(theirs)
+            rows = self._rows[theirs.source] = self.opened.individuals.rows_in(theirs)
             self.notes += sheet.notes
             if strangers := theirs.count - int((rows >= 0).sum()):
                 self.notes.append(f"{strangers:,} rows of {theirs.source} match no individual.")
@@ -84,12 +84,12 @@ class Study:
     def offset(self, sheets: list[Sheet | None]) -> Floats:
         given = self.sheet(self.objects.offset, "offset", None)
         if given is None and self.inputs.offset is None:
-            return np.zeros(self.source.individuals.count)
+            return np.zeros(self.opened.individuals.count)
         column, rows = self.find(self.inputs.offset or "1", [given, *sheets])
         return align(column.values(self.inputs.minus_nine), rows)
 
     def chosen_individuals(self) -> Reasons:
-        individuals, inputs = self.source.individuals, self.inputs
+        individuals, inputs = self.opened.individuals, self.inputs
         reasons = Reasons(individuals.count)
         if inputs.keep:
             listed = filters.listed_individuals(inputs.keep, inputs, individuals)
@@ -100,17 +100,17 @@ class Study:
         return reasons
 
     def read(self, used: Ints, wanted: Mask, covariates: int = 0) -> Matrix:
-        builder = MatrixBuilder(used, int(wanted.sum()), self.source.dense_kind, covariates)
-        for batch in self.source.read(wanted):
+        builder = MatrixBuilder(used, int(wanted.sum()), self.opened.dense_kind, covariates)
+        for batch in self.opened.read(wanted):
             builder.add(batch)
         return builder.finish()
 
 
 def _trait_column(study: Study, pheno: Sheet | None) -> tuple[Column, Ints]:
-    sheet = pheno or study.source.sheet
+    sheet = pheno or study.opened.sheet
     if sheet is None or not (pheno or sheet.columns):
         raise InputError(
-            f"{study.source.individuals.source} gives no trait. Name a phenotype file with "
+            f"{study.opened.individuals.source} gives no trait. Name a phenotype file with "
             "--pheno, or a table's own column with --trait."
         )
     if study.objects.y is not None and len(sheet.columns) > 1 and not study.inputs.trait:
@@ -135,7 +135,7 @@ def _covariates(study: Study, sheets: list[Sheet | None], trait: Column) -> list
 
 
 def _prior_weights(study: Study) -> Floats:
-    variables, given = study.source.variables, study.objects.prior_weights
+    variables, given = study.opened.variables, study.objects.prior_weights
     if path := study.inputs.prior_weights:
         return filters.read_prior_weights(path, study.inputs, variables, study.notes)
     if given is None:
@@ -166,9 +166,9 @@ def _counts(reasons: Reasons, what: str) -> Counts:
 
 def load(inputs: Inputs, objects: Objects, family: Family, threads: int = 1) -> Dataset:
     study = Study.open(inputs, objects)
-    source, notes = study.source, study.notes
+    opened, notes = study.opened, study.notes
     pheno = study.sheet(objects.y, "y", inputs.pheno)
-    sheets = [study.sheet(objects.covariates, "covariates", inputs.covar), pheno, source.sheet]
+    sheets = [study.sheet(objects.covariates, "covariates", inputs.covar), pheno, opened.sheet]
     column, rows = _trait_column(study, pheno)
     trait = align(traits.read_trait(column, family, inputs, notes), rows)
     if np.isnan(trait).all():
@@ -193,9 +193,9 @@ def load(inputs: Inputs, objects: Objects, family: Family, threads: int = 1) -> 
     trait = traits.finish_trait(trait[used], column.title, family, inputs, notes)
     basis, residual = project(fixed, trait)
 
-    reasons, weights = filters.filter_by_name(source.variables, inputs), _prior_weights(study)
-    if source.worded is not None:
-        reasons.drop("not numbers", source.worded)
+    reasons, weights = filters.filter_by_name(opened.variables, inputs), _prior_weights(study)
+    if opened.worded is not None:
+        reasons.drop("not numbers", opened.worded)
     reasons.drop("prior weight 0", weights == 0)
     _counts(reasons, "variables")
     matrix = study.read(used, reasons.kept, len(terms))
@@ -228,7 +228,7 @@ def load(inputs: Inputs, objects: Objects, family: Family, threads: int = 1) -> 
         notes=notes,
     )
     status = pa.array(reasons.names).take(reasons.codes)
-    variables = source.variables.append_column("status", status)
+    variables = opened.variables.append_column("status", status)
     # The ranks are negated, to differ from a trait that has them as its values.
     as_read = -traits.mean_ranks(trait) if inputs.rank_normal else trait
     fingerprint = take_fingerprint(design, variables["variable"], as_read, threads)

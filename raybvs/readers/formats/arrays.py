@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from raybvs.data.builder import batches
-from raybvs.data.columns import DOUBLE, SINGLE
-from raybvs.data.formats.source import Mask, Source, variable_table
-from raybvs.data.formats.tables import open_columnar, plain_cells
-from raybvs.data.sheet import Column, Individuals, Sheet
 from raybvs.errors import InputError
 from raybvs.native.structs import Floats2D
+from raybvs.readers.formats.opened import Mask, OpenedData, variable_table
+from raybvs.readers.formats.tables import open_columnar, plain_cells
+from raybvs.readers.sheet import Column, Individuals, Sheet
 from raybvs.settings import Inputs
+from raybvs.sources.builder import batches
+from raybvs.sources.columns import DOUBLE, SINGLE
 
 
 def _is_pandas(value: Any) -> bool:
@@ -47,7 +47,7 @@ def _individuals(value: Any, name: str) -> Individuals:
     return Individuals(name, len(value))
 
 
-def open_array(array: Any, name: str) -> Source:
+def open_array(array: Any, name: str) -> OpenedData:
     """Anything that can be sliced like an individuals-by-variables array."""
     if len(array.shape) != 2 or 0 in array.shape:
         raise InputError(f"{name} must be individuals by variables, not of shape {array.shape}.")
@@ -67,12 +67,12 @@ def open_array(array: Any, name: str) -> Source:
                 yield values.T if wanted[part].all() else values.T[wanted[part]]
 
     kind = SINGLE if array.dtype.kind == "f" and array.dtype.itemsize <= 4 else DOUBLE
-    return Source(
+    return OpenedData(
         Individuals(name, n), variable_table([f"x{j}" for j in range(p)]), read, None, kind
     )
 
 
-def open_npy(path: str) -> Source:
+def open_npy(path: str) -> OpenedData:
     try:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
     except Exception as error:  # A damaged header fails in NumPy's parser in many ways.
@@ -80,7 +80,7 @@ def open_npy(path: str) -> Source:
     return open_array(array, path)
 
 
-def open_zarr(path: str) -> Source:
+def open_zarr(path: str) -> OpenedData:
     import zarr
 
     try:
@@ -90,7 +90,7 @@ def open_zarr(path: str) -> Source:
     return open_array(array, path)
 
 
-def open_object(value: Any, inputs: Inputs) -> Source:
+def open_object(value: Any, inputs: Inputs) -> OpenedData:
     """The ``X`` that was passed to a Python function."""
     if isinstance(value, pa.Table | pa.RecordBatch):
         fetch = lambda chosen: [value.column(i) for i in chosen]  # noqa: E731

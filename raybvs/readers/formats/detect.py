@@ -8,13 +8,13 @@ from dataclasses import replace
 
 import pyarrow as pa
 
-from raybvs.data.builder import Batch
-from raybvs.data.formats import arrays, bimbam, plink1, plink2, tables, vcf
-from raybvs.data.formats.source import Mask, Source
-from raybvs.data.text import TextTable
-from raybvs.data.textfile import reading
 from raybvs.errors import InputError
+from raybvs.readers.formats import arrays, bimbam, plink1, plink2, tables, vcf
+from raybvs.readers.formats.opened import Mask, OpenedData
+from raybvs.readers.text import TextTable
+from raybvs.readers.textfile import reading
 from raybvs.settings import Inputs
+from raybvs.sources.builder import Batch
 
 _FILE_SETS = {
     (".bed", ".bim", ".fam"): plink1.open_plink1,
@@ -35,7 +35,7 @@ def _file_set(path: str) -> tuple[str, tuple[str, str, str]] | None:
     return None
 
 
-def _open_one(path: str, inputs: Inputs) -> Source:
+def _open_one(path: str, inputs: Inputs) -> OpenedData:
     if file_set := _file_set(path):
         return _FILE_SETS[file_set[1]](file_set[0], inputs)
     if path.endswith(".bed.gz") or os.path.exists(path + ".bed.gz"):
@@ -73,7 +73,7 @@ def _expand(patterns: tuple[str, ...]) -> list[str]:
     return list(paths.values())
 
 
-def open_files(inputs: Inputs) -> Source:
+def open_files(inputs: Inputs) -> OpenedData:
     first, *others = sources = [_open_one(path, inputs) for path in _expand(inputs.data)]
     for other in others:
         if other.individuals.labels != first.individuals.labels:

@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from raybvs.data import layout, numbers
-from raybvs.data.layout import WHITESPACE, Layout
-from raybvs.data.textfile import TextFile
 from raybvs.errors import InputError
 from raybvs.native.structs import Floats2D, Ints
+from raybvs.readers import layout, numbers
+from raybvs.readers.layout import WHITESPACE, Layout
+from raybvs.readers.textfile import TextFile
 from raybvs.settings import Inputs
 
 _SAMPLE_LINES = 200

@@ -6,15 +6,15 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from raybvs.data import numbers
-from raybvs.data.builder import BedRows, batches
-from raybvs.data.formats.source import Mask, Source, variable_table
-from raybvs.data.sheet import Sheet, individuals_from, text_columns
-from raybvs.data.text import TextTable
-from raybvs.data.textfile import reading
 from raybvs.errors import InputError
 from raybvs.native.structs import Ints
+from raybvs.readers import numbers
+from raybvs.readers.formats.opened import Mask, OpenedData, variable_table
+from raybvs.readers.sheet import Sheet, individuals_from, text_columns
+from raybvs.readers.text import TextTable
+from raybvs.readers.textfile import reading
 from raybvs.settings import Inputs
+from raybvs.sources.builder import BedRows, batches
 
 MAGIC = b"\x6c\x1b\x01"
 _BATCH_BYTES = 1 << 23
@@ -65,7 +65,7 @@ def _check_bed(path: str, n: int, p: int) -> None:
         raise InputError(f"{path} {fault} belong to its .bim and .fam. {sizes}")
 
 
-def open_plink1(prefix: str, inputs: Inputs) -> Source:
+def open_plink1(prefix: str, inputs: Inputs) -> OpenedData:
     path = prefix + ".bed"
     sheet, variables = read_fam(prefix + ".fam", inputs), read_bim(prefix + ".bim", inputs)
     _check_bed(path, sheet.individuals.count, len(variables))
@@ -82,4 +82,4 @@ def open_plink1(prefix: str, inputs: Inputs) -> Source:
                         raise EOFError("it shrank while it was being read")
                     yield BedRows(buffer, rows * row_bytes)
 
-    return Source(sheet.individuals, variables, read, sheet)
+    return OpenedData(sheet.individuals, variables, read, sheet)

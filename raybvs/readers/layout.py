@@ -5,8 +5,8 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from raybvs.data import numbers
 from raybvs.errors import InputError
+from raybvs.readers import numbers
 
 WHITESPACE = " "
 ID_HEADERS = ("fid", "iid")

@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from raybvs.data import numbers
-from raybvs.data.layout import ID_HEADERS, id_header
-from raybvs.data.text import TextTable
 from raybvs.errors import InputError
 from raybvs.native.structs import Floats, Ints
+from raybvs.readers import numbers
+from raybvs.readers.layout import ID_HEADERS, id_header
+from raybvs.readers.text import TextTable
 from raybvs.settings import Inputs, suggest
 
 _ID_NAMES = {"", "iid", "id", "eid", "sample", "sample_id", "sampleid", "sample id", "individual"}

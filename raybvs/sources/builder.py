@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from raybvs.data import packing
-from raybvs.data.columns import PACKED
-from raybvs.data.matrix import DTYPES, Matrix, block_shift, column_bytes, column_width
 from raybvs.errors import InputError
 from raybvs.machine import memory
 from raybvs.native.structs import Floats2D, Ints, address_of
+from raybvs.sources import packing
+from raybvs.sources.columns import PACKED
+from raybvs.sources.matrix import DTYPES, Matrix, block_shift, column_bytes, column_width
 
 BATCH_VALUES = 1 << 21
 _CACHED_VALUES = 1 << 15  # Arithmetic on this many at a time stays in the CPU's cache.

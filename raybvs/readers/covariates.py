@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 
-from raybvs.data.sheet import Column
 from raybvs.errors import InputError
 from raybvs.native.structs import Floats, Floats2D, Ints
+from raybvs.readers.sheet import Column
 
 # The share of a column's variance below which what is left of it is taken for rounding.
 EXPLAINED = 1e-10

@@ -10,12 +10,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from raybvs.data import numbers
-from raybvs.data.builder import batches
-from raybvs.data.columns import DOUBLE, SINGLE
-from raybvs.data.formats.source import Mask, Source, variable_table
-from raybvs.data.layout import id_header
-from raybvs.data.sheet import (
+from raybvs.errors import InputError
+from raybvs.machine import memory
+from raybvs.native.structs import Floats2D, Ints
+from raybvs.readers import numbers
+from raybvs.readers.formats.opened import Mask, OpenedData, variable_table
+from raybvs.readers.layout import id_header
+from raybvs.readers.sheet import (
     Column,
     Sheet,
     find_column,
@@ -24,11 +25,10 @@ from raybvs.data.sheet import (
     named_id_columns,
     text_notes,
 )
-from raybvs.data.text import Rows, TextTable
-from raybvs.errors import InputError
-from raybvs.machine import memory
-from raybvs.native.structs import Floats2D, Ints
+from raybvs.readers.text import Rows, TextTable
 from raybvs.settings import Inputs
+from raybvs.sources.builder import batches
+from raybvs.sources.columns import DOUBLE, SINGLE
 
 _RAW_HEADER = ["fid", "iid", "pat", "mat", "sex", "phenotype"]
 _RAW_NAME = re.compile(r"(.*)_([^_(]+)(?:\(/(.*)\))?", re.S)
@@ -86,7 +86,7 @@ def _read_text(table: TextTable, n: int, candidates: Ints, wanted: Mask) -> Iter
         yield np.concatenate([_restored(part[:, batch]) for part in parts]).T
 
 
-def open_text_table(table: TextTable, inputs: Inputs) -> Source:
+def open_text_table(table: TextTable, inputs: Inputs) -> OpenedData:
     names = table.header or [f"V{i + 1}" for i in range(table.width)]
     if [id_header(name) for name in names[:6]] == _RAW_HEADER:
         return _open_raw(table, names)
@@ -102,7 +102,7 @@ def open_text_table(table: TextTable, inputs: Inputs) -> Source:
         Column(names[index], table.path, column, lines, table.layout.decimal)
         for index, column in zip(own, cells[len(ids) :], strict=True)
     ]
-    return Source(
+    return OpenedData(
         individuals,
         variable_table([names[index] for index in candidates]),
         functools.partial(_read_text, table, len(lines), candidates),
@@ -129,7 +129,7 @@ def _worded_ids(first: pa.Array) -> list[int]:
     )
 
 
-def _open_raw(table: TextTable, names: list[str]) -> Source:
+def _open_raw(table: TextTable, names: list[str]) -> OpenedData:
     """PLINK's --export A: variables are named ID_counted, or ID_counted(/other)."""
     lines, (fid, iid, trait) = table.columns([0, 1, 5])
     individuals = individuals_from(table.path, len(lines), [fid, iid])
@@ -137,7 +137,7 @@ def _open_raw(table: TextTable, names: list[str]) -> Source:
     matches = [(name, _RAW_NAME.fullmatch(name)) for name in names[6:]]
     parts = [match.groups() if match else (name, None, None) for name, match in matches]
     name, counted, other = ([part[i] for part in parts] for i in range(3))
-    return Source(
+    return OpenedData(
         individuals,
         variable_table(name, effect_allele=counted, other_allele=other),
         functools.partial(_read_text, table, len(lines), np.arange(6, len(names))),
@@ -158,7 +158,7 @@ def plain_cells(column: Any, what: str) -> pa.Array:
     return cells.cast(pa.int8()) if pa.types.is_boolean(kind) else cells
 
 
-def open_columnar(name: str, names: list[str], n: int, fetch: Any, inputs: Inputs) -> Source:
+def open_columnar(name: str, names: list[str], n: int, fetch: Any, inputs: Inputs) -> OpenedData:
     """A table whose columns, by their numbers, ``fetch`` returns as Arrow arrays."""
 
     def columns(chosen: Any) -> list[Column]:
@@ -179,10 +179,12 @@ def open_columnar(name: str, names: list[str], n: int, fetch: Any, inputs: Input
             yield np.array([column.values() for column in columns(chosen[part])])
 
     sheet = _OwnColumns(listed, individuals, columns(own)) if own else None
-    return Source(individuals, variable_table([names[i] for i in candidates]), read, sheet, DOUBLE)
+    return OpenedData(
+        individuals, variable_table([names[i] for i in candidates]), read, sheet, DOUBLE
+    )
 
 
-def open_parquet(path: str, inputs: Inputs) -> Source:
+def open_parquet(path: str, inputs: Inputs) -> OpenedData:
     import pyarrow.parquet as pq
 
     def guarded(action: Any) -> Any:

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from raybvs.data.builder import batches
-from raybvs.data.formats.source import Mask, Source, variable_table
-from raybvs.data.sheet import Individuals
-from raybvs.data.textfile import reading
 from raybvs.errors import InputError, require
+from raybvs.readers.formats.opened import Mask, OpenedData, variable_table
+from raybvs.readers.sheet import Individuals
+from raybvs.readers.textfile import reading
 from raybvs.settings import Inputs
+from raybvs.sources.builder import batches
 
 _BGZF_START = b"\x1f\x8b\x08\x04"
 _BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
@@ -63,7 +63,7 @@ def _values(record: Any, path: str, dosage: bool) -> NDArray[Any]:
     return np.where((first < 0) | (second < 0), np.nan, first + second)
 
 
-def open_vcf(path: str, inputs: Inputs) -> Source:
+def open_vcf(path: str, inputs: Inputs) -> OpenedData:
     _check_ending(path)
     with _opened(path) as file:
         samples = list(file.samples)
@@ -82,4 +82,4 @@ def open_vcf(path: str, inputs: Inputs) -> Source:
                     row[:] = _values(record, path, inputs.dosage)
                 yield values
 
-    return Source(Individuals(path, len(samples), samples), variables, read)
+    return OpenedData(Individuals(path, len(samples), samples), variables, read)

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from raybvs.data import columns as kernels
-from raybvs.data.columns import DOUBLE, PACKED, SINGLE, Columns
 from raybvs.machine.cpus import in_parallel
 from raybvs.native.arrays import pad
 from raybvs.native.simd import padded
 from raybvs.native.structs import Floats, Floats2D, Ints, address_of
+from raybvs.sources import columns as kernels
+from raybvs.sources.columns import DOUBLE, PACKED, SINGLE, Columns
 
 BLOCK_BYTES = 1 << 25
 _CALLS_PER_HASH = 1 << 22  # Part of the fingerprint's definition, and so of the stored format.

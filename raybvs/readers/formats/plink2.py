@@ -7,14 +7,14 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from raybvs.data.builder import batches
-from raybvs.data.formats import plink1
-from raybvs.data.formats.source import Mask, Source, variable_table
-from raybvs.data.layout import id_header
-from raybvs.data.sheet import Sheet, individuals_from, named_id_columns, text_columns
-from raybvs.data.text import TextTable
 from raybvs.errors import InputError, require
+from raybvs.readers.formats import plink1
+from raybvs.readers.formats.opened import Mask, OpenedData, variable_table
+from raybvs.readers.layout import id_header
+from raybvs.readers.sheet import Sheet, individuals_from, named_id_columns, text_columns
+from raybvs.readers.text import TextTable
 from raybvs.settings import Inputs
+from raybvs.sources.builder import batches
 
 _NOT_TRAITS = ("sid", "pat", "mat", "sex")
 
@@ -44,7 +44,7 @@ def _read_pvar(path: str, inputs: Inputs) -> pa.Table:
     return variable_table(name, chrom=chrom, pos=pos, effect_allele=alt, other_allele=ref)
 
 
-def open_plink2(prefix: str, inputs: Inputs) -> Source:
+def open_plink2(prefix: str, inputs: Inputs) -> OpenedData:
     pgenlib = require("pgenlib", extra="pgen", purpose="Reading PLINK 2 files")
     path = prefix + ".pgen"
     if os.path.exists(prefix + ".pvar.zst") and not os.path.exists(prefix + ".pvar"):
@@ -71,4 +71,4 @@ def open_plink2(prefix: str, inputs: Inputs) -> Source:
                 f"{path} is damaged, or does not belong to its .pvar and .psam: {reason.strip()}"
             ) from None
 
-    return Source(sheet.individuals, variables, read, sheet)
+    return OpenedData(sheet.individuals, variables, read, sheet)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from raybvs.data.sheet import Column
 from raybvs.errors import InputError
 from raybvs.native.structs import Floats
+from raybvs.readers.sheet import Column
 from raybvs.settings import Family, Inputs
 
 _CASE_WORDS = {"case", "cases", "yes", "y", "true", "t", "affected", "positive", "disease", "sick"}

@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from raybvs.data.covariates import Term
-from raybvs.data.matrix import Matrix
 from raybvs.machine import memory
 from raybvs.native.structs import Floats, Floats2D, Ints
+from raybvs.readers.covariates import Term
+from raybvs.sources.matrix import Matrix
 
 
 class Counts(msgspec.Struct):

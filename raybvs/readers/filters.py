@@ -8,15 +8,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from raybvs.data.formats.source import Mask
-from raybvs.data.layout import ID_HEADERS, id_header, is_comment
-from raybvs.data.matrix import Matrix
-from raybvs.data.sheet import Column, Individuals
-from raybvs.data.text import TextTable
-from raybvs.data.textfile import TextFile
 from raybvs.errors import InputError
 from raybvs.native.structs import Floats
+from raybvs.readers.formats.opened import Mask
+from raybvs.readers.layout import ID_HEADERS, id_header, is_comment
+from raybvs.readers.sheet import Column, Individuals
+from raybvs.readers.text import TextTable
+from raybvs.readers.textfile import TextFile
 from raybvs.settings import Inputs
+from raybvs.sources.matrix import Matrix
 
 INCLUDED = "ok"
 

@@ -1,1 +1,0 @@
-"""Readers, the alignment of individuals, and the design matrix."""

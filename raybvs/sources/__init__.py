@@ -1,0 +1,1 @@
+"""The variables, as a source of inner products. Nothing here knows a trait."""
