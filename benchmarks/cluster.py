@@ -11,8 +11,8 @@ import numpy as np
 from benchmarks.common import arguments, case, fresh, gemma, table
 from raybvs.engine.driver import Driver
 from raybvs.engine.pool import Job, ThreadPool
-from raybvs.model.problem import build_problem
-from raybvs.samplers.registry import build_sampler
+from raybvs.likelihoods.problem import build_problem
+from raybvs.samplers import build_sampler
 from raybvs.settings import Goal, Settings
 from raybvs.store.folder import open_folder
 from tests.cluster import LoopbackCluster

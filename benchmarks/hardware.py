@@ -10,9 +10,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import WORK, Case, arguments, case, simulated, table
+from raybvs.likelihoods.problem import Problem, build_problem
 from raybvs.machine.cpus import in_parallel
-from raybvs.model.gram import fill_row, new_gram
-from raybvs.model.problem import Problem, build_problem
+from raybvs.scoring.gram import fill_row, new_gram
 from raybvs.settings import Settings
 from raybvs.store import trace
 

@@ -7,7 +7,7 @@ import numpy as np
 
 import raybvs
 from benchmarks.common import SPARSE, Case, arguments, case, simulated, squared_error, table
-from raybvs.samplers.registry import SAMPLERS
+from raybvs.samplers import SAMPLERS
 
 
 def _linear(n: int, p: int, rho: float, snr: float, seed: int, model: dict[str, Any]) -> Case:

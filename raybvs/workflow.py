@@ -14,25 +14,25 @@ import pyarrow.compute as pc
 from threadpoolctl import threadpool_limits
 
 from raybvs._version import __version__
+from raybvs.adaptation import starts
+from raybvs.chains.sampler import Sampler
 from raybvs.engine.driver import Status
 from raybvs.engine.host import open_host
 from raybvs.engine.pool import Job
 from raybvs.engine.session import Session
 from raybvs.engine.state import DriverState
 from raybvs.errors import InputError, Interrupted
+from raybvs.likelihoods.lasso import scikit_learn
+from raybvs.likelihoods.problem import Problem, build_problem
 from raybvs.machine import memory
 from raybvs.machine.cpus import local_workers
-from raybvs.model.prior import ResolvedPrior
-from raybvs.model.problem import Problem, build_problem
 from raybvs.native.structs import Ints
 from raybvs.readers.dataset import Dataset
 from raybvs.readers.load import Objects, load
 from raybvs.results import files
 from raybvs.results.result import Result
-from raybvs.samplers import starts
-from raybvs.samplers.lasso import scikit_learn
-from raybvs.samplers.protocol import Sampler
-from raybvs.samplers.registry import build_sampler, resolve_auto
+from raybvs.samplers import build_sampler, resolve_auto
+from raybvs.scoring.prior import ResolvedPrior
 from raybvs.settings import Goal, Inputs, Reporting, Resources, Settings, parse, split
 from raybvs.store import checkpoints, codec, manifest, tables
 from raybvs.store.data import store_design, stored_dataset

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from raybvs.model.problem import build_problem
+from raybvs.likelihoods.problem import build_problem
 from raybvs.readers.load import Objects, load
 from raybvs.settings import Inputs, Settings, parse
 

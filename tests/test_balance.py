@@ -8,7 +8,7 @@ import pytest
 from raybvs.engine.chain import Plan
 from raybvs.engine.driver import Driver
 from raybvs.engine.pool import Job, ThreadPool
-from raybvs.samplers.registry import build_sampler
+from raybvs.samplers import build_sampler
 from tests import oracle, problems
 from tests.harness import problem_of
 

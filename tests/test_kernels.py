@@ -6,15 +6,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numba import njit
 
-from raybvs.model.additions import CHUNK, Weighing
-from raybvs.model.factor import new_model
-from raybvs.model.gram import new_gram
-from raybvs.model.posterior import ModelState, flip, log_posterior, new_posterior, set_state
-from raybvs.model.scan import BlockScorer, RowCache, split_columns
-from raybvs.model.sweep import new_board
-from raybvs.model.working import no_working_set
+from raybvs.moves.polya_gamma import polya_gamma
 from raybvs.native import simd
-from raybvs.samplers.polya_gamma import polya_gamma
+from raybvs.scoring.additions import CHUNK, Weighing
+from raybvs.scoring.factor import new_model
+from raybvs.scoring.gram import new_gram
+from raybvs.scoring.posterior import ModelState, flip, log_posterior, new_posterior, set_state
+from raybvs.scoring.scan import BlockScorer, RowCache, split_columns
+from raybvs.scoring.sweep import new_board
+from raybvs.scoring.working import no_working_set
 from raybvs.sources.builder import MatrixBuilder
 from raybvs.sources.columns import DOUBLE, PACKED, SINGLE
 from tests import problems

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import raybvs
+from raybvs import samplers
 from raybvs.engine import tally
 from raybvs.engine.chain import Plan, Report
-from raybvs.samplers import neighbourhood, registry
+from raybvs.moves import neighbourhood
 from raybvs.store.trace import Draws
 from tests import oracle, problems
 
@@ -94,7 +95,7 @@ def test_sampler_matches_enumeration(spec, name):
 
 def test_every_linear_sampler_is_covered():
     others = {"exact", "olap", "pseudo-prior", "spike-slab-gibbs", "localization"}
-    assert {spec.split()[0] for spec in SAMPLERS} == set(registry.SAMPLERS) - others
+    assert {spec.split()[0] for spec in SAMPLERS} == set(samplers.SAMPLERS) - others
 
 
 @pytest.mark.parametrize("spec", ["parni", "asi", "arni"])

@@ -13,7 +13,7 @@ import xarray
 from scipy import special
 
 import raybvs
-from raybvs.model import prior
+from raybvs.scoring import prior
 from raybvs.sources.matrix import Matrix
 from raybvs.store import lease
 from raybvs.store.folder import LocalFolder, open_folder

@@ -2,21 +2,21 @@
 
 import numpy as np
 
+from raybvs.adaptation.starts import Starts
+from raybvs.chains.sampler import Tuning
 from raybvs.engine import schedule
 from raybvs.engine.chain import Plan, Report, add_totals
 from raybvs.engine.pool import Job, Pool
 from raybvs.engine.state import Adaptive, ChainState, DriverState, Replica, stream
-from raybvs.model.gram import Regression, entry_cost
-from raybvs.model.posterior import ModelState
-from raybvs.model.ranking import marginal_ranking
-from raybvs.model.working import WorkingSet, build_working_set, find_clusters
+from raybvs.moves import tempering
+from raybvs.moves.neighbourhood import build_proposal
+from raybvs.moves.swaps import find_partners
 from raybvs.native.arrays import largest, pad
 from raybvs.native.structs import Floats, Ints
-from raybvs.samplers import tempering
-from raybvs.samplers.neighbourhood import build_proposal
-from raybvs.samplers.protocol import Tuning
-from raybvs.samplers.starts import Starts
-from raybvs.samplers.swaps import find_partners
+from raybvs.scoring.gram import Regression, entry_cost
+from raybvs.scoring.posterior import ModelState
+from raybvs.scoring.ranking import marginal_ranking
+from raybvs.scoring.working import WorkingSet, build_working_set, find_clusters
 
 _CLUSTER_R2 = 0.15
 _MEMORY = 0.4  # Of the estimates before a round; early rounds are full of false leads.

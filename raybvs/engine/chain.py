@@ -7,20 +7,20 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from raybvs.chains.sampler import Context, Sampler, Tuning
 from raybvs.engine.kernel import Recorder, run_round
 from raybvs.engine.state import ChainState, Replica, stream
-from raybvs.model.additions import Weighing
-from raybvs.model.draw import new_draw
-from raybvs.model.factor import new_model
-from raybvs.model.gram import new_gram
-from raybvs.model.posterior import ModelState, Posterior, new_posterior, set_state, state_of
-from raybvs.model.problem import Problem
-from raybvs.model.rao_blackwell import new_sums
-from raybvs.model.sweep import Board, Scores, new_board, new_scores, working_scores
+from raybvs.likelihoods.problem import Problem
+from raybvs.moves.swaps import new_swaps
+from raybvs.moves.tempering import new_ladder
 from raybvs.native.structs import Floats, Floats2D, Ints
-from raybvs.samplers.protocol import Context, Sampler, Tuning
-from raybvs.samplers.swaps import new_swaps
-from raybvs.samplers.tempering import new_ladder
+from raybvs.scoring.additions import Weighing
+from raybvs.scoring.draw import new_draw
+from raybvs.scoring.factor import new_model
+from raybvs.scoring.gram import new_gram
+from raybvs.scoring.posterior import ModelState, Posterior, new_posterior, set_state, state_of
+from raybvs.scoring.rao_blackwell import new_sums
+from raybvs.scoring.sweep import Board, Scores, new_board, new_scores, working_scores
 from raybvs.store.trace import STATISTICS, Draws
 
 # Brings its board up to date with a model; see `BlockScorer.score`.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from raybvs.chains.sampler import Tuning
 from raybvs.engine import convergence, schedule, tally
 from raybvs.engine.adaptation import Adapter, measure_work, survey_work
 from raybvs.engine.chain import Plan, Report, add_totals
@@ -13,8 +14,7 @@ from raybvs.engine.convergence import Check
 from raybvs.engine.pool import Job, Pool
 from raybvs.engine.state import DriverState, stream
 from raybvs.engine.tally import Estimates
-from raybvs.model.posterior import ModelState
-from raybvs.samplers.protocol import Tuning
+from raybvs.scoring.posterior import ModelState
 from raybvs.settings import Goal
 from raybvs.store import codec
 from raybvs.store.trace import CHUNK_DRAWS, Draws, Extent

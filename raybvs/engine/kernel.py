@@ -3,15 +3,15 @@
 import numpy as np
 from numpy.random import Generator
 
-from raybvs.model.draw import Draw
-from raybvs.model.factor import Model
-from raybvs.model.posterior import Posterior, inclusion_odds, position_of, refactor
-from raybvs.model.rao_blackwell import NOTABLE_ODDS, Sums, observe
-from raybvs.model.sweep import Scores
+from raybvs.moves.move import Move, side_moves
+from raybvs.moves.tempering import Ladder, exchange, on_rung
 from raybvs.native.jit import helper, random_kernel
 from raybvs.native.structs import Floats2D, Ints, Ints2D, Struct
-from raybvs.samplers.move import Move, side_moves
-from raybvs.samplers.tempering import Ladder, exchange, on_rung
+from raybvs.scoring.draw import Draw
+from raybvs.scoring.factor import Model
+from raybvs.scoring.posterior import Posterior, inclusion_odds, position_of, refactor
+from raybvs.scoring.rao_blackwell import NOTABLE_ODDS, Sums, observe
+from raybvs.scoring.sweep import Scores
 
 _DELETIONS_BETWEEN_REFRESHES = 1000
 

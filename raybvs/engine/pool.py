@@ -8,16 +8,16 @@ from typing import Protocol
 
 import numpy as np
 
+from raybvs.chains.sampler import Sampler, Tuning
 from raybvs.engine import chain
 from raybvs.engine.chain import Plan, Report, Rescorer
 from raybvs.engine.state import ChainState
-from raybvs.model.gram import Regression
-from raybvs.model.posterior import ModelState
-from raybvs.model.problem import Problem
-from raybvs.model.scan import Block, BlockScorer, RowCache, split_columns
-from raybvs.model.sweep import Board
+from raybvs.likelihoods.problem import Problem
 from raybvs.native.structs import Floats, Floats2D, Ints
-from raybvs.samplers.protocol import Sampler, Tuning
+from raybvs.scoring.gram import Regression
+from raybvs.scoring.posterior import ModelState
+from raybvs.scoring.scan import Block, BlockScorer, RowCache, split_columns
+from raybvs.scoring.sweep import Board
 from raybvs.store import trace
 from raybvs.store.folder import Folder
 

@@ -5,9 +5,9 @@ A unit of work is about a nanosecond of one core.
 
 import numpy as np
 
+from raybvs.chains.sampler import Sampler
 from raybvs.engine.chain import Plan
 from raybvs.engine.state import Adaptive, DriverState
-from raybvs.samplers.protocol import Sampler
 from raybvs.settings import Settings
 from raybvs.store.trace import CHUNK_DRAWS
 

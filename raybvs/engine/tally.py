@@ -8,7 +8,7 @@ from raybvs.engine.chain import Plan, Report
 from raybvs.engine.pool import Surveys
 from raybvs.engine.schedule import batches_per_chain
 from raybvs.engine.state import Tally
-from raybvs.model.problem import Problem
+from raybvs.likelihoods.problem import Problem
 from raybvs.native.structs import Floats, Floats2D, Ints
 
 _CHAIN_GROUPS = 16

@@ -13,20 +13,20 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from raybvs.chains.sampler import Context
 from raybvs.engine.driver import Driver
 from raybvs.engine.pool import Job, ThreadPool
 from raybvs.errors import InputError
-from raybvs.model.factor import Model, new_model
-from raybvs.model.gram import new_gram
-from raybvs.model.posterior import ModelState, Posterior, new_posterior, set_state
-from raybvs.model.problem import build_problem
+from raybvs.likelihoods.problem import build_problem
+from raybvs.moves.swaps import new_swaps
 from raybvs.native.jit import random_kernel
 from raybvs.native.structs import Floats, Ints
 from raybvs.readers.load import Objects, load
-from raybvs.samplers.protocol import Context
+from raybvs.samplers import build_sampler
 from raybvs.samplers.pseudo_prior import PseudoPriorMove, aim, leap
-from raybvs.samplers.registry import build_sampler
-from raybvs.samplers.swaps import new_swaps
+from raybvs.scoring.factor import Model, new_model
+from raybvs.scoring.gram import new_gram
+from raybvs.scoring.posterior import ModelState, Posterior, new_posterior, set_state
 from raybvs.settings import Count, Goal, Inputs, Options, Probability, Settings, split
 from raybvs.store.folder import open_folder
 

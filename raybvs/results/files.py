@@ -12,7 +12,7 @@ from raybvs.engine.driver import Outcome, estimates_of
 from raybvs.engine.state import DriverState
 from raybvs.engine.tally import Estimates
 from raybvs.errors import InputError
-from raybvs.model.problem import Problem
+from raybvs.likelihoods.problem import Problem
 from raybvs.readers.filters import INCLUDED
 from raybvs.results import posterior as joint
 from raybvs.results import verdict

@@ -3,7 +3,7 @@
 import msgspec
 import numpy as np
 
-from raybvs.model.problem import Problem
+from raybvs.likelihoods.problem import Problem
 from raybvs.native.arrays import largest
 from raybvs.native.structs import Floats
 from raybvs.results.credible import CredibleSet, Unplaced

@@ -1,1 +1,61 @@
-"""One file per algorithm, behind :class:`raybvs.samplers.protocol.Sampler`."""
+"""One file per algorithm, and their registry. A run imports, and so compiles, only its own."""
+
+import importlib
+from typing import Any
+
+from raybvs.chains.sampler import Sampler
+from raybvs.errors import InputError
+from raybvs.likelihoods.problem import Problem
+from raybvs.samplers.exact import enumeration_cost
+from raybvs.settings import parse, suggest
+
+# A name may stand for one class per family.
+SAMPLERS = {
+    "parni": ("parni.Parni", "glm_parni.GlmParni"),
+    "asi": ("asi.Asi",),
+    "arn": ("asi.Arn",),
+    "arni": ("arni.Arni",),
+    "ads": ("ads.Ads",),
+    "hamming-ball": ("hamming_ball.HammingBall",),
+    "lit": ("lit.Lit",),
+    "tgs": ("tgs.Tgs",),
+    "wtgs": ("tgs.Wtgs",),
+    "vc-wtgs": ("tgs.VcWtgs",),
+    "subset-wtgs": ("subset_wtgs.SubsetWtgs",),
+    "exact": ("exact.Exact",),
+    "olap": ("olap.Olap",),
+    "pseudo-prior": ("pseudo_prior.PseudoPrior",),
+    "spike-slab-gibbs": ("spike_slab.SpikeSlabGibbs",),
+    "localization": ("localization.Localization",),
+}
+
+_QUICK_ENUMERATION = 2**18
+
+
+def build_sampler(name: str, options: dict[str, Any], family: str) -> Sampler:
+    if name not in SAMPLERS:
+        raise InputError(f"There is no sampler {name!r}. {suggest(name, ['auto', *SAMPLERS])}")
+    families = []
+    for path in SAMPLERS[name]:
+        module, class_name = path.split(".")
+        kind = getattr(importlib.import_module(f"raybvs.samplers.{module}"), class_name)
+        if family in kind.families:
+            options = {key.replace("-", "_"): value for key, value in options.items()}
+            sampler = parse(kind, options, lambda key: f"The option {key!r} of {name}")
+            if sampler.tempering != "off" and not sampler.temperable:
+                raise InputError(f"--sampler {name} cannot be tempered in the {family} family.")
+            if sampler.swaps and not sampler.explores:
+                raise InputError(f"--sampler {name} makes no correlated swaps.")
+            return sampler
+        families += kind.families
+    raise InputError(f"--sampler {name} is for --family {' or '.join(families)}, not {family}.")
+
+
+def resolve_auto(problem: Problem) -> tuple[str, dict[str, Any]]:
+    """The name and options of the sampler to use."""
+    name, options = problem.settings.sampler, problem.settings.options
+    if name != "auto":
+        return name, options
+    if not options and enumeration_cost(problem) <= _QUICK_ENUMERATION:
+        return "exact", {}
+    return "parni", ({"tempering": "auto"} if problem.gaussian else {}) | options

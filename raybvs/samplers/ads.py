@@ -11,19 +11,19 @@ from typing import Annotated
 from msgspec import Meta
 from numpy.random import Generator
 
-from raybvs.model.factor import Model
-from raybvs.model.posterior import (
+from raybvs.chains.sampler import Context, Sampler
+from raybvs.likelihoods.problem import Problem
+from raybvs.moves.move import Move
+from raybvs.moves.pick import any_inactive, below
+from raybvs.native.jit import helper
+from raybvs.scoring.factor import Model
+from raybvs.scoring.posterior import (
     Posterior,
     flip,
     flip_ratio,
     replace,
     swap_ratio,
 )
-from raybvs.model.problem import Problem
-from raybvs.native.jit import helper
-from raybvs.samplers.move import Move
-from raybvs.samplers.pick import any_inactive, below
-from raybvs.samplers.protocol import Context, Sampler
 
 SwapShare = Annotated[float, Meta(ge=0, lt=1)]
 

@@ -11,16 +11,16 @@ import numpy as np
 from msgspec import Meta
 from numpy.random import Generator
 
-from raybvs.model.factor import Model, copy_model, slot_of
-from raybvs.model.posterior import Posterior, flip, flip_ratio
+from raybvs.chains.sampler import Context
+from raybvs.moves.move import Move
+from raybvs.moves.neighbourhood import reverse_ratio
+from raybvs.moves.pick import by_log_weight, log_sum
+from raybvs.moves.weighting import log_weight, weighting_code
 from raybvs.native.jit import helper, inline
 from raybvs.native.structs import Floats
 from raybvs.samplers.asi import Arn, NeighbourhoodMove, neighbourhood_fields
-from raybvs.samplers.move import Move
-from raybvs.samplers.neighbourhood import reverse_ratio
-from raybvs.samplers.pick import by_log_weight, log_sum
-from raybvs.samplers.protocol import Context
-from raybvs.samplers.weighting import log_weight, weighting_code
+from raybvs.scoring.factor import Model, copy_model, slot_of
+from raybvs.scoring.posterior import Posterior, flip, flip_ratio
 from raybvs.settings import Probability
 
 

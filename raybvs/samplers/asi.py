@@ -11,19 +11,19 @@ from typing import Annotated
 from msgspec import Meta
 from numpy.random import Generator
 
-from raybvs.model.factor import Model, copy_model
-from raybvs.model.posterior import Posterior, flip, flip_ratio
-from raybvs.native.jit import helper
-from raybvs.native.structs import Ints
-from raybvs.samplers.move import Move
-from raybvs.samplers.neighbourhood import (
+from raybvs.chains.sampler import Context, Sampler, Scales, Share
+from raybvs.moves.move import Move
+from raybvs.moves.neighbourhood import (
     Proposal,
     draw_neighbourhood,
     new_neighbours,
     reverse_ratio,
 )
-from raybvs.samplers.protocol import Context, Sampler, Scales, Share
-from raybvs.samplers.scales import robbins_monro
+from raybvs.moves.scales import robbins_monro
+from raybvs.native.jit import helper
+from raybvs.native.structs import Ints
+from raybvs.scoring.factor import Model, copy_model
+from raybvs.scoring.posterior import Posterior, flip, flip_ratio
 from raybvs.settings import Positive, Probability
 
 Scale = Annotated[float, Meta(gt=0, le=1)]

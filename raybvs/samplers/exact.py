@@ -10,10 +10,16 @@ from typing import ClassVar
 import numpy as np
 from numpy.random import Generator
 
+from raybvs.chains.sampler import Answer, Arrays, Context, Sampler
 from raybvs.errors import InputError
-from raybvs.model.factor import Model, new_model, undo_append, without
-from raybvs.model.gram import new_gram
-from raybvs.model.posterior import (
+from raybvs.likelihoods.problem import Problem
+from raybvs.moves.move import Move, log_add
+from raybvs.moves.pick import below
+from raybvs.native.jit import helper, kernel
+from raybvs.native.structs import Floats, Floats2D, Ints, Struct
+from raybvs.scoring.factor import Model, new_model, undo_append, without
+from raybvs.scoring.gram import new_gram
+from raybvs.scoring.posterior import (
     ModelState,
     Posterior,
     add,
@@ -24,14 +30,8 @@ from raybvs.model.posterior import (
     refactor,
     set_state,
 )
-from raybvs.model.prior import HIGHEST_LOG_G, LOWEST_LOG_G
-from raybvs.model.problem import Problem
-from raybvs.model.working import build_working_set
-from raybvs.native.jit import helper, kernel
-from raybvs.native.structs import Floats, Floats2D, Ints, Struct
-from raybvs.samplers.move import Move, log_add
-from raybvs.samplers.pick import below
-from raybvs.samplers.protocol import Answer, Arrays, Context, Sampler
+from raybvs.scoring.prior import HIGHEST_LOG_G, LOWEST_LOG_G
+from raybvs.scoring.working import build_working_set
 
 MAX_VARIABLES = 26
 _SAMPLE_SIZE = 1 << 16

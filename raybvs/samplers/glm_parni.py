@@ -15,9 +15,8 @@ from typing import ClassVar
 import numpy as np
 from numpy.random import Generator
 
-from raybvs.model.draw import Draw, new_draw
-from raybvs.model.factor import Model, copy_model, new_model, unproject
-from raybvs.model.glm import (
+from raybvs.chains.sampler import Arrays, Context
+from raybvs.likelihoods.newton import (
     Glm,
     describe,
     evaluate,
@@ -28,17 +27,23 @@ from raybvs.model.glm import (
     pass_work,
     solve_upper,
 )
-from raybvs.model.gram import Regression
-from raybvs.model.posterior import Posterior, log_model_prior, log_tempered
-from raybvs.model.problem import Problem
-from raybvs.model.surrogate import forward_fit, linearise, mean_and_variance, null_coefficients
+from raybvs.likelihoods.problem import Problem
+from raybvs.likelihoods.surrogate import (
+    forward_fit,
+    linearise,
+    mean_and_variance,
+    null_coefficients,
+)
+from raybvs.moves.move import Move
+from raybvs.moves.pick import below
+from raybvs.moves.swaps import swap_partners
 from raybvs.native.jit import helper, inline
 from raybvs.native.structs import Floats, Ints
-from raybvs.samplers.move import Move
 from raybvs.samplers.parni import Parni, ParniMove, walk
-from raybvs.samplers.pick import below
-from raybvs.samplers.protocol import Arrays, Context
-from raybvs.samplers.swaps import swap_partners
+from raybvs.scoring.draw import Draw, new_draw
+from raybvs.scoring.factor import Model, copy_model, new_model, unproject
+from raybvs.scoring.gram import Regression
+from raybvs.scoring.posterior import Posterior, log_model_prior, log_tempered
 from raybvs.settings import Family
 
 _GUIDED_SHARE, _BLIND_SHARE = 0.65, 0.05  # Of proposals, by how far they trust the surrogate.

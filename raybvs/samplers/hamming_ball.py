@@ -9,16 +9,16 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from raybvs.model.additions import Weighing
-from raybvs.model.factor import Model, slot_of
-from raybvs.model.posterior import Posterior, flip, flip_ratio, replace, swap_ratio
-from raybvs.model.problem import Problem
-from raybvs.model.sweep import Scores, index_of, rescore
+from raybvs.chains.sampler import Context, Sampler
+from raybvs.likelihoods.problem import Problem
+from raybvs.moves.move import Move
+from raybvs.moves.pick import below, by_log_weight, draw_addition, log_additions, log_sum
 from raybvs.native.jit import helper
 from raybvs.native.structs import Floats
-from raybvs.samplers.move import Move
-from raybvs.samplers.pick import below, by_log_weight, draw_addition, log_additions, log_sum
-from raybvs.samplers.protocol import Context, Sampler
+from raybvs.scoring.additions import Weighing
+from raybvs.scoring.factor import Model, slot_of
+from raybvs.scoring.posterior import Posterior, flip, flip_ratio, replace, swap_ratio
+from raybvs.scoring.sweep import Scores, index_of, rescore
 
 
 class HammingBallMove(Move):

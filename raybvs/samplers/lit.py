@@ -11,19 +11,19 @@ import numpy as np
 from msgspec import Meta
 from numpy.random import Generator
 
+from raybvs.chains.sampler import MAX_WORKING_SET, Context, Sampler
 from raybvs.errors import InputError
-from raybvs.model.additions import Weighing
-from raybvs.model.factor import Model, copy_model, slot_of
-from raybvs.model.posterior import Posterior, add, addition_odds, delete, inclusion_odds
-from raybvs.model.problem import Problem
-from raybvs.model.ranking import marginal_ranking
-from raybvs.model.sweep import Scores, index_of, rescore, working_scores
+from raybvs.likelihoods.problem import Problem
+from raybvs.moves.move import Move, log_add
+from raybvs.moves.pick import any_inactive, by_log_weight, draw_addition, log_additions, log_sum
 from raybvs.native.jit import helper, inline
 from raybvs.native.structs import Floats, Ints
 from raybvs.samplers.ads import SwapShare
-from raybvs.samplers.move import Move, log_add
-from raybvs.samplers.pick import any_inactive, by_log_weight, draw_addition, log_additions, log_sum
-from raybvs.samplers.protocol import MAX_WORKING_SET, Context, Sampler
+from raybvs.scoring.additions import Weighing
+from raybvs.scoring.factor import Model, copy_model, slot_of
+from raybvs.scoring.posterior import Posterior, add, addition_odds, delete, inclusion_odds
+from raybvs.scoring.ranking import marginal_ranking
+from raybvs.scoring.sweep import Scores, index_of, rescore, working_scores
 
 Exponent = Annotated[float, Meta(ge=-1000, le=1000)] | None
 

@@ -15,21 +15,21 @@ import numpy as np
 from msgspec import Meta
 from numpy.random import Generator
 
-from raybvs.model.draw import Draw, complete_draw
-from raybvs.model.factor import Model
-from raybvs.model.gram import entry
-from raybvs.model.posterior import ModelState, Posterior, log_model_prior
-from raybvs.model.problem import Problem
-from raybvs.model.scan import Block, BlockScorer, RowCache
-from raybvs.model.working import build_working_set
+from raybvs.chains.coordinate import LassoStarted, known_variance
+from raybvs.chains.sampler import Arrays, Context
+from raybvs.likelihoods.lasso import support
+from raybvs.likelihoods.problem import Problem
+from raybvs.moves.move import Move
+from raybvs.moves.pick import by_log_weight, log_sum
 from raybvs.native.arrays import largest
 from raybvs.native.jit import helper
 from raybvs.native.structs import Floats, Floats2D, Ints, Ints2D
-from raybvs.samplers.coordinate import LassoStarted, known_variance
-from raybvs.samplers.lasso import support
-from raybvs.samplers.move import Move
-from raybvs.samplers.pick import by_log_weight, log_sum
-from raybvs.samplers.protocol import Arrays, Context
+from raybvs.scoring.draw import Draw, complete_draw
+from raybvs.scoring.factor import Model
+from raybvs.scoring.gram import entry
+from raybvs.scoring.posterior import ModelState, Posterior, log_model_prior
+from raybvs.scoring.scan import Block, BlockScorer, RowCache
+from raybvs.scoring.working import build_working_set
 from raybvs.settings import Positive
 
 _NEGLIGIBLE = -20.0

@@ -12,9 +12,10 @@ from typing import ClassVar, Literal
 
 from numpy.random import Generator
 
-from raybvs.model.draw import Draw
-from raybvs.model.factor import Model, slot_of
-from raybvs.model.glm import (
+from raybvs.chains.coordinate import CoordinateMove, Exponent, LassoStarted, coordinate_fields
+from raybvs.chains.sampler import Arrays, Context
+from raybvs.likelihoods.lasso import penalised_fit
+from raybvs.likelihoods.newton import (
     describe,
     evaluate,
     load_model,
@@ -24,15 +25,14 @@ from raybvs.model.glm import (
     pass_work,
     solve_upper,
 )
-from raybvs.model.posterior import Posterior
-from raybvs.model.problem import Problem
+from raybvs.likelihoods.problem import Problem
+from raybvs.moves.move import Move
+from raybvs.moves.pick import shuffle_step
 from raybvs.native.jit import helper
 from raybvs.native.structs import Floats
-from raybvs.samplers.coordinate import CoordinateMove, Exponent, LassoStarted, coordinate_fields
-from raybvs.samplers.lasso import penalised_fit
-from raybvs.samplers.move import Move
-from raybvs.samplers.pick import shuffle_step
-from raybvs.samplers.protocol import Arrays, Context
+from raybvs.scoring.draw import Draw
+from raybvs.scoring.factor import Model, slot_of
+from raybvs.scoring.posterior import Posterior
 from raybvs.settings import Count, Family
 
 _L1_SHARES = {"elastic-net": 0.5, "ridge": 0.0}

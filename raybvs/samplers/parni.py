@@ -10,21 +10,21 @@ from typing import Any, Literal
 
 from numpy.random import Generator
 
-from raybvs.model.factor import Model, copy_model, slot_of
-from raybvs.model.posterior import Posterior, flip, flip_ratio
-from raybvs.native.jit import helper, inline
-from raybvs.native.structs import Ints
-from raybvs.samplers import scales as adapt
-from raybvs.samplers.move import Move
-from raybvs.samplers.neighbourhood import (
+from raybvs.chains.sampler import Context, Sampler, Scales, Share
+from raybvs.moves import scales as adapt
+from raybvs.moves.move import Move
+from raybvs.moves.neighbourhood import (
     Proposal,
     draw_neighbourhood,
     new_neighbours,
     reverse_ratio,
 )
-from raybvs.samplers.pick import shuffle_step
-from raybvs.samplers.protocol import Context, Sampler, Scales, Share
-from raybvs.samplers.weighting import Weighting, log_weight, weighting_code
+from raybvs.moves.pick import shuffle_step
+from raybvs.moves.weighting import Weighting, log_weight, weighting_code
+from raybvs.native.jit import helper, inline
+from raybvs.native.structs import Ints
+from raybvs.scoring.factor import Model, copy_model, slot_of
+from raybvs.scoring.posterior import Posterior, flip, flip_ratio
 from raybvs.settings import Probability
 
 

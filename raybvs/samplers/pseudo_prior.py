@@ -11,9 +11,14 @@ from typing import ClassVar
 import numpy as np
 from numpy.random import Generator
 
-from raybvs.model.draw import Draw
-from raybvs.model.factor import Model, slot_of
-from raybvs.model.glm import (
+from raybvs.chains.coordinate import (
+    CoordinateMove,
+    CoordinateSampler,
+    Exponent,
+    coordinate_fields,
+)
+from raybvs.chains.sampler import Context, Scales
+from raybvs.likelihoods.newton import (
     Glm,
     describe,
     evaluate,
@@ -22,22 +27,17 @@ from raybvs.model.glm import (
     predict,
     set_gradient,
 )
-from raybvs.model.posterior import Posterior
-from raybvs.model.problem import Problem
+from raybvs.likelihoods.problem import Problem
+from raybvs.moves.move import Move
+from raybvs.moves.pick import shuffle_step
+from raybvs.moves.scales import robbins_monro
 from raybvs.native import simd
 from raybvs.native.jit import helper, kernel
 from raybvs.native.simd import LANES, load
 from raybvs.native.structs import Floats
-from raybvs.samplers.coordinate import (
-    CoordinateMove,
-    CoordinateSampler,
-    Exponent,
-    coordinate_fields,
-)
-from raybvs.samplers.move import Move
-from raybvs.samplers.pick import shuffle_step
-from raybvs.samplers.protocol import Context, Scales
-from raybvs.samplers.scales import robbins_monro
+from raybvs.scoring.draw import Draw
+from raybvs.scoring.factor import Model, slot_of
+from raybvs.scoring.posterior import Posterior
 from raybvs.settings import Count, Family, Positive, Probability
 from raybvs.sources.columns import expand
 

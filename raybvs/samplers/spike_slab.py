@@ -13,10 +13,15 @@ import numpy as np
 from msgspec import Meta
 from numpy.random import Generator
 
+from raybvs.chains.coordinate import (
+    CoordinateMove,
+    CoordinateSampler,
+    coordinate_fields,
+    known_variance,
+)
+from raybvs.chains.sampler import Arrays, Context
 from raybvs.errors import InputError
-from raybvs.model.draw import Draw
-from raybvs.model.factor import Model, slot_of
-from raybvs.model.glm import (
+from raybvs.likelihoods.newton import (
     describe,
     evaluate,
     load_model,
@@ -26,23 +31,18 @@ from raybvs.model.glm import (
     predict,
     solve_upper,
 )
-from raybvs.model.posterior import Posterior
-from raybvs.model.problem import Problem
+from raybvs.likelihoods.problem import Problem
+from raybvs.moves.move import Move
+from raybvs.moves.pick import by_log_weight, log_sum, shuffle_step
+from raybvs.moves.polya_gamma import polya_gamma
 from raybvs.native import simd
 from raybvs.native.arrays import pad
 from raybvs.native.jit import helper
 from raybvs.native.simd import LANES, load
 from raybvs.native.structs import Floats, Floats2D
-from raybvs.samplers.coordinate import (
-    CoordinateMove,
-    CoordinateSampler,
-    coordinate_fields,
-    known_variance,
-)
-from raybvs.samplers.move import Move
-from raybvs.samplers.pick import by_log_weight, log_sum, shuffle_step
-from raybvs.samplers.polya_gamma import polya_gamma
-from raybvs.samplers.protocol import Arrays, Context
+from raybvs.scoring.draw import Draw
+from raybvs.scoring.factor import Model, slot_of
+from raybvs.scoring.posterior import Posterior
 from raybvs.settings import Family, Positive
 from raybvs.sources.columns import expand
 

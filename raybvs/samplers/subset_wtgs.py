@@ -11,16 +11,16 @@ import numpy as np
 from msgspec import Meta
 from numpy.random import Generator
 
+from raybvs.chains.sampler import Arrays, Context
 from raybvs.errors import InputError
-from raybvs.model.factor import Model, slot_of
-from raybvs.model.posterior import Posterior, flip, flip_ratio
-from raybvs.model.problem import Problem
+from raybvs.likelihoods.problem import Problem
+from raybvs.moves.move import Move, log_add
+from raybvs.moves.pick import shuffle_step
 from raybvs.native.jit import helper
 from raybvs.native.structs import Ints
-from raybvs.samplers.move import Move, log_add
-from raybvs.samplers.pick import shuffle_step
-from raybvs.samplers.protocol import Arrays, Context
 from raybvs.samplers.tgs import TemperedGibbsMove, Wtgs
+from raybvs.scoring.factor import Model, slot_of
+from raybvs.scoring.posterior import Posterior, flip, flip_ratio
 
 
 class SubsetMove(TemperedGibbsMove):

@@ -13,16 +13,16 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.random import Generator
 
-from raybvs.model.additions import Weighing
-from raybvs.model.factor import Model
-from raybvs.model.posterior import Posterior, add, delete
-from raybvs.model.problem import Problem
-from raybvs.model.sweep import Scores, index_of, rescore
+from raybvs.chains.sampler import Context, Sampler
+from raybvs.likelihoods.problem import Problem
+from raybvs.moves.move import Move, log_add, side_moves
+from raybvs.moves.pick import any_inactive, by_log_weight, draw_addition, log_additions, log_sum
 from raybvs.native.jit import helper
 from raybvs.native.structs import Floats
-from raybvs.samplers.move import Move, log_add, side_moves
-from raybvs.samplers.pick import any_inactive, by_log_weight, draw_addition, log_additions, log_sum
-from raybvs.samplers.protocol import Context, Sampler
+from raybvs.scoring.additions import Weighing
+from raybvs.scoring.factor import Model
+from raybvs.scoring.posterior import Posterior, add, delete
+from raybvs.scoring.sweep import Scores, index_of, rescore
 from raybvs.settings import Count, Positive
 
 

@@ -5,8 +5,8 @@ from typing import Any, Literal
 import msgspec
 
 from raybvs.errors import InputError
-from raybvs.model.prior import ResolvedPrior
 from raybvs.readers.dataset import Account, Dataset
+from raybvs.scoring.prior import ResolvedPrior
 from raybvs.settings import Goal, Inputs, Reporting, Settings, flag
 from raybvs.store import format1, lease, upgrade
 from raybvs.store.folder import Folder

@@ -9,18 +9,18 @@ import ray
 from threadpoolctl import threadpool_limits
 
 from raybvs._version import __version__
+from raybvs.chains.sampler import Tuning
 from raybvs.engine.chain import Plan, Report, Rescorer
 from raybvs.engine.driver import Driver
 from raybvs.engine.pool import Job, Surveys, WeightedStates, Worker
 from raybvs.engine.state import ChainState
 from raybvs.errors import InputError
-from raybvs.model.additions import Weighing
-from raybvs.model.gram import Regression
-from raybvs.model.posterior import ModelState
-from raybvs.model.scan import Block, split_columns
-from raybvs.model.sweep import Board, new_board
 from raybvs.native.structs import Floats2D
-from raybvs.samplers.protocol import Tuning
+from raybvs.scoring.additions import Weighing
+from raybvs.scoring.gram import Regression
+from raybvs.scoring.posterior import ModelState
+from raybvs.scoring.scan import Block, split_columns
+from raybvs.scoring.sweep import Board, new_board
 from raybvs.store import lease
 from raybvs.store.folder import open_folder
 

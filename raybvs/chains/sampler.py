@@ -13,16 +13,16 @@ import numpy as np
 from msgspec import Meta
 from numpy.typing import NDArray
 
-from raybvs.model.additions import Weighing
-from raybvs.model.gram import Regression
-from raybvs.model.posterior import Posterior
-from raybvs.model.problem import Problem
-from raybvs.model.sweep import Scores
-from raybvs.model.working import WorkingSet
+from raybvs.likelihoods.problem import Problem
+from raybvs.moves.move import Move
+from raybvs.moves.neighbourhood import Proposal
+from raybvs.moves.swaps import Partners, Swaps
 from raybvs.native.structs import Floats, Ints
-from raybvs.samplers.move import Move
-from raybvs.samplers.neighbourhood import Proposal
-from raybvs.samplers.swaps import Partners, Swaps
+from raybvs.scoring.additions import Weighing
+from raybvs.scoring.gram import Regression
+from raybvs.scoring.posterior import Posterior
+from raybvs.scoring.sweep import Scores
+from raybvs.scoring.working import WorkingSet
 from raybvs.settings import Count, Family, Fraction, Options
 
 Arrays = dict[str, NDArray[Any]]

@@ -12,10 +12,10 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from raybvs.model.factor import Model
-from raybvs.model.posterior import Posterior, log_posterior, log_reference
 from raybvs.native.jit import helper, inline
 from raybvs.native.structs import Floats, Ints, Struct
+from raybvs.scoring.factor import Model
+from raybvs.scoring.posterior import Posterior, log_posterior, log_reference
 
 _FIRST_RUNGS, _MOST_RUNGS = 12, 40
 _EXPLORATION = 8.0  # Variables that the reference adds at random, on average.

@@ -9,8 +9,11 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from raybvs.model.factor import Model, copy_model, slot_of, undo_append
-from raybvs.model.posterior import (
+from raybvs.moves.pick import below, bisect, by_log_weight, log_sum
+from raybvs.native.jit import helper, inline, int64, kernel
+from raybvs.native.structs import Floats, Floats2D, Int32s, Ints, Struct
+from raybvs.scoring.factor import Model, copy_model, slot_of, undo_append
+from raybvs.scoring.posterior import (
     Posterior,
     add,
     addition_odds,
@@ -21,10 +24,7 @@ from raybvs.model.posterior import (
     replacement_odds,
     swap_ratio,
 )
-from raybvs.model.working import WorkingSet
-from raybvs.native.jit import helper, inline, int64, kernel
-from raybvs.native.structs import Floats, Floats2D, Int32s, Ints, Struct
-from raybvs.samplers.pick import below, bisect, by_log_weight, log_sum
+from raybvs.scoring.working import WorkingSet
 
 _LEAST_R2 = 0.1
 

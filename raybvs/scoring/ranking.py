@@ -1,9 +1,9 @@
 """Variables in the order of what they explain alone."""
 
-from raybvs.model.gram import Regression
-from raybvs.model.prior import Prior
 from raybvs.native.arrays import largest
 from raybvs.native.structs import Ints
+from raybvs.scoring.gram import Regression
+from raybvs.scoring.prior import Prior
 
 
 def marginal_ranking(regression: Regression, prior: Prior, count: int) -> Ints:

@@ -5,11 +5,11 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from raybvs.model.factor import Model, unproject
-from raybvs.model.posterior import Posterior, log_posterior, residual_ss
 from raybvs.native import simd
 from raybvs.native.jit import helper
 from raybvs.native.structs import Floats, Struct
+from raybvs.scoring.factor import Model, unproject
+from raybvs.scoring.posterior import Posterior, log_posterior, residual_ss
 
 
 class Draw(Struct):

@@ -6,12 +6,12 @@ from types import ModuleType
 import numpy as np
 
 from raybvs.errors import require
-from raybvs.model.glm import load_model, maximise, new_glm
-from raybvs.model.problem import Problem
-from raybvs.model.ranking import marginal_ranking
-from raybvs.model.surrogate import mean_and_variance, null_coefficients
+from raybvs.likelihoods.newton import load_model, maximise, new_glm
+from raybvs.likelihoods.problem import Problem
+from raybvs.likelihoods.surrogate import mean_and_variance, null_coefficients
 from raybvs.native.arrays import largest
 from raybvs.native.structs import Floats, Floats2D, Ints
+from raybvs.scoring.ranking import marginal_ranking
 
 _MOST_VALUES = 20_000_000  # Beyond this, only the best variables by marginal score are expanded.
 _MOST_VARIABLES = 2000

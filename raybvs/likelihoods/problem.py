@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from raybvs.model.gram import Regression
-from raybvs.model.prior import Prior, ResolvedPrior, build_prior, resolve_prior
 from raybvs.native.arrays import pad
 from raybvs.native.structs import Floats, Floats2D, Ints
 from raybvs.readers.dataset import Design
+from raybvs.scoring.gram import Regression
+from raybvs.scoring.prior import Prior, ResolvedPrior, build_prior, resolve_prior
 from raybvs.settings import Settings
 from raybvs.sources.matrix import Matrix
 

@@ -7,13 +7,13 @@ import math
 
 import numpy as np
 
-from raybvs.model.draw import Draw
-from raybvs.model.problem import Problem
+from raybvs.likelihoods.problem import Problem
 from raybvs.native import simd
 from raybvs.native.arrays import pad
 from raybvs.native.jit import helper, inline, kernel
 from raybvs.native.simd import LANES, Vector, fma, load
 from raybvs.native.structs import Floats, Floats2D, Ints, Struct
+from raybvs.scoring.draw import Draw
 from raybvs.sources.columns import Columns, expand
 
 FIXED_VARIANCE = 100.0

@@ -8,8 +8,7 @@ import zlib
 
 import numpy as np
 
-from raybvs.machine.cpus import in_parallel
-from raybvs.model.glm import (
+from raybvs.likelihoods.newton import (
     FIXED_VARIANCE,
     Glm,
     evaluate,
@@ -18,11 +17,12 @@ from raybvs.model.glm import (
     maximise,
     new_glm,
 )
-from raybvs.model.gram import Regression, fill_diagonal, new_gram
-from raybvs.model.problem import Problem
-from raybvs.model.scan import Block, split_columns
+from raybvs.likelihoods.problem import Problem
+from raybvs.machine.cpus import in_parallel
 from raybvs.native.arrays import pad
 from raybvs.native.structs import Floats, Ints
+from raybvs.scoring.gram import Regression, fill_diagonal, new_gram
+from raybvs.scoring.scan import Block, split_columns
 
 _CANDIDATES = 16
 _MOST_STEPS = 100

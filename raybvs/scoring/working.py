@@ -3,10 +3,10 @@
 import numpy as np
 
 from raybvs.machine.cpus import in_parallel
-from raybvs.model.gram import Gram, Regression, entry, new_gram
 from raybvs.native.jit import kernel
 from raybvs.native.simd import LANES, padded
 from raybvs.native.structs import Floats, Floats2D, Int32s, Ints, Struct
+from raybvs.scoring.gram import Gram, Regression, entry, new_gram
 from raybvs.sources.matrix import Matrix
 
 

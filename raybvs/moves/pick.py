@@ -4,12 +4,12 @@ import math
 
 from numpy.random import Generator
 
-from raybvs.model.additions import CHUNK, weigh_chunk
-from raybvs.model.factor import Model, slot_of
-from raybvs.model.posterior import Posterior
-from raybvs.model.sweep import Scores, index_of, variable_at
 from raybvs.native.jit import helper, inline
 from raybvs.native.structs import Floats, Ints
+from raybvs.scoring.additions import CHUNK, weigh_chunk
+from raybvs.scoring.factor import Model, slot_of
+from raybvs.scoring.posterior import Posterior
+from raybvs.scoring.sweep import Scores, index_of, variable_at
 
 
 @inline

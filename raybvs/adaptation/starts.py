@@ -6,10 +6,14 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 
+from raybvs.likelihoods.lasso import penalised_fit, support
+from raybvs.likelihoods.problem import Problem
 from raybvs.machine.cpus import in_parallel
-from raybvs.model.factor import Model, new_model, slot_of
-from raybvs.model.gram import Regression, new_gram
-from raybvs.model.posterior import (
+from raybvs.native.jit import helper, kernel
+from raybvs.native.structs import Floats, Ints
+from raybvs.scoring.factor import Model, new_model, slot_of
+from raybvs.scoring.gram import Regression, new_gram
+from raybvs.scoring.posterior import (
     ModelState,
     Posterior,
     add,
@@ -20,14 +24,10 @@ from raybvs.model.posterior import (
     new_posterior,
     set_state,
 )
-from raybvs.model.problem import Problem
-from raybvs.model.ranking import marginal_ranking
-from raybvs.model.scan import Block, BlockScorer, RowCache
-from raybvs.model.sweep import Scores, rescore, working_scores
-from raybvs.model.working import WorkingSet
-from raybvs.native.jit import helper, kernel
-from raybvs.native.structs import Floats, Ints
-from raybvs.samplers.lasso import penalised_fit, support
+from raybvs.scoring.ranking import marginal_ranking
+from raybvs.scoring.scan import Block, BlockScorer, RowCache
+from raybvs.scoring.sweep import Scores, rescore, working_scores
+from raybvs.scoring.working import WorkingSet
 
 RULES = ("dispersed", "null", "prior", "stepwise", "lasso")
 

@@ -11,11 +11,11 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from raybvs.model.factor import Model, slot_of
-from raybvs.model.posterior import Posterior
 from raybvs.native.arrays import pad
 from raybvs.native.jit import helper, inline, int64
 from raybvs.native.structs import Floats, Int32s, Ints, Struct
+from raybvs.scoring.factor import Model, slot_of
+from raybvs.scoring.posterior import Posterior
 
 
 class Proposal(Struct):

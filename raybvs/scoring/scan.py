@@ -11,16 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from raybvs.machine import memory
-from raybvs.model.additions import CHUNK, chunks_in
-from raybvs.model.factor import new_model
-from raybvs.model.gram import Gram, Regression, fill_row, new_gram
-from raybvs.model.posterior import ModelState, new_posterior, set_state
-from raybvs.model.prior import Prior
-from raybvs.model.rao_blackwell import add_faint, add_promise
-from raybvs.model.sweep import Board, new_board, new_scores, score_domain
-from raybvs.model.working import no_working_set
 from raybvs.native.simd import padded
 from raybvs.native.structs import Floats, Floats2D, address_of
+from raybvs.scoring.additions import CHUNK, chunks_in
+from raybvs.scoring.factor import new_model
+from raybvs.scoring.gram import Gram, Regression, fill_row, new_gram
+from raybvs.scoring.posterior import ModelState, new_posterior, set_state
+from raybvs.scoring.prior import Prior
+from raybvs.scoring.rao_blackwell import add_faint, add_promise
+from raybvs.scoring.sweep import Board, new_board, new_scores, score_domain
+from raybvs.scoring.working import no_working_set
 from raybvs.sources.matrix import Matrix
 
 

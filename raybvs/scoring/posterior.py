@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from raybvs.model.factor import Model, append, new_model, project, remove, slot_of, without
-from raybvs.model.gram import Gram, entry
-from raybvs.model.prior import Prior, log_hyperprior
-from raybvs.model.working import WorkingSet
 from raybvs.native import simd
 from raybvs.native.jit import helper, inline, int64, kernel
 from raybvs.native.simd import Vector
 from raybvs.native.structs import Floats, Ints, Struct
+from raybvs.scoring.factor import Model, append, new_model, project, remove, slot_of, without
+from raybvs.scoring.gram import Gram, entry
+from raybvs.scoring.prior import Prior, log_hyperprior
+from raybvs.scoring.working import WorkingSet
 
 # Under Zellner's slab, a column of which the model leaves less than this share is dependent.
 SINGULAR = 1e-9

@@ -6,18 +6,18 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from msgspec import Meta
 
+from raybvs.chains.sampler import Arrays, Context, Sampler
 from raybvs.errors import InputError
-from raybvs.model.factor import Model
-from raybvs.model.glm import Glm, new_glm
-from raybvs.model.gram import Regression
-from raybvs.model.posterior import Posterior
-from raybvs.model.problem import Problem
-from raybvs.model.surrogate import forward_fit, linearise
+from raybvs.likelihoods.lasso import noise_variance, penalised_fit, scikit_learn
+from raybvs.likelihoods.newton import Glm, new_glm
+from raybvs.likelihoods.problem import Problem
+from raybvs.likelihoods.surrogate import forward_fit, linearise
+from raybvs.moves.move import Move
 from raybvs.native.jit import helper
 from raybvs.native.structs import Floats, Ints
-from raybvs.samplers.lasso import noise_variance, penalised_fit, scikit_learn
-from raybvs.samplers.move import Move
-from raybvs.samplers.protocol import Arrays, Context, Sampler
+from raybvs.scoring.factor import Model
+from raybvs.scoring.gram import Regression
+from raybvs.scoring.posterior import Posterior
 from raybvs.settings import Positive
 
 Exponent = Annotated[float, Meta(ge=0, le=100)]

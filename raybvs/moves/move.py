@@ -4,13 +4,13 @@ import math
 
 from numpy.random import Generator
 
-from raybvs.model.draw import Draw, draw_conjugate
-from raybvs.model.factor import Model, copy_model
-from raybvs.model.posterior import Posterior, log_posterior, refactor
-from raybvs.model.prior import HIGHEST_LOG_G, LOWEST_LOG_G
+from raybvs.moves.swaps import Swaps, swap_partners
 from raybvs.native.jit import helper, inline
 from raybvs.native.structs import Struct
-from raybvs.samplers.swaps import Swaps, swap_partners
+from raybvs.scoring.draw import Draw, draw_conjugate
+from raybvs.scoring.factor import Model, copy_model
+from raybvs.scoring.posterior import Posterior, log_posterior, refactor
+from raybvs.scoring.prior import HIGHEST_LOG_G, LOWEST_LOG_G
 
 _G_UPDATE_SHARE = 0.25
 

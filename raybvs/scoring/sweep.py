@@ -4,10 +4,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from raybvs.model.additions import CHUNK, Additions, Weighing, chunks_in, new_additions, weigh_chunk
-from raybvs.model.factor import Model, slot_of, unproject, without
-from raybvs.model.gram import entry
-from raybvs.model.posterior import (
+from raybvs.native import simd
+from raybvs.native.jit import helper, inline, kernel
+from raybvs.native.pointers import address, call, floats_at
+from raybvs.native.simd import LANES, Vector, fma, load
+from raybvs.native.structs import Floats, Floats2D, Ints, Struct
+from raybvs.scoring.additions import (
+    CHUNK,
+    Additions,
+    Weighing,
+    chunks_in,
+    new_additions,
+    weigh_chunk,
+)
+from raybvs.scoring.factor import Model, slot_of, unproject, without
+from raybvs.scoring.gram import entry
+from raybvs.scoring.posterior import (
     Posterior,
     consider,
     inclusion_odds,
@@ -15,11 +27,6 @@ from raybvs.model.posterior import (
     position_of,
     refactor,
 )
-from raybvs.native import simd
-from raybvs.native.jit import helper, inline, kernel
-from raybvs.native.pointers import address, call, floats_at
-from raybvs.native.simd import LANES, Vector, fma, load
-from raybvs.native.structs import Floats, Floats2D, Ints, Struct
 
 _UPDATES_BETWEEN_SWEEPS = 64
 

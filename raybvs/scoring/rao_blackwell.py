@@ -16,8 +16,13 @@ import math
 
 import numpy as np
 
-from raybvs.model.factor import Model, slot_of, unproject, without
-from raybvs.model.posterior import (
+from raybvs.native import simd
+from raybvs.native.jit import helper, inline, kernel
+from raybvs.native.pointers import floats_at
+from raybvs.native.simd import LANES, fma, load
+from raybvs.native.structs import Floats, Floats2D, Struct
+from raybvs.scoring.factor import Model, slot_of, unproject, without
+from raybvs.scoring.posterior import (
     Posterior,
     effect_moments,
     inclusion_odds,
@@ -25,7 +30,7 @@ from raybvs.model.posterior import (
     refactor,
     replacement_odds,
 )
-from raybvs.model.sweep import (
+from raybvs.scoring.sweep import (
     Scores,
     combine_rows,
     find_working_rows,
@@ -34,11 +39,6 @@ from raybvs.model.sweep import (
     odds_at,
     residualise,
 )
-from raybvs.native import simd
-from raybvs.native.jit import helper, inline, kernel
-from raybvs.native.pointers import floats_at
-from raybvs.native.simd import LANES, fma, load
-from raybvs.native.structs import Floats, Floats2D, Struct
 
 NOTABLE = 0.01
 NOTABLE_ODDS = math.log(NOTABLE / (1 - NOTABLE))

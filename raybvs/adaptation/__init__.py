@@ -1,0 +1,1 @@
+"""Warm-up: where chains start, what they learn together, and when that ends."""

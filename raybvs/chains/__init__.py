@@ -1,0 +1,1 @@
+"""What the engine asks of a sampler, and the kinds of state that a chain can have."""

@@ -1,0 +1,1 @@
+"""The parts that samplers are built from."""
