@@ -10,7 +10,8 @@ import numpy as np
 
 from benchmarks.common import arguments, case, fresh, gemma, table
 from raybvs.engine.driver import Driver
-from raybvs.engine.pool import Job, ThreadPool
+from raybvs.engine.pool import Job
+from raybvs.execution.threads import ThreadPool
 from raybvs.likelihoods.problem import build_problem
 from raybvs.samplers import build_sampler
 from raybvs.settings import Goal, Settings

@@ -12,8 +12,8 @@ from raybvs.errors import InputError, RunError
 if TYPE_CHECKING:
     from raybvs.api import fit, open_run, resume
     from raybvs.estimator import BayesianSelector as BayesianSelector
-    from raybvs.library.coupling import mixing_time
-    from raybvs.library.random_design import random_design_gibbs
+    from raybvs.papers.coupling import mixing_time
+    from raybvs.papers.random_design import random_design_gibbs
     from raybvs.results.result import Result
 
 # BayesianSelector is public too. It is not listed, so that `import *` works without scikit-learn.
@@ -34,9 +34,9 @@ _HOMES = {
     "BayesianSelector": "estimator",
     "Result": "results.result",
     "fit": "api",
-    "mixing_time": "library.coupling",
+    "mixing_time": "papers.coupling",
     "open_run": "api",
-    "random_design_gibbs": "library.random_design",
+    "random_design_gibbs": "papers.random_design",
     "resume": "api",
 }
 

@@ -17,11 +17,11 @@ from raybvs._version import __version__
 from raybvs.adaptation import starts
 from raybvs.chains.sampler import Sampler
 from raybvs.engine.driver import Status
-from raybvs.engine.host import open_host
 from raybvs.engine.pool import Job
-from raybvs.engine.session import Session
 from raybvs.engine.state import DriverState
 from raybvs.errors import InputError, Interrupted
+from raybvs.execution.host import open_host
+from raybvs.execution.session import Session
 from raybvs.likelihoods.lasso import scikit_learn
 from raybvs.likelihoods.problem import Problem, build_problem
 from raybvs.machine import memory

@@ -10,7 +10,7 @@ import signal
 import subprocess
 import sys
 
-from raybvs.engine.cluster.connection import sealed_environment
+from raybvs.execution.cluster.connection import sealed_environment
 
 
 class LoopbackCluster:

@@ -7,7 +7,8 @@ import pytest
 
 from raybvs.engine.chain import Plan
 from raybvs.engine.driver import Driver
-from raybvs.engine.pool import Job, ThreadPool
+from raybvs.engine.pool import Job
+from raybvs.execution.threads import ThreadPool
 from raybvs.samplers import build_sampler
 from tests import oracle, problems
 from tests.harness import problem_of

@@ -1,1 +1,1 @@
-"""The driver, its chains, and the ways of running them."""
+"""The driver and its rounds. Nothing here reads a clock, or knows a family or a sampler."""

@@ -1,8 +1,6 @@
-"""The workers that the driver commands, and the pool of threads that stands in for a cluster."""
+"""The workers that the driver commands, wherever they run."""
 
-import functools
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -16,17 +14,13 @@ from raybvs.likelihoods.problem import Problem
 from raybvs.native.structs import Floats, Floats2D, Ints
 from raybvs.scoring.gram import Regression
 from raybvs.scoring.posterior import ModelState
-from raybvs.scoring.scan import Block, BlockScorer, RowCache, split_columns
+from raybvs.scoring.scan import Block, BlockScorer, RowCache
 from raybvs.scoring.sweep import Board
 from raybvs.store import trace
 from raybvs.store.folder import Folder
 
 WeightedStates = Sequence[tuple[ModelState, float]]
 Surveys = Iterable[Floats2D]
-
-# Below this many columns, handing a block to another thread costs more than it saves.
-LEAST_BLOCK = 16_384
-_LARGEST_BLOCK = 65_536  # Its scores then stay in the CPU's cache, and take little memory.
 
 
 @dataclass(frozen=True)
@@ -82,58 +76,3 @@ class Worker:
         if plan.chunk is not None:
             trace.write_chunk(job.folder, index, plan.chunk, report.draws)
         return report
-
-
-def _blocks(p: int, threads: int) -> list[Block]:
-    return split_columns(p, threads * (p // (threads * _LARGEST_BLOCK) + 1))
-
-
-class ThreadPool:
-    def __init__(self, job: Job, threads: int, shards: int | None = None) -> None:
-        self.worker, self.threads = Worker(job), threads
-        p, chains = job.problem.p, job.problem.settings.chains
-        spare = min(max(threads // chains, 1), p // LEAST_BLOCK + 1)
-        self._sweepers = spare if shards is None else shards + 1
-        self._chain_blocks, self._survey_blocks = _blocks(p, self._sweepers), _blocks(p, threads)
-        self._chains, self._sweeps = ThreadPoolExecutor(threads), ThreadPoolExecutor(threads)
-
-    def close(self) -> None:
-        self.worker.halt[0] = 1
-        self._chains.shutdown(cancel_futures=True)
-        self._sweeps.shutdown(cancel_futures=True)
-
-    def _make_rescorer(self, tuning: Tuning, board: Board) -> Rescorer:
-        scorers = [
-            self.worker.scorer(tuning.regression, block, tuning.reference, board.part(*block))
-            for block in self._chain_blocks
-        ]
-
-        def rescore(state: ModelState, flipped: int) -> None:
-            waiting = iter(scorers)  # Whichever thread is free takes the next block.
-
-            def work() -> None:
-                for scorer in waiting:
-                    scorer.score(state, flipped)
-
-            shared = [self._sweeps.submit(work) for _ in range(self._sweepers - 1)]
-            work()
-            for future in shared:
-                future.result()
-
-        return rescore
-
-    def advance(self, tuning: Tuning, plan: Plan, states: list[ChainState]) -> list[Report]:
-        make = functools.partial(self._make_rescorer, tuning)
-
-        def run(index: int) -> Report:
-            return self.worker.run_chain(tuning, plan, index, states[index], make)
-
-        futures = [self._chains.submit(run, index) for index in range(len(states))]
-        wait(futures)  # No chain may still be writing when one's error is raised.
-        return [future.result() for future in futures]
-
-    def survey(self, regression: Regression, states: WeightedStates, exploring: bool) -> Surveys:
-        def run(block: Block) -> Floats2D:
-            return self.worker.scorer(regression, block).survey(states, exploring)
-
-        return self._sweeps.map(run, self._survey_blocks)

@@ -15,8 +15,9 @@ from numpy.random import Generator
 
 from raybvs.chains.sampler import Context
 from raybvs.engine.driver import Driver
-from raybvs.engine.pool import Job, ThreadPool
+from raybvs.engine.pool import Job
 from raybvs.errors import InputError
+from raybvs.execution.threads import ThreadPool
 from raybvs.likelihoods.problem import build_problem
 from raybvs.moves.swaps import new_swaps
 from raybvs.native.jit import random_kernel

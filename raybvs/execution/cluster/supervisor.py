@@ -12,11 +12,12 @@ from typing import Any
 import ray
 from ray import exceptions
 
-from raybvs.engine.cluster import actors
-from raybvs.engine.cluster.actors import DriverActor, Handle, Ref, WorkerActor
 from raybvs.engine.driver import Outcome, Status
-from raybvs.engine.pool import LEAST_BLOCK, Job
+from raybvs.engine.pool import Job
 from raybvs.errors import InputError, RunError
+from raybvs.execution.cluster import actors
+from raybvs.execution.cluster.actors import DriverActor, Handle, Ref, WorkerActor
+from raybvs.execution.threads import LEAST_BLOCK
 from raybvs.settings import Goal, Resources
 
 _FAULTS = (

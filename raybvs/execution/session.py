@@ -10,9 +10,9 @@ from typing import Any
 
 from raybvs.engine.chain import HaltedError
 from raybvs.engine.driver import Outcome, Status
-from raybvs.engine.host import Host
 from raybvs.engine.state import DriverState
 from raybvs.errors import Interrupted
+from raybvs.execution.host import Host
 from raybvs.machine import memory
 from raybvs.settings import Goal
 from raybvs.store import checkpoints, manifest, trace

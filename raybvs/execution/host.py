@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator
 from typing import Protocol
 
 from raybvs.engine.driver import Driver, Outcome, Status
-from raybvs.engine.pool import Job, ThreadPool
+from raybvs.engine.pool import Job
+from raybvs.execution.threads import ThreadPool
 from raybvs.machine.cpus import usable_cpus
 from raybvs.settings import Goal, Resources
 
@@ -35,10 +36,10 @@ def open_host(
     job: Job, resources: Resources, snapshot: bytes | None, say: Callable[[str], None]
 ) -> Iterator[Host]:
     if resources.ray:
-        from raybvs.engine.cluster.connection import connect
+        from raybvs.execution.cluster.connection import connect
 
         with connect(resources.ray, resources.workers):
-            from raybvs.engine.cluster.supervisor import Supervisor
+            from raybvs.execution.cluster.supervisor import Supervisor
 
             with contextlib.closing(Supervisor(job, resources, snapshot, say)) as supervisor:
                 yield supervisor

@@ -1,0 +1,1 @@
+"""Where and for how long the engine runs: threads, Ray, the clock and signals."""

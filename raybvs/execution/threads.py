@@ -1,0 +1,73 @@
+"""Workers as threads of the calling process."""
+
+import functools
+from concurrent.futures import ThreadPoolExecutor, wait
+
+from raybvs.chains.sampler import Tuning
+from raybvs.engine.chain import Plan, Report, Rescorer
+from raybvs.engine.pool import Job, Surveys, WeightedStates, Worker
+from raybvs.engine.state import ChainState
+from raybvs.native.structs import Floats2D
+from raybvs.scoring.gram import Regression
+from raybvs.scoring.posterior import ModelState
+from raybvs.scoring.scan import Block, split_columns
+from raybvs.scoring.sweep import Board
+
+# Below this many columns, handing a block to another thread costs more than it saves.
+LEAST_BLOCK = 16_384
+_LARGEST_BLOCK = 65_536  # Its scores then stay in the CPU's cache, and take little memory.
+
+
+def _blocks(p: int, threads: int) -> list[Block]:
+    return split_columns(p, threads * (p // (threads * _LARGEST_BLOCK) + 1))
+
+
+class ThreadPool:
+    def __init__(self, job: Job, threads: int, shards: int | None = None) -> None:
+        self.worker, self.threads = Worker(job), threads
+        p, chains = job.problem.p, job.problem.settings.chains
+        spare = min(max(threads // chains, 1), p // LEAST_BLOCK + 1)
+        self._sweepers = spare if shards is None else shards + 1
+        self._chain_blocks, self._survey_blocks = _blocks(p, self._sweepers), _blocks(p, threads)
+        self._chains, self._sweeps = ThreadPoolExecutor(threads), ThreadPoolExecutor(threads)
+
+    def close(self) -> None:
+        self.worker.halt[0] = 1
+        self._chains.shutdown(cancel_futures=True)
+        self._sweeps.shutdown(cancel_futures=True)
+
+    def _make_rescorer(self, tuning: Tuning, board: Board) -> Rescorer:
+        scorers = [
+            self.worker.scorer(tuning.regression, block, tuning.reference, board.part(*block))
+            for block in self._chain_blocks
+        ]
+
+        def rescore(state: ModelState, flipped: int) -> None:
+            waiting = iter(scorers)  # Whichever thread is free takes the next block.
+
+            def work() -> None:
+                for scorer in waiting:
+                    scorer.score(state, flipped)
+
+            shared = [self._sweeps.submit(work) for _ in range(self._sweepers - 1)]
+            work()
+            for future in shared:
+                future.result()
+
+        return rescore
+
+    def advance(self, tuning: Tuning, plan: Plan, states: list[ChainState]) -> list[Report]:
+        make = functools.partial(self._make_rescorer, tuning)
+
+        def run(index: int) -> Report:
+            return self.worker.run_chain(tuning, plan, index, states[index], make)
+
+        futures = [self._chains.submit(run, index) for index in range(len(states))]
+        wait(futures)  # No chain may still be writing when one's error is raised.
+        return [future.result() for future in futures]
+
+    def survey(self, regression: Regression, states: WeightedStates, exploring: bool) -> Surveys:
+        def run(block: Block) -> Floats2D:
+            return self.worker.scorer(regression, block).survey(states, exploring)
+
+        return self._sweeps.map(run, self._survey_blocks)
