@@ -11,8 +11,8 @@ from raybvs.native import simd
 from raybvs.scoring.additions import CHUNK, Weighing
 from raybvs.scoring.factor import new_model
 from raybvs.scoring.gram import new_gram
-from raybvs.scoring.posterior import ModelState, flip, log_posterior, new_posterior, set_state
-from raybvs.scoring.scan import BlockScorer, RowCache, split_columns
+from raybvs.scoring.scan import BlockSweeper, RowCache, split_columns
+from raybvs.scoring.scorer import ModelState, flip, log_posterior, new_scorer, set_state
 from raybvs.scoring.sweep import new_board
 from raybvs.scoring.working import no_working_set
 from raybvs.sources.builder import MatrixBuilder
@@ -63,9 +63,9 @@ def test_columns_can_be_dropped_across_blocks(monkeypatch):
 
 
 @njit
-def _flip_all(posterior, model, variables):
+def _flip_all(scorer, model, variables):
     for j in variables:
-        flip(posterior, model, j)
+        flip(scorer, model, j)
 
 
 @pytest.mark.parametrize("slab", ["independent", "zellner"])
@@ -73,17 +73,15 @@ def test_the_factor_does_not_drift_in_100_000_updates(slab):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(200, 1)) + 0.02 * rng.normal(size=(200, 40))  # Correlations of 0.9996.
     problem = problem_of(X, X[:, 0] + rng.normal(size=200), slab=slab, g=100)
-    posterior = new_posterior(
+    scorer = new_scorer(
         new_gram(problem.matrix, problem.regression), problem.prior, no_working_set()
     )
-    model = set_state(posterior, new_model(40), ModelState(np.zeros(0, np.int64), 100.0))
-    _flip_all(posterior, model, rng.integers(40, size=100_000))
+    model = set_state(scorer, new_model(40), ModelState(np.zeros(0, np.int64), 100.0))
+    _flip_all(scorer, model, rng.integers(40, size=100_000))
     k = model.size
-    fresh = set_state(posterior, new_model(40), ModelState(model.active[:k], 100.0))
+    fresh = set_state(scorer, new_model(40), ModelState(model.active[:k], 100.0))
     assert model.updates > 49_000 and fresh.updates == 0
-    assert log_posterior(posterior, model) == pytest.approx(
-        log_posterior(posterior, fresh), abs=1e-6
-    )
+    assert log_posterior(scorer, model) == pytest.approx(log_posterior(scorer, fresh), abs=1e-6)
     inverse, expected = (m.root[:k, :k] @ m.root[:k, :k].T for m in (model, fresh))
     np.testing.assert_allclose(inverse, expected, atol=1e-8 * np.abs(expected).max())
 
@@ -95,7 +93,7 @@ def test_rank_one_updates_match_fresh_sweeps_however_the_columns_are_split():
     def sweep(parts):
         board = new_board(1100, Weighing(0.5, -4.0, 1.0))
         return board, [
-            BlockScorer(
+            BlockSweeper(
                 matrix, problem.regression, problem.prior, cache, block, None, board.part(*block)
             )
             for block in split_columns(1100, parts)
@@ -108,8 +106,8 @@ def test_rank_one_updates_match_fresh_sweeps_however_the_columns_are_split():
         active ^= {j} - {-1}
         state = ModelState(np.array(sorted(active), np.int64), 1.0)
         afresh.score(state)
-        for scorer in one + three:
-            scorer.score(state, j)
+        for sweeper in one + three:
+            sweeper.score(state, j)
         odds = pieced.vectors[2, :1100]
         assert (odds == whole.vectors[2, :1100]).all()
         assert (pieced.log_totals == whole.log_totals).all()

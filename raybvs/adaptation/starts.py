@@ -13,19 +13,19 @@ from raybvs.native.jit import helper, kernel
 from raybvs.native.structs import Floats, Ints
 from raybvs.scoring.factor import Model, new_model, slot_of
 from raybvs.scoring.gram import Regression, new_gram
-from raybvs.scoring.posterior import (
+from raybvs.scoring.ranking import marginal_ranking
+from raybvs.scoring.scan import Block, BlockSweeper, RowCache
+from raybvs.scoring.scorer import (
     ModelState,
-    Posterior,
+    Scorer,
     add,
     addition_odds,
     delete,
     inclusion_odds,
     log_posterior,
-    new_posterior,
+    new_scorer,
     set_state,
 )
-from raybvs.scoring.ranking import marginal_ranking
-from raybvs.scoring.scan import Block, BlockScorer, RowCache
 from raybvs.scoring.sweep import Scores, rescore, working_scores
 from raybvs.scoring.working import WorkingSet
 
@@ -37,46 +37,46 @@ _NONE = np.zeros(0, np.int64)
 
 
 @kernel
-def _add_possible(posterior: Posterior, model: Model, variables: Ints) -> None:
+def _add_possible(scorer: Scorer, model: Model, variables: Ints) -> None:
     for j in variables:
-        if slot_of(model, j) < 0 and addition_odds(posterior, model, j) > -math.inf:
-            add(posterior, model, j)
+        if slot_of(model, j) < 0 and addition_odds(scorer, model, j) > -math.inf:
+            add(scorer, model, j)
 
 
 @kernel
-def _prune(posterior: Posterior, model: Model) -> None:
+def _prune(scorer: Scorer, model: Model) -> None:
     """Backward elimination."""
     while model.size:
         weakest, least = 0, math.inf
         for slot in range(model.size):
-            odds = inclusion_odds(posterior, model, slot)
+            odds = inclusion_odds(scorer, model, slot)
             if odds < least:
                 weakest, least = slot, odds
         if least >= 0.0:
             return
-        delete(posterior, model, weakest)
+        delete(scorer, model, weakest)
 
 
 @helper
-def _best_addition(posterior: Posterior, model: Model, scores: Scores) -> int:
-    rescore(posterior, model, scores)
+def _best_addition(scorer: Scorer, model: Model, scores: Scores) -> int:
+    rescore(scorer, model, scores)
     best, most = -1, 1e-6
-    for at, j in enumerate(posterior.working.members):
+    for at, j in enumerate(scorer.working.members):
         if scores.log_odds[at] > most and slot_of(model, j) < 0:
             best, most = j, scores.log_odds[at]
     return best
 
 
 @kernel
-def _climb(posterior: Posterior, model: Model, scores: Scores, steps: int) -> None:
+def _climb(scorer: Scorer, model: Model, scores: Scores, steps: int) -> None:
     """Stepwise selection within the working set."""
-    _prune(posterior, model)
+    _prune(scorer, model)
     for _ in range(steps):
-        j = _best_addition(posterior, model, scores)
+        j = _best_addition(scorer, model, scores)
         if j < 0:
             return
-        add(posterior, model, j)
-        _prune(posterior, model)
+        add(scorer, model, j)
+        _prune(scorer, model)
 
 
 class Starts:
@@ -87,15 +87,13 @@ class Starts:
         self.working, self.threads = working, threads
         self.room = min(problem.prior.cap, max(problem.n // 2, 1))
 
-    def _model(self, variables: Ints) -> tuple[Posterior, Model]:
+    def _model(self, variables: Ints) -> tuple[Scorer, Model]:
         """As many of the variables as can be in one model."""
         prior = self.problem.prior
-        posterior = new_posterior(
-            new_gram(self.problem.matrix, self.regression), prior, self.working
-        )
-        model = set_state(posterior, new_model(prior.cap), ModelState(_NONE, prior.g))
-        _add_possible(posterior, model, variables)
-        return posterior, model
+        scorer = new_scorer(new_gram(self.problem.matrix, self.regression), prior, self.working)
+        model = set_state(scorer, new_model(prior.cap), ModelState(_NONE, prior.g))
+        _add_possible(scorer, model, variables)
+        return scorer, model
 
     def named(self, variables: Ints) -> Ints:
         _, model = self._model(variables)
@@ -113,23 +111,23 @@ class Starts:
     def stepwise(self) -> Ints:
         """Forward and backward selection over all variables."""
         matrix, prior, p = self.problem.matrix, self.problem.prior, self.problem.p
-        scorer = BlockScorer(matrix, self.regression, prior, RowCache(matrix), Block(0, p))
+        sweeper = BlockSweeper(matrix, self.regression, prior, RowCache(matrix), Block(0, p))
         active = _NONE
         for _ in range(self.room):
-            scorer.score(ModelState(active, prior.g))
-            odds = scorer.scores.log_odds[:p]
+            sweeper.score(ModelState(active, prior.g))
+            odds = sweeper.scores.log_odds[:p]
             odds[active] = -np.inf
             if odds.max() <= 0:
                 break
-            posterior, model = self._model(np.append(active, odds.argmax()))
-            _prune(posterior, model)
+            scorer, model = self._model(np.append(active, odds.argmax()))
+            _prune(scorer, model)
             active = np.sort(model.active[: model.size])
         return active
 
     def _scout(self, variables: Ints) -> tuple[float, frozenset[int]]:
-        posterior, model = self._model(variables)
-        _climb(posterior, model, working_scores(posterior), min(self.room, _LARGEST_SCOUT))
-        return log_posterior(posterior, model), frozenset(model.active[: model.size].tolist())
+        scorer, model = self._model(variables)
+        _climb(scorer, model, working_scores(scorer), min(self.room, _LARGEST_SCOUT))
+        return log_posterior(scorer, model), frozenset(model.active[: model.size].tolist())
 
     def dispersed(self, chains: int, rng: Generator) -> list[Ints]:
         """Local modes that are far apart, then the empty model and draws from the prior.

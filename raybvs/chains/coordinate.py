@@ -17,7 +17,7 @@ from raybvs.native.jit import helper
 from raybvs.native.structs import Floats, Ints
 from raybvs.scoring.factor import Model
 from raybvs.scoring.gram import Regression
-from raybvs.scoring.posterior import Posterior
+from raybvs.scoring.scorer import Scorer
 from raybvs.settings import Positive
 
 Exponent = Annotated[float, Meta(ge=0, le=100)]
@@ -33,17 +33,17 @@ class CoordinateMove(Move):
     log_size: Floats
 
     @helper
-    def prior_odds(self, posterior: Posterior, size: int, j: int) -> float:
+    def prior_odds(self, scorer: Scorer, size: int, j: int) -> float:
         """Of adding ``j`` to a model of some size."""
-        if size >= posterior.prior.cap:
+        if size >= scorer.prior.cap:
             return -math.inf
-        return self.log_size[size + 1] - self.log_size[size] + posterior.prior.log_weight[j]
+        return self.log_size[size + 1] - self.log_size[size] + scorer.prior.log_weight[j]
 
     @helper
-    def log_prior(self, posterior: Posterior, model: Model) -> float:
+    def log_prior(self, scorer: Scorer, model: Model) -> float:
         value = self.log_size[model.size]
         for slot in range(model.size):
-            value += posterior.prior.log_weight[model.active[slot]]
+            value += scorer.prior.log_weight[model.active[slot]]
         return value
 
     @helper

@@ -20,7 +20,7 @@ from raybvs.moves.swaps import Partners, Swaps
 from raybvs.native.structs import Floats, Ints
 from raybvs.scoring.additions import Weighing
 from raybvs.scoring.gram import Regression
-from raybvs.scoring.posterior import Posterior
+from raybvs.scoring.scorer import Scorer
 from raybvs.scoring.sweep import Scores
 from raybvs.scoring.working import WorkingSet
 from raybvs.settings import Count, Family, Fraction, Options
@@ -54,7 +54,7 @@ class Context:
 
     problem: Problem
     tuning: Tuning
-    posterior: Posterior
+    scorer: Scorer
     swaps: Swaps
     active: Ints  # The untempered model at the start of the round.
     carried: Arrays

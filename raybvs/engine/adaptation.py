@@ -14,8 +14,8 @@ from raybvs.moves.swaps import find_partners
 from raybvs.native.arrays import largest, pad
 from raybvs.native.structs import Floats, Ints
 from raybvs.scoring.gram import Regression, entry_cost
-from raybvs.scoring.posterior import ModelState
 from raybvs.scoring.ranking import marginal_ranking
+from raybvs.scoring.scorer import ModelState
 from raybvs.scoring.working import WorkingSet, build_working_set, find_clusters
 
 _CLUSTER_R2 = 0.15

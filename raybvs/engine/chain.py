@@ -18,12 +18,12 @@ from raybvs.scoring.additions import Weighing
 from raybvs.scoring.draw import new_draw
 from raybvs.scoring.factor import new_model
 from raybvs.scoring.gram import new_gram
-from raybvs.scoring.posterior import ModelState, Posterior, new_posterior, set_state, state_of
 from raybvs.scoring.rao_blackwell import new_sums
+from raybvs.scoring.scorer import ModelState, Scorer, new_scorer, set_state, state_of
 from raybvs.scoring.sweep import Board, Scores, new_board, new_scores, working_scores
 from raybvs.store.trace import STATISTICS, Draws
 
-# Brings its board up to date with a model; see `BlockScorer.score`.
+# Brings its board up to date with a model; see `BlockSweeper.score`.
 Rescorer = Callable[[ModelState, int], None]
 
 
@@ -61,18 +61,18 @@ class _Delegate:
     """Lets a kernel call back to Python for sweeps over all p."""
 
     def __init__(
-        self, posterior: Posterior, recorder: Recorder, make: Callable[[Board], Rescorer]
+        self, scorer: Scorer, recorder: Recorder, make: Callable[[Board], Rescorer]
     ) -> None:
-        self.posterior, self.recorder, self.make = posterior, recorder, make
+        self.scorer, self.recorder, self.make = scorer, recorder, make
         self.callback: object = None
         self.error: BaseException | None = None
 
     def scores(self, weighing: Weighing) -> Scores:
-        p = self.posterior.prior.p
-        if len(self.posterior.working.members) == p:
-            return working_scores(self.posterior, weighing)
+        p = self.scorer.prior.p
+        if len(self.scorer.working.members) == p:
+            return working_scores(self.scorer, weighing)
         board = new_board(p, weighing)
-        scores, rescore = new_scores(self.posterior, 0, p, board), self.make(board)
+        scores, rescore = new_scores(self.scorer, 0, p, board), self.make(board)
 
         def callback() -> None:
             # An exception cannot cross the kernel, so it waits until the iteration has ended.
@@ -87,7 +87,7 @@ class _Delegate:
         return scores
 
 
-def _new_recorder(problem: Problem, posterior: Posterior, plan: Plan, halt: Ints) -> Recorder:
+def _new_recorder(problem: Problem, scorer: Scorer, plan: Plan, halt: Ints) -> Recorder:
     last = plan.first + plan.iterations - 1
     batches = last // plan.batch_length - plan.first // plan.batch_length + 1
     shape, fixed = (plan.iterations // plan.thin, problem.prior.cap), len(problem.fixed)
@@ -98,8 +98,8 @@ def _new_recorder(problem: Problem, posterior: Posterior, plan: Plan, halt: Ints
         every=plan.every,
         batch_length=plan.batch_length,
         conditional=plan.conditional,
-        scores=working_scores(posterior),
-        sums=new_sums(posterior.working.gram.shape[1], batches),
+        scores=working_scores(scorer),
+        sums=new_sums(scorer.working.gram.shape[1], batches),
         thin=plan.thin,
         draw=new_draw(problem.prior.cap, fixed),
         variable=np.empty(shape, np.int64),
@@ -139,24 +139,26 @@ def advance(
 ) -> Report:
     prior, members = problem.prior, tuning.working.members
     gram = new_gram(problem.matrix, tuning.regression)
-    posterior = new_posterior(gram, prior, tuning.working, tuning.reference)
+    scorer = new_scorer(gram, prior, tuning.working, tuning.reference)
     # When the ladder has changed length, each rung takes the replica from the nearest height.
     sources = np.linspace(0, len(state.replicas) - 1, len(tuning.heats)).round().astype(int)
     replicas = [state.replicas[source] for source in sources]
     ladder = new_ladder(
         [
-            set_state(posterior, new_model(prior.cap), ModelState(replica.active, replica.g, heat))
+            set_state(scorer, new_model(prior.cap), ModelState(replica.active, replica.g, heat))
             for replica, heat in zip(replicas, tuning.heats, strict=True)
         ]
     )
-    recorder = _new_recorder(problem, posterior, plan, halt)
-    delegate = _Delegate(posterior, recorder, make_rescorer)
-    swaps = new_swaps(tuning.partners, tuning.swap_count, sampler.split_share, sampler.swap_rule)
+    recorder = _new_recorder(problem, scorer, plan, halt)
+    delegate = _Delegate(scorer, recorder, make_rescorer)
+    swaps = new_swaps(
+        tuning.partners, prior.cap, tuning.swap_count, sampler.split_share, sampler.swap_rule
+    )
     active = replicas[0].active
-    context = Context(problem, tuning, posterior, swaps, active, state.carried, delegate.scores)
+    context = Context(problem, tuning, scorer, swaps, active, state.carried, delegate.scores)
     move = sampler.move(context)
 
-    run_round(move, posterior, ladder, recorder, stream(problem.settings.seed, plan.round, chain))
+    run_round(move, scorer, ladder, recorder, stream(problem.settings.seed, plan.round, chain))
     delegate.callback = None  # Frees its p-vectors now, not at the next collection.
     if delegate.error is not None:
         raise delegate.error
@@ -176,7 +178,7 @@ def advance(
         | {
             "observations": recorder.observations,
             "observing_work": recorder.observing_work,
-            "moving_work": posterior.work - recorder.observing_work,
+            "moving_work": scorer.work - recorder.observing_work,
         },
         ladder.rejection,
     )

@@ -14,7 +14,7 @@ from raybvs.engine.convergence import Check
 from raybvs.engine.pool import Job, Pool
 from raybvs.engine.state import DriverState, stream
 from raybvs.engine.tally import Estimates
-from raybvs.scoring.posterior import ModelState
+from raybvs.scoring.scorer import ModelState
 from raybvs.settings import Goal
 from raybvs.store import codec
 from raybvs.store.trace import CHUNK_DRAWS, Draws, Extent

@@ -9,8 +9,8 @@ from raybvs.native.jit import helper, random_kernel
 from raybvs.native.structs import Floats2D, Ints, Ints2D, Struct
 from raybvs.scoring.draw import Draw
 from raybvs.scoring.factor import Model
-from raybvs.scoring.posterior import Posterior, inclusion_odds, position_of, refactor
 from raybvs.scoring.rao_blackwell import NOTABLE_ODDS, Sums, observe
+from raybvs.scoring.scorer import Scorer, inclusion_odds, position_of, refactor
 from raybvs.scoring.sweep import Scores
 
 _DELETIONS_BETWEEN_REFRESHES = 1000
@@ -46,10 +46,10 @@ class Recorder(Struct):
 
 
 @helper
-def _add_draw(recorder: Recorder, posterior: Posterior, model: Model, batch: int) -> None:
+def _add_draw(recorder: Recorder, scorer: Scorer, model: Model, batch: int) -> None:
     sums, weight = recorder.sums, model.weight
     for slot in range(model.size):
-        at = position_of(posterior.working, model.active[slot])
+        at = position_of(scorer.working, model.active[slot])
         if at >= 0:
             effect = recorder.draw.effect[slot]
             sums.inclusion[batch, at] += weight
@@ -60,14 +60,14 @@ def _add_draw(recorder: Recorder, posterior: Posterior, model: Model, batch: int
 
 @helper
 def _store_draw(
-    recorder: Recorder, posterior: Posterior, model: Model, iteration: int, acceptance: float
+    recorder: Recorder, scorer: Scorer, model: Model, iteration: int, acceptance: float
 ) -> None:
     row, draw = recorder.count, recorder.draw
     for slot in range(model.size):
         j = model.active[slot]
         recorder.variable[row, slot], recorder.effect[row, slot] = j, draw.effect[slot]
-        recorder.notable[row, slot] = position_of(posterior.working, j) < 0 and (
-            not recorder.conditional or inclusion_odds(posterior, model, slot) >= NOTABLE_ODDS
+        recorder.notable[row, slot] = position_of(scorer.working, j) < 0 and (
+            not recorder.conditional or inclusion_odds(scorer, model, slot) >= NOTABLE_ODDS
         )
     for c in range(len(draw.fixed)):
         recorder.fixed[row, c] = draw.fixed[c]
@@ -80,7 +80,7 @@ def _store_draw(
 
 @random_kernel
 def run_round(
-    move: Move, posterior: Posterior, ladder: Ladder, recorder: Recorder, rng: Generator
+    move: Move, scorer: Scorer, ladder: Ladder, recorder: Recorder, rng: Generator
 ) -> None:
     for done in range(recorder.iterations):
         if recorder.halt[0]:
@@ -88,28 +88,28 @@ def run_round(
         iteration = recorder.first + done
         for rung in range(len(ladder.order)):
             model = on_rung(ladder, rung)
-            move.step(posterior, model, rng)
+            move.step(scorer, model, rng)
             if not move.makes_side_moves:
-                side_moves(move.swaps, posterior, model, rng)
+                side_moves(move.swaps, scorer, model, rng)
             if model.updates > _DELETIONS_BETWEEN_REFRESHES:
-                refactor(posterior, model)
-        exchange(ladder, posterior, iteration, rng)
+                refactor(scorer, model)
+        exchange(ladder, scorer, iteration, rng)
 
         model = on_rung(ladder, 0)
         observing, storing = iteration % recorder.every == 0, (done + 1) % recorder.thin == 0
         if observing:
             batch = iteration // recorder.batch_length - recorder.first // recorder.batch_length
-            before = posterior.work
+            before = scorer.work
             if recorder.conditional:
-                observe(posterior, model, recorder.scores, recorder.sums, batch)
+                observe(scorer, model, recorder.scores, recorder.sums, batch)
             else:
-                move.realise(posterior, model, recorder.draw, rng)
-                _add_draw(recorder, posterior, model, batch)
+                move.realise(scorer, model, recorder.draw, rng)
+                _add_draw(recorder, scorer, model, batch)
             recorder.observations += 1
-            recorder.observing_work += posterior.work - before
+            recorder.observing_work += scorer.work - before
         if storing:
-            move.realise(posterior, model, recorder.draw, rng)
+            move.realise(scorer, model, recorder.draw, rng)
             proposed = move.proposed - recorder.proposed
             rate = (move.accepted - recorder.accepted) / proposed if proposed else np.nan
             recorder.accepted, recorder.proposed = move.accepted, move.proposed
-            _store_draw(recorder, posterior, model, iteration + 1, rate)
+            _store_draw(recorder, scorer, model, iteration + 1, rate)

@@ -13,8 +13,8 @@ from raybvs.engine.state import ChainState
 from raybvs.likelihoods.problem import Problem
 from raybvs.native.structs import Floats, Floats2D, Ints
 from raybvs.scoring.gram import Regression
-from raybvs.scoring.posterior import ModelState
-from raybvs.scoring.scan import Block, BlockScorer, RowCache
+from raybvs.scoring.scan import Block, BlockSweeper, RowCache
+from raybvs.scoring.scorer import ModelState
 from raybvs.scoring.sweep import Board
 from raybvs.store import trace
 from raybvs.store.folder import Folder
@@ -40,7 +40,7 @@ class Pool(Protocol):
         """Run a round of every chain."""
 
     def survey(self, regression: Regression, states: WeightedStates, exploring: bool) -> Surveys:
-        """:meth:`BlockScorer.survey` of each block of columns, in order."""
+        """:meth:`BlockSweeper.survey` of each block of columns, in order."""
 
 
 class Worker:
@@ -51,15 +51,15 @@ class Worker:
         self.cache = RowCache(job.problem.matrix)
         self.halt = np.zeros(1, np.int64)
 
-    def scorer(
+    def sweeper(
         self,
         regression: Regression,
         block: Block,
         reference: Floats | None = None,
         board: Board | None = None,
-    ) -> BlockScorer:
+    ) -> BlockSweeper:
         matrix, prior = self.job.problem.matrix, self.job.problem.prior
-        return BlockScorer(matrix, regression, prior, self.cache, block, reference, board)
+        return BlockSweeper(matrix, regression, prior, self.cache, block, reference, board)
 
     def run_chain(
         self,

@@ -9,8 +9,8 @@ from raybvs.engine.pool import Job, Surveys, WeightedStates, Worker
 from raybvs.engine.state import ChainState
 from raybvs.native.structs import Floats2D
 from raybvs.scoring.gram import Regression
-from raybvs.scoring.posterior import ModelState
 from raybvs.scoring.scan import Block, split_columns
+from raybvs.scoring.scorer import ModelState
 from raybvs.scoring.sweep import Board
 
 # Below this many columns, handing a block to another thread costs more than it saves.
@@ -27,8 +27,11 @@ class ThreadPool:
         self.worker, self.threads = Worker(job), threads
         p, chains = job.problem.p, job.problem.settings.chains
         spare = min(max(threads // chains, 1), p // LEAST_BLOCK + 1)
-        self._sweepers = spare if shards is None else shards + 1
-        self._chain_blocks, self._survey_blocks = _blocks(p, self._sweepers), _blocks(p, threads)
+        self._sweeping_threads = spare if shards is None else shards + 1
+        self._chain_blocks, self._survey_blocks = (
+            _blocks(p, self._sweeping_threads),
+            _blocks(p, threads),
+        )
         self._chains, self._sweeps = ThreadPoolExecutor(threads), ThreadPoolExecutor(threads)
 
     def close(self) -> None:
@@ -37,19 +40,19 @@ class ThreadPool:
         self._sweeps.shutdown(cancel_futures=True)
 
     def _make_rescorer(self, tuning: Tuning, board: Board) -> Rescorer:
-        scorers = [
-            self.worker.scorer(tuning.regression, block, tuning.reference, board.part(*block))
+        sweepers = [
+            self.worker.sweeper(tuning.regression, block, tuning.reference, board.part(*block))
             for block in self._chain_blocks
         ]
 
         def rescore(state: ModelState, flipped: int) -> None:
-            waiting = iter(scorers)  # Whichever thread is free takes the next block.
+            waiting = iter(sweepers)  # Whichever thread is free takes the next block.
 
             def work() -> None:
-                for scorer in waiting:
-                    scorer.score(state, flipped)
+                for sweeper in waiting:
+                    sweeper.score(state, flipped)
 
-            shared = [self._sweeps.submit(work) for _ in range(self._sweepers - 1)]
+            shared = [self._sweeps.submit(work) for _ in range(self._sweeping_threads - 1)]
             work()
             for future in shared:
                 future.result()
@@ -68,6 +71,6 @@ class ThreadPool:
 
     def survey(self, regression: Regression, states: WeightedStates, exploring: bool) -> Surveys:
         def run(block: Block) -> Floats2D:
-            return self.worker.scorer(regression, block).survey(states, exploring)
+            return self.worker.sweeper(regression, block).survey(states, exploring)
 
         return self._sweeps.map(run, self._survey_blocks)

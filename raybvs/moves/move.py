@@ -9,8 +9,8 @@ from raybvs.native.jit import helper, inline
 from raybvs.native.structs import Struct
 from raybvs.scoring.draw import Draw, draw_conjugate
 from raybvs.scoring.factor import Model, copy_model
-from raybvs.scoring.posterior import Posterior, log_posterior, refactor
 from raybvs.scoring.prior import HIGHEST_LOG_G, LOWEST_LOG_G
+from raybvs.scoring.scorer import Scorer, log_posterior, refactor
 
 _G_UPDATE_SHARE = 0.25
 
@@ -28,12 +28,12 @@ class Move(Struct):
         """What adaptation learns from."""
         return {"proposed": self.proposed, "accepted": self.accepted, "jumped": self.jumped}
 
-    def step(self, posterior: Posterior, model: Model, rng: Generator) -> None: ...
+    def step(self, scorer: Scorer, model: Model, rng: Generator) -> None: ...
 
     @helper
-    def realise(self, posterior: Posterior, model: Model, draw: Draw, rng: Generator) -> None:
+    def realise(self, scorer: Scorer, model: Model, draw: Draw, rng: Generator) -> None:
         """Fill in the continuous parameters that go with the current model."""
-        draw_conjugate(posterior, model, draw, rng)
+        draw_conjugate(scorer, model, draw, rng)
 
     @helper
     def accept(self, model: Model, log_ratio: float, flips: int, rng: Generator) -> bool:
@@ -52,26 +52,26 @@ class Move(Struct):
 
 
 @helper
-def side_moves(swaps: Swaps, posterior: Posterior, model: Model, rng: Generator) -> None:
+def side_moves(swaps: Swaps, scorer: Scorer, model: Model, rng: Generator) -> None:
     """Correlated swaps, and an update of g if it has a hyperprior."""
     for _ in range(swaps.count):
-        swap_partners(swaps, posterior, model, rng)
-    if posterior.prior.g_varies and rng.random() < _G_UPDATE_SHARE:
-        _update_g(posterior, model, rng)
+        swap_partners(swaps, scorer, model, rng)
+    if scorer.prior.g_varies and rng.random() < _G_UPDATE_SHARE:
+        _update_g(scorer, model, swaps.before, rng)
 
 
 @helper
-def _update_g(posterior: Posterior, model: Model, rng: Generator) -> None:
+def _update_g(scorer: Scorer, model: Model, before: Model, rng: Generator) -> None:
     """A random walk on log g."""
     g = model.g * math.exp(rng.standard_normal() * 3.4 / math.sqrt(model.size + 1.0))
-    if not LOWEST_LOG_G < math.log(g / posterior.prior.g) < HIGHEST_LOG_G:
+    if not LOWEST_LOG_G < math.log(g / scorer.prior.g) < HIGHEST_LOG_G:
         return
-    before = log_posterior(posterior, model)
-    copy_model(posterior.spare, model)
+    old = log_posterior(scorer, model)
+    copy_model(before, model)
     model.g = g
-    refactor(posterior, model)
-    if not -rng.standard_exponential() < model.heat * (log_posterior(posterior, model) - before):
-        copy_model(model, posterior.spare)
+    refactor(scorer, model)
+    if not -rng.standard_exponential() < model.heat * (log_posterior(scorer, model) - old):
+        copy_model(model, before)
 
 
 @inline

@@ -15,7 +15,7 @@ from raybvs.native.arrays import pad
 from raybvs.native.jit import helper, inline, int64
 from raybvs.native.structs import Floats, Int32s, Ints, Struct
 from raybvs.scoring.factor import Model, slot_of
-from raybvs.scoring.posterior import Posterior
+from raybvs.scoring.scorer import Scorer
 
 
 class Proposal(Struct):
@@ -52,7 +52,7 @@ def new_neighbours(proposal: Proposal, cap: int) -> Ints:
 @helper
 def draw_neighbourhood(
     proposal: Proposal,
-    posterior: Posterior,
+    scorer: Scorer,
     model: Model,
     scales: tuple[float, float],
     out: Ints,
@@ -82,7 +82,7 @@ def draw_neighbourhood(
             if slot_of(model, j) < 0:
                 out[count], count = j, count + 1
         at += 1
-    posterior.work += 100.0 + 10.0 * model.size + 40.0 * count
+    scorer.work += 100.0 + 10.0 * model.size + 40.0 * count
     return count
 
 

@@ -8,7 +8,7 @@ from raybvs.native.jit import helper, inline
 from raybvs.native.structs import Floats, Ints
 from raybvs.scoring.additions import CHUNK, weigh_chunk
 from raybvs.scoring.factor import Model, slot_of
-from raybvs.scoring.posterior import Posterior
+from raybvs.scoring.scorer import Scorer
 from raybvs.scoring.sweep import Scores, index_of, variable_at
 
 
@@ -76,17 +76,17 @@ def log_additions(scores: Scores) -> float:
 
 @helper
 def draw_addition(
-    posterior: Posterior, model: Model, scores: Scores, log_total: float, rng: Generator
+    scorer: Scorer, model: Model, scores: Scores, log_total: float, rng: Generator
 ) -> int:
     """An inactive variable by weight, given up-to-date scores and :func:`log_additions`."""
     additions = scores.additions
     for slot in range(model.size):
-        additions.taken[slot] = index_of(posterior, scores, model.active[slot])
+        additions.taken[slot] = index_of(scorer, scores, model.active[slot])
     chunk = by_log_weight(additions.log_totals, len(additions.log_totals), log_total, rng)
     weigh_chunk(additions, scores.log_odds[: scores.count], model.size, chunk)
     weights, total = additions.weights[: min(scores.count - chunk * CHUNK, CHUNK)], 0.0
     for at in range(len(weights)):
         weights[at] = total = total + weights[at]
     at = bisect(weights, 0, len(weights), total * rng.random())
-    posterior.work += 100.0 + 4.0 * len(weights) + 10.0 * len(additions.log_totals)
-    return variable_at(posterior, scores, chunk * CHUNK + at)
+    scorer.work += 100.0 + 4.0 * len(weights) + 10.0 * len(additions.log_totals)
+    return variable_at(scorer, scores, chunk * CHUNK + at)

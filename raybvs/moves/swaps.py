@@ -12,9 +12,9 @@ from numpy.random import Generator
 from raybvs.moves.pick import below, bisect, by_log_weight, log_sum
 from raybvs.native.jit import helper, inline, int64, kernel
 from raybvs.native.structs import Floats, Floats2D, Int32s, Ints, Struct
-from raybvs.scoring.factor import Model, copy_model, slot_of, undo_append
-from raybvs.scoring.posterior import (
-    Posterior,
+from raybvs.scoring.factor import Model, copy_model, new_model, slot_of, undo_append
+from raybvs.scoring.scorer import (
+    Scorer,
     add,
     addition_odds,
     delete,
@@ -48,6 +48,7 @@ class Swaps(Struct):
     split_share: float
     gibbs: bool
     log_weights: Floats
+    before: Model  # To return to when a side move is rejected.
 
 
 @inline
@@ -88,42 +89,43 @@ def find_partners(working: WorkingSet, inclusion: Floats, wanted: bool) -> Partn
     return partners
 
 
-def new_swaps(partners: Partners, count: int, split_share: float, rule: str) -> Swaps:
+def new_swaps(partners: Partners, cap: int, count: int, split_share: float, rule: str) -> Swaps:
     return Swaps(
         partners=partners,
         count=count,
         split_share=split_share,
         gibbs=rule == "gibbs",
+        before=new_model(cap),
         log_weights=np.empty(len(partners.starts)),
     )
 
 
 @helper
-def swap_partners(swaps: Swaps, posterior: Posterior, model: Model, rng: Generator) -> None:
+def swap_partners(swaps: Swaps, scorer: Scorer, model: Model, rng: Generator) -> None:
     """Try to replace a uniformly chosen active variable. The move is reversible."""
-    posterior.work += 40.0
+    scorer.work += 40.0
     if model.size == 0:
         return
     slot, partners, kind = below(model.size, rng), swaps.partners, rng.random()
-    own = position_of(posterior.working, model.active[slot])
+    own = position_of(scorer.working, model.active[slot])
     if own < 0:
         return
     if swaps.gibbs and kind >= swaps.split_share:
-        _redraw_in_cluster(swaps, posterior, model, slot, own, rng)
+        _redraw_in_cluster(swaps, scorer, model, slot, own, rng)
         return
-    other = _free_partner(partners, posterior, model, own, rng)
+    other = _free_partner(partners, scorer, model, own, rng)
     if other < 0:
         return
     # r² cancels between the chances of proposing each from the other.
     forward = partners.appeal[other] / _total(partners, own)
     threshold = rng.random() * forward * _total(partners, other) / partners.appeal[own]
-    j = posterior.working.members[other]
+    j = scorer.working.members[other]
     if kind < 0.5 * swaps.split_share:
-        _split(partners, posterior, model, slot, j, threshold, rng)
+        _split(partners, scorer, model, slot, j, threshold, rng)
     elif kind < swaps.split_share:
-        _merge(partners, posterior, model, slot, j, threshold, rng)
-    elif threshold < math.exp(swap_ratio(posterior, model, slot, j)):
-        replace(posterior, model, slot, j)
+        _merge(swaps, scorer, model, slot, j, threshold, rng)
+    elif threshold < math.exp(swap_ratio(scorer, model, slot, j)):
+        replace(scorer, model, slot, j)
 
 
 @inline
@@ -132,30 +134,26 @@ def _total(partners: Partners, a: int) -> float:
 
 
 @helper
-def _free_partner(
-    partners: Partners, posterior: Posterior, model: Model, a: int, rng: Generator
-) -> int:
+def _free_partner(partners: Partners, scorer: Scorer, model: Model, a: int, rng: Generator) -> int:
     """Draw a partner by weight. Returns −1 if there is none, or if it is active."""
     start, stop = partners.starts[a], partners.starts[a + 1]
     if start == stop:
         return -1
     at = bisect(partners.cumulative, start, stop, _total(partners, a) * rng.random())
     b = int64(partners.partner[at])
-    return b if slot_of(model, posterior.working.members[b]) < 0 else -1
+    return b if slot_of(model, scorer.working.members[b]) < 0 else -1
 
 
 @inline
-def _weight_of_slot(
-    partners: Partners, posterior: Posterior, model: Model, a: int, slot: int
-) -> float:
-    b = position_of(posterior.working, model.active[slot])
-    return _weight(partners, posterior.working.gram, a, b) if b >= 0 else 0.0
+def _weight_of_slot(partners: Partners, scorer: Scorer, model: Model, a: int, slot: int) -> float:
+    b = position_of(scorer.working, model.active[slot])
+    return _weight(partners, scorer.working.gram, a, b) if b >= 0 else 0.0
 
 
 @helper
 def _split(
     partners: Partners,
-    posterior: Posterior,
+    scorer: Scorer,
     model: Model,
     slot: int,
     j: int,
@@ -163,31 +161,31 @@ def _split(
     rng: Generator,
 ) -> None:
     """Replace the variable in ``slot`` by its partner ``j`` and by a second partner."""
-    working, size = posterior.working, model.size
+    working, size = scorer.working, model.size
     own = position_of(working, model.active[slot])
-    second = _free_partner(partners, posterior, model, own, rng)
+    second = _free_partner(partners, scorer, model, own, rng)
     if second < 0 or working.members[second] == j:
         return
-    log_ratio = addition_odds(posterior, model, j)
+    log_ratio = addition_odds(scorer, model, j)
     if log_ratio == -math.inf:
         return
     choices = 1
     for other in range(size):
-        choices += _weight_of_slot(partners, posterior, model, own, other) > 0.0
+        choices += _weight_of_slot(partners, scorer, model, own, other) > 0.0
     forward = _weight(partners, working.gram, own, second) / _total(partners, own) / size
     fit, log_det = model.fit, model.log_det
-    add(posterior, model, j)
-    log_ratio += swap_ratio(posterior, model, slot, working.members[second])
+    add(scorer, model, j)
+    log_ratio += swap_ratio(scorer, model, slot, working.members[second])
     if threshold * forward < math.exp(log_ratio) / ((size + 1) * choices):
-        replace(posterior, model, slot, working.members[second])
+        replace(scorer, model, slot, working.members[second])
     else:
         undo_append(model, fit, log_det)
 
 
 @helper
 def _merge(
-    partners: Partners,
-    posterior: Posterior,
+    swaps: Swaps,
+    scorer: Scorer,
     model: Model,
     slot: int,
     j: int,
@@ -195,40 +193,39 @@ def _merge(
     rng: Generator,
 ) -> None:
     """The reverse of a split: ``j`` replaces the variable in ``slot`` and another partner."""
-    merged, first, size = position_of(posterior.working, j), model.active[slot], model.size
+    partners, before = swaps.partners, swaps.before
+    merged, first, size = position_of(scorer.working, j), model.active[slot], model.size
     choices, second = 0, -1
     for other in range(size):
-        if other != slot and _weight_of_slot(partners, posterior, model, merged, other) > 0.0:
+        if other != slot and _weight_of_slot(partners, scorer, model, merged, other) > 0.0:
             choices += 1
             second = other if below(choices, rng) == 0 else second
-    posterior.work += 5.0 * size
-    log_ratio = swap_ratio(posterior, model, second, j) if choices else -math.inf
+    scorer.work += 5.0 * size
+    log_ratio = swap_ratio(scorer, model, second, j) if choices else -math.inf
     if log_ratio == -math.inf:
         return
-    backward = _weight_of_slot(partners, posterior, model, merged, second) / _total(
-        partners, merged
-    )
-    copy_model(posterior.spare, model)
-    replace(posterior, model, second, j)
-    log_ratio -= inclusion_odds(posterior, model, slot_of(model, first))
+    backward = _weight_of_slot(partners, scorer, model, merged, second) / _total(partners, merged)
+    copy_model(before, model)
+    replace(scorer, model, second, j)
+    log_ratio -= inclusion_odds(scorer, model, slot_of(model, first))
     if threshold / (size * choices) < math.exp(log_ratio) * backward / (size - 1):
-        delete(posterior, model, slot_of(model, first))
+        delete(scorer, model, slot_of(model, first))
     else:
-        copy_model(model, posterior.spare)
+        copy_model(model, before)
 
 
 @helper
 def _redraw_in_cluster(
-    swaps: Swaps, posterior: Posterior, model: Model, slot: int, own: int, rng: Generator
+    swaps: Swaps, scorer: Scorer, model: Model, slot: int, own: int, rng: Generator
 ) -> None:
-    working, log_weights = posterior.working, swaps.log_weights
+    working, log_weights = scorer.working, swaps.log_weights
     start = working.bounds[working.cluster[own]]
     count = working.bounds[working.cluster[own] + 1] - start
     for index in range(count):
         j = working.members[start + index]
         free = slot_of(model, j) < 0
-        log_weights[index] = replacement_odds(posterior, model, slot, j) if free else -math.inf
-    log_weights[own - start] = inclusion_odds(posterior, model, slot)
+        log_weights[index] = replacement_odds(scorer, model, slot, j) if free else -math.inf
+    log_weights[own - start] = inclusion_odds(scorer, model, slot)
     chosen = start + by_log_weight(log_weights, count, log_sum(log_weights, count), rng)
     if chosen != own:
-        replace(posterior, model, slot, working.members[chosen])
+        replace(scorer, model, slot, working.members[chosen])

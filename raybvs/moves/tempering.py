@@ -15,7 +15,7 @@ from numpy.random import Generator
 from raybvs.native.jit import helper, inline
 from raybvs.native.structs import Floats, Ints, Struct
 from raybvs.scoring.factor import Model
-from raybvs.scoring.posterior import Posterior, log_posterior, log_reference
+from raybvs.scoring.scorer import Scorer, log_posterior, log_reference
 
 _FIRST_RUNGS, _MOST_RUNGS = 12, 40
 _EXPLORATION = 8.0  # Variables that the reference adds at random, on average.
@@ -40,17 +40,17 @@ def on_rung(ladder: Ladder, rung: int) -> Model:
 
 
 @helper
-def _log_excess(posterior: Posterior, model: Model) -> float:
+def _log_excess(scorer: Scorer, model: Model) -> float:
     """log posterior − log reference."""
-    return log_posterior(posterior, model) - log_reference(posterior, model)
+    return log_posterior(scorer, model) - log_reference(scorer, model)
 
 
 @helper
-def exchange(ladder: Ladder, posterior: Posterior, iteration: int, rng: Generator) -> None:
+def exchange(ladder: Ladder, scorer: Scorer, iteration: int, rng: Generator) -> None:
     order = ladder.order
     for rung in range(iteration & 1, len(order) - 1, 2):
         cold, hot = on_rung(ladder, rung), on_rung(ladder, rung + 1)
-        gain = (cold.heat - hot.heat) * (_log_excess(posterior, hot) - _log_excess(posterior, cold))
+        gain = (cold.heat - hot.heat) * (_log_excess(scorer, hot) - _log_excess(scorer, cold))
         chance = math.exp(min(gain, 0.0))
         ladder.rejection[rung] += 2.0 * (1.0 - chance)
         if rng.random() < chance:

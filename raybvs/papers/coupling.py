@@ -27,7 +27,7 @@ from raybvs.samplers import build_sampler
 from raybvs.samplers.pseudo_prior import PseudoPriorMove, aim, leap
 from raybvs.scoring.factor import Model, new_model
 from raybvs.scoring.gram import new_gram
-from raybvs.scoring.posterior import ModelState, Posterior, new_posterior, set_state
+from raybvs.scoring.scorer import ModelState, Scorer, new_scorer, set_state
 from raybvs.settings import Count, Goal, Inputs, Options, Probability, Settings, split
 from raybvs.store.folder import open_folder
 
@@ -48,24 +48,24 @@ class _Coupling(Options, frozen=True):
 
 
 @random_kernel
-def _step(move: Any, posterior: Posterior, model: Model, rng: Generator) -> None:
-    move.step(posterior, model, rng)
+def _step(move: Any, scorer: Scorer, model: Model, rng: Generator) -> None:
+    move.step(scorer, model, rng)
 
 
 @random_kernel
-def _update_model(move: Any, posterior: Posterior, model: Model, rng: Generator) -> None:
-    move.update_model(posterior, model, rng)
+def _update_model(move: Any, scorer: Scorer, model: Model, rng: Generator) -> None:
+    move.update_model(scorer, model, rng)
 
 
 class _Chain:
     def __init__(self, driver: Driver, start: Ints) -> None:
         problem, tuning = driver.job.problem, driver.tuning
         gram = new_gram(problem.matrix, tuning.regression)
-        self.posterior = new_posterior(gram, problem.prior, tuning.working)
+        self.scorer = new_scorer(gram, problem.prior, tuning.working)
         self.model = new_model(problem.prior.cap)
-        set_state(self.posterior, self.model, ModelState(start, problem.prior.g))
-        swaps = new_swaps(tuning.partners, 0, 0.0, "metropolis")
-        context = Context(problem, tuning, self.posterior, swaps, start, {}, lambda _: None)  # type: ignore[arg-type, return-value]
+        set_state(self.scorer, self.model, ModelState(start, problem.prior.g))
+        swaps = new_swaps(tuning.partners, problem.prior.cap, 0, 0.0, "metropolis")
+        context = Context(problem, tuning, self.scorer, swaps, start, {}, lambda _: None)  # type: ignore[arg-type, return-value]
         self.move: Any = driver.job.sampler.move(context)
 
     @property
@@ -77,7 +77,7 @@ class _Chain:
     def update(self, kernel: Any, seed: int) -> None:
         """With one seed, chains visit the same coordinates and couple each Bernoulli maximally."""
         self.move.coordinates.sort()
-        kernel(self.move, self.posterior, self.model, np.random.default_rng(seed))
+        kernel(self.move, self.scorer, self.model, np.random.default_rng(seed))
 
 
 def _coupled_langevin(first: _Chain, second: _Chain, rng: Generator) -> None:
@@ -85,7 +85,7 @@ def _coupled_langevin(first: _Chain, second: _Chain, rng: Generator) -> None:
     chains = (first, second)
     values = [aim(chain.move, chain.model) for chain in chains]
     noise, uniform = (
-        rng.standard_normal(first.move.glm.fixed + first.posterior.prior.p),
+        rng.standard_normal(first.move.glm.fixed + first.scorer.prior.p),
         rng.random(),
     )
     own, other = (noise[chain.coordinates] for chain in chains)
@@ -105,7 +105,7 @@ def _meeting_time(
     first, second = _Chain(driver, start), _Chain(driver, start)
     began = time.perf_counter()
     for _ in range(plan.lag):
-        _step(first.move, first.posterior, first.model, rng)
+        _step(first.move, first.scorer, first.model, rng)
     seconds, continuous = (
         (time.perf_counter() - began) / plan.lag,
         isinstance(first.move, PseudoPriorMove),

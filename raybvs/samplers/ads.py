@@ -17,8 +17,8 @@ from raybvs.moves.move import Move
 from raybvs.moves.pick import any_inactive, below
 from raybvs.native.jit import helper
 from raybvs.scoring.factor import Model
-from raybvs.scoring.posterior import (
-    Posterior,
+from raybvs.scoring.scorer import (
+    Scorer,
     flip,
     flip_ratio,
     replace,
@@ -33,14 +33,14 @@ class AdsMove(Move):
     swap_share: float
 
     @helper
-    def step(self, posterior: Posterior, model: Model, rng: Generator) -> None:
-        p, size = posterior.prior.p, model.size
-        posterior.work += 60.0
+    def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
+        p, size = scorer.prior.p, model.size
+        scorer.work += 60.0
         if rng.random() < self.swap_share:
             if 0 < size < p:
                 slot, j = below(size, rng), any_inactive(model, p, rng)
-                if self.accept(model, swap_ratio(posterior, model, slot, j), 2, rng):
-                    replace(posterior, model, slot, j)
+                if self.accept(model, swap_ratio(scorer, model, slot, j), 2, rng):
+                    replace(scorer, model, slot, j)
             return
         adding = rng.random() < 0.5
         if self.symmetric:
@@ -51,8 +51,8 @@ class AdsMove(Move):
             j, proposal_ratio = model.active[below(size, rng)], size / (p - size + 1)
         else:
             return
-        if self.accept(model, flip_ratio(posterior, model, j) + math.log(proposal_ratio), 1, rng):
-            flip(posterior, model, j)
+        if self.accept(model, flip_ratio(scorer, model, j) + math.log(proposal_ratio), 1, rng):
+            flip(scorer, model, j)
 
 
 class Ads(Sampler, frozen=True):

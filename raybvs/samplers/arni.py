@@ -20,7 +20,7 @@ from raybvs.native.jit import helper, inline
 from raybvs.native.structs import Floats
 from raybvs.samplers.asi import Arn, NeighbourhoodMove, neighbourhood_fields
 from raybvs.scoring.factor import Model, copy_model, slot_of
-from raybvs.scoring.posterior import Posterior, flip, flip_ratio
+from raybvs.scoring.scorer import Scorer, flip, flip_ratio
 from raybvs.settings import Probability
 
 
@@ -41,24 +41,24 @@ class ArniMove(NeighbourhoodMove):
     log_weights: Floats
 
     @helper
-    def step(self, posterior: Posterior, model: Model, rng: Generator) -> None:
-        count = self.draw(posterior, model, rng)
+    def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
+        count = self.draw(scorer, model, rng)
         if count > self.most:
             self.count(model, -math.inf, 0)
             return
-        copy_model(posterior.spare, model)
-        self.enumerate(posterior, model, count)
-        copy_model(model, posterior.spare)
+        copy_model(self.before, model)
+        self.enumerate(scorer, model, count)
+        copy_model(model, self.before)
         forward = self.weigh(count, 0)
         chosen = by_log_weight(self.log_weights, 1 << count, forward, rng)
         # With a balancing function the acceptance ratio is a ratio of normalising constants.
         if self.accept(model, forward - self.weigh(count, chosen), _bits(chosen), rng):
             for index in range(count):
                 if chosen >> index & 1:
-                    flip(posterior, model, self.neighbours[index])
+                    flip(scorer, model, self.neighbours[index])
 
     @helper
-    def enumerate(self, posterior: Posterior, model: Model, count: int) -> None:
+    def enumerate(self, scorer: Scorer, model: Model, count: int) -> None:
         """Visit the masks in Gray-code order. An impossible addition waits until it is possible."""
         self.log_target[0] = value = 0.0
         held = 0
@@ -68,10 +68,10 @@ class ArniMove(NeighbourhoodMove):
                 for index in range(count):
                     j = self.neighbours[index]
                     if (wanted ^ held) >> index & 1 and (slot_of(model, j) < 0) == adding:
-                        change = flip_ratio(posterior, model, j)
+                        change = flip_ratio(scorer, model, j)
                         if change > -math.inf:
                             value += change + reverse_ratio(self.proposal, model, j)
-                            flip(posterior, model, j)
+                            flip(scorer, model, j)
                             held ^= 1 << index
             self.log_target[wanted] = value if held == wanted else -math.inf
 

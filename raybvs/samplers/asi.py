@@ -22,8 +22,8 @@ from raybvs.moves.neighbourhood import (
 from raybvs.moves.scales import robbins_monro
 from raybvs.native.jit import helper
 from raybvs.native.structs import Ints
-from raybvs.scoring.factor import Model, copy_model
-from raybvs.scoring.posterior import Posterior, flip, flip_ratio
+from raybvs.scoring.factor import Model, copy_model, new_model
+from raybvs.scoring.scorer import Scorer, flip, flip_ratio
 from raybvs.settings import Positive, Probability
 
 Scale = Annotated[float, Meta(gt=0, le=1)]
@@ -32,6 +32,7 @@ Scale = Annotated[float, Meta(gt=0, le=1)]
 class NeighbourhoodMove(Move):
     proposal: Proposal
     neighbours: Ints
+    before: Model  # To return to when a proposal is rejected.
     xi: float
     omega: float
     offered: float = 0.0
@@ -40,30 +41,28 @@ class NeighbourhoodMove(Move):
         return super().totals() | {"offered": self.offered}
 
     @helper
-    def draw(self, posterior: Posterior, model: Model, rng: Generator) -> int:
+    def draw(self, scorer: Scorer, model: Model, rng: Generator) -> int:
         scales = (self.xi, self.xi)
-        count = draw_neighbourhood(self.proposal, posterior, model, scales, self.neighbours, rng)
+        count = draw_neighbourhood(self.proposal, scorer, model, scales, self.neighbours, rng)
         self.offered += count * (model.heat == 1.0)
         return count
 
     @helper
-    def step(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+    def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
         log_ratio, flips = 0.0, 0
         # Deletions come first, so an impossible model on the way means an impossible proposal.
-        for index in range(self.draw(posterior, model, rng)):
+        for index in range(self.draw(scorer, model, rng)):
             if rng.random() < self.omega:
                 j = self.neighbours[index]
                 if flips == 0:
-                    copy_model(posterior.spare, model)
+                    copy_model(self.before, model)
                 flips += 1
-                log_ratio += flip_ratio(posterior, model, j) + reverse_ratio(
-                    self.proposal, model, j
-                )
+                log_ratio += flip_ratio(scorer, model, j) + reverse_ratio(self.proposal, model, j)
                 if log_ratio == -math.inf:
                     break
-                flip(posterior, model, j)
+                flip(scorer, model, j)
         if not self.accept(model, log_ratio, flips, rng):
-            copy_model(model, posterior.spare)
+            copy_model(model, self.before)
 
 
 def neighbourhood_fields(context: Context, xi: float, omega: float) -> dict:
@@ -73,6 +72,7 @@ def neighbourhood_fields(context: Context, xi: float, omega: float) -> dict:
         "swaps": context.swaps,
         "proposal": proposal,
         "neighbours": neighbours,
+        "before": new_model(context.problem.prior.cap),
         "xi": xi,
         "omega": omega,
     }

@@ -19,18 +19,18 @@ from raybvs.native.jit import helper, kernel
 from raybvs.native.structs import Floats, Floats2D, Ints, Struct
 from raybvs.scoring.factor import Model, new_model, undo_append, without
 from raybvs.scoring.gram import new_gram
-from raybvs.scoring.posterior import (
+from raybvs.scoring.prior import HIGHEST_LOG_G, LOWEST_LOG_G
+from raybvs.scoring.scorer import (
     ModelState,
-    Posterior,
+    Scorer,
     add,
     addition_odds,
     effect_moments,
     log_posterior,
-    new_posterior,
+    new_scorer,
     refactor,
     set_state,
 )
-from raybvs.scoring.prior import HIGHEST_LOG_G, LOWEST_LOG_G
 from raybvs.scoring.working import build_working_set
 
 MAX_VARIABLES = 26
@@ -53,7 +53,7 @@ class _Census(Struct):
 
 
 @helper
-def _visit(census: _Census, posterior: Posterior, model: Model, log_mass: float) -> None:
+def _visit(census: _Census, scorer: Scorer, model: Model, log_mass: float) -> None:
     if log_mass - census.log_total < _NEGLIGIBLE:
         return
     if not census.known:
@@ -63,7 +63,7 @@ def _visit(census: _Census, posterior: Posterior, model: Model, log_mass: float)
     for slot in range(model.size):
         left_norm, left_cross = without(model, slot)
         fit = model.fit - left_cross * left_cross / left_norm
-        mean, square = effect_moments(posterior.prior, model, fit, left_norm, left_cross)
+        mean, square = effect_moments(scorer.prior, model, fit, left_norm, left_cross)
         j = model.active[slot]
         mask |= 1 << j
         for row, term in enumerate((1.0, mean, square)):
@@ -75,22 +75,22 @@ def _visit(census: _Census, posterior: Posterior, model: Model, log_mass: float)
 
 
 @kernel
-def _enumerate(census: _Census, posterior: Posterior, model: Model) -> None:
+def _enumerate(census: _Census, scorer: Scorer, model: Model) -> None:
     """Depth first from the empty model. Undoing an addition loses no accuracy."""
     path, j = census.path, 0
-    path[0, 0] = log_posterior(posterior, model)
-    _visit(census, posterior, model, path[0, 0])
-    while j < posterior.prior.p or model.size:
+    path[0, 0] = log_posterior(scorer, model)
+    _visit(census, scorer, model, path[0, 0])
+    while j < scorer.prior.p or model.size:
         depth = model.size
-        if j == posterior.prior.p:
+        if j == scorer.prior.p:
             j = model.active[depth - 1]
             undo_append(model, path[depth - 1, 1], path[depth - 1, 2])
         else:
-            path[depth + 1, 0] = path[depth, 0] + addition_odds(posterior, model, j)
+            path[depth + 1, 0] = path[depth, 0] + addition_odds(scorer, model, j)
             if path[depth + 1, 0] > -math.inf:
                 path[depth, 1], path[depth, 2] = model.fit, model.log_det
-                add(posterior, model, j)
-                _visit(census, posterior, model, path[depth + 1, 0])
+                add(scorer, model, j)
+                _visit(census, scorer, model, path[depth + 1, 0])
         j += 1
 
 
@@ -99,14 +99,14 @@ class ExactMove(Move):
     g: Floats
 
     @helper
-    def step(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+    def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
         chosen = below(len(self.masks), rng)
         model.size, model.g = 0, self.g[chosen]
-        for j in range(posterior.prior.p):
+        for j in range(scorer.prior.p):
             if self.masks[chosen] >> j & 1:
                 model.active[model.size] = j
                 model.size += 1
-        refactor(posterior, model)
+        refactor(scorer, model)
         self.count(model, 0.0, 0)
 
 
@@ -133,7 +133,7 @@ class Exact(Sampler, frozen=True):
     def prepare(self, problem: Problem, threads: int) -> Arrays:
         prior, p = problem.prior, problem.p
         working = build_working_set(problem.matrix, problem.regression, np.arange(p))
-        posterior = new_posterior(new_gram(problem.matrix, problem.regression), prior, working)
+        scorer = new_scorer(new_gram(problem.matrix, problem.regression), prior, working)
         edges = np.linspace(LOWEST_LOG_G, HIGHEST_LOG_G, _G_NODES + 1)
         nodes = prior.g * np.exp((edges[1:] + edges[:-1]) / 2 if prior.g_varies else [0.0])
         census = _Census(
@@ -145,8 +145,8 @@ class Exact(Sampler, frozen=True):
         model = new_model(prior.cap)
         for census.known in (False, True):
             for g in nodes:
-                set_state(posterior, model, ModelState(np.zeros(0, np.int64), g))
-                _enumerate(census, posterior, model)
+                set_state(scorer, model, ModelState(np.zeros(0, np.int64), g))
+                _enumerate(census, scorer, model)
         return {"moments": census.moments, "masks": census.masks, "g": census.g}
 
     def move(self, context: Context) -> Move:

@@ -43,7 +43,7 @@ from raybvs.samplers.parni import Parni, ParniMove, walk
 from raybvs.scoring.draw import Draw, new_draw
 from raybvs.scoring.factor import Model, copy_model, new_model, unproject
 from raybvs.scoring.gram import Regression
-from raybvs.scoring.posterior import Posterior, log_model_prior, log_tempered
+from raybvs.scoring.scorer import Scorer, log_model_prior, log_tempered
 from raybvs.settings import Family
 
 _GUIDED_SHARE, _BLIND_SHARE = 0.65, 0.05  # Of proposals, by how far they trust the surrogate.
@@ -56,7 +56,7 @@ _REFIT_DISTANCE = 25.0  # Twice the log likelihood between the old and the new e
 class GlmParniMove(ParniMove):
     glm: Glm
     null: Floats
-    before: Model
+    before_proposal: Model
     theta: Floats
     has_theta: bool
     current: Draw
@@ -64,15 +64,15 @@ class GlmParniMove(ParniMove):
     log_excess: float = math.nan  # log(π(γ, θ) / q(θ | γ)) at the current state.
 
     @helper
-    def step(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+    def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
         if math.isnan(self.log_excess):
-            self.begin(posterior, model)
+            self.begin(scorer, model)
         if rng.random() < _SLICE_SHARE:
-            self.slice(posterior, model, rng)
+            self.slice(scorer, model, rng)
         high, jumped = rng.random() < 0.5, self.jumped
-        copy_model(self.before, model)
-        log_ratio = self.propose(posterior, model, self.high_omega if high else self.low_omega, rng)
-        self.fit(posterior, model)
+        copy_model(self.before_proposal, model)
+        log_ratio = self.propose(scorer, model, self.high_omega if high else self.low_omega, rng)
+        self.fit(scorer, model)
         glm, freedom = self.glm, _freedom(self.glm)
         spread = math.sqrt(0.5 * freedom / rng.standard_gamma(0.5 * freedom))
         for index in range(glm.dimension):
@@ -80,17 +80,17 @@ class GlmParniMove(ParniMove):
         solve_upper(glm, glm.trial)
         for index in range(glm.dimension):
             glm.trial[index] += glm.theta[index]
-        log_joint = self.log_joint(posterior, model, glm.trial)
+        log_joint = self.log_joint(scorer, model, glm.trial)
         log_excess = log_joint - _log_proposal(glm, glm.trial)
         if self.accept(model, log_ratio + log_excess - self.log_excess, self.flips, rng):
             self.settle(glm.trial, log_joint, log_excess)
         else:
-            copy_model(model, self.before)
+            copy_model(model, self.before_proposal)
         if high:
             self.high_jumped += self.jumped - jumped
 
     @helper
-    def propose(self, posterior: Posterior, model: Model, omega: float, rng: Generator) -> float:
+    def propose(self, scorer: Scorer, model: Model, omega: float, rng: Generator) -> float:
         """Change the model, and return log(backward / forward probability)."""
         trust, repeats = rng.random(), 1 + below(_MOST_REPEATS, rng)
         swaps, self.flips = int(rng.random() * (1.0 + 0.5 * self.swaps.count)), 0
@@ -98,25 +98,25 @@ class GlmParniMove(ParniMove):
             model.heat = 0.0 if trust > 1.0 - _BLIND_SHARE else rng.random() ** 2
             reach = 0.1 + 0.9 * model.heat
             omega, swaps, repeats = omega * reach, int(swaps * reach), 1
-        before = log_tempered(posterior, model)
+        before = log_tempered(scorer, model)
         # The same number of swaps on either side of each walk keeps the stretch reversible.
         for walks in range(repeats + 1):
             for _ in range(swaps):
-                swap_partners(self.swaps, posterior, model, rng)
+                swap_partners(self.swaps, scorer, model, rng)
             if walks < repeats:
-                log_ratio, flips = walk(self, posterior, model, omega, rng)
+                log_ratio, flips = walk(self, scorer, model, omega, rng)
                 if -rng.standard_exponential() > log_ratio:
-                    copy_model(model, posterior.spare)
+                    copy_model(model, self.before)
                 else:
                     self.flips += flips
-        log_ratio = before - log_tempered(posterior, model)
+        log_ratio = before - log_tempered(scorer, model)
         model.heat = 1.0
         return log_ratio
 
     @helper
-    def slice(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+    def slice(self, scorer: Scorer, model: Model, rng: Generator) -> None:
         """Elliptical slice sampling of θ about the Gaussian that q is built on."""
-        self.fit(posterior, model)
+        self.fit(scorer, model)
         glm, across = self.glm, self.glm.step
         for index in range(glm.dimension):
             across[index] = rng.standard_normal()
@@ -129,7 +129,7 @@ class GlmParniMove(ParniMove):
             for index in range(glm.dimension):
                 along = (self.theta[index] - glm.theta[index]) * math.cos(angle)
                 glm.trial[index] = glm.theta[index] + along + across[index] * math.sin(angle)
-            log_joint = self.log_joint(posterior, model, glm.trial)
+            log_joint = self.log_joint(scorer, model, glm.trial)
             if log_joint + 0.5 * _distance(glm, glm.trial) > level:
                 self.settle(glm.trial, log_joint, log_joint - _log_proposal(glm, glm.trial))
                 return
@@ -137,9 +137,9 @@ class GlmParniMove(ParniMove):
             angle = low + (high - low) * rng.random()
 
     @helper
-    def fit(self, posterior: Posterior, model: Model) -> None:
+    def fit(self, scorer: Scorer, model: Model) -> None:
         """Centre and scale q. They depend on the model alone, never on the path to it."""
-        glm, regression = self.glm, posterior.gram.regression
+        glm, regression = self.glm, scorer.gram.regression
         load_model(glm, model.active, model.size)
         unproject(model, model.projection, glm.theta[glm.fixed :])
         for c in range(glm.fixed):
@@ -160,18 +160,18 @@ class GlmParniMove(ParniMove):
             if not guided > evaluate(glm, glm.trial):
                 for index in range(glm.dimension):
                     glm.theta[index] = glm.trial[index]
-        posterior.work += (0.5 + maximise(glm, _NEWTON_TOLERANCE)) * pass_work(glm)
+        scorer.work += (0.5 + maximise(glm, _NEWTON_TOLERANCE)) * pass_work(glm)
 
     @helper
-    def log_joint(self, posterior: Posterior, model: Model, theta: Floats) -> float:
+    def log_joint(self, scorer: Scorer, model: Model, theta: Floats) -> float:
         slab = 0.5 * model.size * math.log(self.glm.precision / (2.0 * math.pi))
-        return evaluate(self.glm, theta) + slab + log_model_prior(posterior.prior, model)
+        return evaluate(self.glm, theta) + slab + log_model_prior(scorer.prior, model)
 
     @helper
-    def begin(self, posterior: Posterior, model: Model) -> None:
-        self.fit(posterior, model)
+    def begin(self, scorer: Scorer, model: Model) -> None:
+        self.fit(scorer, model)
         theta = self.theta if self.has_theta else self.glm.theta
-        log_joint = self.log_joint(posterior, model, theta)
+        log_joint = self.log_joint(scorer, model, theta)
         self.settle(theta, log_joint, log_joint - _log_proposal(self.glm, theta))
 
     @helper
@@ -182,7 +182,7 @@ class GlmParniMove(ParniMove):
         self.current.log_posterior, self.log_excess = log_joint, log_excess
 
     @helper
-    def realise(self, posterior: Posterior, model: Model, draw: Draw, rng: Generator) -> None:
+    def realise(self, scorer: Scorer, model: Model, draw: Draw, rng: Generator) -> None:
         for slot in range(model.size):
             draw.effect[slot] = self.current.effect[slot]
         for c in range(len(draw.fixed)):
@@ -247,7 +247,7 @@ class GlmParni(Parni, frozen=True):
             makes_side_moves=True,
             glm=glm,
             null=null_coefficients(problem),
-            before=new_model(problem.prior.cap),
+            before_proposal=new_model(problem.prior.cap),
             theta=theta,
             has_theta=len(known) > 0,
             current=new_draw(problem.prior.cap, glm.fixed),

@@ -17,7 +17,7 @@ from raybvs.native.jit import helper
 from raybvs.native.structs import Floats
 from raybvs.scoring.additions import Weighing
 from raybvs.scoring.factor import Model, slot_of
-from raybvs.scoring.posterior import Posterior, flip, flip_ratio, replace, swap_ratio
+from raybvs.scoring.scorer import Scorer, flip, flip_ratio, replace, swap_ratio
 from raybvs.scoring.sweep import Scores, index_of, rescore
 
 
@@ -26,37 +26,37 @@ class HammingBallMove(Move):
     log_weights: Floats  # For each deletion from U, for U itself, and for all additions together.
 
     @helper
-    def step(self, posterior: Posterior, model: Model, rng: Generator) -> None:
-        p, scores, weights = posterior.prior.p, self.scores, self.log_weights
+    def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
+        p, scores, weights = scorer.prior.p, self.scores, self.log_weights
         first = below(p + 1, rng)
         if first < p:
-            if flip_ratio(posterior, model, first) == -math.inf:
-                self.leave_impossible(posterior, model, first, rng)
+            if flip_ratio(scorer, model, first) == -math.inf:
+                self.leave_impossible(scorer, model, first, rng)
                 return
-            flip(posterior, model, first)
-        rescore(posterior, model, scores)
+            flip(scorer, model, first)
+        rescore(scorer, model, scores)
         size = model.size
         for slot in range(size):
-            weights[slot] = -scores.log_odds[index_of(posterior, scores, model.active[slot])]
+            weights[slot] = -scores.log_odds[index_of(scorer, scores, model.active[slot])]
         weights[size], weights[size + 1] = 0.0, log_additions(scores)
         index = by_log_weight(weights, size + 2, log_sum(weights, size + 2), rng)
         second = model.active[index] if index < size else p
         if index > size:
-            second = draw_addition(posterior, model, scores, weights[index], rng)
+            second = draw_addition(scorer, model, scores, weights[index], rng)
         if second < p:
-            flip(posterior, model, second)
+            flip(scorer, model, second)
         self.count(model, 0.0, (first != second) * ((first < p) + (second < p)))
 
     @helper
-    def leave_impossible(self, posterior: Posterior, model: Model, j: int, rng: Generator) -> None:
+    def leave_impossible(self, scorer: Scorer, model: Model, j: int, rng: Generator) -> None:
         """U = γ + j is over the cap or singular, so its ball holds only γ and swaps into j."""
         weights, size = self.log_weights, model.size
         for slot in range(size):
-            weights[slot] = swap_ratio(posterior, model, slot, j)
+            weights[slot] = swap_ratio(scorer, model, slot, j)
         weights[size] = 0.0
         slot = by_log_weight(weights, size + 1, log_sum(weights, size + 1), rng)
         if slot < size:
-            replace(posterior, model, slot, j)
+            replace(scorer, model, slot, j)
         self.count(model, 0.0, 2 * (slot_of(model, j) >= 0))
 
 

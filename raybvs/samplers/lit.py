@@ -20,9 +20,9 @@ from raybvs.native.jit import helper, inline
 from raybvs.native.structs import Floats, Ints
 from raybvs.samplers.ads import SwapShare
 from raybvs.scoring.additions import Weighing
-from raybvs.scoring.factor import Model, copy_model, slot_of
-from raybvs.scoring.posterior import Posterior, add, addition_odds, delete, inclusion_odds
+from raybvs.scoring.factor import Model, copy_model, new_model, slot_of
 from raybvs.scoring.ranking import marginal_ranking
+from raybvs.scoring.scorer import Scorer, add, addition_odds, delete, inclusion_odds
 from raybvs.scoring.sweep import Scores, index_of, rescore, working_scores
 
 Exponent = Annotated[float, Meta(ge=-1000, le=1000)] | None
@@ -48,122 +48,123 @@ class LitMove(Move):
     log_screened: float = 0.0  # The total weight of additions from the screening set, and of all.
     log_all: float = 0.0
     deletions: Floats
+    before: Model  # To return to when a proposal is rejected.
 
     @helper
-    def step(self, posterior: Posterior, model: Model, rng: Generator) -> None:
-        posterior.work += 200.0
+    def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
+        scorer.work += 200.0
         if self.pooled:
-            self.flip_pooled(posterior, model, rng)
+            self.flip_pooled(scorer, model, rng)
             return
         swapping = rng.random() < self.swap_share
         adding = swapping or rng.random() < 0.5
         deleting = swapping or not adding
-        if (deleting and model.size == 0) or (adding and model.size == posterior.prior.cap):
+        if (deleting and model.size == 0) or (adding and model.size == scorer.prior.cap):
             self.count(model, -math.inf, 0)
             return
         # A swap is an addition and then a deletion; its reverse passes through the same model.
         log_ratio, j, threshold = 0.0, -1, -rng.standard_exponential()
         if adding:
-            log_ratio += self.weigh_additions(posterior, model)
-            j = self.choose_addition(posterior, model, rng)
-            odds = addition_odds(posterior, model, j) if j >= 0 else -math.inf
+            log_ratio += self.weigh_additions(scorer, model)
+            j = self.choose_addition(scorer, model, rng)
+            odds = addition_odds(scorer, model, j) if j >= 0 else -math.inf
             if odds == -math.inf:
                 self.count(model, -math.inf, 0)
                 return
-            log_ratio += odds - _addition_weight(self, posterior, j, odds)
+            log_ratio += odds - _addition_weight(self, scorer, j, odds)
             log_ratio += _deletion_weight(self, odds)
-        copy_model(posterior.spare, model)
+        copy_model(self.before, model)
         if adding:
-            add(posterior, model, j)
+            add(scorer, model, j)
         if deleting:
-            log_ratio += self.make_deletion(posterior, model, j, threshold - log_ratio, rng)
+            log_ratio += self.make_deletion(scorer, model, j, threshold - log_ratio, rng)
         else:
-            log_ratio -= self.weigh_deletions(posterior, model, -1)
+            log_ratio -= self.weigh_deletions(scorer, model, -1)
         accepted = log_ratio > threshold
         self.count(model, 0.0 if accepted else -math.inf, adding + deleting)
         if not accepted:
-            copy_model(model, posterior.spare)
+            copy_model(model, self.before)
 
     @helper
     def make_deletion(
-        self, posterior: Posterior, model: Model, added: int, needed: float, rng: Generator
+        self, scorer: Scorer, model: Model, added: int, needed: float, rng: Generator
     ) -> float:
         """Delete any variable but ``added``, and return the rest of the log acceptance ratio.
 
         The reverse addition needs a sweep, which is skipped if even the smallest normalising
         constant that it could give leaves the ratio below what is ``needed``.
         """
-        total = self.weigh_deletions(posterior, model, added)
+        total = self.weigh_deletions(scorer, model, added)
         slot = by_log_weight(self.deletions, model.size, total, rng)
-        i, odds = model.active[slot], inclusion_odds(posterior, model, slot)
-        back = _addition_weight(self, posterior, i, odds)
+        i, odds = model.active[slot], inclusion_odds(scorer, model, slot)
+        back = _addition_weight(self, scorer, i, odds)
         log_ratio = total - self.deletions[slot] - odds + back
         if added >= 0:
-            log_ratio -= self.weigh_deletions(posterior, model, i)
-        others = math.log(posterior.prior.p - model.size) + self.scores.additions.low
+            log_ratio -= self.weigh_deletions(scorer, model, i)
+        others = math.log(scorer.prior.p - model.size) + self.scores.additions.low
         if log_ratio - log_add(back, others) <= needed:
             return -math.inf
-        delete(posterior, model, slot)
-        return log_ratio - self.weigh_additions(posterior, model)
+        delete(scorer, model, slot)
+        return log_ratio - self.weigh_additions(scorer, model)
 
     @helper
-    def flip_pooled(self, posterior: Posterior, model: Model, rng: Generator) -> None:
-        additions = self.weigh_additions(posterior, model)
-        deletions = self.weigh_deletions(posterior, model, -1)
+    def flip_pooled(self, scorer: Scorer, model: Model, rng: Generator) -> None:
+        additions = self.weigh_additions(scorer, model)
+        deletions = self.weigh_deletions(scorer, model, -1)
         before = log_add(additions, deletions)
-        copy_model(posterior.spare, model)
+        copy_model(self.before, model)
         if rng.random() < math.exp(additions - before):
-            add(posterior, model, self.choose_addition(posterior, model, rng))
+            add(scorer, model, self.choose_addition(scorer, model, rng))
         else:
-            delete(posterior, model, by_log_weight(self.deletions, model.size, deletions, rng))
-        additions = self.weigh_additions(posterior, model)
-        after = log_add(additions, self.weigh_deletions(posterior, model, -1))
+            delete(scorer, model, by_log_weight(self.deletions, model.size, deletions, rng))
+        additions = self.weigh_additions(scorer, model)
+        after = log_add(additions, self.weigh_deletions(scorer, model, -1))
         if not self.accept(model, before - after, 1, rng):
-            copy_model(model, posterior.spare)
+            copy_model(model, self.before)
 
     @helper
-    def weigh_additions(self, posterior: Posterior, model: Model) -> float:
+    def weigh_additions(self, scorer: Scorer, model: Model) -> float:
         """The log of the total weight."""
         scores = self.scores
-        rescore(posterior, model, scores)
+        rescore(scorer, model, scores)
         if self.weighed != scores.stamp:
             self.weighed, unscreened = scores.stamp, self.unscreened
             for slot in range(model.size):
-                unscreened -= not _is_screened(self, posterior, model.active[slot])
+                unscreened -= not _is_screened(self, scorer, model.active[slot])
             self.log_screened = log_additions(scores)
             self.log_all = log_add(self.log_screened, math.log(unscreened) + scores.additions.low)
         return self.log_all
 
     @helper
-    def choose_addition(self, posterior: Posterior, model: Model, rng: Generator) -> int:
+    def choose_addition(self, scorer: Scorer, model: Model, rng: Generator) -> int:
         if self.log_all == -math.inf:
             return -1
         if rng.random() < math.exp(self.log_screened - self.log_all):
-            return draw_addition(posterior, model, self.scores, self.log_screened, rng)
+            return draw_addition(scorer, model, self.scores, self.log_screened, rng)
         while True:
-            j = any_inactive(model, posterior.prior.p, rng)
-            if not _is_screened(self, posterior, j):
+            j = any_inactive(model, scorer.prior.p, rng)
+            if not _is_screened(self, scorer, j):
                 return j
 
     @helper
-    def weigh_deletions(self, posterior: Posterior, model: Model, barred: int) -> float:
+    def weigh_deletions(self, scorer: Scorer, model: Model, barred: int) -> float:
         for slot in range(model.size):
-            self.deletions[slot] = _deletion_weight(self, inclusion_odds(posterior, model, slot))
+            self.deletions[slot] = _deletion_weight(self, inclusion_odds(scorer, model, slot))
         if barred >= 0:
             self.deletions[slot_of(model, barred)] = -math.inf
         return log_sum(self.deletions, model.size)
 
 
 @inline
-def _is_screened(move: LitMove, posterior: Posterior, j: int) -> bool:
-    index, eligible = index_of(posterior, move.scores, j), move.scores.additions.eligible
+def _is_screened(move: LitMove, scorer: Scorer, j: int) -> bool:
+    index, eligible = index_of(scorer, move.scores, j), move.scores.additions.eligible
     return index >= 0 and (len(eligible) == 0 or eligible[index] > 0.0)
 
 
 @inline
-def _addition_weight(move: LitMove, posterior: Posterior, j: int, odds: float) -> float:
+def _addition_weight(move: LitMove, scorer: Scorer, j: int, odds: float) -> float:
     additions = move.scores.additions
-    if not _is_screened(move, posterior, j):
+    if not _is_screened(move, scorer, j):
         return additions.low
     return min(max(additions.power * odds, additions.low), additions.high)
 
@@ -209,7 +210,7 @@ class Lit(Sampler, frozen=True):
         )
         weighing = Weighing(_VARIANTS[self.variant][0], add_low, add_high)
         if self.screen:
-            scores = working_scores(context.posterior, weighing)
+            scores = working_scores(context.scorer, weighing)
             scores.additions.eligible = np.zeros(len(scores.log_odds))
             scores.additions.eligible[context.tuning.working.position[screen]] = 1.0
         else:
@@ -222,5 +223,6 @@ class Lit(Sampler, frozen=True):
             pooled=self.variant == "lb-2",
             scores=scores,
             unscreened=p - len(screen) if self.screen else 0,
+            before=new_model(context.problem.prior.cap),
             deletions=np.empty(context.problem.prior.cap + 1),
         )

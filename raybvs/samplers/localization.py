@@ -27,8 +27,8 @@ from raybvs.native.structs import Floats, Floats2D, Ints, Ints2D
 from raybvs.scoring.draw import Draw, complete_draw
 from raybvs.scoring.factor import Model
 from raybvs.scoring.gram import entry
-from raybvs.scoring.posterior import ModelState, Posterior, log_model_prior
-from raybvs.scoring.scan import Block, BlockScorer, RowCache
+from raybvs.scoring.scan import Block, BlockSweeper, RowCache
+from raybvs.scoring.scorer import ModelState, Scorer, log_model_prior
 from raybvs.scoring.working import build_working_set
 from raybvs.settings import Positive
 
@@ -81,7 +81,7 @@ class LocalizationMove(Move):
                 )
 
     @helper
-    def step(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+    def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
         theta, times, mixtures = self.theta, self.times, len(self.bounds) - 1
         for index in range(len(theta)):
             theta[index] = self.drift[index] = 0.0
@@ -115,29 +115,29 @@ class LocalizationMove(Move):
                 )
                 model.size += 1
         self.count(model, 0.0, 0)
-        posterior.work += len(times) * self.members.size * (10.0 + self.members.shape[1])
+        scorer.work += len(times) * self.members.size * (10.0 + self.members.shape[1])
 
     @helper
-    def realise(self, posterior: Posterior, model: Model, draw: Draw, rng: Generator) -> None:
+    def realise(self, scorer: Scorer, model: Model, draw: Draw, rng: Generator) -> None:
         signal = fit = 0.0
         for a in range(model.size):
             i, beta = model.active[a], self.beta[a]
             draw.effect[a] = beta
-            fit += beta * (posterior.gram.regression.cross[i] - 0.5 * beta / model.g)
+            fit += beta * (scorer.gram.regression.cross[i] - 0.5 * beta / model.g)
             for b in range(model.size):
-                signal += beta * self.beta[b] * entry(posterior.gram, i, model.active[b])
+                signal += beta * self.beta[b] * entry(scorer.gram, i, model.active[b])
         draw.variance = self.variance
         draw.log_posterior = (fit - 0.5 * signal) / self.variance + log_model_prior(
-            posterior.prior, model
+            scorer.prior, model
         )
-        complete_draw(posterior, model, draw, signal, rng)
+        complete_draw(scorer, model, draw, signal, rng)
 
 
 def _search(problem: Problem, start: Ints, variance: float, count: int) -> list[tuple[int, ...]]:
     """The best ``count`` models that a best-first walk of single flips meets."""
     prior = problem.prior.changed(exponent=0.0)
     regression = problem.regression.changed(cross=problem.regression.cross / math.sqrt(variance))
-    scorer = BlockScorer(
+    sweeper = BlockSweeper(
         problem.matrix, regression, prior, RowCache(problem.matrix), Block(0, problem.p)
     )
     first = tuple(sorted(start.tolist()))
@@ -147,8 +147,8 @@ def _search(problem: Problem, start: Ints, variance: float, count: int) -> list[
             break
         _, model = heapq.heappop(frontier)
         active = np.array(model, np.int64)
-        scorer.score(ModelState(active, prior.g))
-        change = scorer.scores.log_odds[: problem.p]
+        sweeper.score(ModelState(active, prior.g))
+        change = sweeper.scores.log_odds[: problem.p]
         change[active] *= -1
         for j in largest(change, 64).tolist():
             neighbour = tuple(sorted({*model} ^ {j}))

@@ -32,7 +32,7 @@ from raybvs.native.jit import helper
 from raybvs.native.structs import Floats
 from raybvs.scoring.draw import Draw
 from raybvs.scoring.factor import Model, slot_of
-from raybvs.scoring.posterior import Posterior
+from raybvs.scoring.scorer import Scorer
 from raybvs.settings import Count, Family
 
 _L1_SHARES = {"elastic-net": 0.5, "ridge": 0.0}
@@ -44,13 +44,13 @@ class OlapMove(CoordinateMove):
     score: float = math.nan
 
     @helper
-    def approximate(self, posterior: Posterior, model: Model) -> float:
+    def approximate(self, scorer: Scorer, model: Model) -> float:
         glm, theta = self.glm, self.glm.theta
         load_model(glm, model.active, model.size)
         for index in range(glm.dimension):
             own = index if index < glm.fixed else glm.fixed + model.active[index - glm.fixed]
             theta[index] = self.initial[own]
-        value, steps = self.log_prior(posterior, model), 1
+        value, steps = self.log_prior(scorer, model), 1
         if self.laplace:
             steps = maximise(glm, 1e-8)
             value += 0.5 * model.size * math.log(glm.precision) - log_root_determinant(glm)
@@ -59,7 +59,7 @@ class OlapMove(CoordinateMove):
             newton_step(glm, theta)
             for index in range(glm.dimension):
                 theta[index] += glm.step[index]
-        posterior.work += steps * pass_work(glm)
+        scorer.work += steps * pass_work(glm)
         value += evaluate(glm, theta)
         # A Poisson step can overshoot so far that the likelihood underflows.
         return value if value > -1e290 else -1e290
@@ -73,16 +73,16 @@ class OlapMove(CoordinateMove):
             self.erase(model, slot)
 
     @helper
-    def step(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+    def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
         if math.isnan(self.score):
-            self.score = self.approximate(posterior, model)
+            self.score = self.approximate(scorer, model)
         for done in range(self.visits):
             j = shuffle_step(self.coordinates, done, len(self.coordinates), rng)
             # Comparing with the inclusion probability lets coupled chains share this number.
             uniform, was_in = rng.random(), slot_of(model, j) >= 0
-            if was_in or model.size < posterior.prior.cap:
+            if was_in or model.size < scorer.prior.cap:
                 self.toggle(model, j)
-                other = self.approximate(posterior, model)
+                other = self.approximate(scorer, model)
                 against = other - self.score if was_in else self.score - other
                 flipped = (uniform * (1.0 + math.exp(against)) < 1.0) != was_in
                 self.count(model, 0.0 if flipped else -math.inf, 1)
@@ -92,9 +92,9 @@ class OlapMove(CoordinateMove):
                     self.toggle(model, j)
 
     @helper
-    def realise(self, posterior: Posterior, model: Model, draw: Draw, rng: Generator) -> None:
+    def realise(self, scorer: Scorer, model: Model, draw: Draw, rng: Generator) -> None:
         glm = self.glm
-        draw.log_posterior = self.approximate(posterior, model)
+        draw.log_posterior = self.approximate(scorer, model)
         newton_step(glm, glm.theta)
         for index in range(glm.dimension):
             glm.trial[index] = rng.standard_normal()

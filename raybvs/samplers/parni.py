@@ -23,8 +23,8 @@ from raybvs.moves.pick import shuffle_step
 from raybvs.moves.weighting import Weighting, log_weight, weighting_code
 from raybvs.native.jit import helper, inline
 from raybvs.native.structs import Ints
-from raybvs.scoring.factor import Model, copy_model, slot_of
-from raybvs.scoring.posterior import Posterior, flip, flip_ratio
+from raybvs.scoring.factor import Model, copy_model, new_model, slot_of
+from raybvs.scoring.scorer import Scorer, flip, flip_ratio
 from raybvs.settings import Probability
 
 
@@ -33,6 +33,7 @@ class ParniMove(Move):
 
     proposal: Proposal
     neighbours: Ints
+    before: Model  # To return to when a proposal is rejected.
     weighting: int
     log_p: float
     low_omega: float
@@ -43,12 +44,12 @@ class ParniMove(Move):
         return super().totals() | {"high_jumped": self.high_jumped}
 
     @helper
-    def step(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+    def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
         high, before = rng.random() < 0.5, self.jumped
         omega = self.high_omega if high else self.low_omega
-        log_ratio, flips = walk(self, posterior, model, omega, rng)
+        log_ratio, flips = walk(self, scorer, model, omega, rng)
         if not self.accept(model, log_ratio, flips, rng):
-            copy_model(model, posterior.spare)
+            copy_model(model, self.before)
         if high:
             self.high_jumped += self.jumped - before
 
@@ -70,26 +71,26 @@ def _log_flip_chance(move: ParniMove, omega: float, log_t: float, adding: bool) 
 
 @helper
 def walk(
-    move: ParniMove, posterior: Posterior, model: Model, omega: float, rng: Generator
+    move: ParniMove, scorer: Scorer, model: Model, omega: float, rng: Generator
 ) -> tuple[float, int]:
     """Turn the model into a proposal. Returns the log acceptance ratio and the number of flips.
 
-    If anything flipped, the model as it was is in ``posterior.spare``. A coordinate that stays
+    If anything flipped, the model as it was is in ``move.before``. A coordinate that stays
     put does so with the same probability in both directions, and cancels. So the neighbourhood
     is thinned by the largest possible flip chance first, and the rest is never scored.
     """
     bounds = _flip_chance(move, omega, 1e300, True), _flip_chance(move, omega, 1e300, False)
-    count = draw_neighbourhood(move.proposal, posterior, model, bounds, move.neighbours, rng)
+    count = draw_neighbourhood(move.proposal, scorer, model, bounds, move.neighbours, rng)
     log_ratio, flips = 0.0, 0
     for done in range(count):
         j = shuffle_step(move.neighbours, done, count, rng)
         adding = slot_of(model, j) < 0
-        log_t = flip_ratio(posterior, model, j) + reverse_ratio(move.proposal, model, j)
+        log_t = flip_ratio(scorer, model, j) + reverse_ratio(move.proposal, model, j)
         bound = bounds[0] if adding else bounds[1]
         if rng.random() * bound < _flip_chance(move, omega, log_t, adding) and log_t > -math.inf:
             if flips == 0:
-                copy_model(posterior.spare, model)
-            flip(posterior, model, j)
+                copy_model(move.before, model)
+            flip(scorer, model, j)
             flips += 1
             backward = _log_flip_chance(move, omega, -log_t, not adding)
             log_ratio += log_t + backward - _log_flip_chance(move, omega, log_t, adding)
@@ -126,6 +127,7 @@ class Parni(Sampler, frozen=True):
             "swaps": context.swaps,
             "proposal": tuning.proposal,
             "neighbours": new_neighbours(tuning.proposal, context.problem.prior.cap),
+            "before": new_model(context.problem.prior.cap),
             "weighting": weighting_code(self.weighting),
             "log_p": math.log(context.problem.p),
             "low_omega": low,

@@ -37,7 +37,7 @@ from raybvs.native.simd import LANES, load
 from raybvs.native.structs import Floats
 from raybvs.scoring.draw import Draw
 from raybvs.scoring.factor import Model, slot_of
-from raybvs.scoring.posterior import Posterior
+from raybvs.scoring.scorer import Scorer
 from raybvs.settings import Count, Family, Positive, Probability
 from raybvs.sources.columns import expand
 
@@ -60,17 +60,17 @@ class PseudoPriorMove(CoordinateMove):
     noise: Floats
 
     @helper
-    def step(self, posterior: Posterior, model: Model, rng: Generator) -> None:
-        self.update_model(posterior, model, rng)
+    def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
+        self.update_model(scorer, model, rng)
         for _ in range(self.langevin_steps):
             value = aim(self, model)
             for index in range(self.glm.dimension):
                 self.noise[index] = rng.standard_normal()
             leap(self, model, value, rng.random())
-            posterior.work += len(self.glm.y) * (10.0 + self.glm.dimension)
+            scorer.work += len(self.glm.y) * (10.0 + self.glm.dimension)
 
     @helper
-    def update_model(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+    def update_model(self, scorer: Scorer, model: Model, rng: Generator) -> None:
         glm = self.glm
         load_model(glm, model.active, model.size)
         predict(glm, self.theta)
@@ -83,7 +83,7 @@ class PseudoPriorMove(CoordinateMove):
             theta, sign = (self.theta[glm.fixed + slot], -1.0) if was_in else (theta, 1.0)
             expand(glm.columns, j, glm.scale[j], glm.scratch)
             other = _shifted_likelihood(glm, sign * theta)
-            odds = self.prior_odds(posterior, model.size - was_in, j) + sign * (other - current)
+            odds = self.prior_odds(scorer, model.size - was_in, j) + sign * (other - current)
             odds += 0.5 * (
                 math.log(glm.precision / self.rho) + (self.rho - glm.precision) * theta**2
             )
@@ -94,12 +94,12 @@ class PseudoPriorMove(CoordinateMove):
                     self.erase(model, slot)
                 else:
                     self.insert(model, j, theta)
-        posterior.work += 4.0 * self.visits * len(glm.y)
+        scorer.work += 4.0 * self.visits * len(glm.y)
 
     @helper
-    def realise(self, posterior: Posterior, model: Model, draw: Draw, rng: Generator) -> None:
+    def realise(self, scorer: Scorer, model: Model, draw: Draw, rng: Generator) -> None:
         load_model(self.glm, model.active, model.size)
-        draw.log_posterior = evaluate(self.glm, self.theta) + self.log_prior(posterior, model)
+        draw.log_posterior = evaluate(self.glm, self.theta) + self.log_prior(scorer, model)
         describe(self.glm, self.theta, draw)
 
 

@@ -42,7 +42,7 @@ from raybvs.native.simd import LANES, load
 from raybvs.native.structs import Floats, Floats2D
 from raybvs.scoring.draw import Draw
 from raybvs.scoring.factor import Model, slot_of
-from raybvs.scoring.posterior import Posterior
+from raybvs.scoring.scorer import Scorer
 from raybvs.settings import Family, Positive
 from raybvs.sources.columns import expand
 
@@ -62,7 +62,7 @@ class SpikeSlabMove(CoordinateMove):
     log_weights: Floats
 
     @helper
-    def step(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+    def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
         if self.lazy and rng.random() < 0.5:
             return
         glm = self.glm
@@ -81,9 +81,9 @@ class SpikeSlabMove(CoordinateMove):
             self.theta[index] += glm.step[index] + glm.trial[index]
         self.set_residual()
         for done in range(0, self.visits, len(self.beta)):
-            self.update_block(posterior, model, done, min(len(self.beta), self.visits - done), rng)
+            self.update_block(scorer, model, done, min(len(self.beta), self.visits - done), rng)
         per_person = 100.0 * (not self.gaussian) + self.visits * (0.6 + 0.1 * len(self.beta))
-        posterior.work += pass_work(glm) + len(glm.y) * per_person + 100.0 * self.visits
+        scorer.work += pass_work(glm) + len(glm.y) * per_person + 100.0 * self.visits
 
     @helper
     def set_residual(self) -> None:
@@ -95,7 +95,7 @@ class SpikeSlabMove(CoordinateMove):
 
     @helper
     def update_block(
-        self, posterior: Posterior, model: Model, done: int, count: int, rng: Generator
+        self, scorer: Scorer, model: Model, done: int, count: int, rng: Generator
     ) -> None:
         """Take some coordinates out, and draw them jointly from their 2^count settings."""
         glm, n, beta, logs = self.glm, len(self.glm.y), self.beta, self.log_weights
@@ -127,7 +127,7 @@ class SpikeSlabMove(CoordinateMove):
                     if mask >> b & 1:
                         value, size = value - self.products[a, b], size + 1
                 logs[mask | 1 << a] = value + self.prior_odds(
-                    posterior, size, self.coordinates[done + a]
+                    scorer, size, self.coordinates[done + a]
                 )
         chosen = by_log_weight(logs, 1 << count, log_sum(logs, 1 << count), rng)
         self.count(model, 0.0, 0)
@@ -137,11 +137,11 @@ class SpikeSlabMove(CoordinateMove):
                 simd.add_scaled(glm.residual, -beta[a], self.weighted[a], n)
 
     @helper
-    def realise(self, posterior: Posterior, model: Model, draw: Draw, rng: Generator) -> None:
+    def realise(self, scorer: Scorer, model: Model, draw: Draw, rng: Generator) -> None:
         glm = self.glm
         load_model(glm, model.active, model.size)
         describe(glm, self.theta, draw)
-        draw.log_posterior = self.log_prior(posterior, model)
+        draw.log_posterior = self.log_prior(scorer, model)
         if not self.gaussian:
             draw.log_posterior += evaluate(glm, self.theta)
             return
@@ -155,7 +155,7 @@ class SpikeSlabMove(CoordinateMove):
         draw.log_posterior += log_kernel(glm, self.theta)
         draw.log_posterior -= 0.5 * glm.noise * simd.dot(glm.residual, glm.residual, len(glm.y))
         for c in range(glm.fixed):
-            draw.fixed[c] += posterior.gram.regression.basis_cross[c]
+            draw.fixed[c] += scorer.gram.regression.basis_cross[c]
 
 
 class SpikeSlabGibbs(CoordinateSampler, frozen=True):

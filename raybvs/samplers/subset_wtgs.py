@@ -20,7 +20,7 @@ from raybvs.native.jit import helper
 from raybvs.native.structs import Ints
 from raybvs.samplers.tgs import TemperedGibbsMove, Wtgs
 from raybvs.scoring.factor import Model, slot_of
-from raybvs.scoring.posterior import Posterior, flip, flip_ratio
+from raybvs.scoring.scorer import Scorer, flip, flip_ratio
 
 
 class SubsetMove(TemperedGibbsMove):
@@ -32,17 +32,17 @@ class SubsetMove(TemperedGibbsMove):
     last: int  # The variable last flipped, or −1 if that was an anchor.
 
     @helper
-    def step(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+    def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
         if not self.choices:
-            self.weigh(posterior, model, rng)
-        index = self.choose(posterior, model, rng)
+            self.weigh(scorer, model, rng)
+        index = self.choose(scorer, model, rng)
         if index >= 0:
-            flip(posterior, model, self.subset[index])
+            flip(scorer, model, self.subset[index])
         self.last = self.subset[index] if index >= self.anchors else -1
-        self.weigh(posterior, model, rng)
+        self.weigh(scorer, model, rng)
 
     @helper
-    def weigh(self, posterior: Posterior, model: Model, rng: Generator) -> None:
+    def weigh(self, scorer: Scorer, model: Model, rng: Generator) -> None:
         """Draw the subset given the last flip, and the rates within it."""
         subset, filled, drawn = self.subset, self.anchors, 0
         if self.last >= 0:
@@ -52,14 +52,14 @@ class SubsetMove(TemperedGibbsMove):
             if j != self.last:
                 subset[filled], filled = j, filled + 1
         for index, j in enumerate(subset):
-            rate = log_ratio = flip_ratio(posterior, model, j)
+            rate = log_ratio = flip_ratio(scorer, model, j)
             if slot_of(model, j) >= 0:
                 rate = self.log_deletion_rate(-log_ratio)
             elif log_ratio > -math.inf:
                 rate = log_add(self.log_ceiling + log_ratio, self.log_floor)
             self.log_rates[index] = rate + self.log_anchor_share * (index < self.anchors)
         model.weight = math.exp(self.log_anchor_share) * self.close(len(subset))
-        posterior.work += 40.0 * len(subset)
+        scorer.work += 40.0 * len(subset)
 
 
 class SubsetWtgs(Wtgs, frozen=True):

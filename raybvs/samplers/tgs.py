@@ -21,7 +21,7 @@ from raybvs.native.jit import helper
 from raybvs.native.structs import Floats
 from raybvs.scoring.additions import Weighing
 from raybvs.scoring.factor import Model
-from raybvs.scoring.posterior import Posterior, add, delete
+from raybvs.scoring.scorer import Scorer, add, delete
 from raybvs.scoring.sweep import Scores, index_of, rescore
 from raybvs.settings import Count, Positive
 
@@ -52,11 +52,11 @@ class TemperedGibbsMove(Move):
         return math.exp(-self.log_total)
 
     @helper
-    def choose(self, posterior: Posterior, model: Model, rng: Generator) -> int:
+    def choose(self, scorer: Scorer, model: Model, rng: Generator) -> int:
         """The index of a flip's rate, or −1 after making the side moves."""
         index = by_log_weight(self.log_rates, self.choices, self.log_total, rng)
         if index == self.choices - 1:
-            side_moves(self.swaps, posterior, model, rng)
+            side_moves(self.swaps, scorer, model, rng)
             return -1
         self.count(model, 0.0, 1)
         return index
@@ -70,36 +70,36 @@ class FullSweepMove(TemperedGibbsMove):
     log_odds: float = 0.0  # Of the sum of all inactive variables' odds.
 
     @helper
-    def step(self, posterior: Posterior, model: Model, rng: Generator) -> None:
-        posterior.work += 20.0
+    def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
+        scorer.work += 20.0
         if not self.choices:
-            self.weigh(posterior, model)
+            self.weigh(scorer, model)
         if rng.random() >= self.busy_share:
             return
-        index, scores = self.choose(posterior, model, rng), self.scores
+        index, scores = self.choose(scorer, model, rng), self.scores
         if index == model.size:
-            add(posterior, model, draw_addition(posterior, model, scores, self.log_odds, rng))
+            add(scorer, model, draw_addition(scorer, model, scores, self.log_odds, rng))
         elif index > model.size:
             # An impossible addition keeps the floor's rate, and leaves the model as it is.
-            j = any_inactive(model, posterior.prior.p, rng)
-            if scores.log_odds[index_of(posterior, scores, j)] > -math.inf:
-                add(posterior, model, j)
+            j = any_inactive(model, scorer.prior.p, rng)
+            if scores.log_odds[index_of(scorer, scores, j)] > -math.inf:
+                add(scorer, model, j)
         elif index >= 0:
-            delete(posterior, model, index)
-        self.weigh(posterior, model)
+            delete(scorer, model, index)
+        self.weigh(scorer, model)
 
     @helper
-    def weigh(self, posterior: Posterior, model: Model) -> None:
+    def weigh(self, scorer: Scorer, model: Model) -> None:
         scores, size = self.scores, model.size
-        rescore(posterior, model, scores)
+        rescore(scorer, model, scores)
         for slot in range(size):
-            odds = scores.log_odds[index_of(posterior, scores, model.active[slot])]
+            odds = scores.log_odds[index_of(scorer, scores, model.active[slot])]
             self.log_rates[slot] = self.log_deletion_rate(odds)
         self.log_odds = log_additions(scores)
         self.log_rates[size] = self.log_ceiling + self.log_odds
-        self.log_rates[size + 1] = self.log_floor + math.log(posterior.prior.p - size)
+        self.log_rates[size + 1] = self.log_floor + math.log(scorer.prior.p - size)
         model.weight = self.close(size + 2)
-        posterior.work += 60.0 * (size + 2)
+        scorer.work += 60.0 * (size + 2)
 
 
 class Tgs(Sampler, frozen=True):

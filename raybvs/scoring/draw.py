@@ -9,7 +9,7 @@ from raybvs.native import simd
 from raybvs.native.jit import helper
 from raybvs.native.structs import Floats, Struct
 from raybvs.scoring.factor import Model, unproject
-from raybvs.scoring.posterior import Posterior, log_posterior, residual_ss
+from raybvs.scoring.scorer import Scorer, log_posterior, residual_ss
 
 
 class Draw(Struct):
@@ -27,9 +27,9 @@ def new_draw(cap: int, fixed: int) -> Draw:
 
 
 @helper
-def draw_conjugate(posterior: Posterior, model: Model, draw: Draw, rng: Generator) -> None:
+def draw_conjugate(scorer: Scorer, model: Model, draw: Draw, rng: Generator) -> None:
     """σ², β and the covariates' effects from their exact distribution in the linear model."""
-    prior, size = posterior.prior, model.size
+    prior, size = scorer.prior, model.size
     residual = residual_ss(prior, model, model.fit)
     draw.variance = 0.5 * residual / rng.standard_gamma(prior.exponent)
     sigma, whitened = math.sqrt(draw.variance), model.scratch
@@ -41,21 +41,19 @@ def draw_conjugate(posterior: Posterior, model: Model, draw: Draw, rng: Generato
     signal = simd.dot(whitened, whitened, size)
     for slot in range(size):
         signal -= model.ridge * draw.effect[slot] ** 2
-    complete_draw(posterior, model, draw, signal, rng)
-    draw.log_posterior = log_posterior(posterior, model)
-    posterior.work += 200.0 + 30.0 * size
+    complete_draw(scorer, model, draw, signal, rng)
+    draw.log_posterior = log_posterior(scorer, model)
+    scorer.work += 200.0 + 30.0 * size
 
 
 @helper
-def complete_draw(
-    posterior: Posterior, model: Model, draw: Draw, signal: float, rng: Generator
-) -> None:
+def complete_draw(scorer: Scorer, model: Model, draw: Draw, signal: float, rng: Generator) -> None:
     """Given β, σ² and ``signal`` = β′Gβ, the covariates' effects and the variance explained."""
-    regression, sigma = posterior.gram.regression, math.sqrt(draw.variance)
+    regression, sigma = scorer.gram.regression, math.sqrt(draw.variance)
     for c in range(len(draw.fixed)):
         draw.fixed[c] = regression.basis_cross[c] + sigma * rng.standard_normal()
     for slot in range(model.size):
         for c in range(1, len(draw.fixed)):
             draw.fixed[c] -= regression.loadings[model.active[slot], c - 1] * draw.effect[slot]
-    signal = max(signal, 0.0) / (posterior.gram.columns.n - len(draw.fixed))
+    signal = max(signal, 0.0) / (scorer.gram.columns.n - len(draw.fixed))
     draw.explained = signal / (signal + draw.variance)

@@ -22,8 +22,8 @@ from raybvs.native.pointers import floats_at
 from raybvs.native.simd import LANES, fma, load
 from raybvs.native.structs import Floats, Floats2D, Struct
 from raybvs.scoring.factor import Model, slot_of, unproject, without
-from raybvs.scoring.posterior import (
-    Posterior,
+from raybvs.scoring.scorer import (
+    Scorer,
     effect_moments,
     inclusion_odds,
     position_of,
@@ -66,21 +66,21 @@ def new_sums(width: int, batches: int) -> Sums:
 
 
 @inline
-def _occupants(posterior: Posterior, model: Model, start: int, stop: int) -> int:
+def _occupants(scorer: Scorer, model: Model, start: int, stop: int) -> int:
     count = 0
     for slot in range(model.size):
-        count += start <= position_of(posterior.working, model.active[slot]) < stop
+        count += start <= position_of(scorer.working, model.active[slot]) < stop
     return count
 
 
 @helper
 def _observe_empty_clusters(
-    posterior: Posterior, model: Model, scores: Scores, sums: Sums, batch: int
+    scorer: Scorer, model: Model, scores: Scores, sums: Sums, batch: int
 ) -> None:
-    working, odds, share = posterior.working, scores.log_odds, sums.scratch[0]
+    working, odds, share = scorer.working, scores.log_odds, sums.scratch[0]
     for at in range(0, scores.count, LANES):
         left = left_at(model, scores, at)
-        value = odds_at(posterior, model, scores, at, model.size, model.fit, left)
+        value = odds_at(scorer, model, scores, at, model.size, model.fit, left)
         simd.store(odds, at, simd.exp(value))
     totals, cluster = sums.scratch[1], working.cluster
     simd.fill(totals, 1.0, len(working.bounds))
@@ -97,7 +97,7 @@ def _observe_empty_clusters(
     for at in range(0, scores.count, LANES):
         chance = load(odds, at) / load(share, at) * model.weight
         left_norm, left_cross = left_at(model, scores, at)
-        mean, second = effect_moments(posterior.prior, model, model.fit, left_norm, left_cross)
+        mean, second = effect_moments(scorer.prior, model, model.fit, left_norm, left_cross)
         simd.store(inclusion, at, load(inclusion, at) + chance)
         simd.store(effect, at, fma(chance, mean, load(effect, at)))
         simd.store(square, at, fma(chance, second, load(square, at)))
@@ -105,14 +105,14 @@ def _observe_empty_clusters(
 
 @helper
 def _observe_occupant(
-    posterior: Posterior, model: Model, scores: Scores, sums: Sums, batch: int, slot: int
+    scorer: Scorer, model: Model, scores: Scores, sums: Sums, batch: int, slot: int
 ) -> None:
-    working, prior, coefficients = posterior.working, posterior.prior, posterior.spare.scratch
+    working, prior, coefficients = scorer.working, scorer.prior, scores.coefficients
     own = position_of(working, model.active[slot])
     start, stop = working.bounds[working.cluster[own]], working.bounds[working.cluster[own] + 1]
     own_norm, own_cross = without(model, slot)
     fit = model.fit - own_cross * own_cross / own_norm
-    own_odds = inclusion_odds(posterior, model, slot)
+    own_odds = inclusion_odds(scorer, model, slot)
     odds, means, seconds = sums.scratch[0], sums.scratch[1], sums.scratch[2]
     if stop - start > 1:
         unproject(model, model.root[slot], coefficients)
@@ -120,7 +120,7 @@ def _observe_occupant(
             shared = combine_rows(scores, coefficients, model.size, at)
             left_norm, left_cross = left_at(model, scores, at)
             left = fma(shared * shared, own_norm, left_norm), fma(shared, own_cross, left_cross)
-            value = odds_at(posterior, model, scores, at, model.size - 1, fit, left)
+            value = odds_at(scorer, model, scores, at, model.size - 1, fit, left)
             mean, second = effect_moments(prior, model, fit, left[0], left[1])
             simd.store(odds, at, simd.exp(value - own_odds))
             simd.store(means, at, mean)
@@ -131,7 +131,7 @@ def _observe_occupant(
                 odds[position] = 0.0
     odds[own] = 1.0
     means[own], seconds[own] = effect_moments(prior, model, fit, own_norm, own_cross)
-    total = math.exp(-own_odds) if _occupants(posterior, model, start, stop) == 1 else 0.0
+    total = math.exp(-own_odds) if _occupants(scorer, model, start, stop) == 1 else 0.0
     for at in range(start, stop):
         total += odds[at]
     for at in range(start, stop):
@@ -139,30 +139,28 @@ def _observe_occupant(
         sums.inclusion[batch, at] += chance
         sums.effect[at] += chance * means[at]
         sums.effect_square[at] += chance * seconds[at]
-    posterior.work += 150.0 + (stop - start) * (8.0 + 0.2 * model.size) + 0.1 * model.size**2
+    scorer.work += 150.0 + (stop - start) * (8.0 + 0.2 * model.size) + 0.1 * model.size**2
 
 
 @helper
-def observe(posterior: Posterior, model: Model, scores: Scores, sums: Sums, batch: int) -> None:
+def observe(scorer: Scorer, model: Model, scores: Scores, sums: Sums, batch: int) -> None:
     """Add the working set's conditional expectations at this model to the sums."""
-    refactor(posterior, model)
-    find_working_rows(posterior, model, scores)
+    refactor(scorer, model)
+    find_working_rows(scorer, model, scores)
     residualise(model, scores)
-    _observe_empty_clusters(posterior, model, scores, sums, batch)
+    _observe_empty_clusters(scorer, model, scores, sums, batch)
     for slot in range(model.size):
-        if position_of(posterior.working, model.active[slot]) >= 0:
-            _observe_occupant(posterior, model, scores, sums, batch, slot)
+        if position_of(scorer.working, model.active[slot]) >= 0:
+            _observe_occupant(scorer, model, scores, sums, batch, slot)
     sums.mass[batch] += model.weight
-    posterior.work += scores.count * (10.0 + 0.03 * model.size**2)
+    scorer.work += scores.count * (10.0 + 0.03 * model.size**2)
 
 
 @kernel
-def add_faint(
-    posterior: Posterior, model: Model, scores: Scores, weight: float, out: Floats2D
-) -> None:
+def add_faint(scorer: Scorer, model: Model, scores: Scores, weight: float, out: Floats2D) -> None:
     """Add c, c², c·E[β] and c·E[β²] to the rows of ``out``, where c is below ``NOTABLE``."""
     for slot in range(model.size):
-        index = index_of(posterior, scores, model.active[slot])
+        index = index_of(scorer, scores, model.active[slot])
         if index >= 0:
             scores.left_norm[index], scores.left_cross[index] = without(model, slot)
             scores.left_norm[index] -= model.ridge
@@ -171,26 +169,24 @@ def add_faint(
         odds = simd.exp(value)
         chance = simd.where_positive(NOTABLE_ODDS - value, odds / (1.0 + odds), 0.0)
         left_norm, left_cross = left_at(model, scores, at)
-        mean, second = effect_moments(posterior.prior, model, model.fit, left_norm, left_cross)
+        mean, second = effect_moments(scorer.prior, model, model.fit, left_norm, left_cross)
         for row, term in enumerate((simd.spread(1.0), chance, mean, second)):
             simd.store(out[row], at, fma(chance * weight, term, load(out[row], at)))
 
 
 @kernel
-def add_promise(
-    posterior: Posterior, model: Model, scores: Scores, weight: float, out: Floats2D
-) -> None:
+def add_promise(scorer: Scorer, model: Model, scores: Scores, weight: float, out: Floats2D) -> None:
     """Add each variable's chance of joining the model, or of replacing one that it resembles.
 
     A conditional probability alone would never reveal the LD partners of an active variable.
     """
-    chance, norm = scores.left_cross, posterior.gram.regression.norm
+    chance, norm = scores.left_cross, scorer.gram.regression.norm
     for at in range(0, scores.count, LANES):
         odds = simd.exp(load(scores.log_odds, at))
         simd.store(chance, at, odds / (1.0 + odds))
     for slot in range(model.size):
         row = floats_at(scores.rows[slot], scores.count)
-        own = inclusion_odds(posterior, model, slot)
+        own = inclusion_odds(scorer, model, slot)
         stay = max(own, 0.0) + math.log1p(math.exp(-abs(own)))
         least = _COMPANION_R2 * norm[model.active[slot]]
         for at in range(0, scores.count, LANES):
@@ -199,6 +195,6 @@ def add_promise(
                 for index in range(at, min(at + LANES, scores.count)):
                     j = scores.start + index
                     if row[index] ** 2 > least * norm[j] and slot_of(model, j) < 0:
-                        against = stay - replacement_odds(posterior, model, slot, j)
+                        against = stay - replacement_odds(scorer, model, slot, j)
                         chance[index] = max(chance[index], 1.0 / (1.0 + math.exp(against)))
     simd.add_scaled(out[0], weight, chance, scores.count)

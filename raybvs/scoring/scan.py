@@ -16,9 +16,9 @@ from raybvs.native.structs import Floats, Floats2D, address_of
 from raybvs.scoring.additions import CHUNK, chunks_in
 from raybvs.scoring.factor import new_model
 from raybvs.scoring.gram import Gram, Regression, fill_row, new_gram
-from raybvs.scoring.posterior import ModelState, new_posterior, set_state
 from raybvs.scoring.prior import Prior
 from raybvs.scoring.rao_blackwell import add_faint, add_promise
+from raybvs.scoring.scorer import ModelState, new_scorer, set_state
 from raybvs.scoring.sweep import Board, new_board, new_scores, score_domain
 from raybvs.scoring.working import no_working_set
 from raybvs.sources.matrix import Matrix
@@ -38,7 +38,7 @@ def split_columns(p: int, parts: int) -> list[Block]:
 class RowCache:
     """The most recently used Gram rows of one process, within a memory budget.
 
-    The rows of one model are kept whatever the budget, since its scorer holds them anyway.
+    The rows of one model are kept whatever the budget, since its sweeper holds them anyway.
     """
 
     def __init__(self, matrix: Matrix) -> None:
@@ -67,7 +67,7 @@ class RowCache:
         return found
 
 
-class BlockScorer:
+class BlockSweeper:
     """Scores one block of columns for one thread."""
 
     def __init__(
@@ -82,10 +82,10 @@ class BlockScorer:
     ) -> None:
         self._gram, self._version = new_gram(matrix, regression), regression.version
         self._cache, self._block = cache, block
-        self._posterior = new_posterior(self._gram, prior, no_working_set(), reference)
+        self._scorer = new_scorer(self._gram, prior, no_working_set(), reference)
         self._model = new_model(prior.cap)
         count = block.stop - block.start
-        self.scores = new_scores(self._posterior, block.start, count, board or new_board(count))
+        self.scores = new_scores(self._scorer, block.start, count, board or new_board(count))
 
     def score(self, state: ModelState, flipped: int = -1) -> None:
         """Score afresh, or update the last scores for the flip that led to ``state``."""
@@ -96,8 +96,8 @@ class BlockScorer:
             self._cache.row(self._gram, self._version, j, self._block, len(needed)) for j in needed
         ]
         self.scores.rows[: len(needed)] = [address for _, address in self._rows]
-        set_state(self._posterior, self._model, state)
-        score_domain(self._posterior, self._model, self.scores, flipped)
+        set_state(self._scorer, self._model, state)
+        score_domain(self._scorer, self._model, self.scores, flipped)
 
     def survey(self, states: Sequence[tuple[ModelState, float]], exploring: bool) -> Floats2D:
         """Weighted sums over models of :func:`add_promise` or else of :func:`add_faint`."""
@@ -105,5 +105,5 @@ class BlockScorer:
         out = np.zeros((rows, len(self.scores.norm)))
         for state, weight in states:
             self.score(state)
-            accumulate(self._posterior, self._model, self.scores, weight, out)
+            accumulate(self._scorer, self._model, self.scores, weight, out)
         return out[:, : self.scores.count]

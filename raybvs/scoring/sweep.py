@@ -19,8 +19,8 @@ from raybvs.scoring.additions import (
 )
 from raybvs.scoring.factor import Model, slot_of, unproject, without
 from raybvs.scoring.gram import entry
-from raybvs.scoring.posterior import (
-    Posterior,
+from raybvs.scoring.scorer import (
+    Scorer,
     consider,
     inclusion_odds,
     log_odds,
@@ -68,6 +68,7 @@ class Scores(Struct):
     left_cross: Floats
     log_odds: Floats
     additions: Additions
+    coefficients: Floats  # Scratch, by slot.
 
     # Rows over the working set of active variables that are not in it, by slot.
     spill: Floats2D
@@ -80,9 +81,9 @@ class Scores(Struct):
     stamp: int = 0  # Changes whenever the scores do.
 
 
-def new_scores(posterior: Posterior, start: int, count: int, board: Board) -> Scores:
-    working, regression, cap = posterior.working, posterior.gram.regression, posterior.prior.cap
-    vectors = [regression.norm, regression.cross, posterior.prior.log_weight, posterior.reference]
+def new_scores(scorer: Scorer, start: int, count: int, board: Board) -> Scores:
+    working, regression, cap = scorer.working, scorer.gram.regression, scorer.prior.cap
+    vectors = [regression.norm, regression.cross, scorer.prior.log_weight, scorer.reference]
     left_norm, left_cross, odds = board.vectors
     width = len(odds)
     domain = np.resize(working.members, width) if start < 0 else slice(start, start + width)
@@ -107,33 +108,34 @@ def new_scores(posterior: Posterior, start: int, count: int, board: Board) -> Sc
         left_cross=left_cross,
         log_odds=odds,
         additions=new_additions(board.weighing, board.log_totals, cap),
+        coefficients=np.zeros(simd.padded(cap + 2)),
         spill=np.empty((cap + 2, width if start < 0 else 0)),
         spilled=np.full(cap + 2, -1),
         scored=scored,
     )
 
 
-def working_scores(posterior: Posterior, weighing: Weighing | None = None) -> Scores:
-    count, width = posterior.working.gram.shape
-    return new_scores(posterior, -1, count, new_board(count, weighing, width))
+def working_scores(scorer: Scorer, weighing: Weighing | None = None) -> Scores:
+    count, width = scorer.working.gram.shape
+    return new_scores(scorer, -1, count, new_board(count, weighing, width))
 
 
 @inline
-def index_of(posterior: Posterior, scores: Scores, j: int) -> int:
+def index_of(scorer: Scorer, scores: Scores, j: int) -> int:
     """Where variable ``j`` is in the domain, or −1."""
     if scores.start < 0:
-        return position_of(posterior.working, j)
+        return position_of(scorer.working, j)
     return j - scores.start if 0 <= j - scores.start < scores.count else -1
 
 
 @inline
-def variable_at(posterior: Posterior, scores: Scores, index: int) -> int:
-    return posterior.working.members[index] if scores.start < 0 else scores.start + index
+def variable_at(scorer: Scorer, scores: Scores, index: int) -> int:
+    return scorer.working.members[index] if scores.start < 0 else scores.start + index
 
 
 @helper
-def _find_row(posterior: Posterior, scores: Scores, slot: int, j: int) -> None:
-    working = posterior.working
+def _find_row(scorer: Scorer, scores: Scores, slot: int, j: int) -> None:
+    working = scorer.working
     position = position_of(working, j)
     if position >= 0:
         scores.rows[slot] = address(working.gram[position])
@@ -142,15 +144,15 @@ def _find_row(posterior: Posterior, scores: Scores, slot: int, j: int) -> None:
     if scores.spilled[slot] != j:
         scores.spilled[slot] = j
         for at in range(len(row)):
-            row[at] = entry(posterior.gram, j, working.members[at]) if at < scores.count else 0.0
-        posterior.work += scores.count * posterior.gram.cost
+            row[at] = entry(scorer.gram, j, working.members[at]) if at < scores.count else 0.0
+        scorer.work += scores.count * scorer.gram.cost
     scores.rows[slot] = address(row)
 
 
 @helper
-def find_working_rows(posterior: Posterior, model: Model, scores: Scores) -> None:
+def find_working_rows(scorer: Scorer, model: Model, scores: Scores) -> None:
     for slot in range(model.size):
-        _find_row(posterior, scores, slot, model.active[slot])
+        _find_row(scorer, scores, slot, model.active[slot])
 
 
 @inline
@@ -184,15 +186,15 @@ def residualise(model: Model, scores: Scores) -> None:
 
 
 @helper
-def _update(posterior: Posterior, model: Model, scores: Scores, j: int) -> None:
+def _update(scorer: Scorer, model: Model, scores: Scores, j: int) -> None:
     """Account for the flip of ``j``, which the model has already made, by a rank-one update."""
-    slot, count, coefficients = slot_of(model, j), model.size, posterior.spare.scratch
+    slot, count, coefficients = slot_of(model, j), model.size, scores.coefficients
     if slot >= 0:
         own_norm, own_cross = without(model, slot)
         unproject(model, model.root[slot], coefficients)
         norm_step, cross_step = -own_norm, -own_cross
     else:
-        consider(posterior, model, j)
+        consider(scorer, model, j)
         unproject(model, model.overlap, coefficients)
         coefficients[count] = -1.0
         count += 1
@@ -207,7 +209,7 @@ def _update(posterior: Posterior, model: Model, scores: Scores, j: int) -> None:
 
 @inline
 def odds_at(
-    posterior: Posterior,
+    scorer: Scorer,
     model: Model,
     scores: Scores,
     at: int,
@@ -218,7 +220,7 @@ def odds_at(
     """:func:`log_odds` for eight variables of the domain."""
     norm, weight = load(scores.norm, at), load(scores.log_weight, at)
     reference = load(scores.reference, at)
-    return log_odds(posterior.prior, model, size, fit, left[0], left[1], norm, weight, reference)
+    return log_odds(scorer.prior, model, size, fit, left[0], left[1], norm, weight, reference)
 
 
 @inline
@@ -227,20 +229,20 @@ def left_at(model: Model, scores: Scores, at: int) -> tuple[Vector, Vector]:
 
 
 @kernel
-def score_domain(posterior: Posterior, model: Model, scores: Scores, flipped: int) -> None:
+def score_domain(scorer: Scorer, model: Model, scores: Scores, flipped: int) -> None:
     """Score the domain from ``scores.rows``: afresh if ``flipped`` is −1, else by an update."""
     if flipped < 0:
         residualise(model, scores)
     else:
-        _update(posterior, model, scores, flipped)
+        _update(scorer, model, scores, flipped)
     for at in range(0, scores.count, LANES):
         left = left_at(model, scores, at)
-        odds = odds_at(posterior, model, scores, at, model.size, model.fit, left)
+        odds = odds_at(scorer, model, scores, at, model.size, model.fit, left)
         simd.store(scores.log_odds, at, odds)
     for slot in range(model.size):
-        index = index_of(posterior, scores, model.active[slot])
+        index = index_of(scorer, scores, model.active[slot])
         if index >= 0:
-            scores.log_odds[index] = inclusion_odds(posterior, model, slot)
+            scores.log_odds[index] = inclusion_odds(scorer, model, slot)
         scores.additions.taken[slot] = index
     additions, domain = scores.additions, scores.log_odds[: scores.count]
     for chunk in range(len(additions.log_totals)):
@@ -258,7 +260,7 @@ def _only_in(first: Model, second: Model) -> tuple[int, int]:
 
 
 @helper
-def rescore(posterior: Posterior, model: Model, scores: Scores) -> None:
+def rescore(scorer: Scorer, model: Model, scores: Scores) -> None:
     """Bring the scores up to date with the model, by rank one if it has made one flip."""
     scored = scores.scored
     gained, added = _only_in(model, scored)
@@ -268,22 +270,22 @@ def rescore(posterior: Posterior, model: Model, scores: Scores) -> None:
         return
     if comparable and gained + lost == 1 and scores.updates < _UPDATES_BETWEEN_SWEEPS:
         scores.flipped, scores.updates = max(added, deleted), scores.updates + 1
-        posterior.work += scores.count * (4.0 + 0.2 * model.size)
+        scorer.work += scores.count * (4.0 + 0.2 * model.size)
     else:
         scores.flipped, scores.updates = -1, 0
-        posterior.work += scores.count * (4.0 + 0.03 * model.size**2)
+        scorer.work += scores.count * (4.0 + 0.03 * model.size**2)
     for slot in range(model.size):
         scored.active[slot] = model.active[slot]
     scored.size, scored.g, scored.heat = model.size, model.g, model.heat
     scores.stamp += 1
-    posterior.work += 2.0 * scores.count * (len(scores.additions.log_totals) > 0)
+    scorer.work += 2.0 * scores.count * (len(scores.additions.log_totals) > 0)
     if scores.delegate:
-        posterior.work += 30_000.0 + 0.5 * gained * scores.count * posterior.gram.cost
+        scorer.work += 30_000.0 + 0.5 * gained * scores.count * scorer.gram.cost
         call(scores.delegate)
         return
     if scores.flipped < 0:
-        refactor(posterior, model)
+        refactor(scorer, model)
     elif lost:
-        _find_row(posterior, scores, model.size, deleted)
-    find_working_rows(posterior, model, scores)
-    score_domain(posterior, model, scores, scores.flipped)
+        _find_row(scorer, scores, model.size, deleted)
+    find_working_rows(scorer, model, scores)
+    score_domain(scorer, model, scores, scores.flipped)

@@ -18,8 +18,8 @@ from raybvs.errors import InputError
 from raybvs.native.structs import Floats2D
 from raybvs.scoring.additions import Weighing
 from raybvs.scoring.gram import Regression
-from raybvs.scoring.posterior import ModelState
 from raybvs.scoring.scan import Block, split_columns
+from raybvs.scoring.scorer import ModelState
 from raybvs.scoring.sweep import Board, new_board
 from raybvs.store import lease
 from raybvs.store.folder import open_folder
@@ -106,7 +106,7 @@ class WorkerActor:
     def _make_rescorer(self, published: Published, shards: list[Handle], board: Board) -> Rescorer:
         tuning = self.tuning
         mine, *theirs = split_columns(self.worker.job.problem.p, len(shards) + 1)
-        own = self.worker.scorer(tuning.regression, mine, tuning.reference, board.part(*mine))
+        own = self.worker.sweeper(tuning.regression, mine, tuning.reference, board.part(*mine))
         parts = [board.part(*block) for block in theirs]
 
         def rescore(state: ModelState, flipped: int) -> None:
@@ -134,13 +134,13 @@ class WorkerActor:
         """The chain sends what a rank-one update starts from, so any shard can take any call."""
         tuning, board = self._tuning(published), new_board(block.stop - block.start, weighing)
         board.vectors[:2] = left
-        self.worker.scorer(tuning.regression, block, tuning.reference, board).score(state, flipped)
+        self.worker.sweeper(tuning.regression, block, tuning.reference, board).score(state, flipped)
         return board
 
     def survey(
         self, regression: Regression, block: Block, states: WeightedStates, exploring: bool
     ) -> Floats2D:
-        return self.worker.scorer(regression, block).survey(states, exploring)
+        return self.worker.sweeper(regression, block).survey(states, exploring)
 
 
 class ActorPool:

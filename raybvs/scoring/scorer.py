@@ -14,7 +14,7 @@ from raybvs.native import simd
 from raybvs.native.jit import helper, inline, int64, kernel
 from raybvs.native.simd import Vector
 from raybvs.native.structs import Floats, Ints, Struct
-from raybvs.scoring.factor import Model, append, new_model, project, remove, slot_of, without
+from raybvs.scoring.factor import Model, append, project, remove, slot_of, without
 from raybvs.scoring.gram import Gram, entry
 from raybvs.scoring.prior import Prior, log_hyperprior
 from raybvs.scoring.working import WorkingSet
@@ -24,14 +24,13 @@ SINGULAR = 1e-9
 _LEAST_RESIDUAL = 1e-14
 
 
-class Posterior(Struct):
-    """One chain's handle on the posterior. ``work`` counts what it has computed."""
+class Scorer(Struct):
+    """What one thread scores models with. ``work`` adds up the costs of what it has done."""
 
     gram: Gram
     prior: Prior
     working: WorkingSet
     reference: Floats  # Log odds.
-    spare: Model  # To come back to when a proposal is rejected.
     work: float = 0.0
 
 
@@ -43,22 +42,21 @@ class ModelState(NamedTuple):
     heat: float = 1.0
 
 
-def new_posterior(
+def new_scorer(
     gram: Gram, prior: Prior, working: WorkingSet, reference: Floats | None = None
-) -> Posterior:
+) -> Scorer:
     reference = prior.log_weight if reference is None else reference
-    spare = new_model(prior.cap)
-    return Posterior(gram=gram, prior=prior, working=working, reference=reference, spare=spare)
+    return Scorer(gram=gram, prior=prior, working=working, reference=reference)
 
 
 def state_of(model: Model) -> ModelState:
     return ModelState(model.active[: model.size].copy(), model.g, model.heat)
 
 
-def set_state(posterior: Posterior, model: Model, state: ModelState) -> Model:
+def set_state(scorer: Scorer, model: Model, state: ModelState) -> Model:
     model.active[: len(state.active)] = state.active
     model.size, model.g, model.heat = len(state.active), state.g, state.heat
-    refactor(posterior, model)
+    refactor(scorer, model)
     return model
 
 
@@ -122,122 +120,120 @@ def effect_moments(
 
 @helper
 def _odds_of(
-    posterior: Posterior, model: Model, j: int, size: int, fit: float, left: tuple[float, float]
+    scorer: Scorer, model: Model, j: int, size: int, fit: float, left: tuple[float, float]
 ) -> float:
-    prior, norm = posterior.prior, posterior.gram.regression.norm[j]
-    weight, reference = prior.log_weight[j], posterior.reference[j]
+    prior, norm = scorer.prior, scorer.gram.regression.norm[j]
+    weight, reference = prior.log_weight[j], scorer.reference[j]
     return log_odds(prior, model, size, fit, left[0], left[1], norm, weight, reference)
 
 
 @helper
-def consider(posterior: Posterior, model: Model, j: int) -> None:
+def consider(scorer: Scorer, model: Model, j: int) -> None:
     """Make the inactive variable ``j`` the model's candidate."""
     if model.candidate == j:
         return
-    working, size, column, overlap = posterior.working, model.size, model.scratch, model.overlap
+    working, size, column, overlap = scorer.working, model.size, model.scratch, model.overlap
     position, active = position_of(working, j), model.active
     for slot in range(size):
         row = position_of(working, active[slot]) if position >= 0 else -1
         if row >= 0:
             column[slot] = working.gram[row, position]
         else:
-            column[slot] = entry(posterior.gram, j, active[slot])
-            posterior.work += posterior.gram.cost
+            column[slot] = entry(scorer.gram, j, active[slot])
+            scorer.work += scorer.gram.cost
     project(model, column, overlap)
-    regression = posterior.gram.regression
+    regression = scorer.gram.regression
     model.left_norm = regression.norm[j] + model.ridge - simd.dot(overlap, overlap, size)
     model.left_cross = regression.cross[j] - simd.dot(overlap, model.projection, size)
     model.candidate = j
-    posterior.work += 80.0 + size * (3.0 + 0.1 * size)
+    scorer.work += 80.0 + size * (3.0 + 0.1 * size)
 
 
 @helper
-def addition_odds(posterior: Posterior, model: Model, j: int) -> float:
+def addition_odds(scorer: Scorer, model: Model, j: int) -> float:
     """log π(γ + j) − log π(γ)."""
-    consider(posterior, model, j)
-    return _odds_of(posterior, model, j, model.size, model.fit, (model.left_norm, model.left_cross))
+    consider(scorer, model, j)
+    return _odds_of(scorer, model, j, model.size, model.fit, (model.left_norm, model.left_cross))
 
 
 @helper
-def inclusion_odds(posterior: Posterior, model: Model, slot: int) -> float:
+def inclusion_odds(scorer: Scorer, model: Model, slot: int) -> float:
     """log π(γ) − log π(γ − the variable in ``slot``)."""
     left_norm, left_cross = without(model, slot)
     j, fit = model.active[slot], model.fit - left_cross * left_cross / left_norm
-    posterior.work += 60.0
+    scorer.work += 60.0
     # The model is possible, so rounding must not make one of its own variables look dependent.
-    left_norm = max(
-        left_norm, 2.0 * SINGULAR * posterior.gram.regression.norm[j] * (not model.ridge)
-    )
-    return _odds_of(posterior, model, j, model.size - 1, fit, (left_norm, left_cross))
+    left_norm = max(left_norm, 2.0 * SINGULAR * scorer.gram.regression.norm[j] * (not model.ridge))
+    return _odds_of(scorer, model, j, model.size - 1, fit, (left_norm, left_cross))
 
 
 @helper
-def replacement_odds(posterior: Posterior, model: Model, slot: int, j: int) -> float:
+def replacement_odds(scorer: Scorer, model: Model, slot: int, j: int) -> float:
     """The log odds of adding the inactive ``j`` to γ less the variable in ``slot``."""
-    consider(posterior, model, j)
+    consider(scorer, model, j)
     own_norm, own_cross = without(model, slot)
     shared = simd.dot(model.root[slot], model.overlap, model.size)
     left = (model.left_norm + shared * shared * own_norm, model.left_cross + shared * own_cross)
     fit = model.fit - own_cross * own_cross / own_norm
-    return _odds_of(posterior, model, j, model.size - 1, fit, left)
+    return _odds_of(scorer, model, j, model.size - 1, fit, left)
 
 
 @helper
-def swap_ratio(posterior: Posterior, model: Model, slot: int, j: int) -> float:
+def swap_ratio(scorer: Scorer, model: Model, slot: int, j: int) -> float:
     """The log posterior ratio of replacing the variable in ``slot`` by the inactive ``j``."""
-    return replacement_odds(posterior, model, slot, j) - inclusion_odds(posterior, model, slot)
+    return replacement_odds(scorer, model, slot, j) - inclusion_odds(scorer, model, slot)
 
 
 @helper
-def flip_ratio(posterior: Posterior, model: Model, j: int) -> float:
+def flip_ratio(scorer: Scorer, model: Model, j: int) -> float:
     """The log posterior ratio of flipping variable ``j``."""
     slot = slot_of(model, j)
     if slot < 0:
-        return addition_odds(posterior, model, j)
-    return -inclusion_odds(posterior, model, slot)
+        return addition_odds(scorer, model, j)
+    return -inclusion_odds(scorer, model, slot)
 
 
 @helper
-def add(posterior: Posterior, model: Model, j: int) -> None:
-    consider(posterior, model, j)
-    least = model.ridge if model.ridge else 0.5 * SINGULAR * posterior.gram.regression.norm[j]
+def add(scorer: Scorer, model: Model, j: int) -> None:
+    consider(scorer, model, j)
+    least = model.ridge if model.ridge else 0.5 * SINGULAR * scorer.gram.regression.norm[j]
     model.left_norm = max(model.left_norm, least)
-    posterior.work += 30.0 + model.size * (3.0 + 0.1 * model.size)
+    scorer.work += 30.0 + model.size * (3.0 + 0.1 * model.size)
     append(model)
 
 
 @helper
-def delete(posterior: Posterior, model: Model, slot: int) -> None:
-    posterior.work += 60.0 + model.size * (4.0 + 0.2 * model.size)
+def delete(scorer: Scorer, model: Model, slot: int) -> None:
+    scorer.work += 60.0 + model.size * (4.0 + 0.2 * model.size)
     remove(model, slot)
 
 
 @helper
-def replace(posterior: Posterior, model: Model, slot: int, j: int) -> None:
-    delete(posterior, model, slot)
-    add(posterior, model, j)
+def replace(scorer: Scorer, model: Model, slot: int, j: int) -> None:
+    delete(scorer, model, slot)
+    add(scorer, model, j)
 
 
 @helper
-def flip(posterior: Posterior, model: Model, j: int) -> None:
+def flip(scorer: Scorer, model: Model, j: int) -> None:
     slot = slot_of(model, j)
     if slot < 0:
-        add(posterior, model, j)
+        add(scorer, model, j)
     else:
-        delete(posterior, model, slot)
+        delete(scorer, model, slot)
 
 
 @kernel
-def refactor(posterior: Posterior, model: Model) -> None:
+def refactor(scorer: Scorer, model: Model) -> None:
     """Build the factor afresh, and triangular, from ``model.active`` and ``model.g``."""
     g, size = model.g, model.size
-    if posterior.prior.zellner:
+    if scorer.prior.zellner:
         model.ridge, model.shrink, model.penalty = 0.0, g / (1.0 + g), 0.5 * math.log1p(g)
     else:
         model.ridge, model.shrink, model.penalty = 1.0 / g, 1.0, 0.5 * math.log(g)
     model.size, model.fit, model.log_det, model.updates, model.candidate = 0, 0.0, 0.0, 0, -1
     for slot in range(size):
-        add(posterior, model, model.active[slot])
+        add(scorer, model, model.active[slot])
 
 
 @helper
@@ -249,9 +245,9 @@ def log_model_prior(prior: Prior, model: Model) -> float:
 
 
 @kernel
-def log_posterior(posterior: Posterior, model: Model) -> float:
+def log_posterior(scorer: Scorer, model: Model) -> float:
     """The untempered log density of γ (and of log g), up to a constant."""
-    prior = posterior.prior
+    prior = scorer.prior
     value = log_model_prior(prior, model) + log_hyperprior(prior, model.g)
     value -= model.size * model.penalty + (0.0 if prior.zellner else 0.5 * model.log_det)
     if prior.exponent == 0.0:
@@ -260,15 +256,15 @@ def log_posterior(posterior: Posterior, model: Model) -> float:
 
 
 @helper
-def log_reference(posterior: Posterior, model: Model) -> float:
+def log_reference(scorer: Scorer, model: Model) -> float:
     value = 0.0
     for slot in range(model.size):
-        value += posterior.reference[model.active[slot]]
+        value += scorer.reference[model.active[slot]]
     return value
 
 
 @helper
-def log_tempered(posterior: Posterior, model: Model) -> float:
+def log_tempered(scorer: Scorer, model: Model) -> float:
     """The log density at the model's heat."""
-    reference = log_reference(posterior, model)
-    return reference + model.heat * (log_posterior(posterior, model) - reference)
+    reference = log_reference(scorer, model)
+    return reference + model.heat * (log_posterior(scorer, model) - reference)
