@@ -13,7 +13,7 @@ from raybvs.scoring.factor import new_model
 from raybvs.scoring.gram import new_gram
 from raybvs.scoring.scan import BlockSweeper, RowCache, split_columns
 from raybvs.scoring.scorer import ModelState, flip, log_posterior, new_scorer, set_state
-from raybvs.scoring.sweep import new_board
+from raybvs.scoring.sweep import new_sweep_output
 from raybvs.scoring.working import no_working_set
 from raybvs.sources.builder import MatrixBuilder
 from raybvs.sources.columns import DOUBLE, PACKED, SINGLE
@@ -91,10 +91,10 @@ def test_rank_one_updates_match_fresh_sweeps_however_the_columns_are_split():
     matrix, cache = problem.matrix, RowCache(problem.matrix)
 
     def sweep(parts):
-        board = new_board(1100, Weighing(0.5, -4.0, 1.0))
-        return board, [
+        output = new_sweep_output(1100, Weighing(0.5, -4.0, 1.0))
+        return output, [
             BlockSweeper(
-                matrix, problem.regression, problem.prior, cache, block, None, board.part(*block)
+                matrix, problem.regression, problem.prior, cache, block, None, output.part(*block)
             )
             for block in split_columns(1100, parts)
         ]

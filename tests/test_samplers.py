@@ -155,8 +155,8 @@ def test_small_pips_outside_the_working_set_are_estimated():
     result = raybvs.fit(X, y, options={"working_set": 8}, precision=0.003, **model)
     assert (result.pip > 0).all()
     np.testing.assert_allclose(result.pip, exact.pip, atol=TOLERANCE)
-    faint = exact.pip < np.median(exact.pip)
-    assert result.pip[faint].sum() == pytest.approx(exact.pip[faint].sum(), rel=0.2)
+    surveyed = exact.pip < np.median(exact.pip)
+    assert result.pip[surveyed].sum() == pytest.approx(exact.pip[surveyed].sum(), rel=0.2)
 
 
 @pytest.mark.parametrize("sampler", ["wtgs", "lit", "hamming-ball"])
@@ -202,8 +202,8 @@ def test_an_early_excursion_outside_the_working_set_is_outweighed_in_time():
     sums, kept = tally.new_tally(chains=1, members=1), np.arange(2)
     for first, thin, included in ((0, 1, True), (128, 99, False)):
         draws = Draws(np.ones((128, 1), np.int32), np.ones((128, 1)), None, np.ones((128, 8)))
-        totals, notable = {"proposed": 0, "accepted": 0}, np.full((128, 1), included)
-        report = Report(None, np.ones((1, 1)), np.ones(1), 0, draws, notable, totals, None)
+        totals, counted = {"proposed": 0, "accepted": 0}, np.full((128, 1), included)
+        report = Report(None, np.ones((1, 1)), np.ones(1), 0, draws, counted, totals, None)
         tally.fold(sums, Plan(1, first, 128 * thin, 1, thin, 2**14, True, None), [report], kept, 9)
     assert tally.estimate(sums, kept[:1], 2).pip[1] == pytest.approx(0.01)
 

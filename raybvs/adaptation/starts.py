@@ -31,8 +31,8 @@ from raybvs.scoring.working import WorkingSet
 
 RULES = ("dispersed", "null", "prior", "stepwise", "lasso")
 
-_SCOUTS = 24
-_LARGEST_SCOUT = 200
+_SEARCHES = 24
+_LARGEST_SEARCH = 200
 _NONE = np.zeros(0, np.int64)
 
 
@@ -124,21 +124,23 @@ class Starts:
             active = np.sort(model.active[: model.size])
         return active
 
-    def _scout(self, variables: Ints) -> tuple[float, frozenset[int]]:
+    def _local_search(self, variables: Ints) -> tuple[float, frozenset[int]]:
         scorer, model = self._model(variables)
-        _climb(scorer, model, working_scores(scorer), min(self.room, _LARGEST_SCOUT))
+        _climb(scorer, model, working_scores(scorer), min(self.room, _LARGEST_SEARCH))
         return log_posterior(scorer, model), frozenset(model.active[: model.size].tolist())
 
     def dispersed(self, chains: int, rng: Generator) -> list[Ints]:
         """Local modes that are far apart, then the empty model and draws from the prior.
 
         Variables that matter only as a group are never found by adding one at a time, so most
-        scouts start from a large random model and work down.
+        searches start from a large random model and work down.
         """
-        size = min(self.room, _LARGEST_SCOUT, len(self.working.members))
+        size = min(self.room, _LARGEST_SEARCH, len(self.working.members))
         pool = marginal_ranking(self.regression, self.problem.prior, size + size // 4)
-        sizes = [0, 1, 2, 3] + [size] * (_SCOUTS - 4)
-        found = in_parallel(self._scout, [rng.permutation(pool)[:k] for k in sizes], self.threads)
+        sizes = [0, 1, 2, 3] + [size] * (_SEARCHES - 4)
+        found = in_parallel(
+            self._local_search, [rng.permutation(pool)[:k] for k in sizes], self.threads
+        )
         modes = list(dict.fromkeys(mode for _, mode in sorted(found, key=lambda pair: -pair[0])))
         chosen = [modes.pop(0)]
         while modes and len(chosen) < chains - chains // 4:

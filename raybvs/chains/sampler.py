@@ -41,7 +41,7 @@ class Tuning:
     proposal: Proposal
     partners: Partners
     swap_count: int
-    heats: Floats
+    inverse_temperatures: Floats
     reference: Floats | None
     scales: Scales
     shared: Arrays

@@ -83,7 +83,7 @@ class Adapter:
             members=ranked,
             bounds=np.zeros(0, np.int64),
             scales=sampler.scales(),
-            heats=tempering.first_heats(sampler.rungs) if tempered else np.ones(1),
+            inverse_temperatures=tempering.first_ladder(sampler.rungs) if tempered else np.ones(1),
             shared=shared,
             stages=schedule.planned_stages(settings, sampler),
             tempered_at=0 if tempered else None,
@@ -107,7 +107,7 @@ class Adapter:
         working = self._working_set(adaptive.shared, adaptive.members, adaptive.bounds)
         floor = sampler.pi0 or min(prior.expected_size / prior.p, 0.02)
         inclusion, reference = adaptive.inclusion, None
-        if len(adaptive.heats) > 1:
+        if len(adaptive.inverse_temperatures) > 1:
             inclusion = tempering.reference_inclusion(inclusion, adaptive.members)
             reference = _log_odds(inclusion)
         elif not sampler.collapsed:
@@ -120,7 +120,7 @@ class Adapter:
             proposal=build_proposal(inclusion, floor),
             partners=find_partners(working, inclusion, sampler.swaps > 0),
             swap_count=int(np.ceil(sampler.swaps * min(adaptive.inclusion.sum(), prior.cap))),
-            heats=adaptive.heats,
+            inverse_temperatures=adaptive.inverse_temperatures,
             reference=reference,
             scales=adaptive.scales,
             shared=adaptive.shared,
@@ -154,15 +154,17 @@ class Adapter:
                 "acceptance_rate": totals["accepted"] / max(totals["proposed"], 1),
                 "expected_size": float(np.mean([r.draws.stat("size").mean() for r in reports])),
                 "working_set": len(adaptive.members),
-                "rungs": len(adaptive.heats),
+                "rungs": len(adaptive.inverse_temperatures),
                 "disagreement": disagreement,
             }
         )
         if totals["proposed"]:
             adaptive.scales = sampler.tune(adaptive.scales, totals, adaptive.stage)
-        if len(adaptive.heats) > 1:
+        if len(adaptive.inverse_temperatures) > 1:
             rejection = np.mean([report.rejection for report in reports], axis=0) / plan.iterations
-            adaptive.heats = tempering.respace(adaptive.heats, rejection, sampler.rungs)
+            adaptive.inverse_temperatures = tempering.respace(
+                adaptive.inverse_temperatures, rejection, sampler.rungs
+            )
         self._extend(adaptive, disagreement > _DISAGREEMENT, discovered)
         carried = [chain.carried for chain in state.chains]
         if (shared := sampler.reshare(self.problem, adaptive.shared, carried)) is not None:
@@ -199,8 +201,8 @@ class Adapter:
             and disagreeing
             and decided_at <= adaptive.stage <= (decided_at if fixed else _MOST_STAGES)
         ):
-            adaptive.heats, adaptive.tempered_at = (
-                tempering.first_heats(self.sampler.rungs),
+            adaptive.inverse_temperatures, adaptive.tempered_at = (
+                tempering.first_ladder(self.sampler.rungs),
                 adaptive.stage,
             )
             if not fixed:

@@ -20,10 +20,10 @@ from raybvs.scoring.factor import new_model
 from raybvs.scoring.gram import new_gram
 from raybvs.scoring.rao_blackwell import new_sums
 from raybvs.scoring.scorer import ModelState, Scorer, new_scorer, set_state, state_of
-from raybvs.scoring.sweep import Board, Scores, new_board, new_scores, working_scores
+from raybvs.scoring.sweep import Scores, SweepOutput, new_scores, new_sweep_output, working_scores
 from raybvs.store.trace import STATISTICS, Draws
 
-# Brings its board up to date with a model; see `BlockSweeper.score`.
+# Brings its sweep's output up to date with a model; see `BlockSweeper.score`.
 Rescorer = Callable[[ModelState, int], None]
 
 
@@ -52,7 +52,7 @@ class Report(NamedTuple):
     mass: Floats
     effects: Floats2D
     draws: Draws
-    notable: NDArray[np.bool_]
+    counted: NDArray[np.bool_]
     totals: dict[str, float]
     rejection: Floats
 
@@ -61,7 +61,7 @@ class _Delegate:
     """Lets a kernel call back to Python for sweeps over all p."""
 
     def __init__(
-        self, scorer: Scorer, recorder: Recorder, make: Callable[[Board], Rescorer]
+        self, scorer: Scorer, recorder: Recorder, make: Callable[[SweepOutput], Rescorer]
     ) -> None:
         self.scorer, self.recorder, self.make = scorer, recorder, make
         self.callback: object = None
@@ -71,8 +71,8 @@ class _Delegate:
         p = self.scorer.prior.p
         if len(self.scorer.working.members) == p:
             return working_scores(self.scorer, weighing)
-        board = new_board(p, weighing)
-        scores, rescore = new_scores(self.scorer, 0, p, board), self.make(board)
+        output = new_sweep_output(p, weighing)
+        scores, rescore = new_scores(self.scorer, 0, p, output), self.make(output)
 
         def callback() -> None:
             # An exception cannot cross the kernel, so it waits until the iteration has ended.
@@ -104,14 +104,14 @@ def _new_recorder(problem: Problem, scorer: Scorer, plan: Plan, halt: Ints) -> R
         draw=new_draw(problem.prior.cap, fixed),
         variable=np.empty(shape, np.int64),
         effect=np.empty(shape),
-        notable=np.empty(shape, np.int64),
+        counted=np.empty(shape, np.int64),
         fixed=np.empty((shape[0], fixed)),
         stats=np.empty((shape[0], len(STATISTICS))),
     )
 
 
 def _draws(problem: Problem, recorder: Recorder) -> tuple[Draws, NDArray[np.bool_]]:
-    """The stored draws in users' units, and which of their slots are notable."""
+    """The stored draws in users' units, and which of their slots are counted."""
     stats = recorder.stats
     sizes = stats[:, STATISTICS.index("size"), None]
     slots = int(sizes.max(initial=1))
@@ -123,8 +123,8 @@ def _draws(problem: Problem, recorder: Recorder) -> tuple[Draws, NDArray[np.bool
     )
     stats[:, STATISTICS.index("sigma2")] *= problem.unit**2 if problem.gaussian else np.nan
     rows = np.where(used, problem.design.kept[variable], -1).astype(np.int32)
-    notable = used & (recorder.notable[:, :slots] == 1)
-    return Draws(rows, beta.astype(np.float32), fixed, stats), notable
+    counted = used & (recorder.counted[:, :slots] == 1)
+    return Draws(rows, beta.astype(np.float32), fixed, stats), counted
 
 
 def advance(
@@ -134,19 +134,29 @@ def advance(
     plan: Plan,
     chain: int,
     state: ChainState,
-    make_rescorer: Callable[[Board], Rescorer],
+    make_rescorer: Callable[[SweepOutput], Rescorer],
     halt: Ints,
 ) -> Report:
     prior, members = problem.prior, tuning.working.members
     gram = new_gram(problem.matrix, tuning.regression)
     scorer = new_scorer(gram, prior, tuning.working, tuning.reference)
     # When the ladder has changed length, each rung takes the replica from the nearest height.
-    sources = np.linspace(0, len(state.replicas) - 1, len(tuning.heats)).round().astype(int)
+    sources = (
+        np.linspace(0, len(state.replicas) - 1, len(tuning.inverse_temperatures))
+        .round()
+        .astype(int)
+    )
     replicas = [state.replicas[source] for source in sources]
     ladder = new_ladder(
         [
-            set_state(scorer, new_model(prior.cap), ModelState(replica.active, replica.g, heat))
-            for replica, heat in zip(replicas, tuning.heats, strict=True)
+            set_state(
+                scorer,
+                new_model(prior.cap),
+                ModelState(replica.active, replica.g, inverse_temperature),
+            )
+            for replica, inverse_temperature in zip(
+                replicas, tuning.inverse_temperatures, strict=True
+            )
         ]
     )
     recorder = _new_recorder(problem, scorer, plan, halt)

@@ -42,7 +42,7 @@ class Outcome(NamedTuple):
     cut_short: bool  # Warm-up had not ended.
     acceptance_rate: float
     capped_share: float
-    heats: list[float]
+    inverse_temperatures: list[float]
     tail: list[Draws]  # By chain: draws of an unfinished round, not yet in the trace.
 
 
@@ -196,7 +196,7 @@ class Driver:
             cut_short=not self.state.adaptive.frozen,
             acceptance_rate=sums.accepted / max(sums.proposed, 1.0),
             capped_share=sums.capped_mass / max(float(sums.draw_mass.sum()), 1e-300),
-            heats=state.adaptive.heats.tolist(),
+            inverse_temperatures=state.adaptive.inverse_temperatures.tolist(),
             tail=tail,
         )
 

@@ -9,7 +9,7 @@ from raybvs.native.jit import helper, random_kernel
 from raybvs.native.structs import Floats2D, Ints, Ints2D, Struct
 from raybvs.scoring.draw import Draw
 from raybvs.scoring.factor import Model
-from raybvs.scoring.rao_blackwell import NOTABLE_ODDS, Sums, observe
+from raybvs.scoring.rao_blackwell import SMALL_ODDS, Sums, observe
 from raybvs.scoring.scorer import Scorer, inclusion_odds, position_of, refactor
 from raybvs.scoring.sweep import Scores
 
@@ -38,7 +38,7 @@ class Recorder(Struct):
     count: int = 0
     variable: Ints2D
     effect: Floats2D
-    notable: Ints2D  # Whether a variable outside the working set counts towards its PIP.
+    counted: Ints2D  # Whether a variable outside the working set counts towards its PIP.
     fixed: Floats2D
     stats: Floats2D
     accepted: float = 0.0
@@ -66,8 +66,8 @@ def _store_draw(
     for slot in range(model.size):
         j = model.active[slot]
         recorder.variable[row, slot], recorder.effect[row, slot] = j, draw.effect[slot]
-        recorder.notable[row, slot] = position_of(scorer.working, j) < 0 and (
-            not recorder.conditional or inclusion_odds(scorer, model, slot) >= NOTABLE_ODDS
+        recorder.counted[row, slot] = position_of(scorer.working, j) < 0 and (
+            not recorder.conditional or inclusion_odds(scorer, model, slot) >= SMALL_ODDS
         )
     for c in range(len(draw.fixed)):
         recorder.fixed[row, c] = draw.fixed[c]

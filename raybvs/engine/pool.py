@@ -15,7 +15,7 @@ from raybvs.native.structs import Floats, Floats2D, Ints
 from raybvs.scoring.gram import Regression
 from raybvs.scoring.scan import Block, BlockSweeper, RowCache
 from raybvs.scoring.scorer import ModelState
-from raybvs.scoring.sweep import Board
+from raybvs.scoring.sweep import SweepOutput
 from raybvs.store import trace
 from raybvs.store.folder import Folder
 
@@ -56,10 +56,10 @@ class Worker:
         regression: Regression,
         block: Block,
         reference: Floats | None = None,
-        board: Board | None = None,
+        output: SweepOutput | None = None,
     ) -> BlockSweeper:
         matrix, prior = self.job.problem.matrix, self.job.problem.prior
-        return BlockSweeper(matrix, regression, prior, self.cache, block, reference, board)
+        return BlockSweeper(matrix, regression, prior, self.cache, block, reference, output)
 
     def run_chain(
         self,
@@ -67,7 +67,7 @@ class Worker:
         plan: Plan,
         index: int,
         state: ChainState,
-        make_rescorer: Callable[[Board], Rescorer],
+        make_rescorer: Callable[[SweepOutput], Rescorer],
     ) -> Report:
         job = self.job
         report = chain.advance(

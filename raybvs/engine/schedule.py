@@ -53,7 +53,7 @@ def plan_warmup(state: DriverState, settings: Settings, sampler: Sampler) -> Pla
     if settings.warmup is None:
         # A new ladder needs short rounds again, to be spaced.
         stage = adaptive.stage - (adaptive.tempered_at - 3 if adaptive.tempered_at else 0)
-        wanted = _FIRST_STAGE_WORK * _STAGE_GROWTH**stage * len(adaptive.heats)
+        wanted = _FIRST_STAGE_WORK * _STAGE_GROWTH**stage * len(adaptive.inverse_temperatures)
         iterations = max(int(min(wanted, _LONGEST_STAGE_WORK) / work), 10 * (stage + 1))
     else:
         left = adaptive.stages - adaptive.stage

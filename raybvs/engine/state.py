@@ -24,7 +24,7 @@ class Adaptive(msgspec.Struct):
     members: Array
     bounds: Array
     scales: dict[str, float]
-    heats: Array
+    inverse_temperatures: Array
     shared: dict[str, Array]
     stages: int
     stage: int = 0
@@ -48,14 +48,14 @@ class Tally(msgspec.Struct):
     mass: Array
     effects: Array
 
-    # Other variables, when notable in a stored draw: inclusion by group of chains.
-    seen: Array
-    seen_inclusion: Array
-    seen_effects: Array
+    # Other variables, when counted in a stored draw: inclusion by group of chains.
+    counted: Array
+    counted_inclusion: Array
+    counted_effects: Array
     draw_mass: Array
 
-    # Other variables, when faint in a survey: the rows of `add_faint`.
-    faint: Array
+    # Other variables, when unlikely in a survey: the rows of `add_small_conditionals`.
+    surveyed: Array
     draw_square_mass: float = 0.0
     survey_mass: float = 0.0
     survey_square_mass: float = 0.0

@@ -31,11 +31,11 @@ def new_tally(chains: int, members: int) -> Tally:
         inclusion=np.zeros((chains, batches, members)),
         mass=np.zeros((chains, batches)),
         effects=np.zeros((2, members)),
-        seen=np.zeros(0, np.int64),
-        seen_inclusion=np.zeros((groups, 0)),
-        seen_effects=np.zeros((2, 0)),
+        counted=np.zeros(0, np.int64),
+        counted_inclusion=np.zeros((groups, 0)),
+        counted_effects=np.zeros((2, 0)),
         draw_mass=np.zeros(groups),
-        faint=np.zeros((4, 0)),
+        surveyed=np.zeros((4, 0)),
     )
 
 
@@ -59,36 +59,36 @@ def fold(tally: Tally, plan: Plan, reports: list[Report], kept: Ints, cap: int) 
         tally.draw_mass[chain % len(tally.draw_mass)] += weight.sum()
         tally.draw_square_mass += float(weight @ weight)
         tally.capped_mass += float(weight[report.draws.stat("size") == cap].sum())
-    _fold_notable(tally, reports, kept, plan.thin)
+    _fold_counted(tally, reports, kept, plan.thin)
 
 
-def _fold_notable(tally: Tally, reports: list[Report], kept: Ints, thin: int) -> None:
-    found = [kept.searchsorted(report.draws.variable[report.notable]) for report in reports]
-    new = np.setdiff1d(np.concatenate(found), tally.seen)
-    places = tally.seen.searchsorted(new)
-    tally.seen = np.insert(tally.seen, places, new)
-    tally.seen_inclusion = np.insert(tally.seen_inclusion, places, 0.0, axis=1)
-    tally.seen_effects = np.insert(tally.seen_effects, places, 0.0, axis=1)
+def _fold_counted(tally: Tally, reports: list[Report], kept: Ints, thin: int) -> None:
+    found = [kept.searchsorted(report.draws.variable[report.counted]) for report in reports]
+    new = np.setdiff1d(np.concatenate(found), tally.counted)
+    places = tally.counted.searchsorted(new)
+    tally.counted = np.insert(tally.counted, places, new)
+    tally.counted_inclusion = np.insert(tally.counted_inclusion, places, 0.0, axis=1)
+    tally.counted_effects = np.insert(tally.counted_effects, places, 0.0, axis=1)
     for chain, (report, variables) in enumerate(zip(reports, found, strict=True)):
-        at = tally.seen.searchsorted(variables)
-        weight = report.draws.stat("weight")[np.nonzero(report.notable)[0]] * thin
-        beta = report.draws.beta[report.notable].astype(np.float64)
-        np.add.at(tally.seen_inclusion[chain % len(tally.draw_mass)], at, weight)
-        np.add.at(tally.seen_effects[0], at, weight * beta)
-        np.add.at(tally.seen_effects[1], at, weight * beta**2)
+        at = tally.counted.searchsorted(variables)
+        weight = report.draws.stat("weight")[np.nonzero(report.counted)[0]] * thin
+        beta = report.draws.beta[report.counted].astype(np.float64)
+        np.add.at(tally.counted_inclusion[chain % len(tally.draw_mass)], at, weight)
+        np.add.at(tally.counted_effects[0], at, weight * beta)
+        np.add.at(tally.counted_effects[1], at, weight * beta**2)
 
 
 def fold_survey(tally: Tally, blocks: Surveys, weight: float, count: int, problem: Problem) -> None:
     """Add the sums over ``count`` surveyed models of equal ``weight``."""
-    if not tally.faint.size:
-        tally.faint = np.zeros((4, problem.p))
+    if not tally.surveyed.size:
+        tally.surveyed = np.zeros((4, problem.p))
     columns = slice(0, 0)
     for sums in blocks:
         columns = slice(columns.stop, columns.stop + sums.shape[1])
-        tally.faint[:2, columns] += sums[:2]
+        tally.surveyed[:2, columns] += sums[:2]
         scale = problem.effect_scale(columns)
-        tally.faint[2, columns] += sums[2] * scale
-        tally.faint[3, columns] += sums[3] * scale**2
+        tally.surveyed[2, columns] += sums[2] * scale
+        tally.surveyed[3, columns] += sums[3] * scale**2
     tally.survey_mass += weight * count
     tally.survey_square_mass += weight**2 * count
 
@@ -134,8 +134,8 @@ def _member_variance(tally: Tally) -> Floats:
     return variance * allowance
 
 
-def _seen_variance(tally: Tally) -> Floats:
-    sums, mass = tally.seen_inclusion, tally.draw_mass
+def _counted_variance(tally: Tally) -> Floats:
+    sums, mass = tally.counted_inclusion, tally.draw_mass
     total = max(mass.sum(), 1e-150)
     share = sums.sum(axis=0) / total
     independent = share * (1 - share) * tally.draw_square_mass / total**2
@@ -144,7 +144,7 @@ def _seen_variance(tally: Tally) -> Floats:
 
 def largest_error(tally: Tally) -> float:
     """The largest Monte Carlo error, leaving out that of the surveys, which needs O(p) work."""
-    variances = np.concatenate([_member_variance(tally), _seen_variance(tally)])
+    variances = np.concatenate([_member_variance(tally), _counted_variance(tally)])
     return float(np.sqrt(variances.max()))
 
 
@@ -153,11 +153,11 @@ def errors(tally: Tally, members: Ints, p: int) -> Floats:
     variance = np.zeros(p)
     if tally.survey_mass > 0:
         surveys = tally.survey_mass**2 / tally.survey_square_mass
-        np.square(tally.faint[0] / tally.survey_mass, out=variance)
+        np.square(tally.surveyed[0] / tally.survey_mass, out=variance)
         if surveys > 1.5:
-            np.subtract(tally.faint[1] / tally.survey_mass, variance, out=variance)
+            np.subtract(tally.surveyed[1] / tally.survey_mass, variance, out=variance)
             np.maximum(variance / (surveys - 1), 0.0, out=variance)
-    variance[tally.seen] += _seen_variance(tally)
+    variance[tally.counted] += _counted_variance(tally)
     variance[members] = _member_variance(tally)
     return np.sqrt(variance, out=variance)
 
@@ -165,13 +165,13 @@ def errors(tally: Tally, members: Ints, p: int) -> Floats:
 def estimate(tally: Tally, members: Ints, p: int) -> Estimates:
     error = errors(tally, members, p)
     pip, mean, square = (
-        tally.faint[row] / tally.survey_mass if tally.survey_mass > 0 else np.zeros(p)
+        tally.surveyed[row] / tally.survey_mass if tally.survey_mass > 0 else np.zeros(p)
         for row in (0, 2, 3)
     )
     draw_mass = max(tally.draw_mass.sum(), 1e-300)
-    pip[tally.seen] += tally.seen_inclusion.sum(axis=0) / draw_mass
-    mean[tally.seen] += tally.seen_effects[0] / draw_mass
-    square[tally.seen] += tally.seen_effects[1] / draw_mass
+    pip[tally.counted] += tally.counted_inclusion.sum(axis=0) / draw_mass
+    mean[tally.counted] += tally.counted_effects[0] / draw_mass
+    square[tally.counted] += tally.counted_effects[1] / draw_mass
     mass = max(tally.mass.sum(), 1e-300)
     pip[members] = tally.inclusion.sum(axis=(0, 1)) / mass
     mean[members], square[members] = tally.effects / mass

@@ -11,7 +11,7 @@ from raybvs.native.structs import Floats2D
 from raybvs.scoring.gram import Regression
 from raybvs.scoring.scan import Block, split_columns
 from raybvs.scoring.scorer import ModelState
-from raybvs.scoring.sweep import Board
+from raybvs.scoring.sweep import SweepOutput
 
 # Below this many columns, handing a block to another thread costs more than it saves.
 LEAST_BLOCK = 16_384
@@ -39,9 +39,9 @@ class ThreadPool:
         self._chains.shutdown(cancel_futures=True)
         self._sweeps.shutdown(cancel_futures=True)
 
-    def _make_rescorer(self, tuning: Tuning, board: Board) -> Rescorer:
+    def _make_rescorer(self, tuning: Tuning, output: SweepOutput) -> Rescorer:
         sweepers = [
-            self.worker.sweeper(tuning.regression, block, tuning.reference, board.part(*block))
+            self.worker.sweeper(tuning.regression, block, tuning.reference, output.part(*block))
             for block in self._chain_blocks
         ]
 

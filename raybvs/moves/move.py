@@ -44,7 +44,7 @@ class Move(Struct):
     def count(self, model: Model, log_ratio: float, flips: int) -> float:
         """Note a proposal, if the model is untempered, and return its acceptance probability."""
         chance = 1.0 if log_ratio >= 0.0 else math.exp(log_ratio) if log_ratio < 0.0 else 0.0
-        if model.heat == 1.0:
+        if model.inverse_temperature == 1.0:
             self.proposed += 1.0
             self.accepted += chance
             self.jumped += chance * flips
@@ -70,7 +70,9 @@ def _update_g(scorer: Scorer, model: Model, before: Model, rng: Generator) -> No
     copy_model(before, model)
     model.g = g
     refactor(scorer, model)
-    if not -rng.standard_exponential() < model.heat * (log_posterior(scorer, model) - old):
+    if not -rng.standard_exponential() < model.inverse_temperature * (
+        log_posterior(scorer, model) - old
+    ):
         copy_model(model, before)
 
 

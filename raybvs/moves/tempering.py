@@ -18,6 +18,7 @@ from raybvs.scoring.factor import Model
 from raybvs.scoring.scorer import Scorer, log_posterior, log_reference
 
 _FIRST_RUNGS, _MOST_RUNGS = 12, 40
+_REJECTION_RATE = 0.4  # Between neighbouring rungs, where the ladder's length is left to us.
 _EXPLORATION = 8.0  # Variables that the reference adds at random, on average.
 
 
@@ -50,23 +51,28 @@ def exchange(ladder: Ladder, scorer: Scorer, iteration: int, rng: Generator) -> 
     order = ladder.order
     for rung in range(iteration & 1, len(order) - 1, 2):
         cold, hot = on_rung(ladder, rung), on_rung(ladder, rung + 1)
-        gain = (cold.heat - hot.heat) * (_log_excess(scorer, hot) - _log_excess(scorer, cold))
+        gain = (cold.inverse_temperature - hot.inverse_temperature) * (
+            _log_excess(scorer, hot) - _log_excess(scorer, cold)
+        )
         chance = math.exp(min(gain, 0.0))
         ladder.rejection[rung] += 2.0 * (1.0 - chance)
         if rng.random() < chance:
-            cold.heat, hot.heat = hot.heat, cold.heat
+            cold.inverse_temperature, hot.inverse_temperature = (
+                hot.inverse_temperature,
+                cold.inverse_temperature,
+            )
             order[rung], order[rung + 1] = order[rung + 1], order[rung]
 
 
-def first_heats(rungs: int | None) -> Floats:
+def first_ladder(rungs: int | None) -> Floats:
     return np.append(np.geomspace(1.0, 0.01, (rungs or _FIRST_RUNGS) - 1), 0.0)
 
 
-def respace(heats: Floats, rejection: Floats, rungs: int | None) -> Floats:
-    """Heats that share out the measured rejection rates equally, at about 0.4 each by default."""
+def respace(inverse_temperatures: Floats, rejection: Floats, rungs: int | None) -> Floats:
+    """A ladder that shares out the measured rejection rates equally."""
     barrier = np.concatenate([[0.0], np.cumsum(rejection + 1e-3)])
-    rungs = rungs or int(np.clip(np.ceil(barrier[-1] / 0.4) + 1, 3, _MOST_RUNGS))
-    return np.interp(np.linspace(0.0, barrier[-1], rungs), barrier, heats)
+    rungs = rungs or int(np.clip(np.ceil(barrier[-1] / _REJECTION_RATE) + 1, 3, _MOST_RUNGS))
+    return np.interp(np.linspace(0.0, barrier[-1], rungs), barrier, inverse_temperatures)
 
 
 def reference_inclusion(inclusion: Floats, members: Ints) -> Floats:

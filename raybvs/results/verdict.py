@@ -23,7 +23,7 @@ def diagnostics(outcome: Outcome) -> dict[str, Any]:
         "min_ess": min((check.ess for check in outcome.checks), default=None),
         "acceptance_rate": outcome.acceptance_rate,
         "share_at_size_cap": outcome.capped_share,
-        "heats": outcome.heats,
+        "heats": outcome.inverse_temperatures,
         "checks": msgspec.to_builtins(outcome.checks),
         "adaptation": outcome.status.history,
     }
@@ -58,7 +58,7 @@ def _why_unconverged(record: Manifest, outcome: Outcome, location: str | None) -
     if outcome.cut_short or not outcome.checks:
         return f"The run was too short to judge, and its PIPs are rough. Continue {further}"
     if rhat is None or (rhat > 1.1 and error > _STUCK_ERROR):
-        tempered = len(outcome.heats) > 1 or record.settings.family != "gaussian"
+        tempered = len(outcome.inverse_temperatures) > 1 or record.settings.family != "gaussian"
         remedy = "more --chains" if tempered else "--option tempering=on"
         return (
             "The chains disagree, and may be stuck in different modes: do not trust these PIPs. "

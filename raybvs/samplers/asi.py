@@ -44,7 +44,7 @@ class NeighbourhoodMove(Move):
     def draw(self, scorer: Scorer, model: Model, rng: Generator) -> int:
         scales = (self.xi, self.xi)
         count = draw_neighbourhood(self.proposal, scorer, model, scales, self.neighbours, rng)
-        self.offered += count * (model.heat == 1.0)
+        self.offered += count * (model.inverse_temperature == 1.0)
         return count
 
     @helper

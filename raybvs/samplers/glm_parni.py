@@ -95,8 +95,8 @@ class GlmParniMove(ParniMove):
         trust, repeats = rng.random(), 1 + below(_MOST_REPEATS, rng)
         swaps, self.flips = int(rng.random() * (1.0 + 0.5 * self.swaps.count)), 0
         if trust > _GUIDED_SHARE:
-            model.heat = 0.0 if trust > 1.0 - _BLIND_SHARE else rng.random() ** 2
-            reach = 0.1 + 0.9 * model.heat
+            model.inverse_temperature = 0.0 if trust > 1.0 - _BLIND_SHARE else rng.random() ** 2
+            reach = 0.1 + 0.9 * model.inverse_temperature
             omega, swaps, repeats = omega * reach, int(swaps * reach), 1
         before = log_tempered(scorer, model)
         # The same number of swaps on either side of each walk keeps the stretch reversible.
@@ -110,7 +110,7 @@ class GlmParniMove(ParniMove):
                 else:
                     self.flips += flips
         log_ratio = before - log_tempered(scorer, model)
-        model.heat = 1.0
+        model.inverse_temperature = 1.0
         return log_ratio
 
     @helper

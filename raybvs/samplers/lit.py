@@ -44,7 +44,7 @@ class LitMove(Move):
 
     scores: Scores  # Its additions have the power and their thresholds, and the screening set.
     unscreened: int
-    weighed: int = 0  # The stamp of the scores that the next two are for.
+    weighed: int = 0  # The version of the scores that the next two are for.
     log_screened: float = 0.0  # The total weight of additions from the screening set, and of all.
     log_all: float = 0.0
     deletions: Floats
@@ -127,8 +127,8 @@ class LitMove(Move):
         """The log of the total weight."""
         scores = self.scores
         rescore(scorer, model, scores)
-        if self.weighed != scores.stamp:
-            self.weighed, unscreened = scores.stamp, self.unscreened
+        if self.weighed != scores.version:
+            self.weighed, unscreened = scores.version, self.unscreened
             for slot in range(model.size):
                 unscreened -= not _is_screened(self, scorer, model.active[slot])
             self.log_screened = log_additions(scores)

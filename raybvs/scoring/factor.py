@@ -29,7 +29,7 @@ class Model(Struct):
     ridge: float = 1.0
     shrink: float = 1.0  # g / (1 + g) under Zellner's slab.
     penalty: float = 0.0  # The part of each variable's Occam factor that depends on g alone.
-    heat: float = 1.0  # The inverse temperature.
+    inverse_temperature: float = 1.0
     weight: float = 1.0  # The importance weight.
 
     # The last variable that was scored for addition: R′G[:, j], and what A leaves of it.
@@ -151,5 +151,5 @@ def copy_model(target: Model, source: Model) -> None:
     simd.copy(target.projection, source.projection, size)
     target.size, target.fit, target.log_det = size, source.fit, source.log_det
     target.g, target.ridge, target.shrink = source.g, source.ridge, source.shrink
-    target.penalty, target.heat = source.penalty, source.heat
+    target.penalty, target.inverse_temperature = source.penalty, source.inverse_temperature
     target.updates, target.candidate = source.updates, -1

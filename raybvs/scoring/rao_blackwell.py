@@ -8,8 +8,9 @@ over the positions that it could move to. Both are conditional expectations of t
 and cost about one score per member.
 
 A variable outside the working set with conditional probability c has
-PIP = E[c · 1(c < NOTABLE)] + E[γ · 1(c ≥ NOTABLE)]. Rare surveys of all p estimate the first
-term, which is bounded and so has little variance; the stored draws estimate the second.
+PIP = E[c · 1(c < SMALL)] + E[γ · 1(c ≥ SMALL)]. Occasional surveys, which score all p variables,
+estimate the first term; it is bounded and so has little variance. The second is counted in the
+stored draws.
 """
 
 import math
@@ -40,8 +41,8 @@ from raybvs.scoring.sweep import (
     residualise,
 )
 
-NOTABLE = 0.01
-NOTABLE_ODDS = math.log(NOTABLE / (1 - NOTABLE))
+SMALL = 0.01
+SMALL_ODDS = math.log(SMALL / (1 - SMALL))
 _COMPANION_R2 = 0.1
 
 
@@ -157,8 +158,10 @@ def observe(scorer: Scorer, model: Model, scores: Scores, sums: Sums, batch: int
 
 
 @kernel
-def add_faint(scorer: Scorer, model: Model, scores: Scores, weight: float, out: Floats2D) -> None:
-    """Add c, c², c·E[β] and c·E[β²] to the rows of ``out``, where c is below ``NOTABLE``."""
+def add_small_conditionals(
+    scorer: Scorer, model: Model, scores: Scores, weight: float, out: Floats2D
+) -> None:
+    """Add c, c², c·E[β] and c·E[β²] to the rows of ``out``, where c is below ``SMALL``."""
     for slot in range(model.size):
         index = index_of(scorer, scores, model.active[slot])
         if index >= 0:
@@ -167,7 +170,7 @@ def add_faint(scorer: Scorer, model: Model, scores: Scores, weight: float, out: 
     for at in range(0, scores.count, LANES):
         value = load(scores.log_odds, at)
         odds = simd.exp(value)
-        chance = simd.where_positive(NOTABLE_ODDS - value, odds / (1.0 + odds), 0.0)
+        chance = simd.where_positive(SMALL_ODDS - value, odds / (1.0 + odds), 0.0)
         left_norm, left_cross = left_at(model, scores, at)
         mean, second = effect_moments(scorer.prior, model, model.fit, left_norm, left_cross)
         for row, term in enumerate((simd.spread(1.0), chance, mean, second)):
@@ -175,7 +178,9 @@ def add_faint(scorer: Scorer, model: Model, scores: Scores, weight: float, out: 
 
 
 @kernel
-def add_promise(scorer: Scorer, model: Model, scores: Scores, weight: float, out: Floats2D) -> None:
+def add_entry_chances(
+    scorer: Scorer, model: Model, scores: Scores, weight: float, out: Floats2D
+) -> None:
     """Add each variable's chance of joining the model, or of replacing one that it resembles.
 
     A conditional probability alone would never reveal the LD partners of an active variable.

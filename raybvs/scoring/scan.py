@@ -17,9 +17,9 @@ from raybvs.scoring.additions import CHUNK, chunks_in
 from raybvs.scoring.factor import new_model
 from raybvs.scoring.gram import Gram, Regression, fill_row, new_gram
 from raybvs.scoring.prior import Prior
-from raybvs.scoring.rao_blackwell import add_faint, add_promise
+from raybvs.scoring.rao_blackwell import add_entry_chances, add_small_conditionals
 from raybvs.scoring.scorer import ModelState, new_scorer, set_state
-from raybvs.scoring.sweep import Board, new_board, new_scores, score_domain
+from raybvs.scoring.sweep import SweepOutput, new_scores, new_sweep_output, score_domain
 from raybvs.scoring.working import no_working_set
 from raybvs.sources.matrix import Matrix
 
@@ -78,14 +78,16 @@ class BlockSweeper:
         cache: RowCache,
         block: Block,
         reference: Floats | None = None,
-        board: Board | None = None,
+        output: SweepOutput | None = None,
     ) -> None:
         self._gram, self._version = new_gram(matrix, regression), regression.version
         self._cache, self._block = cache, block
         self._scorer = new_scorer(self._gram, prior, no_working_set(), reference)
         self._model = new_model(prior.cap)
         count = block.stop - block.start
-        self.scores = new_scores(self._scorer, block.start, count, board or new_board(count))
+        self.scores = new_scores(
+            self._scorer, block.start, count, output or new_sweep_output(count)
+        )
 
     def score(self, state: ModelState, flipped: int = -1) -> None:
         """Score afresh, or update the last scores for the flip that led to ``state``."""
@@ -100,8 +102,8 @@ class BlockSweeper:
         score_domain(self._scorer, self._model, self.scores, flipped)
 
     def survey(self, states: Sequence[tuple[ModelState, float]], exploring: bool) -> Floats2D:
-        """Weighted sums over models of :func:`add_promise` or else of :func:`add_faint`."""
-        accumulate, rows = (add_promise, 1) if exploring else (add_faint, 4)
+        """Weighted sums over models of entry chances, or else of small conditionals."""
+        accumulate, rows = (add_entry_chances, 1) if exploring else (add_small_conditionals, 4)
         out = np.zeros((rows, len(self.scores.norm)))
         for state, weight in states:
             self.score(state)

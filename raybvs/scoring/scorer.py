@@ -1,8 +1,8 @@
 """The posterior over models, and the score of an addition, a deletion or a swap.
 
 Every score is one formula, :func:`log_odds`: the log odds of including a variable, given a
-context model that lacks it. At ``model.heat`` below one the density is
-posterior ** heat × reference ** (1 − heat), where the reference is independent Bernoulli.
+context model that lacks it. At an inverse temperature t below one the density is
+posterior ** t × reference ** (1 − t), where the reference is independent Bernoulli.
 """
 
 import math
@@ -39,7 +39,7 @@ class ModelState(NamedTuple):
 
     active: Ints
     g: float
-    heat: float = 1.0
+    inverse_temperature: float = 1.0
 
 
 def new_scorer(
@@ -50,12 +50,16 @@ def new_scorer(
 
 
 def state_of(model: Model) -> ModelState:
-    return ModelState(model.active[: model.size].copy(), model.g, model.heat)
+    return ModelState(model.active[: model.size].copy(), model.g, model.inverse_temperature)
 
 
 def set_state(scorer: Scorer, model: Model, state: ModelState) -> Model:
     model.active[: len(state.active)] = state.active
-    model.size, model.g, model.heat = len(state.active), state.g, state.heat
+    model.size, model.g, model.inverse_temperature = (
+        len(state.active),
+        state.g,
+        state.inverse_temperature,
+    )
     refactor(scorer, model)
     return model
 
@@ -98,8 +102,8 @@ def log_odds(
     if not prior.zellner:
         value -= 0.5 * simd.log(left_norm)
     value += log_weight + (prior.log_size[size + 1] - prior.log_size[size] - model.penalty)
-    if model.heat < 1.0:
-        value = model.heat * value + (1.0 - model.heat) * reference
+    if model.inverse_temperature < 1.0:
+        value = model.inverse_temperature * value + (1.0 - model.inverse_temperature) * reference
     if size >= prior.cap:
         return simd.where_positive(left_norm, -np.inf, -np.inf)
     return simd.where_positive(independence, value, -np.inf) if prior.zellner else value
@@ -265,6 +269,6 @@ def log_reference(scorer: Scorer, model: Model) -> float:
 
 @helper
 def log_tempered(scorer: Scorer, model: Model) -> float:
-    """The log density at the model's heat."""
+    """The log density at the model's inverse temperature."""
     reference = log_reference(scorer, model)
-    return reference + model.heat * (log_posterior(scorer, model) - reference)
+    return reference + model.inverse_temperature * (log_posterior(scorer, model) - reference)

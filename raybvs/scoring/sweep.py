@@ -31,21 +31,25 @@ from raybvs.scoring.scorer import (
 _UPDATES_BETWEEN_SWEEPS = 64
 
 
-class Board(NamedTuple):
+class SweepOutput(NamedTuple):
     """What a sweep writes: see :class:`Scores` and :class:`Additions`."""
 
     vectors: Floats2D  # left_norm, left_cross and log_odds.
     log_totals: Floats
     weighing: Weighing | None
 
-    def part(self, start: int, stop: int) -> "Board":
+    def part(self, start: int, stop: int) -> "SweepOutput":
         """A view of some columns, from the start of a chunk on."""
         vectors = self.vectors[:, start : simd.padded(stop)]
-        return Board(vectors, self.log_totals[start // CHUNK : chunks_in(stop)], self.weighing)
+        return SweepOutput(
+            vectors, self.log_totals[start // CHUNK : chunks_in(stop)], self.weighing
+        )
 
 
-def new_board(count: int, weighing: Weighing | None = None, width: int = 0) -> Board:
-    return Board(np.zeros((3, width or simd.padded(count))), np.zeros(chunks_in(count)), weighing)
+def new_sweep_output(count: int, weighing: Weighing | None = None, width: int = 0) -> SweepOutput:
+    return SweepOutput(
+        np.zeros((3, width or simd.padded(count))), np.zeros(chunks_in(count)), weighing
+    )
 
 
 class Scores(Struct):
@@ -75,16 +79,16 @@ class Scores(Struct):
     spilled: Ints
 
     delegate: int = 0
-    scored: Model  # The size, active list, g and heat that the scores are for.
+    scored: Model  # The size, variables, g and temperature that the scores are for.
     flipped: int = -1  # The variable by which that differs from the model before, or −1.
     updates: int = _UPDATES_BETWEEN_SWEEPS
-    stamp: int = 0  # Changes whenever the scores do.
+    version: int = 0  # Changes whenever the scores do.
 
 
-def new_scores(scorer: Scorer, start: int, count: int, board: Board) -> Scores:
+def new_scores(scorer: Scorer, start: int, count: int, output: SweepOutput) -> Scores:
     working, regression, cap = scorer.working, scorer.gram.regression, scorer.prior.cap
     vectors = [regression.norm, regression.cross, scorer.prior.log_weight, scorer.reference]
-    left_norm, left_cross, odds = board.vectors
+    left_norm, left_cross, odds = output.vectors
     width = len(odds)
     domain = np.resize(working.members, width) if start < 0 else slice(start, start + width)
     norm, cross, log_weight, reference = (vector[domain] for vector in vectors)
@@ -107,7 +111,7 @@ def new_scores(scorer: Scorer, start: int, count: int, board: Board) -> Scores:
         left_norm=left_norm,
         left_cross=left_cross,
         log_odds=odds,
-        additions=new_additions(board.weighing, board.log_totals, cap),
+        additions=new_additions(output.weighing, output.log_totals, cap),
         coefficients=np.zeros(simd.padded(cap + 2)),
         spill=np.empty((cap + 2, width if start < 0 else 0)),
         spilled=np.full(cap + 2, -1),
@@ -117,7 +121,7 @@ def new_scores(scorer: Scorer, start: int, count: int, board: Board) -> Scores:
 
 def working_scores(scorer: Scorer, weighing: Weighing | None = None) -> Scores:
     count, width = scorer.working.gram.shape
-    return new_scores(scorer, -1, count, new_board(count, weighing, width))
+    return new_scores(scorer, -1, count, new_sweep_output(count, weighing, width))
 
 
 @inline
@@ -265,7 +269,11 @@ def rescore(scorer: Scorer, model: Model, scores: Scores) -> None:
     scored = scores.scored
     gained, added = _only_in(model, scored)
     lost, deleted = _only_in(scored, model)
-    comparable = scores.stamp > 0 and scored.g == model.g and scored.heat == model.heat
+    comparable = (
+        scores.version > 0
+        and scored.g == model.g
+        and scored.inverse_temperature == model.inverse_temperature
+    )
     if comparable and gained + lost == 0:
         return
     if comparable and gained + lost == 1 and scores.updates < _UPDATES_BETWEEN_SWEEPS:
@@ -276,8 +284,12 @@ def rescore(scorer: Scorer, model: Model, scores: Scores) -> None:
         scorer.work += scores.count * (4.0 + 0.03 * model.size**2)
     for slot in range(model.size):
         scored.active[slot] = model.active[slot]
-    scored.size, scored.g, scored.heat = model.size, model.g, model.heat
-    scores.stamp += 1
+    scored.size, scored.g, scored.inverse_temperature = (
+        model.size,
+        model.g,
+        model.inverse_temperature,
+    )
+    scores.version += 1
     scorer.work += 2.0 * scores.count * (len(scores.additions.log_totals) > 0)
     if scores.delegate:
         scorer.work += 30_000.0 + 0.5 * gained * scores.count * scorer.gram.cost

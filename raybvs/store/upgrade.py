@@ -29,8 +29,20 @@ def _manifest_from_1(old: Fields) -> Fields:
     return old | {"format_version": 2, "fingerprint_version": 1}
 
 
+def _renamed(old: Fields, **new_names: str) -> Fields:
+    return {new_names.get(name, name): value for name, value in old.items()}
+
+
 def _checkpoint_from_1(old: Fields) -> Fields:
-    return old
+    adaptive = _renamed(old["adaptive"], heats="inverse_temperatures")
+    tally = old["tally"] and _renamed(
+        old["tally"],
+        seen="counted",
+        seen_inclusion="counted_inclusion",
+        seen_effects="counted_effects",
+        faint="surveyed",
+    )
+    return old | {"adaptive": adaptive, "tally": tally}
 
 
 def _design_from_1(old: Fields) -> Fields:

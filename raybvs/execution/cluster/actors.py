@@ -20,7 +20,7 @@ from raybvs.scoring.additions import Weighing
 from raybvs.scoring.gram import Regression
 from raybvs.scoring.scan import Block, split_columns
 from raybvs.scoring.scorer import ModelState
-from raybvs.scoring.sweep import Board, new_board
+from raybvs.scoring.sweep import SweepOutput, new_sweep_output
 from raybvs.store import lease
 from raybvs.store.folder import open_folder
 
@@ -103,11 +103,13 @@ class WorkerActor:
         make = functools.partial(self._make_rescorer, published, shards)
         return [self.worker.run_chain(tuning, plan, *chain, make) for chain in states.items()]
 
-    def _make_rescorer(self, published: Published, shards: list[Handle], board: Board) -> Rescorer:
+    def _make_rescorer(
+        self, published: Published, shards: list[Handle], output: SweepOutput
+    ) -> Rescorer:
         tuning = self.tuning
         mine, *theirs = split_columns(self.worker.job.problem.p, len(shards) + 1)
-        own = self.worker.sweeper(tuning.regression, mine, tuning.reference, board.part(*mine))
-        parts = [board.part(*block) for block in theirs]
+        own = self.worker.sweeper(tuning.regression, mine, tuning.reference, output.part(*mine))
+        parts = [output.part(*block) for block in theirs]
 
         def rescore(state: ModelState, flipped: int) -> None:
             calls = []
@@ -130,12 +132,17 @@ class WorkerActor:
         state: ModelState,
         flipped: int,
         left: Floats2D | float,
-    ) -> Board:
+    ) -> SweepOutput:
         """The chain sends what a rank-one update starts from, so any shard can take any call."""
-        tuning, board = self._tuning(published), new_board(block.stop - block.start, weighing)
-        board.vectors[:2] = left
-        self.worker.sweeper(tuning.regression, block, tuning.reference, board).score(state, flipped)
-        return board
+        tuning, output = (
+            self._tuning(published),
+            new_sweep_output(block.stop - block.start, weighing),
+        )
+        output.vectors[:2] = left
+        self.worker.sweeper(tuning.regression, block, tuning.reference, output).score(
+            state, flipped
+        )
+        return output
 
     def survey(
         self, regression: Regression, block: Block, states: WeightedStates, exploring: bool

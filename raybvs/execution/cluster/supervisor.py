@@ -1,6 +1,6 @@
 """Keeps a team of actors alive from the entry process, which owns them and the data.
 
-Whatever dies, the answer is the same: dismiss the team, hire one from the CPUs that are left, and
+Whatever dies, the answer is the same: stop the actors, start others on the CPUs that are left, and
 restart the driver from its last snapshot. Rounds are pure, so the lost ones come out the same.
 """
 
@@ -61,15 +61,15 @@ class Supervisor:
             say(f"--workers {asked} is more than the cluster's {cpus} CPUs; using what is there.")
 
     def close(self) -> None:
-        self._dismiss()
+        self._stop_actors()
         actors.reclaim(self.job)
 
-    def _dismiss(self) -> None:
+    def _stop_actors(self) -> None:
         for actor in filter(None, [self.driver, *self.workers, *self.pending.values()]):
             ray.kill(actor)
         self.driver, self.workers, self.pending = None, [], {}
 
-    def _hire(self) -> None:
+    def _start_actors(self) -> None:
         problem, resources = self.job.problem, self.resources
         shards = (
             problem.p // LEAST_BLOCK * problem.settings.chains
@@ -127,7 +127,7 @@ class Supervisor:
         while True:
             try:
                 if self.driver is None:
-                    self._hire()
+                    self._start_actors()
                 elif self.pending and method == "step" and self._collect(0):
                     self._assign()
                 assert self.driver is not None
@@ -148,7 +148,7 @@ class Supervisor:
                 f"may be short of memory. The last cause: {cause}"
             ) from None
         self.say(f"Lost an actor ({type(cause).__name__}); carrying on from the last snapshot.")
-        self._dismiss()
+        self._stop_actors()
         self.next_snapshot = 0.0
 
     def status(self, goal: Goal) -> Status:
