@@ -13,6 +13,7 @@ from raybvs.moves.neighbourhood import build_proposal
 from raybvs.moves.swaps import find_partners
 from raybvs.native.arrays import largest, pad
 from raybvs.native.structs import Floats, Ints
+from raybvs.scoring import costs
 from raybvs.scoring.gram import Regression, entry_cost
 from raybvs.scoring.ranking import marginal_ranking
 from raybvs.scoring.scorer import ModelState
@@ -29,8 +30,7 @@ _TEMPER_AFTER, _MOST_STAGES = 15, 20
 
 
 def survey_work(job: Job, regression: Regression, size: float) -> float:
-    """The work of a sweep over all variables, with a Gram row or so to compute."""
-    return job.problem.p * (8.0 + 0.03 * size**2 + entry_cost(job.problem.matrix, regression))
+    return costs.survey(job.problem.p, size, entry_cost(job.problem.matrix, regression))
 
 
 def _log_odds(chances: Floats) -> Floats:

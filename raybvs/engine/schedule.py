@@ -1,6 +1,6 @@
 """How long rounds are. Schedules count work and never read the clock, so a seed fixes them.
 
-A unit of work is about a nanosecond of one core.
+Work is in the units of :mod:`raybvs.scoring.costs`.
 """
 
 import numpy as np

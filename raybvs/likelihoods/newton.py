@@ -96,12 +96,6 @@ def load_model(glm: Glm, active: Ints, size: int) -> None:
 
 
 @inline
-def pass_work(glm: Glm) -> float:
-    """The work of one Newton step."""
-    return len(glm.y) * (5.0 + glm.dimension * (0.5 + 0.06 * glm.dimension))
-
-
-@inline
 def prior_precision(glm: Glm, index: int) -> float:
     return glm.fixed_precision if index < glm.fixed else glm.precision
 

@@ -14,6 +14,7 @@ from numpy.random import Generator
 from raybvs.native.arrays import pad
 from raybvs.native.jit import helper, inline, int64
 from raybvs.native.structs import Floats, Int32s, Ints, Struct
+from raybvs.scoring import costs
 from raybvs.scoring.factor import Model, slot_of
 from raybvs.scoring.scorer import Scorer
 
@@ -82,7 +83,7 @@ def draw_neighbourhood(
             if slot_of(model, j) < 0:
                 out[count], count = j, count + 1
         at += 1
-    scorer.work += 100.0 + 10.0 * model.size + 40.0 * count
+    scorer.work += costs.neighbourhood(count, model.size)
     return count
 
 

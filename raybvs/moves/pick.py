@@ -6,6 +6,7 @@ from numpy.random import Generator
 
 from raybvs.native.jit import helper, inline
 from raybvs.native.structs import Floats, Ints
+from raybvs.scoring import costs
 from raybvs.scoring.additions import CHUNK, weigh_chunk
 from raybvs.scoring.factor import Model, slot_of
 from raybvs.scoring.scorer import Scorer
@@ -88,5 +89,5 @@ def draw_addition(
     for at in range(len(weights)):
         weights[at] = total = total + weights[at]
     at = bisect(weights, 0, len(weights), total * rng.random())
-    scorer.work += 100.0 + 4.0 * len(weights) + 10.0 * len(additions.log_totals)
+    scorer.work += costs.informed_addition(len(weights), len(additions.log_totals))
     return variable_at(scorer, scores, chunk * CHUNK + at)

@@ -12,6 +12,7 @@ from numpy.random import Generator
 from raybvs.moves.pick import below, bisect, by_log_weight, log_sum
 from raybvs.native.jit import helper, inline, int64, kernel
 from raybvs.native.structs import Floats, Floats2D, Int32s, Ints, Struct
+from raybvs.scoring import costs
 from raybvs.scoring.factor import Model, copy_model, new_model, slot_of, undo_append
 from raybvs.scoring.scorer import (
     Scorer,
@@ -103,7 +104,7 @@ def new_swaps(partners: Partners, cap: int, count: int, split_share: float, rule
 @helper
 def swap_partners(swaps: Swaps, scorer: Scorer, model: Model, rng: Generator) -> None:
     """Try to replace a uniformly chosen active variable. The move is reversible."""
-    scorer.work += 40.0
+    scorer.work += costs.SWAP_PROPOSAL
     if model.size == 0:
         return
     slot, partners, kind = below(model.size, rng), swaps.partners, rng.random()
@@ -200,7 +201,7 @@ def _merge(
         if other != slot and _weight_of_slot(partners, scorer, model, merged, other) > 0.0:
             choices += 1
             second = other if below(choices, rng) == 0 else second
-    scorer.work += 5.0 * size
+    scorer.work += costs.MERGE_CHOICE * size
     log_ratio = swap_ratio(scorer, model, second, j) if choices else -math.inf
     if log_ratio == -math.inf:
         return

@@ -16,6 +16,7 @@ from raybvs.likelihoods.problem import Problem
 from raybvs.moves.move import Move
 from raybvs.moves.pick import any_inactive, below
 from raybvs.native.jit import helper
+from raybvs.scoring import costs
 from raybvs.scoring.factor import Model
 from raybvs.scoring.scorer import (
     Scorer,
@@ -35,7 +36,7 @@ class AdsMove(Move):
     @helper
     def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
         p, size = scorer.prior.p, model.size
-        scorer.work += 60.0
+        scorer.work += costs.ADS_STEP
         if rng.random() < self.swap_share:
             if 0 < size < p:
                 slot, j = below(size, rng), any_inactive(model, p, rng)

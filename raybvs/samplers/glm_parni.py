@@ -24,7 +24,6 @@ from raybvs.likelihoods.newton import (
     log_root_determinant,
     maximise,
     new_glm,
-    pass_work,
     solve_upper,
 )
 from raybvs.likelihoods.problem import Problem
@@ -40,6 +39,7 @@ from raybvs.moves.swaps import swap_partners
 from raybvs.native.jit import helper, inline
 from raybvs.native.structs import Floats, Ints
 from raybvs.samplers.parni import Parni, ParniMove, walk
+from raybvs.scoring import costs
 from raybvs.scoring.draw import Draw, new_draw
 from raybvs.scoring.factor import Model, copy_model, new_model, unproject
 from raybvs.scoring.gram import Regression
@@ -160,7 +160,9 @@ class GlmParniMove(ParniMove):
             if not guided > evaluate(glm, glm.trial):
                 for index in range(glm.dimension):
                     glm.theta[index] = glm.trial[index]
-        scorer.work += (0.5 + maximise(glm, _NEWTON_TOLERANCE)) * pass_work(glm)
+        scorer.work += (0.5 + maximise(glm, _NEWTON_TOLERANCE)) * costs.newton_step(
+            len(glm.y), glm.dimension
+        )
 
     @helper
     def log_joint(self, scorer: Scorer, model: Model, theta: Floats) -> float:

@@ -19,6 +19,7 @@ from raybvs.moves.pick import any_inactive, by_log_weight, draw_addition, log_ad
 from raybvs.native.jit import helper, inline
 from raybvs.native.structs import Floats, Ints
 from raybvs.samplers.ads import SwapShare
+from raybvs.scoring import costs
 from raybvs.scoring.additions import Weighing
 from raybvs.scoring.factor import Model, copy_model, new_model, slot_of
 from raybvs.scoring.ranking import marginal_ranking
@@ -52,7 +53,7 @@ class LitMove(Move):
 
     @helper
     def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
-        scorer.work += 200.0
+        scorer.work += costs.LIT_STEP
         if self.pooled:
             self.flip_pooled(scorer, model, rng)
             return

@@ -24,6 +24,7 @@ from raybvs.moves.pick import by_log_weight, log_sum
 from raybvs.native.arrays import largest
 from raybvs.native.jit import helper
 from raybvs.native.structs import Floats, Floats2D, Ints, Ints2D
+from raybvs.scoring import costs
 from raybvs.scoring.draw import Draw, complete_draw
 from raybvs.scoring.factor import Model
 from raybvs.scoring.gram import entry
@@ -115,7 +116,7 @@ class LocalizationMove(Move):
                 )
                 model.size += 1
         self.count(model, 0.0, 0)
-        scorer.work += len(times) * self.members.size * (10.0 + self.members.shape[1])
+        scorer.work += costs.localization(len(times), len(self.members), self.members.shape[1])
 
     @helper
     def realise(self, scorer: Scorer, model: Model, draw: Draw, rng: Generator) -> None:

@@ -22,7 +22,6 @@ from raybvs.likelihoods.newton import (
     log_root_determinant,
     maximise,
     newton_step,
-    pass_work,
     solve_upper,
 )
 from raybvs.likelihoods.problem import Problem
@@ -30,6 +29,7 @@ from raybvs.moves.move import Move
 from raybvs.moves.pick import shuffle_step
 from raybvs.native.jit import helper
 from raybvs.native.structs import Floats
+from raybvs.scoring import costs
 from raybvs.scoring.draw import Draw
 from raybvs.scoring.factor import Model, slot_of
 from raybvs.scoring.scorer import Scorer
@@ -59,7 +59,7 @@ class OlapMove(CoordinateMove):
             newton_step(glm, theta)
             for index in range(glm.dimension):
                 theta[index] += glm.step[index]
-        scorer.work += steps * pass_work(glm)
+        scorer.work += steps * costs.newton_step(len(glm.y), glm.dimension)
         value += evaluate(glm, theta)
         # A Poisson step can overshoot so far that the likelihood underflows.
         return value if value > -1e290 else -1e290

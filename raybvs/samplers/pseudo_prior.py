@@ -35,6 +35,7 @@ from raybvs.native import simd
 from raybvs.native.jit import helper, kernel
 from raybvs.native.simd import LANES, load
 from raybvs.native.structs import Floats
+from raybvs.scoring import costs
 from raybvs.scoring.draw import Draw
 from raybvs.scoring.factor import Model, slot_of
 from raybvs.scoring.scorer import Scorer
@@ -67,7 +68,7 @@ class PseudoPriorMove(CoordinateMove):
             for index in range(self.glm.dimension):
                 self.noise[index] = rng.standard_normal()
             leap(self, model, value, rng.random())
-            scorer.work += len(self.glm.y) * (10.0 + self.glm.dimension)
+            scorer.work += costs.langevin_step(len(self.glm.y), self.glm.dimension)
 
     @helper
     def update_model(self, scorer: Scorer, model: Model, rng: Generator) -> None:
@@ -94,7 +95,7 @@ class PseudoPriorMove(CoordinateMove):
                     self.erase(model, slot)
                 else:
                     self.insert(model, j, theta)
-        scorer.work += 4.0 * self.visits * len(glm.y)
+        scorer.work += costs.PSEUDO_PRIOR_VISIT * self.visits * len(glm.y)
 
     @helper
     def realise(self, scorer: Scorer, model: Model, draw: Draw, rng: Generator) -> None:

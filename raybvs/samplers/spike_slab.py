@@ -27,7 +27,6 @@ from raybvs.likelihoods.newton import (
     load_model,
     log_kernel,
     newton_step,
-    pass_work,
     predict,
     solve_upper,
 )
@@ -40,6 +39,7 @@ from raybvs.native.arrays import pad
 from raybvs.native.jit import helper
 from raybvs.native.simd import LANES, load
 from raybvs.native.structs import Floats, Floats2D
+from raybvs.scoring import costs
 from raybvs.scoring.draw import Draw
 from raybvs.scoring.factor import Model, slot_of
 from raybvs.scoring.scorer import Scorer
@@ -82,8 +82,10 @@ class SpikeSlabMove(CoordinateMove):
         self.set_residual()
         for done in range(0, self.visits, len(self.beta)):
             self.update_block(scorer, model, done, min(len(self.beta), self.visits - done), rng)
-        per_person = 100.0 * (not self.gaussian) + self.visits * (0.6 + 0.1 * len(self.beta))
-        scorer.work += pass_work(glm) + len(glm.y) * per_person + 100.0 * self.visits
+        latent = costs.POLYA_GAMMA * (not self.gaussian)
+        scorer.work += costs.spike_slab_step(
+            len(glm.y), glm.dimension, self.visits, len(self.beta), latent
+        )
 
     @helper
     def set_residual(self) -> None:

@@ -19,6 +19,7 @@ from raybvs.moves.pick import shuffle_step
 from raybvs.native.jit import helper
 from raybvs.native.structs import Ints
 from raybvs.samplers.tgs import TemperedGibbsMove, Wtgs
+from raybvs.scoring import costs
 from raybvs.scoring.factor import Model, slot_of
 from raybvs.scoring.scorer import Scorer, flip, flip_ratio
 
@@ -59,7 +60,7 @@ class SubsetMove(TemperedGibbsMove):
                 rate = log_add(self.log_ceiling + log_ratio, self.log_floor)
             self.log_rates[index] = rate + self.log_anchor_share * (index < self.anchors)
         model.weight = math.exp(self.log_anchor_share) * self.close(len(subset))
-        scorer.work += 40.0 * len(subset)
+        scorer.work += costs.SUBSET_RATE * len(subset)
 
 
 class SubsetWtgs(Wtgs, frozen=True):

@@ -19,6 +19,7 @@ from raybvs.moves.move import Move, log_add, side_moves
 from raybvs.moves.pick import any_inactive, by_log_weight, draw_addition, log_additions, log_sum
 from raybvs.native.jit import helper
 from raybvs.native.structs import Floats
+from raybvs.scoring import costs
 from raybvs.scoring.additions import Weighing
 from raybvs.scoring.factor import Model
 from raybvs.scoring.scorer import Scorer, add, delete
@@ -71,7 +72,7 @@ class FullSweepMove(TemperedGibbsMove):
 
     @helper
     def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
-        scorer.work += 20.0
+        scorer.work += costs.TGS_STEP
         if not self.choices:
             self.weigh(scorer, model)
         if rng.random() >= self.busy_share:
@@ -99,7 +100,7 @@ class FullSweepMove(TemperedGibbsMove):
         self.log_rates[size] = self.log_ceiling + self.log_odds
         self.log_rates[size + 1] = self.log_floor + math.log(scorer.prior.p - size)
         model.weight = self.close(size + 2)
-        scorer.work += 60.0 * (size + 2)
+        scorer.work += costs.TGS_RATE * (size + 2)
 
 
 class Tgs(Sampler, frozen=True):

@@ -8,6 +8,7 @@ from numpy.random import Generator
 from raybvs.native import simd
 from raybvs.native.jit import helper
 from raybvs.native.structs import Floats, Struct
+from raybvs.scoring import costs
 from raybvs.scoring.factor import Model, unproject
 from raybvs.scoring.scorer import Scorer, log_posterior, residual_ss
 
@@ -43,7 +44,7 @@ def draw_conjugate(scorer: Scorer, model: Model, draw: Draw, rng: Generator) -> 
         signal -= model.ridge * draw.effect[slot] ** 2
     complete_draw(scorer, model, draw, signal, rng)
     draw.log_posterior = log_posterior(scorer, model)
-    scorer.work += 200.0 + 30.0 * size
+    scorer.work += costs.conjugate_draw(size)
 
 
 @helper

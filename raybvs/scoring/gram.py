@@ -6,6 +6,7 @@ from raybvs.native import simd
 from raybvs.native.jit import helper, inline, kernel
 from raybvs.native.simd import LANES, load
 from raybvs.native.structs import Floats, Floats2D, Struct
+from raybvs.scoring import costs
 from raybvs.sources.columns import Columns, expand, inner, inner_row
 from raybvs.sources.matrix import Matrix
 
@@ -32,7 +33,7 @@ class Gram(Struct):
 
     columns: Columns
     regression: Regression
-    cost: float  # Of one entry, in work units: nanoseconds on a typical core.
+    cost: float  # Of one entry.
     left: Floats
     right: Floats
     left_variable: int = -1
@@ -40,8 +41,8 @@ class Gram(Struct):
 
 def entry_cost(matrix: Matrix, regression: Regression) -> float:
     columns = matrix.columns
-    streamed = columns.stride * (0.12 if columns.has_missing else 0.06)
-    return 6.0 + regression.loadings.shape[1] + streamed + 0.4 * len(regression.weights)
+    product = costs.column_product(columns.stride, columns.has_missing)
+    return costs.gram_entry(product, regression.loadings.shape[1], len(regression.weights))
 
 
 def new_gram(matrix: Matrix, regression: Regression) -> Gram:

@@ -22,6 +22,7 @@ from raybvs.native.jit import helper, inline, kernel
 from raybvs.native.pointers import floats_at
 from raybvs.native.simd import LANES, fma, load
 from raybvs.native.structs import Floats, Floats2D, Struct
+from raybvs.scoring import costs
 from raybvs.scoring.factor import Model, slot_of, unproject, without
 from raybvs.scoring.scorer import (
     Scorer,
@@ -140,7 +141,7 @@ def _observe_occupant(
         sums.inclusion[batch, at] += chance
         sums.effect[at] += chance * means[at]
         sums.effect_square[at] += chance * seconds[at]
-    scorer.work += 150.0 + (stop - start) * (8.0 + 0.2 * model.size) + 0.1 * model.size**2
+    scorer.work += costs.cluster_conditionals(stop - start, model.size)
 
 
 @helper
@@ -154,7 +155,7 @@ def observe(scorer: Scorer, model: Model, scores: Scores, sums: Sums, batch: int
         if position_of(scorer.working, model.active[slot]) >= 0:
             _observe_occupant(scorer, model, scores, sums, batch, slot)
     sums.mass[batch] += model.weight
-    scorer.work += scores.count * (10.0 + 0.03 * model.size**2)
+    scorer.work += costs.conditionals(scores.count, model.size)
 
 
 @kernel

@@ -14,6 +14,7 @@ from raybvs.native import simd
 from raybvs.native.jit import helper, inline, int64, kernel
 from raybvs.native.simd import Vector
 from raybvs.native.structs import Floats, Ints, Struct
+from raybvs.scoring import costs
 from raybvs.scoring.factor import Model, append, project, remove, slot_of, without
 from raybvs.scoring.gram import Gram, entry
 from raybvs.scoring.prior import Prior, log_hyperprior
@@ -150,7 +151,7 @@ def consider(scorer: Scorer, model: Model, j: int) -> None:
     model.left_norm = regression.norm[j] + model.ridge - simd.dot(overlap, overlap, size)
     model.left_cross = regression.cross[j] - simd.dot(overlap, model.projection, size)
     model.candidate = j
-    scorer.work += 80.0 + size * (3.0 + 0.1 * size)
+    scorer.work += costs.consider(size)
 
 
 @helper
@@ -165,7 +166,7 @@ def inclusion_odds(scorer: Scorer, model: Model, slot: int) -> float:
     """log π(γ) − log π(γ − the variable in ``slot``)."""
     left_norm, left_cross = without(model, slot)
     j, fit = model.active[slot], model.fit - left_cross * left_cross / left_norm
-    scorer.work += 60.0
+    scorer.work += costs.INCLUSION_ODDS
     # The model is possible, so rounding must not make one of its own variables look dependent.
     left_norm = max(left_norm, 2.0 * SINGULAR * scorer.gram.regression.norm[j] * (not model.ridge))
     return _odds_of(scorer, model, j, model.size - 1, fit, (left_norm, left_cross))
@@ -202,13 +203,13 @@ def add(scorer: Scorer, model: Model, j: int) -> None:
     consider(scorer, model, j)
     least = model.ridge if model.ridge else 0.5 * SINGULAR * scorer.gram.regression.norm[j]
     model.left_norm = max(model.left_norm, least)
-    scorer.work += 30.0 + model.size * (3.0 + 0.1 * model.size)
+    scorer.work += costs.append(model.size)
     append(model)
 
 
 @helper
 def delete(scorer: Scorer, model: Model, slot: int) -> None:
-    scorer.work += 60.0 + model.size * (4.0 + 0.2 * model.size)
+    scorer.work += costs.remove(model.size)
     remove(model, slot)
 
 

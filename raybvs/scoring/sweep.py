@@ -9,6 +9,7 @@ from raybvs.native.jit import helper, inline, kernel
 from raybvs.native.pointers import address, call, floats_at
 from raybvs.native.simd import LANES, Vector, fma, load
 from raybvs.native.structs import Floats, Floats2D, Ints, Struct
+from raybvs.scoring import costs
 from raybvs.scoring.additions import (
     CHUNK,
     Additions,
@@ -278,10 +279,10 @@ def rescore(scorer: Scorer, model: Model, scores: Scores) -> None:
         return
     if comparable and gained + lost == 1 and scores.updates < _UPDATES_BETWEEN_SWEEPS:
         scores.flipped, scores.updates = max(added, deleted), scores.updates + 1
-        scorer.work += scores.count * (4.0 + 0.2 * model.size)
+        scorer.work += costs.rank_one_sweep(scores.count, model.size)
     else:
         scores.flipped, scores.updates = -1, 0
-        scorer.work += scores.count * (4.0 + 0.03 * model.size**2)
+        scorer.work += costs.fresh_sweep(scores.count, model.size)
     for slot in range(model.size):
         scored.active[slot] = model.active[slot]
     scored.size, scored.g, scored.inverse_temperature = (
@@ -290,9 +291,9 @@ def rescore(scorer: Scorer, model: Model, scores: Scores) -> None:
         model.inverse_temperature,
     )
     scores.version += 1
-    scorer.work += 2.0 * scores.count * (len(scores.additions.log_totals) > 0)
+    scorer.work += costs.WEIGHING * scores.count * (len(scores.additions.log_totals) > 0)
     if scores.delegate:
-        scorer.work += 30_000.0 + 0.5 * gained * scores.count * scorer.gram.cost
+        scorer.work += costs.delegated_sweep(gained, scores.count, scorer.gram.cost)
         call(scores.delegate)
         return
     if scores.flipped < 0:
