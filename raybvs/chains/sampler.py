@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 from raybvs.likelihoods.problem import Problem
 from raybvs.moves.move import Move
 from raybvs.moves.neighbourhood import Proposal
-from raybvs.moves.swaps import Partners, Swaps
+from raybvs.moves.partners import Partners
+from raybvs.moves.swaps import Swaps
 from raybvs.native.structs import Floats, Ints
 from raybvs.scoring.additions import Weighing
 from raybvs.scoring.gram import Regression

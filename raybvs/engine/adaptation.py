@@ -10,7 +10,7 @@ from raybvs.engine.pool import Job, Pool
 from raybvs.engine.state import Adaptive, ChainState, DriverState, Replica, stream
 from raybvs.moves import tempering
 from raybvs.moves.neighbourhood import build_proposal
-from raybvs.moves.swaps import find_partners
+from raybvs.moves.partners import find_partners
 from raybvs.native.arrays import largest, pad
 from raybvs.native.structs import Floats, Ints
 from raybvs.scoring import costs
