@@ -38,10 +38,13 @@ _VARIANTS = {
 
 
 class LitMove(Move):
+    """Weights are logarithms. Z⁺(γ) totals those of all additions to γ, and Z⁻(γ) of deletions."""
+
     delete_low: float
     delete_high: float
     swap_share: float
     pooled: bool  # LB-MH-2 weighs additions and deletions together.
+    before: Model  # To return to when a proposal is rejected.
 
     scores: Scores  # Its additions have the power and their thresholds, and the screening set.
     unscreened: int
@@ -49,83 +52,113 @@ class LitMove(Move):
     log_screened: float = 0.0  # The total weight of additions from the screening set, and of all.
     log_all: float = 0.0
     deletions: Floats
-    before: Model  # To return to when a proposal is rejected.
 
     @helper
     def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
         scorer.work += costs.LIT_STEP
         if self.pooled:
-            self.flip_pooled(scorer, model, rng)
-            return
-        swapping = rng.random() < self.swap_share
-        adding = swapping or rng.random() < 0.5
-        deleting = swapping or not adding
-        if (deleting and model.size == 0) or (adding and model.size == scorer.prior.cap):
-            self.count(model, -math.inf, 0)
-            return
-        # A swap is an addition and then a deletion; its reverse passes through the same model.
-        log_ratio, j, threshold = 0.0, -1, -rng.standard_exponential()
-        if adding:
-            log_ratio += self.weigh_additions(scorer, model)
-            j = self.choose_addition(scorer, model, rng)
-            odds = addition_odds(scorer, model, j) if j >= 0 else -math.inf
-            if odds == -math.inf:
-                self.count(model, -math.inf, 0)
-                return
-            log_ratio += odds - _addition_weight(self, scorer, j, odds)
-            log_ratio += _deletion_weight(self, odds)
-        copy_model(self.before, model)
-        if adding:
-            add(scorer, model, j)
-        if deleting:
-            log_ratio += self.make_deletion(scorer, model, j, threshold - log_ratio, rng)
+            self.try_flip(scorer, model, rng)
+        elif rng.random() < self.swap_share:
+            self.count(model, 0.0 if self.try_swap(scorer, model, rng) else -math.inf, 2)
+        elif rng.random() < 0.5:
+            self.count(model, 0.0 if self.try_addition(scorer, model, rng) else -math.inf, 1)
         else:
-            log_ratio -= self.weigh_deletions(scorer, model, -1)
-        accepted = log_ratio > threshold
-        self.count(model, 0.0 if accepted else -math.inf, adding + deleting)
-        if not accepted:
-            copy_model(model, self.before)
+            self.count(model, 0.0 if self.try_deletion(scorer, model, rng) else -math.inf, 1)
 
     @helper
-    def make_deletion(
+    def try_addition(self, scorer: Scorer, model: Model, rng: Generator) -> bool:
+        if model.size == scorer.prior.cap:
+            return False
+        threshold = -rng.standard_exponential()
+        added, log_ratio = self.propose_addition(scorer, model, rng)
+        if added < 0:
+            return False
+        log_ratio -= self.weigh_deletions(scorer, model, -1)
+        return self.keep_if(log_ratio > threshold, model)
+
+    @helper
+    def try_deletion(self, scorer: Scorer, model: Model, rng: Generator) -> bool:
+        if model.size == 0:
+            return False
+        threshold = -rng.standard_exponential()
+        copy_model(self.before, model)
+        log_ratio = self.propose_deletion(scorer, model, -1, threshold, rng)
+        return self.keep_if(log_ratio > threshold, model)
+
+    @helper
+    def try_swap(self, scorer: Scorer, model: Model, rng: Generator) -> bool:
+        """An addition and then a deletion. Its reverse passes through the same larger model."""
+        if model.size == 0 or model.size == scorer.prior.cap:
+            return False
+        threshold = -rng.standard_exponential()
+        added, log_ratio = self.propose_addition(scorer, model, rng)
+        if added < 0:
+            return False
+        log_ratio += self.propose_deletion(scorer, model, added, threshold - log_ratio, rng)
+        return self.keep_if(log_ratio > threshold, model)
+
+    @helper
+    def try_flip(self, scorer: Scorer, model: Model, rng: Generator) -> None:
+        """With a balancing function the acceptance ratio is a ratio of total weights."""
+        additions = self.weigh_additions(scorer, model)
+        deletions = self.weigh_deletions(scorer, model, -1)
+        total_before = log_add(additions, deletions)
+        copy_model(self.before, model)
+        if rng.random() < math.exp(additions - total_before):
+            add(scorer, model, self.choose_addition(scorer, model, rng))
+        else:
+            delete(scorer, model, by_log_weight(self.deletions, model.size, deletions, rng))
+        additions = self.weigh_additions(scorer, model)
+        total_after = log_add(additions, self.weigh_deletions(scorer, model, -1))
+        self.keep_if(self.accept(model, total_before - total_after, 1, rng), model)
+
+    @inline
+    def keep_if(self, accepted: bool, model: Model) -> bool:
+        if not accepted:
+            copy_model(model, self.before)
+        return accepted
+
+    @helper
+    def propose_addition(self, scorer: Scorer, model: Model, rng: Generator) -> tuple[int, float]:
+        """Save the model and add a variable by weight, or return −1 if none can be added.
+
+        Also returns the log acceptance ratio, short of the 1 / Z⁻ of the way back.
+        """
+        total = self.weigh_additions(scorer, model)
+        j = self.choose_addition(scorer, model, rng)
+        odds = addition_odds(scorer, model, j) if j >= 0 else -math.inf
+        if odds == -math.inf:
+            return -1, odds
+        forward, backward = _addition_weight(self, scorer, j, odds), _deletion_weight(self, odds)
+        copy_model(self.before, model)
+        add(scorer, model, j)
+        return j, total + (odds - forward) + backward
+
+    @helper
+    def propose_deletion(
         self, scorer: Scorer, model: Model, added: int, needed: float, rng: Generator
     ) -> float:
-        """Delete any variable but ``added``, and return the rest of the log acceptance ratio.
+        """Delete by weight any variable but ``added``, and return the rest of the log ratio.
 
-        The reverse addition needs a sweep, which is skipped if even the smallest normalising
-        constant that it could give leaves the ratio below what is ``needed``.
+        The Z⁺ of the way back needs a sweep, which is skipped if even the smallest value that it
+        could have leaves the ratio below what is ``needed``.
         """
         total = self.weigh_deletions(scorer, model, added)
         slot = by_log_weight(self.deletions, model.size, total, rng)
         i, odds = model.active[slot], inclusion_odds(scorer, model, slot)
-        back = _addition_weight(self, scorer, i, odds)
-        log_ratio = total - self.deletions[slot] - odds + back
-        if added >= 0:
+        backward = _addition_weight(self, scorer, i, odds)
+        log_ratio = total - self.deletions[slot] - odds + backward
+        if added >= 0:  # The reverse swap deletes `added`, and may not delete i.
             log_ratio -= self.weigh_deletions(scorer, model, i)
-        others = math.log(scorer.prior.p - model.size) + self.scores.additions.low
-        if log_ratio - log_add(back, others) <= needed:
+        least_of_others = math.log(scorer.prior.p - model.size) + self.scores.additions.low
+        if log_ratio - log_add(backward, least_of_others) <= needed:
             return -math.inf
         delete(scorer, model, slot)
         return log_ratio - self.weigh_additions(scorer, model)
 
     @helper
-    def flip_pooled(self, scorer: Scorer, model: Model, rng: Generator) -> None:
-        additions = self.weigh_additions(scorer, model)
-        deletions = self.weigh_deletions(scorer, model, -1)
-        before = log_add(additions, deletions)
-        copy_model(self.before, model)
-        if rng.random() < math.exp(additions - before):
-            add(scorer, model, self.choose_addition(scorer, model, rng))
-        else:
-            delete(scorer, model, by_log_weight(self.deletions, model.size, deletions, rng))
-        additions = self.weigh_additions(scorer, model)
-        after = log_add(additions, self.weigh_deletions(scorer, model, -1))
-        if not self.accept(model, before - after, 1, rng):
-            copy_model(model, self.before)
-
-    @helper
     def weigh_additions(self, scorer: Scorer, model: Model) -> float:
-        """The log of the total weight."""
+        """log Z⁺."""
         scores = self.scores
         rescore(scorer, model, scores)
         if self.weighed != scores.version:
@@ -149,6 +182,7 @@ class LitMove(Move):
 
     @helper
     def weigh_deletions(self, scorer: Scorer, model: Model, barred: int) -> float:
+        """log Z⁻, without the variable ``barred``. Leaves the weights in ``deletions``."""
         for slot in range(model.size):
             self.deletions[slot] = _deletion_weight(self, inclusion_odds(scorer, model, slot))
         if barred >= 0:
