@@ -21,11 +21,11 @@ from tests import problems
 from tests.harness import problem_of
 
 
-def build(X, rows, dense_kind=DOUBLE):
+def build(X, rows, dense_kind=DOUBLE, passing=None):
     builder = MatrixBuilder(rows, X.shape[1], dense_kind)
     for column in X.T:
         builder.add(column[None])
-    return builder.finish()
+    return builder.finish(passing)
 
 
 @given(
@@ -55,11 +55,13 @@ def test_columns_can_be_dropped_across_blocks(monkeypatch):
     monkeypatch.setattr("raybvs.sources.matrix.BLOCK_BYTES", 1024)
     X = problems.genotypes(40, 70)
     wanted = np.random.default_rng(0).random(70) < 0.6
-    matrix = build(X, np.arange(40)).keep(wanted)
-    assert len(matrix.blocks) > 3
-    np.testing.assert_allclose(
-        matrix.dense(np.arange(matrix.p)).T + matrix.mean, X[:, wanted], atol=1e-12
-    )
+    whole = build(X, np.arange(40))
+    compact, view = build(X, np.arange(40), passing=lambda matrix: wanted), whole.select(wanted)
+    assert 3 < len(compact.storage.blocks) < len(whole.storage.blocks)
+    assert view.storage is whole.storage and view.digest() == compact.digest()
+    for matrix, expected in ((compact, X[:, wanted]), (view, X[:, wanted]), (whole, X)):
+        found = matrix.dense(np.arange(matrix.p)).T + matrix.mean
+        np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
 @njit

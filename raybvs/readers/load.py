@@ -14,7 +14,7 @@ from raybvs.readers.covariates import EXPLAINED, Covariate, align, independent_t
 from raybvs.readers.dataset import Account, Counts, Dataset, Design, take_fingerprint
 from raybvs.readers.filters import Reasons
 from raybvs.readers.formats import arrays, detect
-from raybvs.readers.formats.opened import Mask, OpenedData
+from raybvs.readers.formats.opened import OpenedData
 from raybvs.readers.sheet import Column, Sheet, read_sheet
 from raybvs.settings import Family, Inputs
 from raybvs.sources.builder import MatrixBuilder
@@ -99,11 +99,12 @@ class Study:
             reasons.drop("in --remove", listed)
         return reasons
 
-    def read(self, used: Ints, wanted: Mask, covariates: int = 0) -> Matrix:
-        builder = MatrixBuilder(used, int(wanted.sum()), self.opened.dense_kind, covariates)
-        for batch in self.opened.read(wanted):
+    def read(self, used: Ints, reasons: Reasons, covariates: int) -> Matrix:
+        """The variables that ``reasons`` keeps, and that pass the filters on their values."""
+        builder = MatrixBuilder(used, int(reasons.kept.sum()), self.opened.dense_kind, covariates)
+        for batch in self.opened.read(reasons.kept):
             builder.add(batch)
-        return builder.finish()
+        return builder.finish(lambda matrix: filters.filter_by_values(matrix, self.inputs, reasons))
 
 
 def _trait_column(study: Study, pheno: Sheet | None) -> tuple[Column, Ints]:
@@ -198,12 +199,12 @@ def load(inputs: Inputs, objects: Objects, family: Family, threads: int = 1) -> 
         reasons.drop("not numbers", opened.worded)
     reasons.drop("prior weight 0", weights == 0)
     _counts(reasons, "variables")
-    matrix = study.read(used, reasons.kept, len(terms))
-    matrix = matrix.keep(filters.filter_by_values(matrix, inputs, reasons))
+    matrix = study.read(used, reasons, len(terms))
+    _counts(reasons, "variables")
     products = matrix.multiply(np.vstack([basis, residual]), threads)
     explained = np.square(products[:, :-1]).sum(axis=1) >= (1 - EXPLAINED) * matrix.sum_of_squares
     reasons.drop_kept("explained by covariates", explained, reasons.kept)
-    matrix, products, kept = matrix.keep(~explained), products[~explained], reasons.kept
+    matrix, products, kept = matrix.select(~explained), products[~explained], reasons.kept
 
     design = Design(
         matrix=matrix,
@@ -224,7 +225,7 @@ def load(inputs: Inputs, objects: Objects, family: Family, threads: int = 1) -> 
         covariates=terms,
         has_offset=has_offset,
         storage=KIND_NAMES[matrix.kind],
-        memory_bytes=memory.needed(sum(b.nbytes for b in matrix.blocks), matrix.p, len(terms)),
+        memory_bytes=memory.needed(matrix.storage.nbytes, matrix.p, len(terms)),
         notes=notes,
     )
     status = pa.array(reasons.names).take(reasons.codes)

@@ -42,7 +42,7 @@ class RowCache:
     """
 
     def __init__(self, matrix: Matrix) -> None:
-        self._room = memory.row_cache_bytes(sum(block.nbytes for block in matrix.blocks))
+        self._room = memory.row_cache_bytes(matrix.storage.nbytes)
         self._rows: OrderedDict[tuple[int, int, Block], tuple[Floats, int]] = OrderedDict()
         self._blocks: set[Block] = set()
         self._lock = threading.Lock()

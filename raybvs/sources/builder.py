@@ -1,7 +1,8 @@
 """Fill a :class:`Matrix` from a stream of columns, packed for as long as they are hard calls."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +10,18 @@ from numpy.typing import NDArray
 
 from raybvs.errors import InputError
 from raybvs.machine import memory
-from raybvs.native.structs import Floats2D, Ints, address_of
+from raybvs.native.structs import Floats, Floats2D, Ints, Ints2D, address_of
 from raybvs.sources import packing
 from raybvs.sources.columns import PACKED
-from raybvs.sources.matrix import DTYPES, Matrix, block_shift, column_bytes, column_width
+from raybvs.sources.matrix import (
+    DTYPES,
+    Matrix,
+    block_shift,
+    column_bytes,
+    column_width,
+    padded_block,
+)
+from raybvs.sources.storage import Storage
 
 BATCH_VALUES = 1 << 21
 _CACHED_VALUES = 1 << 15  # Arithmetic on this many at a time stays in the CPU's cache.
@@ -59,7 +68,7 @@ class MatrixBuilder:
         self.runs = packing.plan_runs(individuals)
         self.mean, self.sum_of_squares = np.zeros(p), np.zeros(p)
         self.missing, self.lows = np.zeros(p, np.int64), np.zeros(p, np.int64)
-        self.checksums = np.zeros(p, np.int64)
+        self.checksums = np.zeros(p, np.uint32)
         self._begin(PACKED)
 
     def _begin(self, kind: int) -> None:
@@ -108,9 +117,7 @@ class MatrixBuilder:
             return
         for part, numbers, target in self._rows(len(packed)):
             target[:] = packed[part]
-            counts = np.empty((len(target), 3), np.int64)
-            packing.count_calls(target, counts)
-            two, none, missing = counts.T
+            two, none, missing = _count_calls(target)
             called = np.maximum(self.n - missing, 1)
             self.mean[numbers] = (called + two - none) / called
             self.sum_of_squares[numbers] = ((two + none) * called - (two - none) ** 2) / called
@@ -142,8 +149,40 @@ class MatrixBuilder:
             self.mean[numbers] = (origin + rise)[:, 0]
             self.sum_of_squares[numbers] = np.square(target, dtype=np.float64).sum(axis=1)
 
-    def finish(self) -> Matrix:
+    def finish(self, passing: Callable[[Matrix], NDArray[np.bool_]] | None = None) -> Matrix:
+        """The columns that ``passing`` chooses, by default all. The others' memory is reused."""
         if self.filled != self.p:
             raise InputError("The data changed while they were being read.")
         moments = (self.mean, self.sum_of_squares, self.missing, self.lows, self.checksums)
-        return Matrix(self.kind, self.n, self.shift, self.blocks, *moments)
+        stored = np.arange(self.p, dtype=np.int32)
+        matrix = Matrix(self.kind, self.n, Storage(self.blocks), stored, *moments)
+        if passing is None or (wanted := passing(matrix)).all():
+            return matrix
+        storage = Storage(self._close_gaps(np.flatnonzero(wanted)))
+        return replace(matrix.select(wanted), storage=storage, stored=stored[: wanted.sum()])
+
+    def _close_gaps(self, kept: Ints) -> list[NDArray[Any]]:
+        size, blocks = 1 << self.shift, []
+        for target, start in zip(self.blocks, range(0, len(kept), size), strict=False):
+            home, row = divmod(kept[start : start + size], size)
+            parts = [self.blocks[block][row[home == block]] for block in np.unique(home)]
+            blocks.append(np.concatenate(parts, out=target[: len(row)]))
+        return blocks
+
+
+def rebuild(
+    kind: int, n: int, parts: Iterable[NDArray[Any]], mean: Floats, squares: Floats, missing: Ints
+) -> Matrix:
+    """A matrix from its :meth:`Matrix.unpadded` columns and its moments."""
+    blocks, lows = [padded_block(part, kind, n) for part in parts], np.zeros(len(mean), np.int64)
+    if kind == PACKED:
+        lows = np.concatenate([_count_calls(block)[1] for block in blocks])
+    stored, unknown = np.arange(len(mean), dtype=np.int32), np.zeros(len(mean), np.uint32)
+    return Matrix(kind, n, Storage(blocks), stored, mean, squares, missing, lows, unknown)
+
+
+def _count_calls(block: NDArray[np.int64]) -> Ints2D:
+    """A row each for the counts of two copies, none and missing calls."""
+    counts = np.empty((len(block), 3), np.int64)
+    packing.count_calls(block, counts)
+    return counts.T

@@ -30,27 +30,21 @@ _BITS = np.unpackbits(np.arange(256, dtype=np.uint8), bitorder="little").astype(
 
 
 class Columns(Struct):
-    """A matrix held as blocks of ``2 ** shift`` columns, wherever those lie in memory."""
+    """A matrix whose columns lie wherever ``addresses`` says."""
 
     kind: int
     n: int
     width: int  # Elements in a stored column, padding included.
     stride: int  # The same in bytes.
-    shift: int
-    blocks: Ints
+    addresses: Ints
     has_missing: bool
     centre: Floats  # The mean of s, for packed columns.
     lows: Ints  # How often s = −1.
 
 
 @inline
-def _address(columns: Columns, j: int) -> int:
-    return columns.blocks[j >> columns.shift] + (j & ((1 << columns.shift) - 1)) * columns.stride
-
-
-@inline
 def _packed(columns: Columns, j: int) -> _Packed:
-    return _address(columns, j), columns.centre[j], columns.lows[j]
+    return columns.addresses[j], columns.centre[j], columns.lows[j]
 
 
 @inline
@@ -107,7 +101,7 @@ def inner(columns: Columns, i: int, j: int) -> float:
         if columns.has_missing:
             return _imputed_inner(first, second, columns.n, words, 0)
         return _complete_inner(first, second, columns.n, words, 0)
-    a, b, width = _address(columns, i), _address(columns, j), columns.width
+    a, b, width = columns.addresses[i], columns.addresses[j], columns.width
     if columns.kind == SINGLE:
         return simd.dot(singles_at(a, width), singles_at(b, width), width)
     return simd.dot(floats_at(a, width), floats_at(b, width), width)
@@ -123,10 +117,9 @@ def inner_row(columns: Columns, i: int, start: int, out: Floats) -> None:
     # Held in locals, since the compiler cannot know that writing ``out`` leaves them alone.
     first, n, words, stride = _packed(columns, i), columns.n, columns.width >> 1, columns.stride
     centre, lows, has_missing = columns.centre[start:], columns.lows[start:], columns.has_missing
-    ahead, address, last_in_block = max(_AHEAD, stride), 0, (1 << columns.shift) - 1
+    addresses, ahead = columns.addresses[start:], max(_AHEAD, stride)
     for at in range(len(out)):
-        follows = at > 0 and (start + at) & last_in_block > 0
-        address = address + stride if follows else _address(columns, start + at)
+        address = addresses[at]
         if has_missing:
             out[at] = _imputed_inner(first, (address, centre[at], lows[at]), n, words, ahead)
         else:
@@ -136,7 +129,7 @@ def inner_row(columns: Columns, i: int, start: int, out: Floats) -> None:
 @helper
 def expand(columns: Columns, j: int, scale: float, out: Floats) -> None:
     """Write ``scale`` times column ``j`` to ``out``, padded with zeros."""
-    n, width, address = columns.n, columns.width, _address(columns, j)
+    n, width, address = columns.n, columns.width, columns.addresses[j]
     if columns.kind == SINGLE:
         for i in range(0, n, LANES):
             simd.store(out, i, scale * load(singles_at(address, width), i))

@@ -1,8 +1,7 @@
-"""The design matrix: blocks of columns, packed or dense, with each column's moments."""
+"""Individuals' values of the variables: columns, packed or dense, with their moments."""
 
-import functools
 import hashlib
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,10 @@ from numpy.typing import NDArray
 from raybvs.machine.cpus import in_parallel
 from raybvs.native.arrays import pad
 from raybvs.native.simd import padded
-from raybvs.native.structs import Floats, Floats2D, Ints, address_of
+from raybvs.native.structs import Floats, Floats2D, Int32s, Ints, address_of
 from raybvs.sources import columns as kernels
 from raybvs.sources.columns import DOUBLE, PACKED, SINGLE, Columns
+from raybvs.sources.storage import Storage
 
 BLOCK_BYTES = 1 << 25
 _CALLS_PER_HASH = 1 << 22  # Part of the fingerprint's definition, and so of the stored format.
@@ -38,39 +38,50 @@ def block_shift(kind: int, n: int) -> int:
 
 @dataclass(frozen=True)
 class Matrix:
-    """``n`` individuals by ``p`` variables. Dense blocks are stored centred and imputed."""
+    """``n`` individuals by ``p`` variables. Dense columns are stored centred and imputed.
+
+    It is never changed, so any number of analyses can share it, or a selection from it.
+    """
 
     kind: int
     n: int
-    shift: int
-    blocks: list[NDArray[Any]] = field(repr=False)
+    storage: Storage  # Its blocks have a row for each stored column.
+    stored: Int32s  # Each column's number among those.
     mean: Floats
     sum_of_squares: Floats
     missing: Ints
     lows: Ints
-    checksums: Ints  # Of each dense column's values as they were read.
+    checksums: NDArray[np.uint32]  # Of each dense column's values as they were read.
 
     @property
     def p(self) -> int:
         return len(self.mean)
 
-    @functools.cached_property
+    @property
     def columns(self) -> Columns:
-        """The view that kernels take. It is valid while this matrix lives, in this process."""
+        """The view that kernels take. It is valid in this process, until the storage moves."""
+        moves, columns = vars(self).get("_columns", (-1, None))
+        if moves != self.storage.moves:
+            columns = self._locate_columns()
+            vars(self)["_columns"] = self.storage.moves, columns
+        return columns
+
+    def _locate_columns(self) -> Columns:
+        stride = column_bytes(self.kind, self.n)
+        addresses = [address_of(b) + stride * np.arange(len(b)) for b in self.storage.blocks]
         return Columns(
             kind=self.kind,
             n=self.n,
             width=column_width(self.kind, self.n),
-            stride=column_bytes(self.kind, self.n),
-            shift=self.shift,
-            blocks=np.array([address_of(block) for block in self.blocks], np.int64),
+            stride=stride,
+            addresses=np.concatenate(addresses)[self.stored],
             has_missing=bool(self.missing.any()),
             centre=self.mean - 1.0,
             lows=self.lows,
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "columns"}
+        return {name: value for name, value in vars(self).items() if name != "_columns"}
 
     def dense(self, chosen: Ints) -> Floats2D:
         """The chosen columns, centred and imputed, one to a row."""
@@ -95,22 +106,20 @@ class Matrix:
         in_parallel(part, range(0, self.p, 8192), threads)
         return out
 
-    def keep(self, wanted: NDArray[np.bool_]) -> "Matrix":
-        """Close the gaps left by unwanted columns, in place: this matrix is spent afterwards."""
+    def select(self, wanted: NDArray[np.bool_]) -> "Matrix":
+        """Some of the columns, in the same storage."""
         if wanted.all():
             return self
-        kept, size, blocks = np.flatnonzero(wanted), 1 << self.shift, []
-        for target, start in zip(self.blocks, range(0, len(kept), size), strict=False):
-            home, row = divmod(kept[start : start + size], size)
-            parts = [self.blocks[block][row[home == block]] for block in np.unique(home)]
-            blocks.append(np.concatenate(parts, out=target[: len(row)]))
-        moments = ("mean", "sum_of_squares", "missing", "lows", "checksums")
-        return replace(self, blocks=blocks, **{name: getattr(self, name)[kept] for name in moments})
+        by_column = ("stored", "mean", "sum_of_squares", "missing", "lows", "checksums")
+        return replace(self, **{name: getattr(self, name)[wanted] for name in by_column})
 
     def unpadded(self, chosen: slice) -> NDArray[Any]:
         """Some columns, one to a row: their two bit planes as bytes, or their centred values."""
-        home, row = divmod(np.arange(*chosen.indices(self.p)), 1 << self.shift)
-        parts = [self.blocks[block][row[home == block]] for block in np.unique(home)]
+        stored, parts, first = self.stored[chosen], [], 0
+        for block in self.storage.blocks:
+            start, stop = stored.searchsorted([first, first + len(block)])
+            parts.append(block[stored[start:stop] - first])
+            first += len(block)
         return _without_padding(np.concatenate(parts), self.kind, self.n)
 
     def digest(self, threads: int = 1) -> bytes:

@@ -8,10 +8,8 @@ import numpy as np
 from raybvs.errors import InputError
 from raybvs.readers.dataset import Dataset, Design
 from raybvs.readers.load import project
-from raybvs.sources import packing
-from raybvs.sources.builder import batches
-from raybvs.sources.columns import PACKED
-from raybvs.sources.matrix import ENCODINGS, Matrix, padded_block
+from raybvs.sources.builder import batches, rebuild
+from raybvs.sources.matrix import ENCODINGS
 from raybvs.store import codec, tables
 from raybvs.store.folder import Folder
 from raybvs.store.manifest import Manifest
@@ -62,20 +60,13 @@ def stored_dataset(folder: Folder, record: Manifest, threads: int) -> Dataset:
         stored = codec.decode(folder.read(_DESIGN) or b"", "design", StoredDesign)
         kind = next(kind for kind, name in ENCODINGS.items() if name == stored.encoding)
         keys = [f"data/block-{index}" for index in range(stored.blocks)]
-        blocks = [
-            padded_block(codec.decode_array(folder.read(key) or b""), kind, record.n)
-            for key in keys
-        ]
+        parts = (codec.decode_array(folder.read(key) or b"") for key in keys)
+        matrix = rebuild(kind, record.n, parts, stored.mean, stored.sum_of_squares, stored.missing)
     except codec.DamagedError:
         raise InputError(
             f"The data stored in {folder.location} are missing or damaged. Call fit again with "
             "the same data and this folder as out."
         ) from None
-    block, counts = np.concatenate(blocks), np.zeros((record.p, 3), np.int64)
-    if kind == PACKED:
-        packing.count_calls(block, counts)
-    moments = stored.mean, stored.sum_of_squares, stored.missing, counts[:, 1].copy()
-    matrix = Matrix(kind, record.n, 40, [block], *moments, np.zeros(record.p, np.int64))
     basis, residual = project(stored.covariates, stored.trait)
     products = matrix.multiply(np.vstack([basis, residual]), threads)
     design = Design(

@@ -37,29 +37,23 @@ class Shipment(NamedTuple):
     version: str
 
 
-def _with_blocks(job: Job, blocks: list[Any]) -> Job:
-    design = job.problem.design
-    design = replace(design, matrix=replace(design.matrix, blocks=blocks))
-    return replace(job, problem=replace(job.problem, design=design))
-
-
 def ship(job: Job) -> Shipment:
     """Move the matrix into the object store. The caller's blocks become views of it."""
-    matrix, refs = job.problem.matrix, []
-    for index, block in enumerate(matrix.blocks):
+    storage, refs = job.problem.matrix.storage, []
+
+    def put(block: np.ndarray) -> np.ndarray:
         refs.append(ray.put(block))
-        matrix.blocks[index] = ray.get(refs[-1])
-    vars(matrix).pop("columns", None)
-    bare = ray.put(replace(_with_blocks(job, []), folder=None))  # type: ignore[arg-type]
+        return ray.get(refs[-1])
+
+    storage.move(put)
+    with storage.detached():
+        bare = ray.put(replace(job, folder=None))  # type: ignore[arg-type]
     return Shipment(bare, refs, job.folder.location, __version__)
 
 
 def reclaim(job: Job) -> None:
     """Copy the matrix back before the object store goes away."""
-    matrix = job.problem.matrix
-    for index, block in enumerate(matrix.blocks):
-        matrix.blocks[index] = np.array(block)
-    vars(matrix).pop("columns", None)
+    job.problem.matrix.storage.move(np.array)
 
 
 def _unpack(shipment: Shipment) -> Job:
@@ -73,7 +67,9 @@ def _unpack(shipment: Shipment) -> Job:
             f"A worker on the node {node} cannot see the run folder {shipment.location}. Put the "
             "folder (--out) on a file system that all nodes share, or in s3://."
         )
-    return replace(_with_blocks(ray.get(shipment.job), ray.get(shipment.blocks)), folder=folder)
+    job = ray.get(shipment.job)
+    job.problem.matrix.storage.blocks = ray.get(shipment.blocks)
+    return replace(job, folder=folder)
 
 
 class Published(NamedTuple):
