@@ -56,5 +56,5 @@ def complete_draw(scorer: Scorer, model: Model, draw: Draw, signal: float, rng: 
     for slot in range(model.size):
         for c in range(1, len(draw.fixed)):
             draw.fixed[c] -= regression.loadings[model.active[slot], c - 1] * draw.effect[slot]
-    signal = max(signal, 0.0) / (scorer.gram.columns.n - len(draw.fixed))
+    signal = max(signal, 0.0) / scorer.prior.freedom
     draw.explained = signal / (signal + draw.variance)

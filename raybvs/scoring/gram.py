@@ -8,7 +8,7 @@ from raybvs.native.simd import LANES, load
 from raybvs.native.structs import Floats, Floats2D, Struct
 from raybvs.scoring import costs
 from raybvs.sources.columns import Columns, expand, inner, inner_row
-from raybvs.sources.matrix import Matrix
+from raybvs.sources.source import FROM_COLUMNS, FROM_WEIGHTED_COLUMNS, Source
 
 
 class Regression(Struct):
@@ -31,7 +31,9 @@ class Regression(Struct):
 class Gram(Struct):
     """The Gram matrix, computed entry by entry. Each thread needs its own."""
 
+    kind: int  # These three are the source's `Products`.
     columns: Columns
+    table: Floats2D
     regression: Regression
     cost: float  # Of one entry.
     left: Floats
@@ -39,16 +41,24 @@ class Gram(Struct):
     left_variable: int = -1
 
 
-def entry_cost(matrix: Matrix, regression: Regression) -> float:
-    columns = matrix.columns
+def entry_cost(source: Source, regression: Regression) -> float:
+    columns = source.products().columns
     product = costs.column_product(columns.stride, columns.has_missing)
     return costs.gram_entry(product, regression.loadings.shape[1], len(regression.weights))
 
 
-def new_gram(matrix: Matrix, regression: Regression) -> Gram:
+def new_gram(source: Source, regression: Regression) -> Gram:
     left, right = np.empty((2, len(regression.weights)))
-    cost = entry_cost(matrix, regression)
-    return Gram(columns=matrix.columns, regression=regression, cost=cost, left=left, right=right)
+    kind, columns, table = source.products()
+    return Gram(
+        kind=FROM_WEIGHTED_COLUMNS if len(regression.weights) else kind,
+        columns=columns,
+        table=table,
+        regression=regression,
+        cost=entry_cost(source, regression),
+        left=left,
+        right=right,
+    )
 
 
 @helper
@@ -75,8 +85,12 @@ def _projected(value: float, loadings: Floats2D, i: int, j: int) -> float:
 def entry(gram: Gram, i: int, j: int) -> float:
     """G[i, j]. The same bits come out of every row, cache and order of arguments."""
     regression, scale = gram.regression, gram.regression.scale
-    weighted = len(regression.weights) > 0
-    product = _weighted_inner(gram, i, j) if weighted else inner(gram.columns, i, j)
+    if gram.kind == FROM_COLUMNS:
+        product = inner(gram.columns, i, j)
+    elif gram.kind == FROM_WEIGHTED_COLUMNS:
+        product = _weighted_inner(gram, i, j)
+    else:
+        product = gram.table[i, j]
     return _projected(product * (scale[i] * scale[j]), regression.loadings, i, j)
 
 
@@ -84,11 +98,14 @@ def entry(gram: Gram, i: int, j: int) -> float:
 def fill_row(gram: Gram, i: int, start: int, out: Floats) -> None:
     """``out`` = G[i, start : start + len(out)]."""
     scale, loadings = gram.regression.scale, gram.regression.loadings
-    if len(gram.regression.weights):
+    if gram.kind == FROM_COLUMNS:
+        inner_row(gram.columns, i, start, out)
+    elif gram.kind == FROM_WEIGHTED_COLUMNS:
         for at in range(len(out)):
             out[at] = _weighted_inner(gram, i, start + at)
     else:
-        inner_row(gram.columns, i, start, out)
+        for at in range(len(out)):
+            out[at] = gram.table[i, start + at]
     own, others = scale[i], scale[start:]
     for at in range(len(out)):  # Apart from the projection, so that it is vectorised.
         out[at] *= own * others[at]

@@ -31,6 +31,7 @@ class Prior(Struct):
     zellner: bool
     g: float
     g_varies: bool
+    freedom: int
     exponent: float
     total: float
 
@@ -89,6 +90,7 @@ def build_prior(
         zellner=settings.slab == "zellner",
         g=resolved.g,
         g_varies=settings.g == "auto",
+        freedom=freedom,
         exponent=(freedom + shape) / 2 if settings.family == "gaussian" else 0.0,
         total=freedom + shape * scale / unit**2,
     )

@@ -21,7 +21,7 @@ from raybvs.scoring.rao_blackwell import add_entry_chances, add_small_conditiona
 from raybvs.scoring.scorer import ModelState, new_scorer, set_state
 from raybvs.scoring.sweep import SweepOutput, new_scores, new_sweep_output, score_domain
 from raybvs.scoring.working import no_working_set
-from raybvs.sources.matrix import Matrix
+from raybvs.sources.source import Source
 
 
 class Block(NamedTuple):
@@ -41,8 +41,8 @@ class RowCache:
     The rows of one model are kept whatever the budget, since its sweeper holds them anyway.
     """
 
-    def __init__(self, matrix: Matrix) -> None:
-        self._room = memory.row_cache_bytes(matrix.storage.nbytes)
+    def __init__(self, source: Source) -> None:
+        self._room = memory.row_cache_bytes(source.storage.nbytes)
         self._rows: OrderedDict[tuple[int, int, Block], tuple[Floats, int]] = OrderedDict()
         self._blocks: set[Block] = set()
         self._lock = threading.Lock()
@@ -72,7 +72,7 @@ class BlockSweeper:
 
     def __init__(
         self,
-        matrix: Matrix,
+        source: Source,
         regression: Regression,
         prior: Prior,
         cache: RowCache,
@@ -80,7 +80,7 @@ class BlockSweeper:
         reference: Floats | None = None,
         output: SweepOutput | None = None,
     ) -> None:
-        self._gram, self._version = new_gram(matrix, regression), regression.version
+        self._gram, self._version = new_gram(source, regression), regression.version
         self._cache, self._block = cache, block
         self._scorer = new_scorer(self._gram, prior, no_working_set(), reference)
         self._model = new_model(prior.cap)

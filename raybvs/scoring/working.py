@@ -7,7 +7,7 @@ from raybvs.native.jit import kernel
 from raybvs.native.simd import LANES, padded
 from raybvs.native.structs import Floats, Floats2D, Int32s, Ints, Struct
 from raybvs.scoring.gram import Gram, Regression, entry, new_gram
-from raybvs.sources.matrix import Matrix
+from raybvs.sources.source import Source
 
 
 class WorkingSet(Struct):
@@ -52,7 +52,7 @@ def _fill_gram(
 
 
 def build_working_set(
-    matrix: Matrix,
+    source: Source,
     regression: Regression,
     members: Ints,
     bounds: Ints | None = None,
@@ -66,11 +66,11 @@ def build_working_set(
     out = np.zeros((count, padded_width(count)))
 
     def part(first: int) -> None:
-        source = earlier.gram if earlier else out
-        _fill_gram(new_gram(matrix, regression), members, known, source, first, threads, out)
+        known_gram = earlier.gram if earlier else out
+        _fill_gram(new_gram(source, regression), members, known, known_gram, first, threads, out)
 
     in_parallel(part, range(threads), threads)
-    position = np.full(matrix.p, -1, np.int32)
+    position = np.full(source.p, -1, np.int32)
     position[members] = np.arange(count)
     cluster = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
     return WorkingSet(members=members, bounds=bounds, cluster=cluster, position=position, gram=out)

@@ -13,6 +13,7 @@ from raybvs.native.simd import padded
 from raybvs.native.structs import Floats, Floats2D, Int32s, Ints, address_of
 from raybvs.sources import columns as kernels
 from raybvs.sources.columns import DOUBLE, PACKED, SINGLE, Columns
+from raybvs.sources.source import FROM_COLUMNS, Products
 from raybvs.sources.storage import Storage
 
 BLOCK_BYTES = 1 << 25
@@ -82,6 +83,9 @@ class Matrix:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_columns"}
+
+    def products(self) -> Products:
+        return Products(FROM_COLUMNS, self.columns)
 
     def dense(self, chosen: Ints) -> Floats2D:
         """The chosen columns, centred and imputed, one to a row."""
