@@ -18,7 +18,8 @@ import pyarrow.csv
 
 import raybvs
 from raybvs.readers.dataset import Dataset
-from raybvs.readers.load import Objects, load
+from raybvs.readers.load import load
+from raybvs.readers.study import Objects
 from raybvs.settings import Inputs, parse
 from raybvs.simulate import write_simulation
 from raybvs.simulate.plan import Simulation

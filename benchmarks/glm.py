@@ -62,7 +62,7 @@ def mixing(options: Any) -> Iterator[tuple[Any, ...]]:
 def real(options: Any) -> Iterator[tuple[Any, ...]]:
     """The same 0/1 trait under both families, through the command, to the default precision."""
     human = case("human", options.answers)
-    trait = human.dataset().design.trait
+    trait = human.dataset().design.trait.values
     np.savetxt(WORK / "cases.pheno", trait > np.median(trait), "%d")
     problems = [
         Case("mouse, fourth trait", gemma("mouse_hs1940"), {"trait": 4}, SPARSE),

@@ -90,7 +90,7 @@ def parni(options: Any) -> Iterator[tuple[Any, ...]]:
 def variance(options: Any) -> Iterator[tuple[Any, ...]]:
     """The summed variance of the PIPs over seeds, for n = 100 and p = 200."""
     problem = _linear(100, 200, 0, 1.2, 1, SPARSE | {"g": 1})
-    X, y = np.load(problem.data), problem.dataset().design.trait
+    X, y = np.load(problem.data), problem.dataset().design.trait.values
 
     def spread(name: str, iterations: int, **chosen: Any) -> float:
         run = {"chains": 1, "warmup": iterations // 10, "iterations": iterations, **problem.model}

@@ -63,7 +63,7 @@ def standardised(problem: Case) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     design = problem.dataset().design
     X = np.ascontiguousarray(design.matrix.dense(np.arange(design.matrix.p)))
     X /= np.sqrt(design.matrix.sum_of_squares / (design.matrix.n - 1))[:, None]
-    return X, design.residual, design.kept
+    return X, design.trait.residual, design.kept
 
 
 def _peers(options: Any) -> Iterator[tuple[str, list[Any], float, int]]:

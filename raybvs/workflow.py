@@ -28,7 +28,8 @@ from raybvs.machine import memory
 from raybvs.machine.cpus import local_workers
 from raybvs.native.structs import Ints
 from raybvs.readers.dataset import Dataset
-from raybvs.readers.load import Objects, load
+from raybvs.readers.load import load
+from raybvs.readers.study import Objects
 from raybvs.results import files
 from raybvs.results.result import Result
 from raybvs.samplers import build_sampler, resolve_auto

@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from raybvs.likelihoods.problem import build_problem
-from raybvs.readers.load import Objects, load
+from raybvs.readers.load import load
+from raybvs.readers.study import Objects
 from raybvs.settings import Inputs, Settings, parse
 
 ROOT = Path(__file__).parents[1]

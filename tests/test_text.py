@@ -83,7 +83,7 @@ def test_a_file_reads_the_same_however_it_was_saved(way, save, bed):
     path = save(SAVED_AS[way](CLEAN))
     design = read(bed, pheno=path, trait="height", covar=path, covariates="age").design
     np.testing.assert_array_equal(design.trait, TRAIT)
-    np.testing.assert_array_equal(design.covariates, [AGE])
+    np.testing.assert_array_equal(design.trait.covariates, [AGE])
     if way != "tabs and spaces":  # In a table, "f0 i0" is one field.
         table = read(path, trait="height")
         np.testing.assert_array_equal(table.design.trait, TRAIT)

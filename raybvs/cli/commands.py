@@ -11,6 +11,7 @@ from raybvs._version import __version__
 from raybvs.cli import REPORTED, flags, report_failure
 from raybvs.cli.flags import Text, data, filters, model, running, sampling
 from raybvs.errors import InputError
+from raybvs.readers.study import Objects
 from raybvs.simulate.plan import Simulation
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -115,7 +116,6 @@ def run(
     from raybvs import workflow
     from raybvs.cli import show
     from raybvs.console import Console
-    from raybvs.readers.load import Objects
     from raybvs.store.folder import open_folder
 
     folder = open_folder(out) if out and not dry_run else None
@@ -209,7 +209,6 @@ def predict(
     """Predict the trait of new individuals, averaging over models."""
     given = {name: value for name, value in locals().items() if name not in ("directory", "out")}
     from raybvs.console import Console
-    from raybvs.readers.load import Objects
     from raybvs.results.tsv import to_tsv
     from raybvs.settings import Inputs, parse
 

@@ -57,10 +57,10 @@ class _Path:
 def _working(problem: Problem, eta: Floats, rows: Ints) -> tuple[Floats, Floats]:
     design = problem.design
     if problem.gaussian:
-        return design.residual[rows] / problem.unit - eta, np.ones(len(rows))
-    mean, weights = mean_and_variance(problem, eta + design.offset[rows])
-    y = design.trait[rows]
-    surplus = _LARGE_COUNT * (np.log(y + 0.5) - eta - design.offset[rows])
+        return design.trait.residual[rows] / problem.unit - eta, np.ones(len(rows))
+    mean, weights = mean_and_variance(problem, eta + design.trait.offset[rows])
+    y = design.trait.values[rows]
+    surplus = _LARGE_COUNT * (np.log(y + 0.5) - eta - design.trait.offset[rows])
     large = np.maximum(y, mean) > _LARGE_COUNT
     return np.where(large, surplus, y - mean), np.where(large, _LARGE_COUNT, weights + 1e-4)
 
@@ -69,8 +69,8 @@ def _loss(problem: Problem, eta: Floats, rows: Ints) -> float:
     residual, weights = _working(problem, eta, rows)
     if problem.settings.family != "binomial":
         return float((residual**2 / np.maximum(weights, 1.0)).sum())
-    eta = eta + problem.design.offset[rows]
-    return float((np.logaddexp(0, eta) - problem.design.trait[rows] * eta).sum())
+    eta = eta + problem.design.trait.offset[rows]
+    return float((np.logaddexp(0, eta) - problem.design.trait.values[rows] * eta).sum())
 
 
 def _refit(problem: Problem, estimate: Floats) -> None:
@@ -125,7 +125,7 @@ def penalised_fit(problem: Problem, l1_share: float, threads: int) -> Floats:
     estimate[fixed + chosen] = (
         whole.coefficients[fixed - 1 :] / spread / problem.regression.scale[chosen]
     )
-    if l1_share > 0 and not problem.gaussian and problem.design.trait.max() > _LARGE_COUNT:
+    if l1_share > 0 and not problem.gaussian and problem.design.trait.values.max() > _LARGE_COUNT:
         _refit(problem, estimate)
     return estimate
 
@@ -143,7 +143,7 @@ def noise_variance(problem: Problem, estimate: Floats) -> float:
 
     Only coefficients above the universal threshold are refitted, since the rest fit noise.
     """
-    y, fixed, variance = problem.design.residual / problem.unit, problem.fixed, 1.0
+    y, fixed, variance = problem.design.trait.residual / problem.unit, problem.fixed, 1.0
     columns = problem.matrix.dense(support(problem, estimate))
     columns -= columns @ fixed.T @ fixed
     while len(columns):

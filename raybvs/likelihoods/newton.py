@@ -52,7 +52,7 @@ class Glm(Struct):
 
 def new_glm(problem: Problem) -> Glm:
     design, fixed = problem.design, len(problem.fixed)
-    most, y = fixed + problem.prior.cap + 1, pad(design.trait)
+    most, y = fixed + problem.prior.cap + 1, pad(design.trait.values)
     rows = np.empty((most, len(y)))
     rows[:fixed] = pad(problem.fixed)
     eta, residual, weights, scratch = np.zeros((4, len(y)))
@@ -64,12 +64,12 @@ def new_glm(problem: Problem) -> Glm:
         poisson=poisson,
         y=y,
         log_y=np.log(np.maximum(y, 1.0)),
-        offset=pad(design.offset),
+        offset=pad(design.trait.offset),
         present=pad(np.ones(problem.n)),
         fixed=fixed,
         fixed_precision=1 / FIXED_VARIANCE,
         precision=1 / problem.prior.g,
-        noise=math.log1p(1 / design.trait.mean()) if poisson else math.pi**2 / 3,
+        noise=math.log1p(1 / design.trait.values.mean()) if poisson else math.pi**2 / 3,
         dimension=fixed,
         rows=rows,
         held=np.full(most - fixed, -1),

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from raybvs.likelihoods.design import Design
 from raybvs.native.arrays import pad
 from raybvs.native.structs import Floats, Floats2D, Ints
-from raybvs.readers.dataset import Design
 from raybvs.scoring.gram import Regression
 from raybvs.scoring.prior import Prior, ResolvedPrior, build_prior, resolve_prior
 from raybvs.settings import Settings
@@ -56,7 +56,7 @@ class Problem:
         ``centring`` is each draw's Σ mean(x) · β, in users' units.
         """
         effects = coefficients @ self.fixed_to_user.T * self.unit
-        effects[:, 0] -= effects[:, 1:] @ self.design.covariates.mean(axis=1) + centring
+        effects[:, 0] -= effects[:, 1:] @ self.design.trait.covariates.mean(axis=1) + centring
         return effects
 
 
@@ -64,25 +64,28 @@ def build_problem(
     design: Design, settings: Settings, stored: ResolvedPrior | None = None
 ) -> Problem:
     matrix, gaussian = design.matrix, settings.family == "gaussian"
-    n, freedom = matrix.n, matrix.n - 1 - len(design.basis)
-    unit = float(np.sqrt(design.residual @ design.residual / freedom)) if gaussian else 1.0
+    n, freedom = matrix.n, matrix.n - 1 - len(design.trait.basis)
+    unit = (
+        float(np.sqrt(design.trait.residual @ design.trait.residual / freedom)) if gaussian else 1.0
+    )
     scale = np.sqrt((n - 1) / matrix.sum_of_squares) if settings.standardize else np.ones(matrix.p)
-    centred = design.covariates - design.covariates.mean(axis=1, keepdims=True)
+    centred = design.trait.covariates - design.trait.covariates.mean(axis=1, keepdims=True)
     if gaussian:
-        fixed = np.vstack([np.full(n, n**-0.5), design.basis])
+        fixed = np.vstack([np.full(n, n**-0.5), design.trait.basis])
     else:
         fixed = np.vstack([np.ones(n), centred / centred.std(axis=1, ddof=1, keepdims=True)])
     plain = np.vstack([np.ones(n), centred])
     lengths = np.linalg.norm(plain, axis=1, keepdims=True)
     fixed_to_user = np.linalg.solve(fixed @ (plain / lengths).T, fixed @ fixed.T) / lengths
-    loadings, level = design.loadings * scale[:, None], design.trait.mean()
+    loadings, level = design.loadings * scale[:, None], design.trait.values.mean()
     regression = Regression(
         version=0,
         scale=scale,
         loadings=loadings,
         norm=pad(matrix.sum_of_squares * scale**2 - np.square(loadings).sum(axis=1)),
         cross=pad(design.cross * scale / unit),
-        basis_cross=np.r_[level * n**0.5, design.basis @ (design.trait - level)] / unit,
+        basis_cross=np.r_[level * n**0.5, design.trait.basis @ (design.trait.values - level)]
+        / unit,
         basis_to_fixed=np.eye(len(fixed)),
         weights=np.zeros(0),
     )

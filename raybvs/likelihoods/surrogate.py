@@ -41,7 +41,7 @@ def _curvature(problem: Problem, eta: Floats) -> tuple[Floats, Floats]:
 
     With the variance alone, fitting one outlier would look worth an almost unlimited gain.
     """
-    y, (mean, variance) = problem.design.trait, mean_and_variance(problem, eta)
+    y, (mean, variance) = problem.design.trait.values, mean_and_variance(problem, eta)
     if problem.settings.family == "poisson":
         most = y * (np.log(np.maximum(y, 1.0)) - eta) - (y - mean)
     else:
@@ -53,7 +53,7 @@ def linearise(problem: Problem, eta: Floats, threads: int) -> Regression:
     """Expand the likelihood about the linear predictor ``eta``, and integrate out ``fixed``."""
     fixed, scale = problem.fixed, problem.regression.scale
     residual, weights = _curvature(problem, eta)
-    response = weights * (eta - problem.design.offset) + residual
+    response = weights * (eta - problem.design.trait.offset) + residual
     precision = (fixed * weights) @ fixed.T + np.eye(len(fixed)) / FIXED_VARIANCE
     whiten = np.linalg.inv(np.linalg.cholesky(precision))
     products = problem.matrix.multiply(np.vstack([whiten @ fixed * weights, response]), threads)
@@ -83,9 +83,9 @@ def null_coefficients(problem: Problem) -> Floats:
     """A start for the fixed coefficients from which Newton's method cannot overflow."""
     theta, design = np.zeros(len(problem.fixed)), problem.design
     if problem.settings.family == "poisson":
-        theta[0] = math.log(design.trait.sum()) - np.logaddexp.reduce(design.offset)
+        theta[0] = math.log(design.trait.values.sum()) - np.logaddexp.reduce(design.trait.offset)
     else:
-        theta[0] = -math.log(1 / design.trait.mean() - 1) - design.offset.mean()
+        theta[0] = -math.log(1 / design.trait.values.mean() - 1) - design.trait.offset.mean()
     return theta
 
 
@@ -106,7 +106,7 @@ def forward_fit(problem: Problem, threads: int, steps: int = _MOST_STEPS) -> Flo
     value, theta = _laplace(problem, glm, active, null_coefficients(problem))
     eta = glm.eta[: problem.n].copy()
     for _ in range(min(steps, problem.prior.cap)):
-        residual = problem.design.trait - mean_and_variance(problem, eta)[0]
+        residual = problem.design.trait.values - mean_and_variance(problem, eta)[0]
         score = matrix.multiply(residual[None], threads)[:, 0] ** 2 / matrix.sum_of_squares
         score[active] = -1.0
         best = np.argpartition(-score, min(_CANDIDATES, problem.p - 1))[:_CANDIDATES]

@@ -22,7 +22,8 @@ from raybvs.likelihoods.problem import build_problem
 from raybvs.moves.swaps import new_swaps
 from raybvs.native.jit import random_kernel
 from raybvs.native.structs import Floats, Ints
-from raybvs.readers.load import Objects, load
+from raybvs.readers.load import load
+from raybvs.readers.study import Objects
 from raybvs.samplers import build_sampler
 from raybvs.samplers.pseudo_prior import PseudoPriorMove, aim, leap
 from raybvs.scoring.factor import Model, new_model

@@ -6,11 +6,9 @@ import msgspec
 import numpy as np
 
 from raybvs.errors import InputError
+from raybvs.likelihoods.design import EXPLAINED
 from raybvs.native.structs import Floats, Floats2D, Ints
 from raybvs.readers.sheet import Column
-
-# The share of a column's variance below which what is left of it is taken for rounding.
-EXPLAINED = 1e-10
 
 
 class Term(msgspec.Struct, frozen=True):

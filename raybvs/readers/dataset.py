@@ -8,16 +8,26 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from raybvs.errors import InputError
+from raybvs.likelihoods.design import Design
 from raybvs.machine import memory
-from raybvs.native.structs import Floats, Floats2D, Ints
+from raybvs.native.structs import Floats
 from raybvs.readers.covariates import Term
-from raybvs.sources.matrix import Matrix
+from raybvs.readers.filters import Reasons
 
 
 class Counts(msgspec.Struct):
     found: int
     used: int
     dropped: dict[str, int]
+
+    @classmethod
+    def of(cls, reasons: Reasons, what: str) -> "Counts":
+        if not reasons.kept.any():
+            raise InputError(
+                f"No {what} are left to analyse: {reasons.describe() or 'none found'}."
+            )
+        return cls(len(reasons.codes), int(reasons.kept.sum()), reasons.counts())
 
     def describe(self) -> str:
         dropped = ", ".join(f"{count:,} {reason}" for reason, count in self.dropped.items())
@@ -50,27 +60,6 @@ class Account(msgspec.Struct):
 
 
 @dataclass(frozen=True)
-class Design:
-    """The numbers that sampling needs.
-
-    ``covariates`` has a row per column of Z, without the intercept. ``basis`` is orthonormal and
-    spans them once centred; ``residual`` is the trait with Z projected out. ``loadings`` and
-    ``cross`` are X′basis and X′residual.
-    """
-
-    matrix: Matrix
-    trait: Floats
-    offset: Floats
-    covariates: Floats2D
-    basis: Floats2D
-    residual: Floats
-    loadings: Floats2D
-    cross: Floats
-    prior_weights: Floats
-    kept: Ints  # Each column's number in the input.
-
-
-@dataclass(frozen=True)
 class Dataset:
     """A design with its names. ``variables`` has a row per input variable."""
 
@@ -97,7 +86,7 @@ def take_fingerprint(
         "variables": pc.binary_join(listed, "\n")[0].as_buffer().to_pybytes()
         + numbers(design.kept),
         "trait": numbers(trait),
-        "covariates": numbers(design.covariates, design.offset),
+        "covariates": numbers(design.trait.covariates, design.trait.offset),
         "genotypes": design.matrix.digest(threads),
         "prior weights": numbers(design.prior_weights),
     }

@@ -7,9 +7,9 @@ in the model together.
 import msgspec
 import numpy as np
 
+from raybvs.likelihoods.design import Design
 from raybvs.native.arrays import largest
 from raybvs.native.structs import Floats, Ints
-from raybvs.readers.dataset import Design
 from raybvs.results.sample import Sample
 from raybvs.settings import Reporting
 

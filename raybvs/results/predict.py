@@ -12,8 +12,8 @@ from raybvs.engine.diagnostics import resample
 from raybvs.errors import InputError
 from raybvs.native.structs import Floats, Floats2D, Ints
 from raybvs.readers.covariates import Term, align, read_covariate
-from raybvs.readers.load import Objects, Study
 from raybvs.readers.sheet import Individuals, Sheet
+from raybvs.readers.study import Objects, Study
 from raybvs.results.posterior import PosteriorSummary
 from raybvs.results.sample import Sample
 from raybvs.settings import Inputs

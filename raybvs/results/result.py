@@ -13,7 +13,7 @@ from raybvs.engine.diagnostics import resample
 from raybvs.errors import require
 from raybvs.native.arrays import largest
 from raybvs.native.structs import Floats
-from raybvs.readers.load import Objects
+from raybvs.readers.study import Objects
 from raybvs.results import verdict
 from raybvs.results.posterior import Estimate, PosteriorSummary
 from raybvs.results.predict import Prediction, predict

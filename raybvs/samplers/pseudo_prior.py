@@ -150,7 +150,7 @@ class PseudoPrior(CoordinateSampler, frozen=True):
 
     def move(self, context: Context) -> Move:
         problem, fields = context.problem, coordinate_fields(context, self.J, self.u)
-        mean = problem.design.trait.mean()
+        mean = problem.design.trait.values.mean()
         information = problem.n * mean * (1 if fields["glm"].poisson else 1 - mean)
         step = context.tuning.scales["step"]
         centre, noise = np.zeros((2, len(fields["theta"])))

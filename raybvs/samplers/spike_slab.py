@@ -187,11 +187,14 @@ class SpikeSlabGibbs(CoordinateSampler, frozen=True):
     def move(self, context: Context) -> Move:
         problem, fields = context.problem, coordinate_fields(context, context.problem.p)
         glm, variance = fields["glm"], float(context.tuning.shared.get("variance", [1.0])[0])
-        kappa, information = pad(problem.design.trait - 0.5), problem.n / 4
+        kappa, information = pad(problem.design.trait.values - 0.5), problem.n / 4
         if problem.gaussian:
             glm.noise, glm.fixed_precision, glm.precision = variance, 0.0, glm.precision / variance
             glm.weights[:] = glm.present / variance
-            kappa, information = pad(problem.design.residual / problem.unit / variance), problem.n
+            kappa, information = (
+                pad(problem.design.trait.residual / problem.unit / variance),
+                problem.n,
+            )
         columns, weighted = np.zeros((2, self.block, len(kappa)))
         return SpikeSlabMove(
             **fields,

@@ -6,8 +6,8 @@ import msgspec
 import numpy as np
 
 from raybvs.errors import InputError
-from raybvs.readers.dataset import Dataset, Design
-from raybvs.readers.load import project
+from raybvs.likelihoods.design import Design, new_design, new_trait
+from raybvs.readers.dataset import Dataset
 from raybvs.sources.builder import batches, rebuild
 from raybvs.sources.matrix import ENCODINGS
 from raybvs.store import codec, tables
@@ -46,9 +46,9 @@ def store_design(folder: Folder, design: Design) -> None:
         mean=matrix.mean,
         sum_of_squares=matrix.sum_of_squares,
         missing=matrix.missing,
-        trait=design.trait,
-        offset=design.offset,
-        covariates=design.covariates,
+        trait=design.trait.values,
+        offset=design.trait.offset,
+        covariates=design.trait.covariates,
         prior_weights=design.prior_weights,
         kept=design.kept,
     )
@@ -67,19 +67,7 @@ def stored_dataset(folder: Folder, record: Manifest, threads: int) -> Dataset:
             f"The data stored in {folder.location} are missing or damaged. Call fit again with "
             "the same data and this folder as out."
         ) from None
-    basis, residual = project(stored.covariates, stored.trait)
-    products = matrix.multiply(np.vstack([basis, residual]), threads)
-    design = Design(
-        matrix=matrix,
-        trait=stored.trait,
-        offset=stored.offset,
-        covariates=stored.covariates,
-        basis=basis,
-        residual=residual,
-        loadings=np.ascontiguousarray(products[:, :-1]),
-        cross=np.ascontiguousarray(products[:, -1]),
-        prior_weights=stored.prior_weights,
-        kept=stored.kept,
-    )
+    trait = new_trait(stored.trait, stored.offset, stored.covariates)
+    design = new_design(matrix, trait, stored.prior_weights, stored.kept, threads)
     variables = tables.read_parquet(folder, tables.VARIABLES).drop_columns("mean")
     return Dataset(design, variables, record.account, record.fingerprint)

@@ -141,9 +141,9 @@ def _fingerprint_like(manifest: Manifest, dataset: Dataset) -> dict[str, str]:
     return format1.fingerprint(
         names=dataset.variables["variable"].to_pylist(),
         kept=design.kept,
-        trait=design.trait,
-        covariates=design.covariates,
-        offset=design.offset,
+        trait=design.trait.values,
+        covariates=design.trait.covariates,
+        offset=design.trait.offset,
         prior_weights=design.prior_weights,
         mean=design.matrix.mean,
         columns=design.matrix.unpadded,
