@@ -30,8 +30,11 @@ def best_time(action: Callable[[], Any], repeats: int = 9) -> float:
 
 def _row_speed(problem: Problem, columns: int | None = None) -> float:
     """GB of the design matrix a second, over its first ``columns``."""
-    gram, out = new_gram(problem.matrix, problem.regression), np.empty(columns or problem.p)
-    size = problem.matrix.columns.stride * len(out)
+    gram, out = (
+        new_gram(problem.likelihood.matrix, problem.likelihood.least_squares),
+        np.empty(columns or problem.p),
+    )
+    size = problem.likelihood.matrix.columns.stride * len(out)
     return size / best_time(lambda: fill_row(gram, 5, 0, out), 200 if columns else 9) / 1e9
 
 
@@ -55,9 +58,9 @@ def kernels(options: Any) -> Iterator[tuple[Any, ...]]:
             (stream, stream),
         )
         if label.startswith("Dense"):
-            X = np.ascontiguousarray(problem.matrix.dense(np.arange(problem.p)))
+            X = np.ascontiguousarray(problem.likelihood.matrix.dense(np.arange(problem.p)))
             limit, operands = "BLAS gemv", (X, X[5])
-        cached = _IN_CACHE // problem.matrix.columns.stride
+        cached = _IN_CACHE // problem.likelihood.matrix.columns.stride
         with threadpool_limits(1):
             speeds = [
                 (_row_speed(problem), _row_speed(problem, cached), _blas_speed(*operands))

@@ -16,7 +16,6 @@ Positive = Annotated[float, Meta(gt=0, le=1e300)]
 Fraction = Annotated[float, Meta(ge=0, le=1)]
 Probability = Annotated[float, Meta(gt=0, lt=1)]
 Count = Annotated[int, Meta(ge=1, le=10**15)]
-Family = Literal["gaussian", "binomial", "poisson"]
 
 DEFAULT_PRECISION = 0.01
 DEFAULT_MAX_TIME = 3600.0
@@ -63,7 +62,7 @@ class Inputs(Options, frozen=True):
 class Settings(Options, frozen=True):
     """The model and the sampler. With the data, these fix every bit of a run."""
 
-    family: Family = "gaussian"
+    family: str = "gaussian"
     slab: Literal["independent", "zellner"] = "independent"
     g: Annotated[float, Meta(ge=1e-100, le=1e100)] | Literal["auto"] | None = None
     size_prior: Literal["beta-binomial", "bernoulli"] = "beta-binomial"

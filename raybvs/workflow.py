@@ -183,7 +183,7 @@ def execute(
             session.rewind(state)
             tables.write_parquet(folder, tables.VARIABLES, variables)
             if record.inputs is None:
-                store_design(folder, prepared.problem.design)
+                store_design(folder, prepared.dataset.design)
         job = Job(prepared.problem, prepared.sampler, folder, prepared.start)
         snapshot = bytes(codec.encode(state)) if state else None
         try:

@@ -76,7 +76,9 @@ def test_the_factor_does_not_drift_in_100_000_updates(slab):
     X = rng.normal(size=(200, 1)) + 0.02 * rng.normal(size=(200, 40))  # Correlations of 0.9996.
     problem = problem_of(X, X[:, 0] + rng.normal(size=200), slab=slab, g=100)
     scorer = new_scorer(
-        new_gram(problem.matrix, problem.regression), problem.prior, no_working_set()
+        new_gram(problem.likelihood.matrix, problem.likelihood.least_squares),
+        problem.prior,
+        no_working_set(),
     )
     model = set_state(scorer, new_model(40), ModelState(np.zeros(0, np.int64), 100.0))
     _flip_all(scorer, model, rng.integers(40, size=100_000))
@@ -90,13 +92,19 @@ def test_the_factor_does_not_drift_in_100_000_updates(slab):
 
 def test_rank_one_updates_match_fresh_sweeps_however_the_columns_are_split():
     problem = problem_of(*problems.wide(p=1100), np.random.default_rng(0).normal(size=150))
-    matrix, cache = problem.matrix, RowCache(problem.matrix)
+    matrix, cache = problem.likelihood.matrix, RowCache(problem.likelihood.matrix)
 
     def sweep(parts):
         output = new_sweep_output(1100, Weighing(0.5, -4.0, 1.0))
         return output, [
             BlockSweeper(
-                matrix, problem.regression, problem.prior, cache, block, None, output.part(*block)
+                matrix,
+                problem.likelihood.least_squares,
+                problem.prior,
+                cache,
+                block,
+                None,
+                output.part(*block),
             )
             for block in split_columns(1100, parts)
         ]

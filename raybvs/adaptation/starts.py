@@ -90,7 +90,7 @@ class Starts:
     def _model(self, variables: Ints) -> tuple[Scorer, Model]:
         """As many of the variables as can be in one model."""
         prior = self.problem.prior
-        scorer = new_scorer(new_gram(self.problem.matrix, self.regression), prior, self.working)
+        scorer = new_scorer(new_gram(self.problem.source, self.regression), prior, self.working)
         model = set_state(scorer, new_model(prior.cap), ModelState(_NONE, prior.g))
         _add_possible(scorer, model, variables)
         return scorer, model
@@ -105,12 +105,12 @@ class Starts:
         log_mass = prior.log_size[: self.room + 1].copy()
         log_mass[1:] += np.cumsum(np.log((p - sizes + 1) / sizes))
         size = int(np.argmax(log_mass + rng.gumbel(size=len(log_mass))))
-        weights = self.problem.design.prior_weights
+        weights = self.problem.prior_weights
         return self.named(rng.choice(p, size, replace=False, p=weights / weights.sum()))
 
     def stepwise(self) -> Ints:
         """Forward and backward selection over all variables."""
-        matrix, prior, p = self.problem.matrix, self.problem.prior, self.problem.p
+        matrix, prior, p = self.problem.source, self.problem.prior, self.problem.p
         sweeper = BlockSweeper(matrix, self.regression, prior, RowCache(matrix), Block(0, p))
         active = _NONE
         for _ in range(self.room):

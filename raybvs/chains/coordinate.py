@@ -9,14 +9,12 @@ from msgspec import Meta
 from raybvs.chains.sampler import Arrays, Context, Sampler
 from raybvs.errors import InputError
 from raybvs.likelihoods.lasso import noise_variance, penalised_fit, scikit_learn
-from raybvs.likelihoods.newton import Glm, new_glm
+from raybvs.likelihoods.newton import Glm
 from raybvs.likelihoods.problem import Problem
-from raybvs.likelihoods.surrogate import forward_fit, linearise
 from raybvs.moves.move import Move
 from raybvs.native.jit import helper
 from raybvs.native.structs import Floats, Ints
 from raybvs.scoring.factor import Model
-from raybvs.scoring.gram import Regression
 from raybvs.scoring.scorer import Scorer
 from raybvs.settings import Positive
 
@@ -80,12 +78,6 @@ class LassoStarted(Sampler, frozen=True):
     def prepare(self, problem: Problem, threads: int) -> Arrays:
         return {"lasso": penalised_fit(problem, 1.0, threads)}
 
-    def regression(self, problem: Problem, shared: Arrays, threads: int) -> Regression:
-        """Used only to choose starts."""
-        if problem.gaussian:
-            return problem.regression
-        return linearise(problem, forward_fit(problem, threads, steps=0), threads)
-
 
 class CoordinateSampler(LassoStarted, frozen=True):
     def carry(self, move: CoordinateMove, context: Context, active: Ints) -> Arrays:
@@ -94,12 +86,17 @@ class CoordinateSampler(LassoStarted, frozen=True):
 
 def known_variance(problem: Problem, sigma: Positive | None, lasso: Floats) -> Floats:
     """σ² in the sampler's units, as given or as estimated from the lasso."""
-    return np.array([(sigma / problem.unit) ** 2 if sigma else noise_variance(problem, lasso)])
+    return np.array(
+        [(sigma / problem.likelihood.unit) ** 2 if sigma else noise_variance(problem, lasso)]
+    )
 
 
 def coordinate_fields(context: Context, visits: int, u: float | None = None) -> dict[str, Any]:
     """With ``u``, the prior odds of each variable are p ** −u, in place of the run's size prior."""
-    problem, glm = context.problem, new_glm(context.problem)
+    problem, glm = (
+        context.problem,
+        context.problem.likelihood.workspace(context.problem.prior.cap, context.problem.prior.g),
+    )
     log_size, active = problem.prior.log_size, context.active
     if u is not None:
         log_size = np.arange(len(log_size), dtype=np.float64) * (-u * math.log(problem.p))

@@ -13,6 +13,7 @@ import numpy as np
 from msgspec import Meta
 from numpy.typing import NDArray
 
+from raybvs.likelihoods.likelihood import NO_EXPANSION, Likelihood
 from raybvs.likelihoods.problem import Problem
 from raybvs.moves.move import Move
 from raybvs.moves.neighbourhood import Proposal
@@ -24,7 +25,7 @@ from raybvs.scoring.gram import Regression
 from raybvs.scoring.scorer import Scorer
 from raybvs.scoring.sweep import Scores
 from raybvs.scoring.working import WorkingSet
-from raybvs.settings import Count, Family, Fraction, Options
+from raybvs.settings import Count, Fraction, Options
 
 Arrays = dict[str, NDArray[Any]]
 Scales = dict[str, float]
@@ -73,7 +74,6 @@ class Answer(NamedTuple):
 class Sampler(Options, frozen=True):
     """The options that every sampler has, and the default for each step of the protocol."""
 
-    families: ClassVar[tuple[Family, ...]] = ("gaussian",)
     default_start: ClassVar[str] = "dispersed"
     collapsed: ClassVar[bool] = True  # Targets the regression itself, so its scores are exact.
     temperable: ClassVar[bool] = True  # Is Metropolis-Hastings on those scores.
@@ -90,6 +90,10 @@ class Sampler(Options, frozen=True):
     rao_blackwell: Share = 0.3  # Work spent on conditional averages, per unit spent on moves.
     thin: Count | None = None
 
+    @classmethod
+    def accepts(cls, family: type[Likelihood]) -> bool:
+        return family.linear
+
     def check(self, problem: Problem) -> None:
         """Raise InputError if this sampler cannot be used on the problem."""
 
@@ -105,13 +109,9 @@ class Sampler(Options, frozen=True):
         """Variables that must be in the working set."""
         return np.zeros(0, np.int64)
 
-    def regression(self, problem: Problem, shared: Arrays, threads: int) -> Regression:
-        """The least-squares problem that guides the moves. It may depend on ``shared``."""
-        return problem.regression
-
-    def reshare(self, problem: Problem, shared: Arrays, carried: list[Arrays]) -> Arrays | None:
-        """After a warm-up round: new shared arrays, with a new regression, or None."""
-        return None
+    def first_expansion(self, problem: Problem, threads: int) -> Floats:
+        """Where a likelihood that is not linear is expanded at first. By default, at the null."""
+        return NO_EXPANSION
 
     def scales(self) -> Scales:
         """The first values of the adapted scalars."""

@@ -30,7 +30,7 @@ _TEMPER_AFTER, _MOST_STAGES = 15, 20
 
 
 def survey_work(job: Job, regression: Regression, size: float) -> float:
-    return costs.survey(job.problem.p, size, entry_cost(job.problem.matrix, regression))
+    return costs.survey(job.problem.p, size, entry_cost(job.problem.source, regression))
 
 
 def _log_odds(chances: Floats) -> Floats:
@@ -47,16 +47,18 @@ class Adapter:
         self._regression: Regression | None = None
         self._working: WorkingSet | None = None
 
-    def regression(self, shared: dict[str, np.ndarray]) -> Regression:
+    def regression(self, expansion: Floats) -> Regression:
         if self._regression is None:
-            self._regression = self.sampler.regression(self.problem, shared, self.pool.threads)
+            self._regression = self.problem.likelihood.regression(expansion, self.pool.threads)
             self._working = None
         return self._regression
 
-    def _working_set(self, shared: dict, members: Ints, bounds: Ints | None = None) -> WorkingSet:
+    def _working_set(
+        self, expansion: Floats, members: Ints, bounds: Ints | None = None
+    ) -> WorkingSet:
         matrix, regression, threads = (
-            self.problem.matrix,
-            self.regression(shared),
+            self.problem.source,
+            self.regression(expansion),
             self.pool.threads,
         )
         self._working = build_working_set(
@@ -67,9 +69,10 @@ class Adapter:
     def begin(self) -> DriverState:
         problem, sampler, settings = self.problem, self.sampler, self.problem.settings
         shared = sampler.prepare(problem, self.pool.threads)
-        regression, prior = self.regression(shared), problem.prior
+        expansion = sampler.first_expansion(problem, self.pool.threads)
+        regression, prior = self.regression(expansion), problem.prior
         ranked = marginal_ranking(regression, prior, max(sampler.working_set // 2, 1))
-        working = self._working_set(shared, np.sort(ranked))
+        working = self._working_set(expansion, np.sort(ranked))
         starts = Starts(problem, regression, working, self.pool.threads)
         rule, rng = settings.start or sampler.default_start, stream(settings.seed, 0)
         models = starts.choose(rule, self.job.start, shared.get("lasso"), settings.chains, rng)
@@ -85,6 +88,7 @@ class Adapter:
             scales=sampler.scales(),
             inverse_temperatures=tempering.first_ladder(sampler.rungs) if tempered else np.ones(1),
             shared=shared,
+            expansion=expansion,
             stages=schedule.planned_stages(settings, sampler),
             tempered_at=0 if tempered else None,
         )
@@ -99,12 +103,12 @@ class Adapter:
         members = np.union1d(
             largest(inclusion, most if len(inclusion) <= most // 2 else count), self.pinned
         )
-        working = self._working_set(adaptive.shared, members)
+        working = self._working_set(adaptive.expansion, members)
         adaptive.members, adaptive.bounds = find_clusters(working, inclusion, _CLUSTER_R2)
 
     def tuning(self, adaptive: Adaptive) -> Tuning:
         sampler, prior = self.sampler, self.problem.prior
-        working = self._working_set(adaptive.shared, adaptive.members, adaptive.bounds)
+        working = self._working_set(adaptive.expansion, adaptive.members, adaptive.bounds)
         floor = sampler.pi0 or min(prior.expected_size / prior.p, 0.02)
         inclusion, reference = adaptive.inclusion, None
         if len(adaptive.inverse_temperatures) > 1:
@@ -115,7 +119,7 @@ class Adapter:
             reference, inclusion = _log_odds(np.clip(inclusion, floor, 1 - floor)), inclusion.copy()
             inclusion[adaptive.members] += min(_LONG_SHOTS / len(adaptive.members), 0.05)
         return Tuning(
-            regression=self.regression(adaptive.shared),
+            regression=self.regression(adaptive.expansion),
             working=working,
             proposal=build_proposal(inclusion, floor),
             partners=find_partners(working, inclusion, sampler.swaps > 0),
@@ -166,14 +170,15 @@ class Adapter:
                 adaptive.inverse_temperatures, rejection, sampler.rungs
             )
         self._extend(adaptive, disagreement > _DISAGREEMENT, discovered)
-        carried = [chain.carried for chain in state.chains]
-        if (shared := sampler.reshare(self.problem, adaptive.shared, carried)) is not None:
-            adaptive.shared, self._regression = shared, None
+        if predictors := [c.carried["eta"] for c in state.chains if "eta" in c.carried]:
+            expansion = self.problem.likelihood.next_expansion(adaptive.expansion, predictors)
+            if expansion is not None:
+                adaptive.expansion, self._regression = expansion, None
         self._choose_members(adaptive)
 
     def _frequencies(self, reports: list[Report]) -> Floats:
         drawn = np.concatenate([report.draws.variable.ravel() for report in reports])
-        columns = self.problem.design.kept.searchsorted(drawn[drawn >= 0])
+        columns = self.problem.kept.searchsorted(drawn[drawn >= 0])
         return np.bincount(columns, None, self.problem.p) / sum(len(r.draws.stats) for r in reports)
 
     def _explore(
@@ -183,7 +188,7 @@ class Adapter:
         adaptive, problem = state.adaptive, self.problem
         if len(adaptive.members) == problem.p or not self.sampler.explores:
             return self._frequencies(reports)
-        regression = self.regression(adaptive.shared)
+        regression = self.regression(adaptive.expansion)
         cold = [chain.replicas[0] for chain in state.chains]
         work = survey_work(self.job, regression, float(np.mean([len(r.active) for r in cold])))
         count = int(np.clip(totals["moving_work"] / work, 1, len(cold)))

@@ -90,7 +90,7 @@ class _Delegate:
 def _new_recorder(problem: Problem, scorer: Scorer, plan: Plan, halt: Ints) -> Recorder:
     last = plan.first + plan.iterations - 1
     batches = last // plan.batch_length - plan.first // plan.batch_length + 1
-    shape, fixed = (plan.iterations // plan.thin, problem.prior.cap), len(problem.fixed)
+    shape, fixed = (plan.iterations // plan.thin, problem.prior.cap), problem.likelihood.fixed_count
     return Recorder(
         halt=halt,
         first=plan.first,
@@ -112,17 +112,16 @@ def _new_recorder(problem: Problem, scorer: Scorer, plan: Plan, halt: Ints) -> R
 
 def _draws(problem: Problem, recorder: Recorder) -> tuple[Draws, NDArray[np.bool_]]:
     """The stored draws in users' units, and which of their slots are counted."""
-    stats = recorder.stats
+    stats, likelihood = recorder.stats, problem.likelihood
     sizes = stats[:, STATISTICS.index("size"), None]
     slots = int(sizes.max(initial=1))
     used = np.arange(slots) < sizes
     variable = np.where(used, recorder.variable[:, :slots], 0)
-    beta = np.where(used, recorder.effect[:, :slots], 0.0) * problem.effect_scale(variable)
-    fixed = problem.user_fixed_effects(
-        recorder.fixed, (beta * problem.matrix.mean[variable]).sum(1)
-    )
-    stats[:, STATISTICS.index("sigma2")] *= problem.unit**2 if problem.gaussian else np.nan
-    rows = np.where(used, problem.design.kept[variable], -1).astype(np.int32)
+    beta = np.where(used, recorder.effect[:, :slots], 0.0) * likelihood.effect_scale(variable)
+    fixed = likelihood.user_fixed_effects(recorder.fixed, variable, beta)
+    variance = stats[:, STATISTICS.index("sigma2")]
+    variance[:] = likelihood.user_variance(variance)
+    rows = np.where(used, problem.kept[variable], -1).astype(np.int32)
     counted = used & (recorder.counted[:, :slots] == 1)
     return Draws(rows, beta.astype(np.float32), fixed, stats), counted
 
@@ -138,7 +137,7 @@ def advance(
     halt: Ints,
 ) -> Report:
     prior, members = problem.prior, tuning.working.members
-    gram = new_gram(problem.matrix, tuning.regression)
+    gram = new_gram(problem.source, tuning.regression)
     scorer = new_scorer(gram, prior, tuning.working, tuning.reference)
     # When the ladder has changed length, each rung takes the replica from the nearest height.
     sources = (
@@ -177,7 +176,7 @@ def advance(
 
     final = [state_of(ladder.replicas[index]) for index in ladder.order]
     carried = sampler.carry(move, context, final[0].active)
-    sums, count, scale = recorder.sums, len(members), problem.effect_scale(members)
+    sums, count, scale = recorder.sums, len(members), problem.likelihood.effect_scale(members)
     return Report(
         ChainState([Replica(model.active, model.g) for model in final], carried),
         sums.inclusion[:, :count],

@@ -80,7 +80,7 @@ class Driver:
         problem, adaptive, chains = self.job.problem, state.adaptive, len(reports)
         if not adaptive.step_work:
             measure_work(adaptive, plan, add_totals(reports), chains)
-        kept = problem.design.kept
+        kept = problem.kept
         state.tally = state.tally or tally.new_tally(chains, len(adaptive.members))
         state.monitor = state.monitor or convergence.new_monitor(chains, adaptive.inclusion, kept)
         tally.fold(state.tally, plan, reports, kept, problem.prior.cap)
@@ -112,7 +112,7 @@ class Driver:
         states = []
         for chain, row in zip(*np.unravel_index(picks, weights.shape), strict=True):
             draws = reports[chain].draws
-            active = problem.design.kept.searchsorted(draws.variable[row][draws.variable[row] >= 0])
+            active = problem.kept.searchsorted(draws.variable[row][draws.variable[row] >= 0])
             states.append((ModelState(active, draws.stat("g")[row]), float(weights.mean())))
         found = self.pool.survey(tuning.regression, states, exploring=False)
         tally.fold_survey(sums, found, states[0][1], count, problem)
@@ -160,7 +160,7 @@ class Driver:
         problem = self.job.problem
         if not (answer := self.job.sampler.answer(state.adaptive.shared)):
             return estimates_of(state, problem.p)
-        scale = problem.effect_scale(slice(None))
+        scale = problem.likelihood.effect_scale(slice(None))
         moments = answer.effect * scale, answer.effect_square * scale**2
         return tally.from_moments(answer.inclusion.copy(), np.zeros(problem.p), *moments)
 

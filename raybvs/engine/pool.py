@@ -48,7 +48,7 @@ class Worker:
 
     def __init__(self, job: Job) -> None:
         self.job = job
-        self.cache = RowCache(job.problem.matrix)
+        self.cache = RowCache(job.problem.source)
         self.halt = np.zeros(1, np.int64)
 
     def sweeper(
@@ -58,7 +58,7 @@ class Worker:
         reference: Floats | None = None,
         output: SweepOutput | None = None,
     ) -> BlockSweeper:
-        matrix, prior = self.job.problem.matrix, self.job.problem.prior
+        matrix, prior = self.job.problem.source, self.job.problem.prior
         return BlockSweeper(matrix, regression, prior, self.cache, block, reference, output)
 
     def run_chain(

@@ -26,6 +26,7 @@ class Adaptive(msgspec.Struct):
     scales: dict[str, float]
     inverse_temperatures: Array
     shared: dict[str, Array]
+    expansion: Array
     stages: int
     stage: int = 0
     iterations: int = 0

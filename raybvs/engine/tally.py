@@ -86,7 +86,7 @@ def fold_survey(tally: Tally, blocks: Surveys, weight: float, count: int, proble
     for sums in blocks:
         columns = slice(columns.stop, columns.stop + sums.shape[1])
         tally.surveyed[:2, columns] += sums[:2]
-        scale = problem.effect_scale(columns)
+        scale = problem.likelihood.effect_scale(columns)
         tally.surveyed[2, columns] += sums[2] * scale
         tally.surveyed[3, columns] += sums[3] * scale**2
     tally.survey_mass += weight * count

@@ -1,1 +1,17 @@
-"""How a trait depends on the variables, and the way back to users' units."""
+"""How a trait depends on the variables: one file per family, and their registry."""
+
+from raybvs.errors import InputError
+from raybvs.likelihoods.binomial import Binomial
+from raybvs.likelihoods.gaussian import Gaussian
+from raybvs.likelihoods.individuals import IndividualLikelihood
+from raybvs.likelihoods.poisson import Poisson
+
+FAMILIES: dict[str, type[IndividualLikelihood]] = {
+    family.name: family for family in (Gaussian, Binomial, Poisson)
+}
+
+
+def family_named(name: str) -> type[IndividualLikelihood]:
+    if name not in FAMILIES:
+        raise InputError(f"--family must be {' or '.join(map(repr, FAMILIES))}, not {name!r}.")
+    return FAMILIES[name]

@@ -6,9 +6,9 @@ from types import ModuleType
 import numpy as np
 
 from raybvs.errors import require
-from raybvs.likelihoods.newton import load_model, maximise, new_glm
+from raybvs.likelihoods.glm import LARGE_COUNT, find_mode
+from raybvs.likelihoods.individuals import IndividualLikelihood
 from raybvs.likelihoods.problem import Problem
-from raybvs.likelihoods.surrogate import mean_and_variance, null_coefficients
 from raybvs.native.arrays import largest
 from raybvs.native.structs import Floats, Floats2D, Ints
 from raybvs.scoring.ranking import marginal_ranking
@@ -18,9 +18,6 @@ _MOST_VARIABLES = 2000
 _FIXED_BOOST = 30.0  # Stretching a column shrinks its penalty, so covariates are nearly free.
 _PATH = np.geomspace(1.0, 1e-6, 41)
 _REWEIGHTINGS = 4
-# Larger counts are fitted on the log scale with this weight. Their own weights may span twelve
-# orders of magnitude, at which coordinate descent does not converge.
-_LARGE_COUNT = 100.0
 
 
 def scikit_learn() -> ModuleType:
@@ -30,78 +27,67 @@ def scikit_learn() -> ModuleType:
 class _Path:
     """Elastic-net fits on some individuals, each warm-started from the one before."""
 
-    def __init__(self, problem: Problem, columns: Floats2D, rows: Ints, l1_share: float) -> None:
-        self.problem, self.rows, self.columns = problem, rows, np.asfortranarray(columns[rows])
+    def __init__(
+        self, likelihood: IndividualLikelihood, columns: Floats2D, rows: Ints, l1_share: float
+    ) -> None:
+        self.likelihood, self.rows, self.columns = (
+            likelihood,
+            rows,
+            np.asfortranarray(columns[rows]),
+        )
         self.model = scikit_learn().ElasticNet(l1_ratio=l1_share, warm_start=True, max_iter=50)
         self.model.coef_ = self.coefficients = np.zeros(columns.shape[1])
-        self.intercept = 0.0 if problem.gaussian else null_coefficients(problem)[0]
+        self.intercept = likelihood.null_coefficients()[0]
 
     def predictor(self, columns: Floats2D) -> Floats:
         return self.intercept + columns @ self.coefficients
 
     def fit(self, penalty: float) -> None:
         """Iteratively reweighted least squares, with steps short enough not to overflow."""
-        for _ in range(1 if self.problem.gaussian else _REWEIGHTINGS):
+        for _ in range(1 if self.likelihood.linear else _REWEIGHTINGS):
             eta = self.predictor(self.columns)
-            residual, weights = _working(self.problem, eta, self.rows)
+            residual, weights = self.likelihood.working_residuals(eta, self.rows)
             self.model.set_params(alpha=penalty / weights.mean())
             self.model.fit(self.columns, eta + residual / weights, sample_weight=weights)
             change = np.abs(self.model.predict(self.columns) - eta).max()
-            length = 1.0 if self.problem.gaussian else min(1.0, 3.0 / max(change, 1e-12))
+            length = 1.0 if self.likelihood.linear else min(1.0, 3.0 / max(change, 1e-12))
             self.coefficients = self.coefficients + length * (self.model.coef_ - self.coefficients)
             self.intercept += length * (self.model.intercept_ - self.intercept)
             if change < 0.1:
                 break
 
 
-def _working(problem: Problem, eta: Floats, rows: Ints) -> tuple[Floats, Floats]:
-    design = problem.design
-    if problem.gaussian:
-        return design.trait.residual[rows] / problem.unit - eta, np.ones(len(rows))
-    mean, weights = mean_and_variance(problem, eta + design.trait.offset[rows])
-    y = design.trait.values[rows]
-    surplus = _LARGE_COUNT * (np.log(y + 0.5) - eta - design.trait.offset[rows])
-    large = np.maximum(y, mean) > _LARGE_COUNT
-    return np.where(large, surplus, y - mean), np.where(large, _LARGE_COUNT, weights + 1e-4)
-
-
-def _loss(problem: Problem, eta: Floats, rows: Ints) -> float:
-    residual, weights = _working(problem, eta, rows)
-    if problem.settings.family != "binomial":
-        return float((residual**2 / np.maximum(weights, 1.0)).sum())
-    eta = eta + problem.design.trait.offset[rows]
-    return float((np.logaddexp(0, eta) - problem.design.trait.values[rows] * eta).sum())
-
-
-def _refit(problem: Problem, estimate: Floats) -> None:
+def _refit(problem: Problem[IndividualLikelihood], estimate: Floats) -> None:
     """Fit the support by the true likelihood, which with large counts swamps any penalty."""
-    glm, active = new_glm(problem), support(problem, estimate)
-    load_model(glm, active, len(active))
+    glm, active = (
+        problem.likelihood.workspace(problem.prior.cap, problem.prior.g),
+        support(problem, estimate),
+    )
     coordinates = np.r_[: glm.fixed, glm.fixed + active]
-    glm.theta[: len(coordinates)] = estimate[coordinates]
-    maximise(glm, 1e-3)
+    find_mode(glm, active, estimate[coordinates])
     estimate[coordinates] = glm.theta[: len(coordinates)]
 
 
-def penalised_fit(problem: Problem, l1_share: float, threads: int) -> Floats:
+def penalised_fit(problem: Problem[IndividualLikelihood], l1_share: float, threads: int) -> Floats:
     """The fixed coefficients, then all p others. The penalty is chosen by cross-validation.
 
     In the Gaussian family the fixed coefficients are those for the residual trait.
     """
-    n, fixed, everyone = problem.n, len(problem.fixed), np.arange(problem.n)
+    likelihood = problem.likelihood
+    n, fixed, everyone = problem.n, len(likelihood.fixed), np.arange(problem.n)
     count = min(_MOST_VARIABLES, max(_MOST_VALUES // n, 50))
-    chosen = np.sort(marginal_ranking(problem.regression, problem.prior, count))
-    spread = np.sqrt(problem.matrix.sum_of_squares[chosen] / n)
-    boost = _FIXED_BOOST / problem.fixed[1:].std(axis=1)
-    standardised = problem.matrix.dense(chosen) / spread[:, None]
-    columns = np.vstack([problem.fixed[1:] * boost[:, None], standardised]).T
+    chosen = np.sort(marginal_ranking(likelihood.least_squares, problem.prior, count))
+    spread = np.sqrt(likelihood.matrix.sum_of_squares[chosen] / n)
+    boost = _FIXED_BOOST / likelihood.fixed[1:].std(axis=1)
+    standardised = likelihood.matrix.dense(chosen) / spread[:, None]
+    columns = np.vstack([likelihood.fixed[1:] * boost[:, None], standardised]).T
     folds = everyone % 3
     whole, *parts = [
-        _Path(problem, columns, rows, l1_share)
+        _Path(likelihood, columns, rows, l1_share)
         for rows in (everyone, *(everyone[folds != f] for f in range(3)))
     ]
     whole.fit(1e100)  # The intercept alone.
-    residual = _working(problem, whole.predictor(columns), everyone)[0]
+    residual = likelihood.working_residuals(whole.predictor(columns), everyone)[0]
     penalties = _PATH * np.abs(standardised @ residual).max() / n / max(l1_share, 0.01)
     losses: list[float] = []
     most = max(n // 4, 20) if l1_share else np.inf
@@ -113,38 +99,39 @@ def penalised_fit(problem: Problem, l1_share: float, threads: int) -> Floats:
             held_out = [everyone[folds == fold] for fold in range(3)]
             pairs = zip(parts, held_out, strict=True)
             losses.append(
-                sum(_loss(problem, part.predictor(columns[rows]), rows) for part, rows in pairs)
+                sum(likelihood.loss(part.predictor(columns[rows]), rows) for part, rows in pairs)
             )
             if len(losses) > np.argmin(losses) + 2 or np.count_nonzero(part.coefficients) > most:
                 break
         for penalty in penalties[: np.argmin(losses) + 1]:
             whole.fit(penalty)
     estimate = np.zeros(fixed + problem.p)
-    estimate[0] = whole.intercept / problem.fixed[0, 0]
+    estimate[0] = whole.intercept / likelihood.fixed[0, 0]
     estimate[1:fixed] = whole.coefficients[: fixed - 1] * boost
     estimate[fixed + chosen] = (
-        whole.coefficients[fixed - 1 :] / spread / problem.regression.scale[chosen]
+        whole.coefficients[fixed - 1 :] / spread / likelihood.least_squares.scale[chosen]
     )
-    if l1_share > 0 and not problem.gaussian and problem.design.trait.values.max() > _LARGE_COUNT:
+    if l1_share > 0 and not likelihood.linear and likelihood.trait.values.max() > LARGE_COUNT:
         _refit(problem, estimate)
     return estimate
 
 
-def support(problem: Problem, estimate: Floats) -> Ints:
+def support(problem: Problem[IndividualLikelihood], estimate: Floats) -> Ints:
     """The variables with the largest coefficients, up to a number that a sampler can move from."""
-    sizes = np.abs(estimate[len(problem.fixed) :])
+    sizes = np.abs(estimate[problem.likelihood.fixed_count :])
     return largest(
         sizes, min(int(np.count_nonzero(sizes)), max(problem.n // 4, 1), problem.prior.cap)
     )
 
 
-def noise_variance(problem: Problem, estimate: Floats) -> float:
+def noise_variance(problem: Problem[IndividualLikelihood], estimate: Floats) -> float:
     """σ² in the sampler's units, from least squares on what survives a threshold of the lasso.
 
     Only coefficients above the universal threshold are refitted, since the rest fit noise.
     """
-    y, fixed, variance = problem.design.trait.residual / problem.unit, problem.fixed, 1.0
-    columns = problem.matrix.dense(support(problem, estimate))
+    likelihood = problem.likelihood
+    y, fixed, variance = likelihood.trait.residual / likelihood.unit, likelihood.fixed, 1.0
+    columns = likelihood.matrix.dense(support(problem, estimate))
     columns -= columns @ fixed.T @ fixed
     while len(columns):
         inverse = np.linalg.pinv(columns @ columns.T, hermitian=True)

@@ -1,13 +1,13 @@
 """Binomial and Poisson likelihoods, and Newton's method on one model's coefficients.
 
-Coefficients θ are those of ``Problem.fixed`` followed by those of the active variables.
+Coefficients θ are those of the likelihood's ``fixed`` followed by those of the active variables.
 """
 
 import math
 
 import numpy as np
 
-from raybvs.likelihoods.problem import Problem
+from raybvs.likelihoods.design import Trait
 from raybvs.native import simd
 from raybvs.native.arrays import pad
 from raybvs.native.jit import helper, inline, kernel
@@ -15,9 +15,11 @@ from raybvs.native.simd import LANES, Vector, fma, load
 from raybvs.native.structs import Floats, Floats2D, Ints, Struct
 from raybvs.scoring.draw import Draw
 from raybvs.sources.columns import Columns, expand
+from raybvs.sources.matrix import Matrix
 
+IDENTITY, LOGIT, LOG = range(3)  # Links. The identity's terms are left to its one sampler.
 FIXED_VARIANCE = 100.0
-_LARGEST_LOG_MEAN = 300.0
+LARGEST_LOG_MEAN = 300.0
 _NEWTON_STEPS = 100
 
 
@@ -26,7 +28,7 @@ class Glm(Struct):
 
     columns: Columns
     scale: Floats
-    poisson: bool
+    link: int
     y: Floats
     log_y: Floats
     offset: Floats
@@ -50,26 +52,34 @@ class Glm(Struct):
     trial: Floats
 
 
-def new_glm(problem: Problem) -> Glm:
-    design, fixed = problem.design, len(problem.fixed)
-    most, y = fixed + problem.prior.cap + 1, pad(design.trait.values)
+def new_glm(
+    matrix: Matrix,
+    scale: Floats,
+    trait: Trait,
+    fixed_rows: Floats2D,
+    link: int,
+    noise: float,
+    cap: int,
+    g: float,
+) -> Glm:
+    fixed, y = len(fixed_rows), pad(trait.values)
+    most = fixed + cap + 1
     rows = np.empty((most, len(y)))
-    rows[:fixed] = pad(problem.fixed)
+    rows[:fixed] = pad(fixed_rows)
     eta, residual, weights, scratch = np.zeros((4, len(y)))
     theta, gradient, step, trial = np.zeros((4, most))
-    poisson = problem.settings.family == "poisson"
     return Glm(
-        columns=problem.matrix.columns,
-        scale=problem.regression.scale,
-        poisson=poisson,
+        columns=matrix.columns,
+        scale=scale,
+        link=link,
         y=y,
         log_y=np.log(np.maximum(y, 1.0)),
-        offset=pad(design.trait.offset),
-        present=pad(np.ones(problem.n)),
+        offset=pad(trait.offset),
+        present=pad(np.ones(matrix.n)),
         fixed=fixed,
         fixed_precision=1 / FIXED_VARIANCE,
-        precision=1 / problem.prior.g,
-        noise=math.log1p(1 / design.trait.values.mean()) if poisson else math.pi**2 / 3,
+        precision=1 / g,
+        noise=noise,
         dimension=fixed,
         rows=rows,
         held=np.full(most - fixed, -1),
@@ -104,9 +114,9 @@ def prior_precision(glm: Glm, index: int) -> float:
 def likelihood_terms(glm: Glm, eta: Vector, at: int) -> tuple[Vector, Vector, Vector]:
     """The log likelihood, y − μ and the variance, for eight individuals."""
     y, present = load(glm.y, at), load(glm.present, at)
-    if glm.poisson:
+    if glm.link == LOG:
         # Measured from the saturated model, so that large counts do not swamp the differences.
-        eta = simd.minimum(eta, _LARGEST_LOG_MEAN)
+        eta = simd.minimum(eta, LARGEST_LOG_MEAN)
         mean = simd.exp(eta)
         value = fma(y, eta - load(glm.log_y, at), y - mean)
         return value * present, (y - mean) * present, mean * present

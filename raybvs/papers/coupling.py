@@ -61,7 +61,7 @@ def _update_model(move: Any, scorer: Scorer, model: Model, rng: Generator) -> No
 class _Chain:
     def __init__(self, driver: Driver, start: Ints) -> None:
         problem, tuning = driver.job.problem, driver.tuning
-        gram = new_gram(problem.matrix, tuning.regression)
+        gram = new_gram(problem.source, tuning.regression)
         self.scorer = new_scorer(gram, problem.prior, tuning.working)
         self.model = new_model(problem.prior.cap)
         set_state(self.scorer, self.model, ModelState(start, problem.prior.g))

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from raybvs.errors import InputError
+from raybvs.likelihoods import family_named
 from raybvs.likelihoods.design import new_design
 from raybvs.machine import memory
 from raybvs.native.structs import Floats, Ints
@@ -16,7 +17,7 @@ from raybvs.readers.filters import Reasons
 from raybvs.readers.formats import arrays
 from raybvs.readers.phenotype import Phenotype, read_phenotype
 from raybvs.readers.study import Objects, Study
-from raybvs.settings import Family, Inputs
+from raybvs.settings import Inputs
 from raybvs.sources.matrix import KIND_NAMES, Matrix
 
 
@@ -79,8 +80,9 @@ def join(study: Study, variables: Variables, phenotype: Phenotype, threads: int)
     return Dataset(design, table, account, fingerprint)
 
 
-def load(inputs: Inputs, objects: Objects, family: Family, threads: int = 1) -> Dataset:
+def load(inputs: Inputs, objects: Objects, family: str, threads: int = 1) -> Dataset:
+    likelihood = family_named(family)
     study = Study.open(inputs, objects)
-    phenotype = read_phenotype(study, family)
+    phenotype = read_phenotype(study, likelihood)
     variables = read_variables(study, phenotype.used, len(phenotype.terms))
     return join(study, variables, phenotype, threads)

@@ -6,13 +6,13 @@ import numpy as np
 
 from raybvs.errors import InputError
 from raybvs.likelihoods.design import Trait, new_trait
+from raybvs.likelihoods.likelihood import Likelihood
 from raybvs.native.structs import Ints
 from raybvs.readers import traits
 from raybvs.readers.covariates import Covariate, Term, align, independent_terms, read_covariate
 from raybvs.readers.dataset import Counts
 from raybvs.readers.sheet import Column, Sheet
 from raybvs.readers.study import Study
-from raybvs.settings import Family
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def _covariates(study: Study, sheets: list[Sheet | None], trait: Column) -> list
     ]
 
 
-def read_phenotype(study: Study, family: Family) -> Phenotype:
+def read_phenotype(study: Study, family: type[Likelihood]) -> Phenotype:
     inputs, objects, opened, notes = study.inputs, study.objects, study.opened, study.notes
     pheno = study.sheet(objects.y, "y", inputs.pheno)
     sheets = [study.sheet(objects.covariates, "covariates", inputs.covar), pheno, opened.sheet]
@@ -63,7 +63,7 @@ def read_phenotype(study: Study, family: Family) -> Phenotype:
         advice = "Choose another with --trait." if pheno else "Give a phenotype file with --pheno."
         raise InputError(f"The trait {column.title} is missing (−9 or NA) for everyone. {advice}")
     has_offset = objects.offset is not None or inputs.offset is not None
-    if has_offset and family == "gaussian":
+    if has_offset and not family.takes_offset:
         raise InputError("--offset needs --family poisson or binomial.")
     covariates, offset = _covariates(study, sheets, column), study.offset(sheets)
 

@@ -3,25 +3,29 @@
 import numpy as np
 
 from raybvs.errors import InputError
+from raybvs.likelihoods.likelihood import Likelihood
 from raybvs.native.structs import Floats
 from raybvs.readers.sheet import Column
-from raybvs.settings import Family, Inputs
+from raybvs.settings import Inputs
 
 _CASE_WORDS = {"case", "cases", "yes", "y", "true", "t", "affected", "positive", "disease", "sick"}
 
 
-def read_trait(column: Column, family: Family, inputs: Inputs, notes: list[str]) -> Floats:
+def read_trait(
+    column: Column, family: type[Likelihood], inputs: Inputs, notes: list[str]
+) -> Floats:
     """The trait, NaN where it is missing. Binary traits become 0 and 1."""
-    if column.is_text and family != "poisson":
+    if column.is_text and family.trait_kind != "count":
         return _from_words(column, notes)
     values = column.values(inputs.minus_nine)
     levels = np.unique(values[~np.isnan(values)])
-    if family == "poisson" and (unfit := levels[(levels < 0) | (levels % 1 != 0)]).size:
+    if family.trait_kind == "count" and (unfit := levels[(levels < 0) | (levels % 1 != 0)]).size:
         fault = "negative" if unfit[0] < 0 else "fractional"
         raise InputError(
-            f"--family poisson needs counts, but {column.title} has the {fault} value {unfit[0]:g}."
+            f"--family {family.name} needs counts, but {column.title} has the "
+            f"{fault} value {unfit[0]:g}."
         )
-    if family != "binomial" or not levels.size:
+    if family.trait_kind != "binary" or not levels.size:
         return values
     if column.plink_style and levels.tolist() == [0, 1, 2]:
         notes.append("The trait is read in PLINK's code: 2 is a case, 1 a control, 0 missing.")
@@ -50,20 +54,22 @@ def _from_words(column: Column, notes: list[str]) -> Floats:
 
 
 def finish_trait(
-    values: Floats, title: str, family: Family, inputs: Inputs, notes: list[str]
+    values: Floats, title: str, family: type[Likelihood], inputs: Inputs, notes: list[str]
 ) -> Floats:
     """Check the trait of the analysed individuals, and transform it if asked."""
     levels, counts = np.unique(values, return_counts=True)
     if len(levels) == 1:
         raise InputError(f"The trait {title} is constant among the analysed individuals.")
-    if len(levels) == 2 and family != "poisson":
+    if len(levels) == 2 and family.trait_kind != "count":
         notes.append(f"The trait has {counts[1]:,} cases and {counts[0]:,} controls.")
-        if family == "gaussian":
+        if family.trait_kind == "continuous":
             notes.append("It takes only two values: consider --family binomial.")
     if not inputs.rank_normal:
         return values
-    if family != "gaussian":
-        raise InputError(f"--rank-normal makes a Gaussian trait, so it cannot go with {family}.")
+    if family.trait_kind != "continuous":
+        raise InputError(
+            f"--rank-normal makes a Gaussian trait, so it cannot go with {family.name}."
+        )
     from scipy.special import ndtri
 
     return ndtri((mean_ranks(values) - 0.5) / len(values))

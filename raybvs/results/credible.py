@@ -7,7 +7,7 @@ in the model together.
 import msgspec
 import numpy as np
 
-from raybvs.likelihoods.design import Design
+from raybvs.likelihoods.problem import Problem
 from raybvs.native.arrays import largest
 from raybvs.native.structs import Floats, Ints
 from raybvs.results.sample import Sample
@@ -35,14 +35,14 @@ class Unplaced(msgspec.Struct):
 class _Finder:
     """Candidates are numbered by falling PIP."""
 
-    def __init__(self, design: Design, pip: Floats, sample: Sample, reporting: Reporting) -> None:
-        self.matrix, self.sample, self.reporting = design.matrix, sample, reporting
+    def __init__(self, problem: Problem, pip: Floats, sample: Sample, reporting: Reporting) -> None:
+        self.source, self.sample, self.reporting = problem.source, sample, reporting
         self.columns = largest(pip, _CANDIDATES)
-        self.rows, self.pip = design.kept[self.columns], pip[self.columns]
+        self.rows, self.pip = problem.kept[self.columns], pip[self.columns]
         self.free = np.ones(len(self.columns), bool)
 
     def _correlations(self, one: int, others: Ints) -> Floats:
-        return np.abs(self.matrix.correlations(self.columns[one], self.columns[others]))
+        return np.abs(self.source.correlations(self.columns[one], self.columns[others]))
 
     def grow(self, lead: int) -> tuple[list[int], float, float]:
         """Add whichever eligible variable covers most of the draws not yet covered."""
@@ -75,10 +75,10 @@ class _Finder:
 
 
 def find_sets(
-    design: Design, pip: Floats, sample: Sample, reporting: Reporting
+    problem: Problem, pip: Floats, sample: Sample, reporting: Reporting
 ) -> tuple[list[CredibleSet], list[Unplaced]]:
     """Disjoint sets, each grown from the likeliest variable that is in none yet."""
-    finder, sets, reached = _Finder(design, pip, sample, reporting), [], {}
+    finder, sets, reached = _Finder(problem, pip, sample, reporting), [], {}
     for lead in range(int((finder.pip >= _LEAST_LEAD_PIP).sum()) if len(sample) else 0):
         if finder.free[lead]:
             members, reached[lead], purity = finder.grow(lead)

@@ -62,10 +62,11 @@ def conclude(
     result = _assemble(folder, record, variables, outcome.estimates)
     posterior, estimates = result._posterior, outcome.estimates
     posterior.credible_sets, posterior.unplaced = find_sets(
-        problem.design, estimates.pip, Sample(result._draws), record.reporting
+        problem, estimates.pip, Sample(result._draws), record.reporting
     )
-    if problem.gaussian:
-        joint.sharpen_covariate_effects(posterior, problem, estimates.beta)
+    if (means := problem.likelihood.mean_fixed_effects(estimates.beta)) is not None:
+        for effect, mean in zip(posterior.covariate_effects.values(), means.tolist(), strict=True):
+            effect.mean = mean
     record.state, record.converged = "finished", outcome.converged
     record.diagnostics = verdict.diagnostics(outcome)
     record.warnings = verdict.warnings(

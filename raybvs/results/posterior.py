@@ -3,7 +3,6 @@
 import msgspec
 import numpy as np
 
-from raybvs.likelihoods.problem import Problem
 from raybvs.native.arrays import largest
 from raybvs.native.structs import Floats
 from raybvs.results.credible import CredibleSet, Unplaced
@@ -88,13 +87,3 @@ def summarise(sample: Sample, pip: Floats, covariates: list[str]) -> PosteriorSu
         covariate_effects={name: _estimate(values, sample.weight) for name, values in effects},
         effects=[_effect(sample, int(j)) for j in largest(pip, _EFFECTS) if pip[j] >= _LEAST_PIP],
     )
-
-
-def sharpen_covariate_effects(summary: PosteriorSummary, problem: Problem, beta: Floats) -> None:
-    """In the linear model their means follow from the means of β, with no further noise."""
-    regression = problem.regression
-    fixed = regression.basis_cross.copy()
-    fixed[1:] -= beta / problem.effect_scale(slice(None)) @ regression.loadings
-    means = problem.user_fixed_effects(fixed[None], np.array([beta @ problem.matrix.mean]))[0]
-    for effect, mean in zip(summary.covariate_effects.values(), means.tolist(), strict=True):
-        effect.mean = mean

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from raybvs.engine.diagnostics import resample
 from raybvs.errors import InputError
+from raybvs.likelihoods import family_named
 from raybvs.native.structs import Floats, Floats2D, Ints
 from raybvs.readers.covariates import Term, align, read_covariate
 from raybvs.readers.sheet import Individuals, Sheet
@@ -51,7 +52,7 @@ def _predictors(
     """The mean is enough in the linear model; other links need the draws."""
     if not len(sample):
         raise InputError("The run has no draws yet, so it cannot predict.")
-    if record.settings.family == "gaussian":
+    if family_named(record.settings.family).linear:
         rows = np.flatnonzero(beta)
         fixed = np.array([[effect.mean] for effect in posterior.covariate_effects.values()])
         return Predictors(rows, beta[rows, None], fixed)
@@ -181,11 +182,8 @@ def predict(
         these, order = order[: len(values)], order[len(values) :]
         counted = np.where(signs[these, None] < 0, 2 - values, values)
         eta += np.nan_to_num(counted - means[model.rows[these], None]).T @ model.effects[these]
-    if record.settings.family == "binomial":
-        eta = 0.5 + 0.5 * np.tanh(eta / 2)
-    elif record.settings.family == "poisson":
-        eta = np.exp(np.minimum(eta, 700))
-    return Prediction(source.individuals, eta.mean(axis=1), notes)
+    expected = family_named(record.settings.family).mean(eta)
+    return Prediction(source.individuals, expected.mean(axis=1), notes)
 
 
 def _absence(summary: pa.Table, absent: Ints, needed: int, source: str) -> str:

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from raybvs.engine.diagnostics import resample
 from raybvs.errors import require
+from raybvs.likelihoods import family_named
 from raybvs.native.arrays import largest
 from raybvs.native.structs import Floats
 from raybvs.readers.study import Objects
@@ -205,7 +206,7 @@ class Result:
         by_draw = ("chain", "draw")
         coords = {name: np.arange(size) for name, size in zip(by_draw, chosen.shape, strict=False)}
         scalars = ["size", "variance_explained"]
-        scalars += ["sigma2"] * (self._record.settings.family == "gaussian")
+        scalars += family_named(self._record.settings.family).parameters
         scalars += ["g"] * (self._record.settings.g == "auto")
         posterior = {name: (by_draw, draws.stat(name)) for name in scalars}
         labels = {

@@ -5,6 +5,7 @@ from typing import Any
 
 from raybvs.chains.sampler import Sampler
 from raybvs.errors import InputError
+from raybvs.likelihoods import FAMILIES, family_named
 from raybvs.likelihoods.problem import Problem
 from raybvs.samplers.exact import enumeration_cost
 from raybvs.settings import parse, suggest
@@ -39,7 +40,7 @@ def build_sampler(name: str, options: dict[str, Any], family: str) -> Sampler:
     for path in SAMPLERS[name]:
         module, class_name = path.split(".")
         kind = getattr(importlib.import_module(f"raybvs.samplers.{module}"), class_name)
-        if family in kind.families:
+        if kind.accepts(family_named(family)):
             options = {key.replace("-", "_"): value for key, value in options.items()}
             sampler = parse(kind, options, lambda key: f"The option {key!r} of {name}")
             if sampler.tempering != "off" and not sampler.temperable:
@@ -47,7 +48,7 @@ def build_sampler(name: str, options: dict[str, Any], family: str) -> Sampler:
             if sampler.swaps and not sampler.explores:
                 raise InputError(f"--sampler {name} makes no correlated swaps.")
             return sampler
-        families += kind.families
+        families += [other for other, likelihood in FAMILIES.items() if kind.accepts(likelihood)]
     raise InputError(f"--sampler {name} is for --family {' or '.join(families)}, not {family}.")
 
 
@@ -58,4 +59,4 @@ def resolve_auto(problem: Problem) -> tuple[str, dict[str, Any]]:
         return name, options
     if not options and enumeration_cost(problem) <= _QUICK_ENUMERATION:
         return "exact", {}
-    return "parni", ({"tempering": "auto"} if problem.gaussian else {}) | options
+    return "parni", ({"tempering": "auto"} if problem.likelihood.linear else {}) | options

@@ -112,7 +112,7 @@ class ExactMove(Move):
 
 def enumeration_cost(problem: Problem) -> float:
     """How many models an enumeration would score."""
-    if problem.p > MAX_VARIABLES or not problem.gaussian:
+    if problem.p > MAX_VARIABLES or not problem.likelihood.linear:
         return math.inf
     return 2**problem.p * (_G_NODES if problem.prior.g_varies else 1)
 
@@ -132,8 +132,10 @@ class Exact(Sampler, frozen=True):
 
     def prepare(self, problem: Problem, threads: int) -> Arrays:
         prior, p = problem.prior, problem.p
-        working = build_working_set(problem.matrix, problem.regression, np.arange(p))
-        scorer = new_scorer(new_gram(problem.matrix, problem.regression), prior, working)
+        working = build_working_set(problem.source, problem.likelihood.least_squares, np.arange(p))
+        scorer = new_scorer(
+            new_gram(problem.source, problem.likelihood.least_squares), prior, working
+        )
         edges = np.linspace(LOWEST_LOG_G, HIGHEST_LOG_G, _G_NODES + 1)
         nodes = prior.g * np.exp((edges[1:] + edges[:-1]) / 2 if prior.g_varies else [0.0])
         census = _Census(

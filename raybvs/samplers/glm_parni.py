@@ -16,23 +16,20 @@ import numpy as np
 from numpy.random import Generator
 
 from raybvs.chains.sampler import Arrays, Context
+from raybvs.likelihoods.forward import forward_fit
+from raybvs.likelihoods.glm import GeneralisedLinear
+from raybvs.likelihoods.likelihood import Likelihood
 from raybvs.likelihoods.newton import (
+    LOG,
     Glm,
     describe,
     evaluate,
     load_model,
     log_root_determinant,
     maximise,
-    new_glm,
     solve_upper,
 )
 from raybvs.likelihoods.problem import Problem
-from raybvs.likelihoods.surrogate import (
-    forward_fit,
-    linearise,
-    mean_and_variance,
-    null_coefficients,
-)
 from raybvs.moves.move import Move
 from raybvs.moves.pick import below
 from raybvs.moves.swaps import swap_partners
@@ -42,15 +39,12 @@ from raybvs.samplers.parni import Parni, ParniMove, walk
 from raybvs.scoring import costs
 from raybvs.scoring.draw import Draw, new_draw
 from raybvs.scoring.factor import Model, copy_model, new_model, unproject
-from raybvs.scoring.gram import Regression
 from raybvs.scoring.scorer import Scorer, log_model_prior, log_tempered
-from raybvs.settings import Family
 
 _GUIDED_SHARE, _BLIND_SHARE = 0.65, 0.05  # Of proposals, by how far they trust the surrogate.
 _SLICE_SHARE = 0.12
 _MOST_REPEATS = 4
 _NEWTON_TOLERANCE = 0.5
-_REFIT_DISTANCE = 25.0  # Twice the log likelihood between the old and the new expansion point.
 
 
 class GlmParniMove(ParniMove):
@@ -152,7 +146,7 @@ class GlmParniMove(ParniMove):
             glm.theta[c] = 0.0
             for other in range(glm.fixed):
                 glm.theta[c] += regression.basis_to_fixed[c, other] * glm.step[other]
-        if glm.poisson:
+        if glm.link == LOG:
             # From far above, Newton's method lowers a Poisson predictor by only 1 a step.
             guided = evaluate(glm, glm.theta)
             for index in range(glm.dimension):
@@ -222,33 +216,30 @@ def _log_proposal(glm: Glm, theta: Floats) -> float:
 
 
 class GlmParni(Parni, frozen=True):
-    families: ClassVar[tuple[Family, ...]] = ("binomial", "poisson")
     collapsed: ClassVar[bool] = False
     temperable: ClassVar[bool] = False
 
-    def prepare(self, problem: Problem, threads: int) -> Arrays:
-        return {"eta": forward_fit(problem, threads)}
+    @classmethod
+    def accepts(cls, family: type[Likelihood]) -> bool:
+        return issubclass(family, GeneralisedLinear)
 
-    def regression(self, problem: Problem, shared: Arrays, threads: int) -> Regression:
-        return linearise(problem, shared["eta"], threads)
-
-    def reshare(self, problem: Problem, shared: Arrays, carried: list[Arrays]) -> Arrays | None:
-        """Expand afresh once the chains have moved away from the expansion point."""
-        predictors = np.array([chain["eta"] for chain in carried])
-        weights, eta = mean_and_variance(problem, shared["eta"])[1], np.median(predictors, axis=0)
-        scatter = np.median(np.square(predictors - eta) @ weights)
-        moved = np.square(eta - shared["eta"]) @ weights > _REFIT_DISTANCE + scatter / 2
-        return {"eta": eta} if moved else None
+    def first_expansion(self, problem: Problem, threads: int) -> Floats:
+        return forward_fit(problem.likelihood, problem.prior, threads)
 
     def move(self, context: Context) -> Move:
-        problem, glm = context.problem, new_glm(context.problem)
+        problem, glm = (
+            context.problem,
+            context.problem.likelihood.workspace(
+                context.problem.prior.cap, context.problem.prior.g
+            ),
+        )
         theta, known = np.zeros(len(glm.theta)), context.carried.get("theta", np.zeros(0))
         theta[: len(known)] = known
         return GlmParniMove(
             **self.fields(context),
             makes_side_moves=True,
             glm=glm,
-            null=null_coefficients(problem),
+            null=problem.likelihood.null_coefficients(),
             before_proposal=new_model(problem.prior.cap),
             theta=theta,
             has_theta=len(known) > 0,

@@ -233,7 +233,7 @@ class Lit(Sampler, frozen=True):
             raise InputError("The variant lb-2 takes no thresholds.")
 
     def pinned(self, problem: Problem) -> Ints:
-        return marginal_ranking(problem.regression, problem.prior, self.screen or 0)
+        return marginal_ranking(problem.likelihood.least_squares, problem.prior, self.screen or 0)
 
     def prepare(self, problem: Problem, threads: int) -> dict:
         return {"screen": self.pinned(problem)}

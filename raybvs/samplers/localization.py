@@ -17,7 +17,9 @@ from numpy.random import Generator
 
 from raybvs.chains.coordinate import LassoStarted, known_variance
 from raybvs.chains.sampler import Arrays, Context
+from raybvs.likelihoods.gaussian import Gaussian
 from raybvs.likelihoods.lasso import support
+from raybvs.likelihoods.likelihood import Likelihood
 from raybvs.likelihoods.problem import Problem
 from raybvs.moves.move import Move
 from raybvs.moves.pick import by_log_weight, log_sum
@@ -136,10 +138,12 @@ class LocalizationMove(Move):
 
 def _search(problem: Problem, start: Ints, variance: float, count: int) -> list[tuple[int, ...]]:
     """The best ``count`` models that a best-first walk of single flips meets."""
-    prior = problem.prior.changed(exponent=0.0)
-    regression = problem.regression.changed(cross=problem.regression.cross / math.sqrt(variance))
+    prior = problem.prior.changed(variance_known=True)
+    regression = problem.likelihood.least_squares.changed(
+        cross=problem.likelihood.least_squares.cross / math.sqrt(variance)
+    )
     sweeper = BlockSweeper(
-        problem.matrix, regression, prior, RowCache(problem.matrix), Block(0, problem.p)
+        problem.source, regression, prior, RowCache(problem.source), Block(0, problem.p)
     )
     first = tuple(sorted(start.tolist()))
     scores, frontier = {first: 0.0}, [(0.0, first)]
@@ -163,9 +167,9 @@ def _search(problem: Problem, start: Ints, variance: float, count: int) -> list[
 def _is_orthogonal(problem: Problem) -> bool:
     if problem.prior.cap < problem.p or problem.settings.size_prior != "bernoulli":
         return False
-    gram = build_working_set(problem.matrix, problem.regression, np.arange(problem.p)).gram[
-        :, : problem.p
-    ]
+    gram = build_working_set(
+        problem.source, problem.likelihood.least_squares, np.arange(problem.p)
+    ).gram[:, : problem.p]
     norm = gram.diagonal()
     return bool((np.abs(gram - np.diag(norm)) <= 1e-10 * np.sqrt(np.outer(norm, norm))).all())
 
@@ -174,7 +178,7 @@ def _mixtures(problem: Problem, mixtures: list[list[tuple[int, ...]]], variance:
     """Each model's members, as positions in ``variables``, and the eigensystem of its precision."""
     prior, models = problem.prior, [model for mixture in mixtures for model in mixture]
     variables = np.array(sorted({j for model in models for j in model}), np.int64)
-    gram = build_working_set(problem.matrix, problem.regression, variables).gram
+    gram = build_working_set(problem.source, problem.likelihood.least_squares, variables).gram
     width = max(1, *map(len, models))
     members, precisions = np.zeros((len(models), width), np.int64), np.ones((len(models), width))
     axes, log_prior = np.zeros((len(models), width, width)), np.zeros(len(models))
@@ -192,7 +196,7 @@ def _mixtures(problem: Problem, mixtures: list[list[tuple[int, ...]]], variance:
         "members": members,
         "axes": axes.reshape(len(models), -1),
         "precisions": precisions,
-        "pull": problem.regression.cross[variables] / variance,
+        "pull": problem.likelihood.least_squares.cross[variables] / variance,
         "log_prior": log_prior,
     }
 
@@ -206,6 +210,10 @@ class Localization(LassoStarted, frozen=True):
     models: Annotated[int, Meta(ge=1, le=100_000)] = 256
     growth: Annotated[float, Meta(ge=1.001, le=2)] = 1.05
     horizon: Annotated[float, Meta(ge=1, le=1e9)] = 100.0
+
+    @classmethod
+    def accepts(cls, family: type[Likelihood]) -> bool:
+        return issubclass(family, Gaussian)
 
     def is_approximate(self, problem: Problem) -> bool:
         return True
@@ -221,7 +229,7 @@ class Localization(LassoStarted, frozen=True):
         shared |= _mixtures(problem, mixtures, variance)
         # Nothing is learnt until t nears the precision of the most uncertain direction.
         spread = variance * (
-            problem.prior.g + problem.n / problem.regression.norm[: problem.p].min()
+            problem.prior.g + problem.n / problem.likelihood.least_squares.norm[: problem.p].min()
         )
         first, last = 0.05 / spread, self.horizon * shared["precisions"].max()
         steps = max(math.ceil(math.log(last / first) / math.log(self.growth)), 2)

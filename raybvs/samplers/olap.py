@@ -8,13 +8,15 @@ no determinant. With ``laplace`` the score is the full Laplace approximation, eq
 """
 
 import math
-from typing import ClassVar, Literal
+from typing import Literal
 
 from numpy.random import Generator
 
 from raybvs.chains.coordinate import CoordinateMove, Exponent, LassoStarted, coordinate_fields
 from raybvs.chains.sampler import Arrays, Context
+from raybvs.likelihoods.glm import GeneralisedLinear
 from raybvs.likelihoods.lasso import penalised_fit
+from raybvs.likelihoods.likelihood import Likelihood
 from raybvs.likelihoods.newton import (
     describe,
     evaluate,
@@ -33,7 +35,7 @@ from raybvs.scoring import costs
 from raybvs.scoring.draw import Draw
 from raybvs.scoring.factor import Model, slot_of
 from raybvs.scoring.scorer import Scorer
-from raybvs.settings import Count, Family
+from raybvs.settings import Count
 
 _L1_SHARES = {"elastic-net": 0.5, "ridge": 0.0}
 
@@ -105,12 +107,14 @@ class OlapMove(CoordinateMove):
 
 
 class Olap(LassoStarted, frozen=True):
-    families: ClassVar[tuple[Family, ...]] = ("binomial", "poisson")
-
     initial: Literal["lasso", "ridge", "elastic-net"] = "lasso"
     laplace: bool = False
     u: Exponent | None = None
     J: Count = 100
+
+    @classmethod
+    def accepts(cls, family: type[Likelihood]) -> bool:
+        return issubclass(family, GeneralisedLinear)
 
     def is_approximate(self, problem: Problem) -> bool:
         return True

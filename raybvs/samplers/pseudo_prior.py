@@ -6,7 +6,6 @@ drawn when its coordinate is visited, so none is ever stored.
 
 import math
 from collections.abc import Mapping
-from typing import ClassVar
 
 import numpy as np
 from numpy.random import Generator
@@ -18,6 +17,8 @@ from raybvs.chains.coordinate import (
     coordinate_fields,
 )
 from raybvs.chains.sampler import Context, Scales
+from raybvs.likelihoods.glm import GeneralisedLinear
+from raybvs.likelihoods.likelihood import Likelihood
 from raybvs.likelihoods.newton import (
     Glm,
     describe,
@@ -39,7 +40,7 @@ from raybvs.scoring import costs
 from raybvs.scoring.draw import Draw
 from raybvs.scoring.factor import Model, slot_of
 from raybvs.scoring.scorer import Scorer
-from raybvs.settings import Count, Family, Positive, Probability
+from raybvs.settings import Count, Positive, Probability
 from raybvs.sources.columns import expand
 
 
@@ -133,13 +134,15 @@ def leap(move: PseudoPriorMove, model: Model, value: float, uniform: float) -> N
 
 
 class PseudoPrior(CoordinateSampler, frozen=True):
-    families: ClassVar[tuple[Family, ...]] = ("binomial", "poisson")
-
     rho0: Positive | None = None
     u: Exponent | None = None
     J: Count = 100
     langevin_steps: Count = 5
     target: Probability = 0.574
+
+    @classmethod
+    def accepts(cls, family: type[Likelihood]) -> bool:
+        return issubclass(family, GeneralisedLinear)
 
     def scales(self) -> Scales:
         return {"step": 0.1}
@@ -150,8 +153,7 @@ class PseudoPrior(CoordinateSampler, frozen=True):
 
     def move(self, context: Context) -> Move:
         problem, fields = context.problem, coordinate_fields(context, self.J, self.u)
-        mean = problem.design.trait.values.mean()
-        information = problem.n * mean * (1 if fields["glm"].poisson else 1 - mean)
+        information = problem.likelihood.information()
         step = context.tuning.scales["step"]
         centre, noise = np.zeros((2, len(fields["theta"])))
         return PseudoPriorMove(

@@ -7,7 +7,7 @@ the marginal of z is that of a point-mass spike. Both families have a quadratic 
 """
 
 import math
-from typing import Annotated, ClassVar
+from typing import Annotated
 
 import numpy as np
 from msgspec import Meta
@@ -21,6 +21,9 @@ from raybvs.chains.coordinate import (
 )
 from raybvs.chains.sampler import Arrays, Context
 from raybvs.errors import InputError
+from raybvs.likelihoods.binomial import Binomial
+from raybvs.likelihoods.gaussian import Gaussian
+from raybvs.likelihoods.likelihood import Likelihood
 from raybvs.likelihoods.newton import (
     describe,
     evaluate,
@@ -43,7 +46,7 @@ from raybvs.scoring import costs
 from raybvs.scoring.draw import Draw
 from raybvs.scoring.factor import Model, slot_of
 from raybvs.scoring.scorer import Scorer
-from raybvs.settings import Family, Positive
+from raybvs.settings import Positive
 from raybvs.sources.columns import expand
 
 
@@ -163,42 +166,44 @@ class SpikeSlabMove(CoordinateMove):
 class SpikeSlabGibbs(CoordinateSampler, frozen=True):
     """The slab's variance τ₁² is g σ². ``sigma`` is in the trait's units, ``tau0`` in σ's."""
 
-    families: ClassVar[tuple[Family, ...]] = ("gaussian", "binomial")
-
     sigma: Positive | None = None
     tau0: Positive | None = None
     block: Annotated[int, Meta(ge=1, le=16)] = 1
     lazy: bool = False
 
+    @classmethod
+    def accepts(cls, family: type[Likelihood]) -> bool:
+        return issubclass(family, Gaussian | Binomial)
+
     def check(self, problem: Problem) -> None:
         super().check(problem)
-        if self.sigma and not problem.gaussian:
+        if self.sigma and not problem.likelihood.linear:
             raise InputError("The option sigma is for the gaussian family.")
 
     def is_approximate(self, problem: Problem) -> bool:
-        return problem.gaussian and self.sigma is None
+        return problem.likelihood.linear and self.sigma is None
 
     def prepare(self, problem: Problem, threads: int) -> Arrays:
         shared = super().prepare(problem, threads)
-        if problem.gaussian:
+        if problem.likelihood.linear:
             shared["variance"] = known_variance(problem, self.sigma, shared["lasso"])
         return shared
 
     def move(self, context: Context) -> Move:
         problem, fields = context.problem, coordinate_fields(context, context.problem.p)
         glm, variance = fields["glm"], float(context.tuning.shared.get("variance", [1.0])[0])
-        kappa, information = pad(problem.design.trait.values - 0.5), problem.n / 4
-        if problem.gaussian:
+        kappa, information = pad(problem.likelihood.trait.values - 0.5), problem.n / 4
+        if problem.likelihood.linear:
             glm.noise, glm.fixed_precision, glm.precision = variance, 0.0, glm.precision / variance
             glm.weights[:] = glm.present / variance
             kappa, information = (
-                pad(problem.design.trait.residual / problem.unit / variance),
+                pad(problem.likelihood.trait.residual / problem.likelihood.unit / variance),
                 problem.n,
             )
         columns, weighted = np.zeros((2, self.block, len(kappa)))
         return SpikeSlabMove(
             **fields,
-            gaussian=problem.gaussian,
+            gaussian=problem.likelihood.linear,
             lazy=self.lazy,
             spike_precision=(self.tau0**-2 if self.tau0 else information / 8) / variance,
             kappa=kappa,

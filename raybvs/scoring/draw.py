@@ -14,7 +14,7 @@ from raybvs.scoring.scorer import Scorer, log_posterior, residual_ss
 
 
 class Draw(Struct):
-    """``effect`` is by slot. ``fixed`` holds the coefficients of ``Problem.fixed``."""
+    """``effect`` is by slot. ``fixed`` holds the coefficients of ``IndividualLikelihood.fixed``."""
 
     effect: Floats
     fixed: Floats
@@ -31,8 +31,9 @@ def new_draw(cap: int, fixed: int) -> Draw:
 def draw_conjugate(scorer: Scorer, model: Model, draw: Draw, rng: Generator) -> None:
     """σ², β and the covariates' effects from their exact distribution in the linear model."""
     prior, size = scorer.prior, model.size
-    residual = residual_ss(prior, model, model.fit)
-    draw.variance = 0.5 * residual / rng.standard_gamma(prior.exponent)
+    if not prior.variance_known:
+        residual = residual_ss(prior, model, model.fit)
+        draw.variance = 0.5 * residual / rng.standard_gamma(prior.exponent)
     sigma, whitened = math.sqrt(draw.variance), model.scratch
     simd.fill(whitened, 0.0, size)
     for slot in range(size):

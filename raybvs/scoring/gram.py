@@ -24,7 +24,7 @@ class Regression(Struct):
     norm: Floats
     cross: Floats
     basis_cross: Floats  # Q′y.
-    basis_to_fixed: Floats2D  # Maps coefficients of Q to those of `Problem.fixed`.
+    basis_to_fixed: Floats2D  # Maps coefficients of Q to those of `IndividualLikelihood.fixed`.
     weights: Floats
 
 

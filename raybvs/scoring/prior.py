@@ -1,11 +1,11 @@
 """The priors on the model, its coefficients and the noise."""
 
 import math
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
-from raybvs.errors import InputError
 from raybvs.native.arrays import pad
 from raybvs.native.jit import inline
 from raybvs.native.structs import Floats, Struct
@@ -16,11 +16,23 @@ DEFAULT_EXPECTED_SIZE, DEFAULT_SIZE_CAP = 5.0, 500
 LOWEST_LOG_G, HIGHEST_LOG_G = -14.0, 20.0
 
 
+class Noise(NamedTuple):
+    """How σ² enters a score. The likelihood supplies this.
+
+    Unless it is known to be one, it is integrated out, which leaves
+    (``total`` − the explained sum of squares) ** −``exponent``.
+    """
+
+    freedom: int  # What the covariates leave of the individuals' degrees of freedom.
+    variance_known: bool = True
+    exponent: float = 0.0
+    total: float = 1.0
+
+
 class Prior(Struct):
     """log p(γ) = ``log_size[k]`` + the sum of ``log_weight`` over γ, for k up to ``cap``.
 
-    σ² is integrated out, leaving (``total`` − explained) ** −``exponent``. An exponent of zero
-    means that σ² is known to be one.
+    The last four fields are those of :class:`Noise`.
     """
 
     p: int
@@ -32,6 +44,7 @@ class Prior(Struct):
     g: float
     g_varies: bool
     freedom: int
+    variance_known: bool
     exponent: float
     total: float
 
@@ -68,19 +81,9 @@ def resolve_prior(settings: Settings, n: int, freedom: int, p: int) -> ResolvedP
 
 
 def build_prior(
-    settings: Settings, resolved: ResolvedPrior, freedom: int, weights: Floats, unit: float
+    settings: Settings, resolved: ResolvedPrior, noise: Noise, weights: Floats
 ) -> Prior:
-    """The prior for a trait that, divided by ``unit``, has ``freedom`` as its sum of squares."""
     p, expected, cap = len(weights), resolved.expected_size, resolved.max_size
-    if settings.family != "gaussian":
-        asked = {
-            "--slab zellner": settings.slab == "zellner",
-            "--g auto": settings.g == "auto",
-            "--sigma-prior": settings.sigma_prior,
-        }
-        for option in filter(asked.get, asked):
-            raise InputError(f"{option} is for the gaussian family, not {settings.family}.")
-    shape, scale = settings.sigma_prior or (0.0, 0.0)
     return Prior(
         p=p,
         cap=cap,
@@ -90,9 +93,7 @@ def build_prior(
         zellner=settings.slab == "zellner",
         g=resolved.g,
         g_varies=settings.g == "auto",
-        freedom=freedom,
-        exponent=(freedom + shape) / 2 if settings.family == "gaussian" else 0.0,
-        total=freedom + shape * scale / unit**2,
+        **noise._asdict(),
     )
 
 

@@ -95,11 +95,11 @@ def log_odds(
     independence = left_norm - SINGULAR * norm
     left_norm = simd.maximum(left_norm, simd.maximum(model.ridge, 1e-200))
     gain = left_cross * left_cross / left_norm
-    if prior.exponent > 0.0:
+    if prior.variance_known:
+        value = 0.5 * gain
+    else:
         ratio = residual_ss(prior, model, fit + gain) * (1.0 / residual_ss(prior, model, fit))
         value = -prior.exponent * simd.log(ratio)
-    else:
-        value = 0.5 * gain
     if not prior.zellner:
         value -= 0.5 * simd.log(left_norm)
     value += log_weight + (prior.log_size[size + 1] - prior.log_size[size] - model.penalty)
@@ -117,7 +117,7 @@ def effect_moments(
     """E[β] and E[β²] of a variable once it is added to a context."""
     inverse = model.shrink / simd.maximum(left_norm, simd.maximum(model.ridge, 1e-100))
     mean = left_cross * inverse
-    if prior.exponent == 0.0:
+    if prior.variance_known:
         return mean, mean * mean + inverse
     residual = residual_ss(prior, model, fit + left_cross * mean * (1.0 / model.shrink))
     return mean, mean * mean + inverse * residual * (1.0 / max(2.0 * prior.exponent - 2.0, 1.0))
@@ -255,7 +255,7 @@ def log_posterior(scorer: Scorer, model: Model) -> float:
     prior = scorer.prior
     value = log_model_prior(prior, model) + log_hyperprior(prior, model.g)
     value -= model.size * model.penalty + (0.0 if prior.zellner else 0.5 * model.log_det)
-    if prior.exponent == 0.0:
+    if prior.variance_known:
         return value + 0.5 * model.fit
     return value - prior.exponent * math.log(residual_ss(prior, model, model.fit) / prior.total)
 

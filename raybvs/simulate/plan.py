@@ -7,7 +7,7 @@ from msgspec import Meta
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from raybvs.settings import Count, Family, Options
+from raybvs.settings import Count, Options
 
 Vector = NDArray[np.float64]
 Causal = list[tuple[int, str, float]]  # Index, name and effect.
@@ -19,7 +19,7 @@ class Simulation(Options, frozen=True):
     n: Annotated[int, Meta(ge=2, le=50_000_000)] = 1000
     p: Count = 10_000
     causal: Annotated[int, Meta(ge=0, le=100_000)] = 10
-    family: Family = "gaussian"
+    family: Literal["gaussian", "binomial", "poisson"] = "gaussian"
     heritability: Share = 0.4
     missing: Share = 0.0
     rho: Annotated[float, Meta(gt=-1, lt=1)] = 0.6
@@ -27,7 +27,9 @@ class Simulation(Options, frozen=True):
     seed: Annotated[int, Meta(ge=0)] = 0
 
 
-def draw_trait(predictor: Vector, family: Family, rng: Generator) -> Vector:
+def draw_trait(
+    predictor: Vector, family: Literal["gaussian", "binomial", "poisson"], rng: Generator
+) -> Vector:
     if family == "binomial":
         return (predictor + rng.logistic(size=len(predictor)) > 0).astype(float)
     if family == "poisson":

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import msgspec
+import numpy as np
 
 from raybvs.store import format1
 
@@ -35,6 +36,7 @@ def _renamed(old: Fields, **new_names: str) -> Fields:
 
 def _checkpoint_from_1(old: Fields) -> Fields:
     adaptive = _renamed(old["adaptive"], heats="inverse_temperatures")
+    adaptive["expansion"] = adaptive["shared"].pop("eta", np.zeros(0))
     tally = old["tally"] and _renamed(
         old["tally"],
         seen="counted",

@@ -39,7 +39,7 @@ class Shipment(NamedTuple):
 
 def ship(job: Job) -> Shipment:
     """Move the matrix into the object store. The caller's blocks become views of it."""
-    storage, refs = job.problem.matrix.storage, []
+    storage, refs = job.problem.source.storage, []
 
     def put(block: np.ndarray) -> np.ndarray:
         refs.append(ray.put(block))
@@ -53,7 +53,7 @@ def ship(job: Job) -> Shipment:
 
 def reclaim(job: Job) -> None:
     """Copy the matrix back before the object store goes away."""
-    job.problem.matrix.storage.move(np.array)
+    job.problem.source.storage.move(np.array)
 
 
 def _unpack(shipment: Shipment) -> Job:
@@ -68,7 +68,7 @@ def _unpack(shipment: Shipment) -> Job:
             "folder (--out) on a file system that all nodes share, or in s3://."
         )
     job = ray.get(shipment.job)
-    job.problem.matrix.storage.blocks = ray.get(shipment.blocks)
+    job.problem.source.storage.blocks = ray.get(shipment.blocks)
     return replace(job, folder=folder)
 
 

@@ -1,0 +1,41 @@
+"""The linear model. The covariates are projected out, and β and σ² are integrated out."""
+
+import numpy as np
+
+from raybvs.likelihoods.design import Design
+from raybvs.likelihoods.individuals import IndividualLikelihood
+from raybvs.native.structs import Floats, Floats2D, Ints
+from raybvs.scoring.prior import Noise
+from raybvs.settings import Settings
+
+
+class Gaussian(IndividualLikelihood):
+    """Samplers see the trait in units of its residual standard deviation."""
+
+    name = "gaussian"
+    linear = True
+    parameters = ("sigma2",)
+
+    def __init__(self, design: Design, settings: Settings) -> None:
+        super().__init__(design, settings)
+        shape, scale = settings.sigma_prior or (0.0, 0.0)
+        self.noise = Noise(
+            self.freedom,
+            variance_known=False,
+            exponent=(self.freedom + shape) / 2,
+            total=self.freedom + shape * scale / self.unit**2,
+        )
+
+    def _unit(self) -> float:
+        return float(np.sqrt(self.trait.residual @ self.trait.residual / self.freedom))
+
+    def _fixed_columns(self, centred: Floats2D) -> Floats2D:
+        return np.vstack([np.full(self.n, self.n**-0.5), self.trait.basis])
+
+    def mean_fixed_effects(self, beta: Floats) -> Floats:
+        fixed = self.least_squares.basis_cross.copy()
+        fixed[1:] -= beta / self.effect_scale(slice(None)) @ self.least_squares.loadings
+        return self._uncentred(fixed[None], np.array([beta @ self.matrix.mean]))[0]
+
+    def working_residuals(self, eta: Floats, rows: Ints) -> tuple[Floats, Floats]:
+        return self.trait.residual[rows] / self.unit - eta, np.ones(len(rows))

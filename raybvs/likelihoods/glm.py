@@ -1,0 +1,123 @@
+"""Generalised linear models, and their *surrogate*: a quadratic expansion at a good fit.
+
+The surrogate is a weighted regression with known variance, so every linear-model tool can score it.
+"""
+
+import zlib
+from abc import abstractmethod
+
+import numpy as np
+
+from raybvs.errors import InputError
+from raybvs.likelihoods.design import Design
+from raybvs.likelihoods.individuals import IndividualLikelihood
+from raybvs.likelihoods.newton import FIXED_VARIANCE, Glm, evaluate, load_model, maximise
+from raybvs.machine.cpus import in_parallel
+from raybvs.native.arrays import pad
+from raybvs.native.structs import Floats, Floats2D, Ints
+from raybvs.scoring.gram import Regression, fill_diagonal, new_gram
+from raybvs.scoring.scan import Block, split_columns
+from raybvs.settings import Settings
+
+_REFIT_DISTANCE = 25.0  # Twice the log likelihood between the old and the new expansion.
+_MODE_TOLERANCE = 1e-3
+_LEAST_NORM = 1e-12
+# In a lasso, larger counts are fitted on the log scale with this weight. Their own weights may span
+# twelve orders of magnitude, at which coordinate descent does not converge.
+LARGE_COUNT = 100.0
+
+
+class GeneralisedLinear(IndividualLikelihood):
+    """The intercept and the standardised covariates have normal priors, and stay in the model."""
+
+    linear = False
+    takes_offset = True
+
+    def __init__(self, design: Design, settings: Settings) -> None:
+        asked = {
+            "--slab zellner": settings.slab == "zellner",
+            "--g auto": settings.g == "auto",
+            "--sigma-prior": settings.sigma_prior,
+        }
+        for option in filter(asked.get, asked):
+            raise InputError(f"{option} is for the gaussian family, not {self.name}.")
+        super().__init__(design, settings)
+
+    @abstractmethod
+    def mean_and_variance(self, eta: Floats) -> tuple[Floats, Floats]: ...
+
+    @abstractmethod
+    def shortfall(self, eta: Floats) -> Floats:
+        """How far each individual's log likelihood is below that of a perfect fit."""
+
+    @abstractmethod
+    def information(self) -> float:
+        """The Fisher information about a standardised variable's effect, in the empty model."""
+
+    def _fixed_columns(self, centred: Floats2D) -> Floats2D:
+        return np.vstack([np.ones(self.n), centred / centred.std(axis=1, ddof=1, keepdims=True)])
+
+    def working_residuals(self, eta: Floats, rows: Ints) -> tuple[Floats, Floats]:
+        y, offset = self.trait.values[rows], self.trait.offset[rows]
+        mean, weights = self.mean_and_variance(eta + offset)
+        surplus = LARGE_COUNT * (np.log(y + 0.5) - eta - offset)
+        large = np.maximum(y, mean) > LARGE_COUNT
+        return np.where(large, surplus, y - mean), np.where(large, LARGE_COUNT, weights + 1e-4)
+
+    def null_predictor(self) -> Floats:
+        """The linear predictor at the mode of the empty model."""
+        glm = self.workspace(cap=0, g=1.0)
+        find_mode(glm, np.zeros(0, np.int64), self.null_coefficients())
+        return glm.eta[: self.n].copy()
+
+    def regression(self, expansion: Floats, threads: int) -> Regression:
+        """Expand about a linear predictor, by default the null one, and integrate out ``fixed``."""
+        eta = expansion if len(expansion) else self.null_predictor()
+        fixed, scale, (mean, variance) = (
+            self.fixed,
+            self.least_squares.scale,
+            self.mean_and_variance(eta),
+        )
+        # With the variance alone as its weight, fitting one outlier would look worth an almost
+        # unlimited gain. With these weights nobody gains more than their true likelihood can.
+        residual = self.trait.values - mean
+        weights = np.maximum(variance, residual**2 / (2 * np.maximum(self.shortfall(eta), 0.5)))
+        response = weights * (eta - self.trait.offset) + residual
+        precision = (fixed * weights) @ fixed.T + np.eye(len(fixed)) / FIXED_VARIANCE
+        whiten = np.linalg.inv(np.linalg.cholesky(precision))
+        products = self.matrix.multiply(np.vstack([whiten @ fixed * weights, response]), threads)
+        products *= scale[:, None]
+        loadings, basis_cross = np.ascontiguousarray(products[:, :-1]), whiten @ (fixed @ response)
+        regression = Regression(
+            version=1 + zlib.crc32(eta.tobytes()) + (zlib.adler32(eta.tobytes()) << 30),
+            scale=scale,
+            loadings=loadings,
+            norm=pad(np.zeros(self.matrix.p)),
+            cross=pad(products[:, -1] - loadings @ basis_cross),
+            basis_cross=basis_cross,
+            basis_to_fixed=np.ascontiguousarray(whiten.T),
+            weights=pad(weights),
+        )
+
+        def fill_norm(block: Block) -> None:
+            norm = regression.norm[block.start : block.stop]
+            fill_diagonal(new_gram(self.matrix, regression), block.start, norm)
+            np.maximum(norm, _LEAST_NORM, out=norm)
+
+        in_parallel(fill_norm, split_columns(self.matrix.p, threads), threads)
+        return regression
+
+    def next_expansion(self, expansion: Floats, predictors: list[Floats]) -> Floats | None:
+        """The chains' median, once that is further away than their own scatter explains."""
+        weights, median = self.mean_and_variance(expansion)[1], np.median(predictors, axis=0)
+        scatter = np.median(np.square(np.array(predictors) - median) @ weights)
+        moved = np.square(median - expansion) @ weights > _REFIT_DISTANCE + scatter / 2
+        return median if moved else None
+
+
+def find_mode(glm: Glm, active: Ints, start: Floats) -> float:
+    """Leave a model's mode in the workspace, and return the log density there."""
+    load_model(glm, active, len(active))
+    glm.theta[: len(start)] = start
+    maximise(glm, _MODE_TOLERANCE)
+    return evaluate(glm, glm.theta)

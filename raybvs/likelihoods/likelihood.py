@@ -1,0 +1,70 @@
+"""What the engine, the samplers and the results ask of a likelihood."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from raybvs.native.structs import Floats, Floats2D, Ints, Ints2D
+from raybvs.scoring.gram import Regression
+from raybvs.scoring.prior import Noise
+from raybvs.sources.source import Source
+
+NO_EXPANSION = np.zeros(0)
+
+
+class Likelihood(ABC):
+    """A trait's dependence on a source's variables, in units that suit a sampler.
+
+    Models are always scored as a least-squares problem. If the likelihood is ``linear`` those
+    scores are its exact marginal likelihood. Otherwise they come from expanding it about a linear
+    predictor, the *expansion*, and only guide proposals.
+    """
+
+    name: ClassVar[str]  # The value of --family.
+    linear: ClassVar[bool]
+    trait_kind: ClassVar[Literal["continuous", "binary", "count"]] = "continuous"
+    takes_offset: ClassVar[bool] = False
+    parameters: ClassVar[tuple[str, ...]] = ()  # The statistics of the trace that are its own.
+
+    source: Source
+    least_squares: Regression  # Of the trait on the variables, with the covariates projected out.
+    noise: Noise
+    unit: float = 1.0  # A coefficient of one, in the trait's own units.
+
+    @staticmethod
+    def mean(eta: Floats) -> Floats:
+        """The expected trait at a linear predictor."""
+        return eta
+
+    @property
+    def fixed_count(self) -> int:
+        """How many coefficients are in every model: the intercept's and the covariates'."""
+        return len(self.least_squares.basis_cross)
+
+    def regression(self, expansion: Floats, threads: int) -> Regression:
+        """The least-squares problem that scores models."""
+        return self.least_squares
+
+    def next_expansion(self, expansion: Floats, predictors: list[Floats]) -> Floats | None:
+        """A better one, given the linear predictors of chains that are warming up, or None."""
+        return None
+
+    def effect_scale(self, variables: Ints | slice) -> Floats:
+        """What turns a sampler's coefficients into users' units."""
+        return self.least_squares.scale[variables] * self.unit
+
+    def user_variance(self, variance: Floats) -> Floats:
+        """σ² in users' units, or NaN if the family has none."""
+        return variance * (self.unit**2 if "sigma2" in self.parameters else np.nan)
+
+    @abstractmethod
+    def user_fixed_effects(self, fixed: Floats2D, variables: Ints2D, beta: Floats2D) -> Floats2D:
+        """The intercept and the covariates' effects in users' units, with a row for each draw.
+
+        ``fixed`` is as the sampler drew it, and ``beta`` is in users' units already.
+        """
+
+    def mean_fixed_effects(self, beta: Floats) -> Floats | None:
+        """Their posterior means, if those follow from the mean effects of all the variables."""
+        return None

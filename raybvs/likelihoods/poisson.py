@@ -1,0 +1,40 @@
+"""Counts, with the log link."""
+
+import math
+
+import numpy as np
+
+from raybvs.likelihoods.glm import GeneralisedLinear
+from raybvs.likelihoods.newton import LARGEST_LOG_MEAN, LOG
+from raybvs.native.structs import Floats
+
+_LARGEST_EXPONENT = 700.0  # Of a double.
+
+
+class Poisson(GeneralisedLinear):
+    name = "poisson"
+    trait_kind = "count"
+    link = LOG
+
+    @staticmethod
+    def mean(eta: Floats) -> Floats:
+        return np.exp(np.minimum(eta, _LARGEST_EXPONENT))
+
+    def mean_and_variance(self, eta: Floats) -> tuple[Floats, Floats]:
+        mean = self.mean(np.minimum(eta, LARGEST_LOG_MEAN))
+        return mean, mean
+
+    def shortfall(self, eta: Floats) -> Floats:
+        y = self.trait.values
+        return y * (np.log(np.maximum(y, 1.0)) - eta) - (y - self.mean_and_variance(eta)[0])
+
+    def information(self) -> float:
+        return self.n * self.trait.values.mean()
+
+    def latent_variance(self) -> float:
+        return math.log1p(1 / self.trait.values.mean())
+
+    def null_coefficients(self) -> Floats:
+        theta = super().null_coefficients()
+        theta[0] = math.log(self.trait.values.sum()) - np.logaddexp.reduce(self.trait.offset)
+        return theta
