@@ -103,6 +103,7 @@ def _prepare(
         settings=settings,
         sampler=Choice(name, msgspec.structs.asdict(sampler), sampler.is_approximate(problem)),
         prior=ResolvedPrior(prior.g, prior.expected_size, prior.cap),
+        hyperparameters=problem.hyperparameters,
         goal=Goal(),
         reporting=Reporting(),
         inputs=inputs and inputs.absolute(),

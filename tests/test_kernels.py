@@ -80,10 +80,10 @@ def test_the_factor_does_not_drift_in_100_000_updates(slab):
         problem.prior,
         no_working_set(),
     )
-    model = set_state(scorer, new_model(40), ModelState(np.zeros(0, np.int64), 100.0))
+    model = set_state(scorer, new_model(40), ModelState(np.zeros(0, np.int64), problem.prior.hyper))
     _flip_all(scorer, model, rng.integers(40, size=100_000))
     k = model.size
-    fresh = set_state(scorer, new_model(40), ModelState(model.active[:k], 100.0))
+    fresh = set_state(scorer, new_model(40), ModelState(model.active[:k], problem.prior.hyper))
     assert model.updates > 49_000 and fresh.updates == 0
     assert log_posterior(scorer, model) == pytest.approx(log_posterior(scorer, fresh), abs=1e-6)
     inverse, expected = (m.root[:k, :k] @ m.root[:k, :k].T for m in (model, fresh))
@@ -114,7 +114,7 @@ def test_rank_one_updates_match_fresh_sweeps_however_the_columns_are_split():
     active = set()
     for j in [-1, 110, 550, 111, 1093, 550, 110, 1099]:
         active ^= {j} - {-1}
-        state = ModelState(np.array(sorted(active), np.int64), 1.0)
+        state = ModelState(np.array(sorted(active), np.int64), problem.prior.hyper)
         afresh.score(state)
         for sweeper in one + three:
             sweeper.score(state, j)

@@ -91,7 +91,7 @@ class Starts:
         """As many of the variables as can be in one model."""
         prior = self.problem.prior
         scorer = new_scorer(new_gram(self.problem.source, self.regression), prior, self.working)
-        model = set_state(scorer, new_model(prior.cap), ModelState(_NONE, prior.g))
+        model = set_state(scorer, new_model(prior.cap), ModelState(_NONE, prior.hyper))
         _add_possible(scorer, model, variables)
         return scorer, model
 
@@ -114,7 +114,7 @@ class Starts:
         sweeper = BlockSweeper(matrix, self.regression, prior, RowCache(matrix), Block(0, p))
         active = _NONE
         for _ in range(self.room):
-            sweeper.score(ModelState(active, prior.g))
+            sweeper.score(ModelState(active, prior.hyper))
             odds = sweeper.scores.log_odds[:p]
             odds[active] = -np.inf
             if odds.max() <= 0:

@@ -93,7 +93,9 @@ class Adapter:
             tempered_at=0 if tempered else None,
         )
         self._choose_members(adaptive)
-        return DriverState([ChainState([Replica(m, prior.g)]) for m in models], adaptive, round=1)
+        return DriverState(
+            [ChainState([Replica(m, prior.hyper)]) for m in models], adaptive, round=1
+        )
 
     def _choose_members(self, adaptive: Adaptive) -> None:
         inclusion, most = adaptive.inclusion, self.sampler.working_set
@@ -193,7 +195,7 @@ class Adapter:
         work = survey_work(self.job, regression, float(np.mean([len(r.active) for r in cold])))
         count = int(np.clip(totals["moving_work"] / work, 1, len(cold)))
         chosen = [cold[(adaptive.stage * count + i) % len(cold)] for i in range(count)]
-        states = [(ModelState(replica.active, replica.g), 1 / count) for replica in chosen]
+        states = [(ModelState(replica.active, replica.hyper), 1 / count) for replica in chosen]
         return np.hstack(list(self.pool.survey(regression, states, exploring=True)))[0]
 
     def _extend(self, adaptive: Adaptive, disagreeing: bool, discovered: bool) -> None:

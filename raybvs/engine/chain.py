@@ -21,6 +21,7 @@ from raybvs.scoring.gram import new_gram
 from raybvs.scoring.rao_blackwell import new_sums
 from raybvs.scoring.scorer import ModelState, Scorer, new_scorer, set_state, state_of
 from raybvs.scoring.sweep import Scores, SweepOutput, new_scores, new_sweep_output, working_scores
+from raybvs.store import trace
 from raybvs.store.trace import STATISTICS, Draws
 
 # Brings its sweep's output up to date with a model; see `BlockSweeper.score`.
@@ -106,7 +107,7 @@ def _new_recorder(problem: Problem, scorer: Scorer, plan: Plan, halt: Ints) -> R
         effect=np.empty(shape),
         counted=np.empty(shape, np.int64),
         fixed=np.empty((shape[0], fixed)),
-        stats=np.empty((shape[0], len(STATISTICS))),
+        stats=np.empty((shape[0], len(trace.statistics(problem.hyperparameters)))),
     )
 
 
@@ -123,7 +124,9 @@ def _draws(problem: Problem, recorder: Recorder) -> tuple[Draws, NDArray[np.bool
     variance[:] = likelihood.user_variance(variance)
     rows = np.where(used, problem.kept[variable], -1).astype(np.int32)
     counted = used & (recorder.counted[:, :slots] == 1)
-    return Draws(rows, beta.astype(np.float32), fixed, stats), counted
+    return Draws(
+        rows, beta.astype(np.float32), fixed, stats, trace.statistics(problem.hyperparameters)
+    ), counted
 
 
 def advance(
@@ -151,7 +154,7 @@ def advance(
             set_state(
                 scorer,
                 new_model(prior.cap),
-                ModelState(replica.active, replica.g, inverse_temperature),
+                ModelState(replica.active, replica.hyper, inverse_temperature),
             )
             for replica, inverse_temperature in zip(
                 replicas, tuning.inverse_temperatures, strict=True
@@ -178,7 +181,7 @@ def advance(
     carried = sampler.carry(move, context, final[0].active)
     sums, count, scale = recorder.sums, len(members), problem.likelihood.effect_scale(members)
     return Report(
-        ChainState([Replica(model.active, model.g) for model in final], carried),
+        ChainState([Replica(model.active, model.hyper) for model in final], carried),
         sums.inclusion[:, :count],
         sums.mass,
         np.array([sums.effect[:count] * scale, sums.effect_square[:count] * scale**2]),

@@ -113,7 +113,8 @@ class Driver:
         for chain, row in zip(*np.unravel_index(picks, weights.shape), strict=True):
             draws = reports[chain].draws
             active = problem.kept.searchsorted(draws.variable[row][draws.variable[row] >= 0])
-            states.append((ModelState(active, draws.stat("g")[row]), float(weights.mean())))
+            hyper = np.array([draws.stat(name)[row] for name in problem.hyperparameters])
+            states.append((ModelState(active, hyper), float(weights.mean())))
         found = self.pool.survey(tuning.regression, states, exploring=False)
         tally.fold_survey(sums, found, states[0][1], count, problem)
 

@@ -8,10 +8,11 @@ from raybvs.moves.tempering import Ladder, exchange, on_rung
 from raybvs.native.jit import helper, random_kernel
 from raybvs.native.structs import Floats2D, Ints, Ints2D, Struct
 from raybvs.scoring.draw import Draw
-from raybvs.scoring.factor import Model
+from raybvs.scoring.factor import G, Model
 from raybvs.scoring.rao_blackwell import SMALL_ODDS, Sums, observe
 from raybvs.scoring.scorer import Scorer, inclusion_odds, position_of, refactor
 from raybvs.scoring.sweep import Scores
+from raybvs.store.trace import STATISTICS
 
 _DELETIONS_BETWEEN_REFRESHES = 1000
 
@@ -73,8 +74,12 @@ def _store_draw(
         recorder.fixed[row, c] = draw.fixed[c]
     # In the order of store.trace.STATISTICS.
     stats = (float(iteration), float(model.size), draw.log_posterior, model.weight)
-    for column, value in enumerate(stats + (draw.variance, draw.explained, model.g, acceptance)):  # noqa: RUF005
+    for column, value in enumerate(
+        stats + (draw.variance, draw.explained, model.hyper[G], acceptance)  # noqa: RUF005
+    ):
         recorder.stats[row, column] = value
+    for other in range(1, len(scorer.prior.hyper)):
+        recorder.stats[row, len(STATISTICS) + other - 1] = model.hyper[other]
     recorder.count += 1
 
 

@@ -9,7 +9,7 @@ Array = np.ndarray
 
 class Replica(msgspec.Struct):
     active: Array
-    g: float
+    hyper: Array
 
 
 class ChainState(msgspec.Struct):

@@ -53,8 +53,7 @@ class Session:
         manifest.write(self.folder, record)
 
     def _commit_trace(self, extent: trace.Extent, history: list[dict[str, float]]) -> None:
-        names = ["intercept", *(term.name for term in self.record.account.covariates)]
-        trace.commit(self.folder, extent, names, history)
+        trace.commit(self.folder, extent, self.record.trace_labels, history)
 
     def _flush(self, extent: trace.Extent) -> None:
         chunks = range(self.flushed, -(-extent.draws // trace.CHUNK_DRAWS))

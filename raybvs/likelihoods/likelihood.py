@@ -32,6 +32,10 @@ class Likelihood(ABC):
     noise: Noise
     unit: float = 1.0  # A coefficient of one, in the trait's own units.
 
+    def hyperparameters(self) -> dict[str, float]:
+        """The first value of each, besides g, that chains carry and the trace records."""
+        return {}
+
     @staticmethod
     def mean(eta: Floats) -> Floats:
         """The expected trait at a linear predictor."""

@@ -34,6 +34,11 @@ class Problem(Generic[L]):
     def p(self) -> int:
         return self.source.p
 
+    @property
+    def hyperparameters(self) -> tuple[str, ...]:
+        """Their names, in the order of ``Model.hyper``."""
+        return ("g", *self.likelihood.hyperparameters())
+
 
 def new_problem(
     likelihood: Likelihood,
@@ -45,7 +50,9 @@ def new_problem(
     """A run that resumes gives the prior that it has ``stored``."""
     source, noise = likelihood.source, likelihood.noise
     resolved = stored or resolve_prior(settings, source.n, noise.freedom, source.p)
-    prior = build_prior(settings, resolved, noise, prior_weights)
+    prior = build_prior(
+        settings, resolved, noise, prior_weights, likelihood.hyperparameters().values()
+    )
     return Problem(likelihood, prior, settings, prior_weights, kept)
 
 

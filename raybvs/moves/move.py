@@ -8,7 +8,7 @@ from raybvs.moves.swaps import Swaps, swap_partners
 from raybvs.native.jit import helper, inline
 from raybvs.native.structs import Struct
 from raybvs.scoring.draw import Draw, draw_conjugate
-from raybvs.scoring.factor import Model, copy_model
+from raybvs.scoring.factor import G, Model, copy_model
 from raybvs.scoring.prior import HIGHEST_LOG_G, LOWEST_LOG_G
 from raybvs.scoring.scorer import Scorer, log_posterior, refactor
 
@@ -63,12 +63,12 @@ def side_moves(swaps: Swaps, scorer: Scorer, model: Model, rng: Generator) -> No
 @helper
 def _update_g(scorer: Scorer, model: Model, before: Model, rng: Generator) -> None:
     """A random walk on log g."""
-    g = model.g * math.exp(rng.standard_normal() * 3.4 / math.sqrt(model.size + 1.0))
+    g = model.hyper[G] * math.exp(rng.standard_normal() * 3.4 / math.sqrt(model.size + 1.0))
     if not LOWEST_LOG_G < math.log(g / scorer.prior.g) < HIGHEST_LOG_G:
         return
     old = log_posterior(scorer, model)
     copy_model(before, model)
-    model.g = g
+    model.hyper[G] = g
     refactor(scorer, model)
     if not -rng.standard_exponential() < model.inverse_temperature * (
         log_posterior(scorer, model) - old

@@ -64,7 +64,7 @@ class _Chain:
         gram = new_gram(problem.source, tuning.regression)
         self.scorer = new_scorer(gram, problem.prior, tuning.working)
         self.model = new_model(problem.prior.cap)
-        set_state(self.scorer, self.model, ModelState(start, problem.prior.g))
+        set_state(self.scorer, self.model, ModelState(start, problem.prior.hyper))
         swaps = new_swaps(tuning.partners, problem.prior.cap, 0, 0.0, "metropolis")
         context = Context(problem, tuning, self.scorer, swaps, start, {}, lambda _: None)  # type: ignore[arg-type, return-value]
         self.move: Any = driver.job.sampler.move(context)

@@ -32,7 +32,7 @@ _SUMMARY = "summary.parquet"
 def _draws(folder: Folder, record: Manifest) -> trace.Draws:
     extent = trace.Extent(record.settings.chains, record.draws, record.slots)
     most = min(MOST_DRAWS, MOST_SLOTS // record.slots)
-    return trace.read(folder, extent, 1 + len(record.account.covariates), most)
+    return trace.read(folder, extent, record.trace_labels, most)
 
 
 def _assemble(

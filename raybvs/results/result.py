@@ -208,6 +208,7 @@ class Result:
         scalars = ["size", "variance_explained"]
         scalars += family_named(self._record.settings.family).parameters
         scalars += ["g"] * (self._record.settings.g == "auto")
+        scalars += self._record.hyperparameters[1:]
         posterior = {name: (by_draw, draws.stat(name)) for name in scalars}
         labels = {
             "variable": self._names(rows),

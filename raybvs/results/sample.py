@@ -16,7 +16,7 @@ MOST_SLOTS = 8_000_000
 class Sample:
     def __init__(self, draws: Draws) -> None:
         flat = draws.transformed(lambda array: array.reshape(-1, array.shape[-1]))
-        self.variable, self.beta, self.covariate_effect, _ = flat
+        self.variable, self.beta, self.covariate_effect = flat[:3]
         self.stat = flat.stat
         weight = flat.stat("weight") + 1e-300
         self.weight = weight / weight.sum() if len(weight) else weight

@@ -17,7 +17,7 @@ from raybvs.moves.move import Move, log_add
 from raybvs.moves.pick import below
 from raybvs.native.jit import helper, kernel
 from raybvs.native.structs import Floats, Floats2D, Ints, Struct
-from raybvs.scoring.factor import Model, new_model, undo_append, without
+from raybvs.scoring.factor import G, Model, new_model, undo_append, without
 from raybvs.scoring.gram import new_gram
 from raybvs.scoring.prior import HIGHEST_LOG_G, LOWEST_LOG_G
 from raybvs.scoring.scorer import (
@@ -70,7 +70,7 @@ def _visit(census: _Census, scorer: Scorer, model: Model, log_mass: float) -> No
             census.moments[row, j] += chance * term
     census.mass += chance * len(census.masks)
     while census.sampled < len(census.masks) and census.sampled + 0.5 < census.mass:
-        census.masks[census.sampled], census.g[census.sampled] = mask, model.g
+        census.masks[census.sampled], census.g[census.sampled] = mask, model.hyper[G]
         census.sampled += 1
 
 
@@ -101,7 +101,7 @@ class ExactMove(Move):
     @helper
     def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
         chosen = below(len(self.masks), rng)
-        model.size, model.g = 0, self.g[chosen]
+        model.size, model.hyper[G] = 0, self.g[chosen]
         for j in range(scorer.prior.p):
             if self.masks[chosen] >> j & 1:
                 model.active[model.size] = j
@@ -147,7 +147,7 @@ class Exact(Sampler, frozen=True):
         model = new_model(prior.cap)
         for census.known in (False, True):
             for g in nodes:
-                set_state(scorer, model, ModelState(np.zeros(0, np.int64), g))
+                set_state(scorer, model, ModelState(np.zeros(0, np.int64), np.array([g])))
                 _enumerate(census, scorer, model)
         return {"moments": census.moments, "masks": census.masks, "g": census.g}
 

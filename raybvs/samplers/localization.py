@@ -28,7 +28,7 @@ from raybvs.native.jit import helper
 from raybvs.native.structs import Floats, Floats2D, Ints, Ints2D
 from raybvs.scoring import costs
 from raybvs.scoring.draw import Draw, complete_draw
-from raybvs.scoring.factor import Model
+from raybvs.scoring.factor import G, Model
 from raybvs.scoring.gram import entry
 from raybvs.scoring.scan import Block, BlockSweeper, RowCache
 from raybvs.scoring.scorer import ModelState, Scorer, log_model_prior
@@ -126,7 +126,7 @@ class LocalizationMove(Move):
         for a in range(model.size):
             i, beta = model.active[a], self.beta[a]
             draw.effect[a] = beta
-            fit += beta * (scorer.gram.regression.cross[i] - 0.5 * beta / model.g)
+            fit += beta * (scorer.gram.regression.cross[i] - 0.5 * beta / model.hyper[G])
             for b in range(model.size):
                 signal += beta * self.beta[b] * entry(scorer.gram, i, model.active[b])
         draw.variance = self.variance
@@ -152,7 +152,7 @@ def _search(problem: Problem, start: Ints, variance: float, count: int) -> list[
             break
         _, model = heapq.heappop(frontier)
         active = np.array(model, np.int64)
-        sweeper.score(ModelState(active, prior.g))
+        sweeper.score(ModelState(active, prior.hyper))
         change = sweeper.scores.log_odds[: problem.p]
         change[active] *= -1
         for j in largest(change, 64).tolist():

@@ -15,6 +15,8 @@ from raybvs.native.jit import helper, inline
 from raybvs.native.simd import LANES, load
 from raybvs.native.structs import Floats, Floats2D, Ints, Struct
 
+G = 0  # Where the slab's variance is among the hyperparameters.
+
 
 class Model(Struct):
     size: int = 0
@@ -25,7 +27,7 @@ class Model(Struct):
     log_det: float = 0.0  # log det A.
     updates: int = 0  # Deletions since the factor was built afresh.
 
-    g: float = 1.0
+    hyper: Floats  # The hyperparameters, in one vector of `LANES`. The next three follow from g.
     ridge: float = 1.0
     shrink: float = 1.0  # g / (1 + g) under Zellner's slab.
     penalty: float = 0.0  # The part of each variable's Occam factor that depends on g alone.
@@ -47,6 +49,7 @@ def new_model(cap: int) -> Model:
         active=np.zeros(cap + 1, np.int64),
         root=np.empty((cap + 1, width)),
         projection=projection,
+        hyper=np.zeros(LANES),
         overlap=overlap,
         scratch=scratch,
     )
@@ -150,6 +153,7 @@ def copy_model(target: Model, source: Model) -> None:
         simd.copy(target.root[slot], source.root[slot], size)
     simd.copy(target.projection, source.projection, size)
     target.size, target.fit, target.log_det = size, source.fit, source.log_det
-    target.g, target.ridge, target.shrink = source.g, source.ridge, source.shrink
+    simd.copy(target.hyper, source.hyper, LANES)
+    target.ridge, target.shrink = source.ridge, source.shrink
     target.penalty, target.inverse_temperature = source.penalty, source.inverse_temperature
     target.updates, target.candidate = source.updates, -1

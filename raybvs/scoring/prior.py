@@ -1,6 +1,7 @@
 """The priors on the model, its coefficients and the noise."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import msgspec
@@ -43,6 +44,7 @@ class Prior(Struct):
     zellner: bool
     g: float
     g_varies: bool
+    hyper: Floats  # Where the hyperparameters start, g first.
     freedom: int
     variance_known: bool
     exponent: float
@@ -81,8 +83,13 @@ def resolve_prior(settings: Settings, n: int, freedom: int, p: int) -> ResolvedP
 
 
 def build_prior(
-    settings: Settings, resolved: ResolvedPrior, noise: Noise, weights: Floats
+    settings: Settings,
+    resolved: ResolvedPrior,
+    noise: Noise,
+    weights: Floats,
+    hyper: Iterable[float],
 ) -> Prior:
+    """``hyper`` holds the first values of the likelihood's own hyperparameters."""
     p, expected, cap = len(weights), resolved.expected_size, resolved.max_size
     return Prior(
         p=p,
@@ -93,6 +100,7 @@ def build_prior(
         zellner=settings.slab == "zellner",
         g=resolved.g,
         g_varies=settings.g == "auto",
+        hyper=np.array([resolved.g, *hyper]),
         **noise._asdict(),
     )
 

@@ -15,7 +15,7 @@ from raybvs.native.jit import helper, inline, int64, kernel
 from raybvs.native.simd import Vector
 from raybvs.native.structs import Floats, Ints, Struct
 from raybvs.scoring import costs
-from raybvs.scoring.factor import Model, append, project, remove, slot_of, without
+from raybvs.scoring.factor import G, Model, append, project, remove, slot_of, without
 from raybvs.scoring.gram import Gram, entry
 from raybvs.scoring.prior import Prior, log_hyperprior
 from raybvs.scoring.working import WorkingSet
@@ -39,7 +39,7 @@ class ModelState(NamedTuple):
     """All that a factor is rebuilt from."""
 
     active: Ints
-    g: float
+    hyper: Floats
     inverse_temperature: float = 1.0
 
 
@@ -51,16 +51,15 @@ def new_scorer(
 
 
 def state_of(model: Model) -> ModelState:
-    return ModelState(model.active[: model.size].copy(), model.g, model.inverse_temperature)
+    return ModelState(
+        model.active[: model.size].copy(), model.hyper.copy(), model.inverse_temperature
+    )
 
 
 def set_state(scorer: Scorer, model: Model, state: ModelState) -> Model:
     model.active[: len(state.active)] = state.active
-    model.size, model.g, model.inverse_temperature = (
-        len(state.active),
-        state.g,
-        state.inverse_temperature,
-    )
+    model.hyper[: len(state.hyper)] = state.hyper
+    model.size, model.inverse_temperature = len(state.active), state.inverse_temperature
     refactor(scorer, model)
     return model
 
@@ -230,8 +229,8 @@ def flip(scorer: Scorer, model: Model, j: int) -> None:
 
 @kernel
 def refactor(scorer: Scorer, model: Model) -> None:
-    """Build the factor afresh, and triangular, from ``model.active`` and ``model.g``."""
-    g, size = model.g, model.size
+    """Build the factor afresh, and triangular, from ``model.active`` and ``model.hyper``."""
+    g, size = model.hyper[G], model.size
     if scorer.prior.zellner:
         model.ridge, model.shrink, model.penalty = 0.0, g / (1.0 + g), 0.5 * math.log1p(g)
     else:
@@ -253,7 +252,7 @@ def log_model_prior(prior: Prior, model: Model) -> float:
 def log_posterior(scorer: Scorer, model: Model) -> float:
     """The untempered log density of γ (and of log g), up to a constant."""
     prior = scorer.prior
-    value = log_model_prior(prior, model) + log_hyperprior(prior, model.g)
+    value = log_model_prior(prior, model) + log_hyperprior(prior, model.hyper[G])
     value -= model.size * model.penalty + (0.0 if prior.zellner else 0.5 * model.log_det)
     if prior.variance_known:
         return value + 0.5 * model.fit

@@ -80,7 +80,7 @@ class Scores(Struct):
     spilled: Ints
 
     delegate: int = 0
-    scored: Model  # The size, variables, g and temperature that the scores are for.
+    scored: Model  # What the scores are for. It has no factor.
     flipped: int = -1  # The variable by which that differs from the model before, or −1.
     updates: int = _UPDATES_BETWEEN_SWEEPS
     version: int = 0  # Changes whenever the scores do.
@@ -98,6 +98,7 @@ def new_scores(scorer: Scorer, start: int, count: int, output: SweepOutput) -> S
         active=np.zeros(cap + 1, np.int64),
         root=none.reshape(0, 0),
         projection=none,
+        hyper=np.zeros(LANES),
         overlap=none,
         scratch=none,
     )
@@ -264,17 +265,19 @@ def _only_in(first: Model, second: Model) -> tuple[int, int]:
     return count, variable
 
 
+@inline
+def _same_density(first: Model, second: Model) -> bool:
+    gap = load(first.hyper, 0) - load(second.hyper, 0)
+    return simd.total(gap * gap) == 0.0 and first.inverse_temperature == second.inverse_temperature
+
+
 @helper
 def rescore(scorer: Scorer, model: Model, scores: Scores) -> None:
     """Bring the scores up to date with the model, by rank one if it has made one flip."""
     scored = scores.scored
     gained, added = _only_in(model, scored)
     lost, deleted = _only_in(scored, model)
-    comparable = (
-        scores.version > 0
-        and scored.g == model.g
-        and scored.inverse_temperature == model.inverse_temperature
-    )
+    comparable = scores.version > 0 and _same_density(model, scored)
     if comparable and gained + lost == 0:
         return
     if comparable and gained + lost == 1 and scores.updates < _UPDATES_BETWEEN_SWEEPS:
@@ -285,11 +288,8 @@ def rescore(scorer: Scorer, model: Model, scores: Scores) -> None:
         scorer.work += costs.fresh_sweep(scores.count, model.size)
     for slot in range(model.size):
         scored.active[slot] = model.active[slot]
-    scored.size, scored.g, scored.inverse_temperature = (
-        model.size,
-        model.g,
-        model.inverse_temperature,
-    )
+    scored.size, scored.inverse_temperature = model.size, model.inverse_temperature
+    simd.copy(scored.hyper, model.hyper, LANES)
     scores.version += 1
     scorer.work += costs.WEIGHING * scores.count * (len(scores.additions.log_totals) > 0)
     if scores.delegate:

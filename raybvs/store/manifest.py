@@ -8,7 +8,7 @@ from raybvs.errors import InputError
 from raybvs.readers.dataset import Account, Dataset
 from raybvs.scoring.prior import ResolvedPrior
 from raybvs.settings import Goal, Inputs, Reporting, Settings, flag
-from raybvs.store import format1, lease, upgrade
+from raybvs.store import format1, lease, trace, upgrade
 from raybvs.store.folder import Folder
 from raybvs.store.upgrade import FORMAT_VERSION
 
@@ -48,6 +48,7 @@ class Manifest(msgspec.Struct, kw_only=True):
     settings: Settings
     sampler: Choice
     prior: ResolvedPrior
+    hyperparameters: tuple[str, ...]
     goal: Goal
     reporting: Reporting
     inputs: Inputs | None  # None if the data are stored in the folder.
@@ -58,6 +59,11 @@ class Manifest(msgspec.Struct, kw_only=True):
     warnings: list[str] = []
     timings: dict[str, float] = {}
     last_checkpoint: Progress | None = None
+
+    @property
+    def trace_labels(self) -> trace.Labels:
+        covariates = ("intercept", *(term.name for term in self.account.covariates))
+        return trace.Labels(covariates, trace.statistics(self.hyperparameters))
 
 
 def to_json(value: Any) -> bytes:

@@ -6,7 +6,7 @@ bytes, so a repeated or late write is harmless. The arrays' shapes are written l
 process that holds the lease, and say how many draws count.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +32,11 @@ STATISTICS = (
 )
 
 
+def statistics(hyperparameters: Iterable[str]) -> tuple[str, ...]:
+    """The columns of a run's ``stats``."""
+    return tuple(dict.fromkeys([*STATISTICS, *hyperparameters]))
+
+
 class Draws(NamedTuple):
     """Arrays by draw. ``variable`` holds rows of the summary, and −1 in unused slots."""
 
@@ -39,12 +44,20 @@ class Draws(NamedTuple):
     beta: NDArray[np.float32]
     covariate_effect: Floats2D
     stats: Floats2D
+    statistics: tuple[str, ...] = STATISTICS  # The names of the columns of `stats`.
 
     def transformed(self, function: Callable[[Any], Any]) -> "Draws":
-        return Draws(*map(function, self))
+        return self._replace(**{name: function(getattr(self, name)) for name in _ARRAYS})
 
     def stat(self, name: str) -> Floats:
-        return self.stats[..., STATISTICS.index(name)]
+        return self.stats[..., self.statistics.index(name)]
+
+
+class Labels(NamedTuple):
+    """The names along the last dimension of ``covariate_effect`` and of ``stats``."""
+
+    covariate: tuple[str, ...]
+    statistic: tuple[str, ...]
 
 
 class Extent(NamedTuple):
@@ -86,7 +99,7 @@ def chunk_keys(chains: int, chunks: range, slots: int) -> Iterator[str]:
 
 
 def commit(
-    folder: Folder, extent: Extent, covariates: list[str], history: list[dict[str, float]]
+    folder: Folder, extent: Extent, columns: Labels, history: list[dict[str, float]]
 ) -> None:
     """Write the shapes, the labels and the adaptation history."""
     import zarr
@@ -99,7 +112,7 @@ def commit(
         "chunk_key_encoding": {"name": "default", "separator": "."},
     }
     parameters = list(dict.fromkeys(name for row in history for name in row)) or ["iterations"]
-    labels = {"covariate": covariates, "statistic": list(STATISTICS), "parameter": parameters}
+    labels = columns._asdict() | {"parameter": parameters}
     for dimension, names in labels.items():
         group.create_array(
             dimension, shape=(len(names),), dtype=str, dimension_names=[dimension], **options
@@ -131,14 +144,18 @@ def commit(
             folder.write(f"{PREFIX}/{key}", data)
 
 
-def read(folder: Folder, extent: Extent, covariates: int, most: int | None = None) -> Draws:
+def read(folder: Folder, extent: Extent, columns: Labels, most: int | None = None) -> Draws:
     """Draws by chain; if there are more than ``most``, evenly spaced chunks of them."""
     chunks = np.arange(-(-extent.draws // CHUNK_DRAWS))
     if most is not None:
         count = min(max(most // (extent.chains * CHUNK_DRAWS), 1), len(chunks))
         chunks = np.linspace(len(chunks) - 1, 0, count).round().astype(int)[::-1]
     kept = int(np.minimum(extent.draws - chunks * CHUNK_DRAWS, CHUNK_DRAWS).sum())
-    widths = {"slot": extent.slots, "covariate": covariates, "statistic": len(STATISTICS)}
+    widths = {
+        "slot": extent.slots,
+        "covariate": len(columns.covariate),
+        "statistic": len(columns.statistic),
+    }
     arrays = {}
     for name, (dimension, dtype, fill) in _ARRAYS.items():
         width = CHUNK_SLOTS if dimension == "slot" else widths[dimension]
@@ -149,7 +166,7 @@ def read(folder: Folder, extent: Extent, covariates: int, most: int | None = Non
                 target = out[chain, index, :, part * width : (part + 1) * width]
                 target[:] = _decode(folder, key, data, dtype, width)[:, : target.shape[1]]
         arrays[name] = out.reshape(extent.chains, -1, out.shape[3])[:, :kept]
-    return Draws(**arrays)
+    return Draws(**arrays, statistics=columns.statistic)
 
 
 def _decode(folder: Folder, key: str, data: bytes | None, dtype: str, width: int) -> NDArray[Any]:

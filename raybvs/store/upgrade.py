@@ -27,7 +27,7 @@ class _Step(NamedTuple):
 
 
 def _manifest_from_1(old: Fields) -> Fields:
-    return old | {"format_version": 2, "fingerprint_version": 1}
+    return old | {"format_version": 2, "fingerprint_version": 1, "hyperparameters": ["g"]}
 
 
 def _renamed(old: Fields, **new_names: str) -> Fields:
@@ -44,6 +44,8 @@ def _checkpoint_from_1(old: Fields) -> Fields:
         seen_effects="counted_effects",
         faint="surveyed",
     )
+    for replica in (replica for chain in old["chains"] for replica in chain["replicas"]):
+        replica["hyper"] = np.array([replica.pop("g")])
     return old | {"adaptive": adaptive, "tally": tally}
 
 
