@@ -5,9 +5,9 @@ import functools
 import numpy as np
 import pytest
 
-from raybvs.engine.chain import Plan
 from raybvs.engine.driver import Driver
 from raybvs.engine.pool import Job
+from raybvs.engine.round import Plan
 from raybvs.execution.threads import ThreadPool
 from raybvs.samplers import build_sampler
 from tests import oracle, problems

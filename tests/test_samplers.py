@@ -8,7 +8,7 @@ import pytest
 import raybvs
 from raybvs import samplers
 from raybvs.engine import tally
-from raybvs.engine.chain import Plan, Report
+from raybvs.engine.round import Plan, Report
 from raybvs.moves import neighbourhood
 from raybvs.store.trace import Draws
 from tests import oracle, problems

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 
-from raybvs.likelihoods.lasso import penalised_fit, support
+from raybvs.likelihoods.lasso import support
 from raybvs.likelihoods.problem import Problem
 from raybvs.machine.cpus import in_parallel
 from raybvs.native.jit import helper, kernel
@@ -149,14 +149,15 @@ class Starts:
         starts = [np.array(sorted(mode), np.int64) for mode in chosen] + [_NONE]
         return starts[:chains] + [self.from_prior(rng) for _ in range(chains - len(starts))]
 
-    def lasso(self, known: Floats | None) -> Ints:
-        estimate = penalised_fit(self.problem, 1.0, self.threads) if known is None else known
-        return self.named(support(self.problem, estimate))
-
     def choose(
-        self, rule: str, named: Ints | None, lasso: Floats | None, chains: int, rng: Generator
+        self,
+        rule: str,
+        named: Ints | None,
+        lasso: Callable[[], Floats],
+        chains: int,
+        rng: Generator,
     ) -> list[Ints]:
-        """A model for each chain. ``lasso`` is that estimate, if the sampler has it already."""
+        """A model for each chain. ``lasso`` gives that estimate."""
         if named is not None:
             return [self.named(named.copy())] * chains
         rules: dict[str, Callable[[], list[Ints]]] = {
@@ -164,6 +165,6 @@ class Starts:
             "null": lambda: [_NONE] * chains,
             "prior": lambda: [self.from_prior(rng) for _ in range(chains)],
             "stepwise": lambda: [self.stepwise()] * chains,
-            "lasso": lambda: [self.lasso(lasso)] * chains,
+            "lasso": lambda: [self.named(support(self.problem, lasso()))] * chains,
         }
         return rules[rule]()

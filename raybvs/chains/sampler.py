@@ -1,24 +1,23 @@
 """What the engine asks of a sampler.
 
 A sampler has two halves. The :class:`Sampler` is plain Python: its fields are the user's options
-and its methods tune them. The :class:`Move` that it builds for each chain and round is compiled,
-and makes the transitions.
+and its methods tune them. The :class:`Chain` that it builds for each round is compiled.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, Literal, NamedTuple
+from typing import Annotated, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from msgspec import Meta
-from numpy.typing import NDArray
 
+from raybvs.chains.chain import Arrays, Chain
+from raybvs.errors import InputError
+from raybvs.likelihoods.lasso import penalised_fit
 from raybvs.likelihoods.likelihood import NO_EXPANSION, Likelihood
 from raybvs.likelihoods.problem import Problem
-from raybvs.moves.move import Move
 from raybvs.moves.neighbourhood import Proposal
 from raybvs.moves.partners import Partners
-from raybvs.moves.swaps import Swaps
 from raybvs.native.structs import Floats, Ints
 from raybvs.scoring.additions import Weighing
 from raybvs.scoring.gram import Regression
@@ -27,7 +26,6 @@ from raybvs.scoring.sweep import Scores
 from raybvs.scoring.working import WorkingSet
 from raybvs.settings import Count, Fraction, Options
 
-Arrays = dict[str, NDArray[Any]]
 Scales = dict[str, float]
 Share = Annotated[float, Meta(ge=0, le=100)]
 
@@ -52,14 +50,13 @@ class Tuning:
 
 @dataclass(frozen=True)
 class Context:
-    """What a sampler builds one chain's move from."""
+    """What a sampler builds a chain from."""
 
     problem: Problem
     tuning: Tuning
     scorer: Scorer
-    swaps: Swaps
-    active: Ints  # The untempered model at the start of the round.
-    carried: Arrays
+    state: Arrays  # As the chain left it, or as `pack_models` gives its start.
+    conditional: bool  # Whether this round averages conditional expectations.
     all_scores: Callable[[Weighing], Scores]  # Over all p, swept in parallel if possible.
 
 
@@ -71,14 +68,31 @@ class Answer(NamedTuple):
     effect_square: Floats
 
 
+class Recording(NamedTuple):
+    """How a round's iterations are averaged and stored. Strides that are None follow the work."""
+
+    conditional_share: float = 0.0  # Work on conditional averages, per unit on moves; 0 counts.
+    thin: int | None = None  # Iterations between stored draws.
+    every: int | None = None  # Iterations between additions to the sums.
+
+    @property
+    def conditional(self) -> bool:
+        return self.conditional_share > 0
+
+
+class Guide(NamedTuple):
+    """The inclusion probabilities that proposals and tempered models lean towards."""
+
+    proposal: Floats
+    reference: Floats | None = None
+
+
 class Sampler(Options, frozen=True):
     """The options that every sampler has, and the default for each step of the protocol."""
 
     default_start: ClassVar[str] = "dispersed"
-    collapsed: ClassVar[bool] = True  # Targets the regression itself, so its scores are exact.
-    temperable: ClassVar[bool] = True  # Is Metropolis-Hastings on those scores.
-    independent: ClassVar[bool] = False  # Needs no warm-up and no thinning.
-    explores: ClassVar[bool] = True  # Has a use for warm-up's surveys of all variables.
+    makes_swaps: ClassVar[bool] = False
+    can_temper: ClassVar[bool] = False
 
     swaps: Share = 0.0  # Correlated swaps an iteration, per variable expected in the model.
     split_share: Fraction = 0.5  # Of those, the share that split one or merge two.
@@ -90,9 +104,17 @@ class Sampler(Options, frozen=True):
     rao_blackwell: Share = 0.3  # Work spent on conditional averages, per unit spent on moves.
     thin: Count | None = None
 
+    # Before a run.
+
     @classmethod
     def accepts(cls, family: type[Likelihood]) -> bool:
         return family.linear
+
+    def check_options(self, name: str, family: str) -> None:
+        if self.tempering != "off" and not self.can_temper:
+            raise InputError(f"--sampler {name} cannot be tempered in the {family} family.")
+        if self.swaps and not self.makes_swaps:
+            raise InputError(f"--sampler {name} makes no correlated swaps.")
 
     def check(self, problem: Problem) -> None:
         """Raise InputError if this sampler cannot be used on the problem."""
@@ -113,25 +135,45 @@ class Sampler(Options, frozen=True):
         """Where a likelihood that is not linear is expanded at first. By default, at the null."""
         return NO_EXPANSION
 
+    def lasso(self, problem: Problem, shared: Arrays, threads: int) -> Floats:
+        """The estimate that ``--start lasso`` takes its variables from."""
+        return penalised_fit(problem, 1.0, threads)
+
+    # In warm-up.
+
+    def warmup_rounds(self, usual: int) -> int:
+        return usual
+
+    def inclusion_estimate(self, averaged: Floats, visited: Floats) -> Floats:
+        """From a round's averages, which may rest on inexact scores, and from its draws."""
+        return np.maximum(averaged, visited)
+
+    def guide(self, inclusion: Floats, members: Ints, floor: float) -> Guide:
+        """Given the estimates and the working set, when there is no ladder."""
+        return Guide(inclusion)
+
     def scales(self) -> Scales:
         """The first values of the adapted scalars."""
         return {}
 
     def tune(self, scales: Scales, totals: Mapping[str, float], stage: int) -> Scales:
-        """The scalars after a warm-up round, given the sums of :meth:`Move.totals`."""
+        """The scalars after a warm-up round, given the sums of :meth:`Chain.totals`."""
         return scales
 
-    def move(self, context: Context) -> Move:
-        """One chain's compiled transition for a round."""
-        raise TypeError(f"{type(self).__name__} defines no move")
+    # In each round.
 
-    def carry(self, move: Any, context: Context, active: Ints) -> Arrays:
-        """What the next round's move must know, besides the model."""
-        return {}
+    def recording(self, warming_up: bool) -> Recording:
+        return Recording(thin=self.thin)
+
+    def chain(self, context: Context) -> Chain:
+        raise TypeError(f"{type(self).__name__} defines no chain")
+
+    # In judging a run.
 
     def least_iterations(self, problem: Problem) -> int:
         """Chains that have not run this long may agree only because they have not looked."""
         return 0
 
     def answer(self, shared: Arrays) -> Answer | None:
+        """The results, if :meth:`prepare` has found them exactly."""
         return None

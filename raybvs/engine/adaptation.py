@@ -3,11 +3,12 @@
 import numpy as np
 
 from raybvs.adaptation.starts import Starts
+from raybvs.chains.chain import pack_models
 from raybvs.chains.sampler import Tuning
 from raybvs.engine import schedule
-from raybvs.engine.chain import Plan, Report, add_totals
 from raybvs.engine.pool import Job, Pool
-from raybvs.engine.state import Adaptive, ChainState, DriverState, Replica, stream
+from raybvs.engine.round import Plan, Report, add_totals
+from raybvs.engine.state import Adaptive, DriverState, stream
 from raybvs.moves import tempering
 from raybvs.moves.neighbourhood import build_proposal
 from raybvs.moves.partners import find_partners
@@ -75,7 +76,13 @@ class Adapter:
         working = self._working_set(expansion, np.sort(ranked))
         starts = Starts(problem, regression, working, self.pool.threads)
         rule, rng = settings.start or sampler.default_start, stream(settings.seed, 0)
-        models = starts.choose(rule, self.job.start, shared.get("lasso"), settings.chains, rng)
+        models = starts.choose(
+            rule,
+            self.job.start,
+            lambda: sampler.lasso(problem, shared, self.pool.threads),
+            settings.chains,
+            rng,
+        )
 
         inclusion = np.bincount(np.concatenate(models), minlength=problem.p) * (0.5 / len(models))
         harmonic = 1.0 / np.arange(10, 10 + len(ranked))
@@ -94,7 +101,7 @@ class Adapter:
         )
         self._choose_members(adaptive)
         return DriverState(
-            [ChainState([Replica(m, prior.hyper)]) for m in models], adaptive, round=1
+            [pack_models([ModelState(m, prior.hyper)]) for m in models], adaptive, round=1
         )
 
     def _choose_members(self, adaptive: Adaptive) -> None:
@@ -112,14 +119,9 @@ class Adapter:
         sampler, prior = self.sampler, self.problem.prior
         working = self._working_set(adaptive.expansion, adaptive.members, adaptive.bounds)
         floor = sampler.pi0 or min(prior.expected_size / prior.p, 0.02)
-        inclusion, reference = adaptive.inclusion, None
+        inclusion, reference = sampler.guide(adaptive.inclusion, adaptive.members, floor)
         if len(adaptive.inverse_temperatures) > 1:
-            inclusion = tempering.reference_inclusion(inclusion, adaptive.members)
-            reference = _log_odds(inclusion)
-        elif not sampler.collapsed:
-            # Beside a costly likelihood scores are cheap, so more long shots are worth a look.
-            reference, inclusion = _log_odds(np.clip(inclusion, floor, 1 - floor)), inclusion.copy()
-            inclusion[adaptive.members] += min(_LONG_SHOTS / len(adaptive.members), 0.05)
+            inclusion = reference = tempering.reference_inclusion(inclusion, adaptive.members)
         return Tuning(
             regression=self.regression(adaptive.expansion),
             working=working,
@@ -127,7 +129,7 @@ class Adapter:
             partners=find_partners(working, inclusion, sampler.swaps > 0),
             swap_count=int(np.ceil(sampler.swaps * min(adaptive.inclusion.sum(), prior.cap))),
             inverse_temperatures=adaptive.inverse_temperatures,
-            reference=reference,
+            reference=None if reference is None else _log_odds(reference),
             scales=adaptive.scales,
             shared=adaptive.shared,
             stage=0 if adaptive.frozen else adaptive.stage + 1,
@@ -147,10 +149,8 @@ class Adapter:
         estimate[adaptive.members] = 0.0
         discovered = estimate.max() > _DISCOVERY
         estimate[adaptive.members] = by_chain.mean(axis=0)
-        if not sampler.collapsed:  # Its scores are only a guide, so its draws have a say too.
-            estimate = np.maximum(
-                estimate, self._frequencies(reports) - 1 / schedule.WARMUP_DRAWS / len(reports)
-            )
+        visited = self._frequencies(reports) - 1 / schedule.WARMUP_DRAWS / len(reports)
+        estimate = sampler.inclusion_estimate(estimate, visited)
         adaptive.inclusion = _MEMORY * adaptive.inclusion + (1 - _MEMORY) * estimate
         disagreement = float(by_chain.var(axis=0).max())
         adaptive.history.append(
@@ -167,12 +167,16 @@ class Adapter:
         if totals["proposed"]:
             adaptive.scales = sampler.tune(adaptive.scales, totals, adaptive.stage)
         if len(adaptive.inverse_temperatures) > 1:
-            rejection = np.mean([report.rejection for report in reports], axis=0) / plan.iterations
+            rejection = (
+                np.mean([report.feedback.rejection for report in reports], axis=0) / plan.iterations
+            )
             adaptive.inverse_temperatures = tempering.respace(
                 adaptive.inverse_temperatures, rejection, sampler.rungs
             )
         self._extend(adaptive, disagreement > _DISAGREEMENT, discovered)
-        if predictors := [c.carried["eta"] for c in state.chains if "eta" in c.carried]:
+        if predictors := [
+            r.feedback.predictor for r in reports if r.feedback.predictor is not None
+        ]:
             expansion = self.problem.likelihood.next_expansion(adaptive.expansion, predictors)
             if expansion is not None:
                 adaptive.expansion, self._regression = expansion, None
@@ -188,14 +192,14 @@ class Adapter:
     ) -> Floats:
         """Estimates for the variables outside the working set."""
         adaptive, problem = state.adaptive, self.problem
-        if len(adaptive.members) == problem.p or not self.sampler.explores:
+        if len(adaptive.members) == problem.p or not plan.conditional:
             return self._frequencies(reports)
         regression = self.regression(adaptive.expansion)
-        cold = [chain.replicas[0] for chain in state.chains]
+        cold = [r.feedback.model for r in reports if r.feedback.model]
         work = survey_work(self.job, regression, float(np.mean([len(r.active) for r in cold])))
         count = int(np.clip(totals["moving_work"] / work, 1, len(cold)))
         chosen = [cold[(adaptive.stage * count + i) % len(cold)] for i in range(count)]
-        states = [(ModelState(replica.active, replica.hyper), 1 / count) for replica in chosen]
+        states = [(model, 1 / count) for model in chosen]
         return np.hstack(list(self.pool.survey(regression, states, exploring=True)))[0]
 
     def _extend(self, adaptive: Adaptive, disagreeing: bool, discovered: bool) -> None:

@@ -5,8 +5,8 @@ import math
 import msgspec
 import numpy as np
 
-from raybvs.engine.chain import Report
 from raybvs.engine.diagnostics import effective_size, resample, rhat
+from raybvs.engine.round import Report
 from raybvs.engine.state import Monitor
 from raybvs.native.arrays import largest
 from raybvs.native.structs import Floats, Ints

@@ -9,9 +9,9 @@ import numpy as np
 from raybvs.chains.sampler import Tuning
 from raybvs.engine import convergence, schedule, tally
 from raybvs.engine.adaptation import Adapter, measure_work, survey_work
-from raybvs.engine.chain import Plan, Report, add_totals
 from raybvs.engine.convergence import Check
 from raybvs.engine.pool import Job, Pool
+from raybvs.engine.round import Plan, Report, add_totals
 from raybvs.engine.state import DriverState, stream
 from raybvs.engine.tally import Estimates
 from raybvs.scoring.scorer import ModelState

@@ -6,10 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
+from raybvs.chains.chain import Arrays
 from raybvs.chains.sampler import Sampler, Tuning
-from raybvs.engine import chain
-from raybvs.engine.chain import Plan, Report, Rescorer
-from raybvs.engine.state import ChainState
+from raybvs.engine.round import Plan, Report, Rescorer, run_chain
 from raybvs.likelihoods.problem import Problem
 from raybvs.native.structs import Floats, Floats2D, Ints
 from raybvs.scoring.gram import Regression
@@ -36,7 +35,7 @@ class Job:
 class Pool(Protocol):
     threads: int  # For the driver's own work.
 
-    def advance(self, tuning: Tuning, plan: Plan, states: list[ChainState]) -> list[Report]:
+    def advance(self, tuning: Tuning, plan: Plan, states: list[Arrays]) -> list[Report]:
         """Run a round of every chain."""
 
     def survey(self, regression: Regression, states: WeightedStates, exploring: bool) -> Surveys:
@@ -61,16 +60,16 @@ class Worker:
         matrix, prior = self.job.problem.source, self.job.problem.prior
         return BlockSweeper(matrix, regression, prior, self.cache, block, reference, output)
 
-    def run_chain(
+    def run_round(
         self,
         tuning: Tuning,
         plan: Plan,
         index: int,
-        state: ChainState,
+        state: Arrays,
         make_rescorer: Callable[[SweepOutput], Rescorer],
     ) -> Report:
         job = self.job
-        report = chain.advance(
+        report = run_chain(
             job.problem, job.sampler, tuning, plan, index, state, make_rescorer, self.halt
         )
         if plan.chunk is not None:

@@ -5,8 +5,8 @@ Work is in the units of :mod:`raybvs.scoring.costs`.
 
 import numpy as np
 
-from raybvs.chains.sampler import Sampler
-from raybvs.engine.chain import Plan
+from raybvs.chains.sampler import Recording, Sampler
+from raybvs.engine.round import Plan
 from raybvs.engine.state import Adaptive, DriverState
 from raybvs.settings import Settings
 from raybvs.store.trace import CHUNK_DRAWS
@@ -23,33 +23,26 @@ def _odd(value: float) -> int:
 
 
 def planned_stages(settings: Settings, sampler: Sampler) -> int:
-    if sampler.independent:
-        return 0
     if settings.warmup is None:
-        return STAGES
-    return min(settings.warmup, STAGES * (1 if sampler.tempering == "off" else 2))
+        return sampler.warmup_rounds(STAGES)
+    return sampler.warmup_rounds(
+        min(settings.warmup, STAGES * (1 if sampler.tempering == "off" else 2))
+    )
 
 
-def is_conditional(sampler: Sampler, warming_up: bool) -> bool:
-    """Whether to Rao-Blackwellise. Warm-up may also do so with scores that are only a guide."""
-    if warming_up:
-        return sampler.explores
-    return sampler.collapsed and sampler.rao_blackwell > 0 and not sampler.independent
-
-
-def _pace(adaptive: Adaptive, sampler: Sampler, conditional: bool) -> tuple[int, float]:
+def _pace(adaptive: Adaptive, recording: Recording) -> tuple[int, float]:
     """The stride of the sums, and the work of an iteration with its share of them."""
     step = adaptive.step_work or 1e4
-    if not conditional:
-        return _odd(2000 / step), step
-    every = _odd(adaptive.observe_work / ((sampler.rao_blackwell or 0.3) * step))
+    if not recording.conditional:
+        return recording.every or _odd(2000 / step), step
+    every = _odd(adaptive.observe_work / (recording.conditional_share * step))
     return every, step + adaptive.observe_work / every
 
 
 def plan_warmup(state: DriverState, settings: Settings, sampler: Sampler) -> Plan:
     adaptive = state.adaptive
-    conditional = is_conditional(sampler, warming_up=True)
-    every, work = _pace(adaptive, sampler, conditional)
+    recording = sampler.recording(warming_up=True)
+    every, work = _pace(adaptive, recording)
     if settings.warmup is None:
         # A new ladder needs short rounds again, to be spaced.
         stage = adaptive.stage - (adaptive.tempered_at - 3 if adaptive.tempered_at else 0)
@@ -60,7 +53,7 @@ def plan_warmup(state: DriverState, settings: Settings, sampler: Sampler) -> Pla
         share = 1 / np.sum(1.25 ** np.arange(left))
         iterations = max(round((settings.warmup - adaptive.iterations) * share), 1)
     every, thin = min(every, _odd(iterations / 8)), _odd(iterations / WARMUP_DRAWS)
-    return Plan(state.round, 0, iterations, every, thin, iterations, conditional, None)
+    return Plan(state.round, 0, iterations, every, thin, iterations, recording.conditional, None)
 
 
 def batches_per_chain(chains: int) -> int:
@@ -73,12 +66,10 @@ def plan_sampling(state: DriverState, sampler: Sampler, limit: int | None = None
     Every round stores one chunk of draws, and rounds lengthen with the run. So a short run stops
     promptly, while a long one has little overhead and a small trace.
     """
-    conditional = is_conditional(sampler, warming_up=False)
-    every, work = _pace(state.adaptive, sampler, conditional)
+    recording = sampler.recording(warming_up=False)
+    every, work = _pace(state.adaptive, recording)
     wanted = min(max(state.iterations * work / 4, _ROUND_WORK), _LONGEST_ROUND_WORK)
-    thin = _odd(sampler.thin or (1 if sampler.independent else wanted / work / CHUNK_DRAWS))
-    if sampler.independent:
-        every = 1
+    thin = _odd(recording.thin or wanted / work / CHUNK_DRAWS)
     iterations, chunk = CHUNK_DRAWS * thin, state.chunks if limit is None else None
     if limit is not None:
         iterations = limit
@@ -89,5 +80,12 @@ def plan_sampling(state: DriverState, sampler: Sampler, limit: int | None = None
     while batch_length * batches_per_chain(len(state.chains)) < state.iterations + iterations:
         batch_length *= 2
     return Plan(
-        state.round, state.iterations, iterations, every, thin, batch_length, conditional, chunk
+        state.round,
+        state.iterations,
+        iterations,
+        every,
+        thin,
+        batch_length,
+        recording.conditional,
+        chunk,
     )

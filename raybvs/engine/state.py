@@ -7,16 +7,6 @@ from numpy.random import Generator
 Array = np.ndarray
 
 
-class Replica(msgspec.Struct):
-    active: Array
-    hyper: Array
-
-
-class ChainState(msgspec.Struct):
-    replicas: list[Replica]  # From the untempered rung up.
-    carried: dict[str, Array] = {}
-
-
 class Adaptive(msgspec.Struct):
     """What warm-up learns. It is frozen when ``stage`` reaches ``stages``."""
 
@@ -76,7 +66,7 @@ class Monitor(msgspec.Struct):
 
 
 class DriverState(msgspec.Struct):
-    chains: list[ChainState]
+    chains: list[dict[str, Array]]  # Each is its sampler's own: see `Chain.state`.
     adaptive: Adaptive
     tally: Tally | None = None
     monitor: Monitor | None = None

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from raybvs.engine.chain import Plan, Report
 from raybvs.engine.pool import Surveys
+from raybvs.engine.round import Plan, Report
 from raybvs.engine.schedule import batches_per_chain
 from raybvs.engine.state import Tally
 from raybvs.likelihoods.problem import Problem

@@ -8,8 +8,8 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from raybvs.engine.chain import HaltedError
 from raybvs.engine.driver import Outcome, Status
+from raybvs.engine.round import HaltedError
 from raybvs.engine.state import DriverState
 from raybvs.errors import Interrupted
 from raybvs.execution.host import Host

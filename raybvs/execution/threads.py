@@ -3,10 +3,10 @@
 import functools
 from concurrent.futures import ThreadPoolExecutor, wait
 
+from raybvs.chains.chain import Arrays
 from raybvs.chains.sampler import Tuning
-from raybvs.engine.chain import Plan, Report, Rescorer
 from raybvs.engine.pool import Job, Surveys, WeightedStates, Worker
-from raybvs.engine.state import ChainState
+from raybvs.engine.round import Plan, Report, Rescorer
 from raybvs.native.structs import Floats2D
 from raybvs.scoring.gram import Regression
 from raybvs.scoring.scan import Block, split_columns
@@ -59,11 +59,11 @@ class ThreadPool:
 
         return rescore
 
-    def advance(self, tuning: Tuning, plan: Plan, states: list[ChainState]) -> list[Report]:
+    def advance(self, tuning: Tuning, plan: Plan, states: list[Arrays]) -> list[Report]:
         make = functools.partial(self._make_rescorer, tuning)
 
         def run(index: int) -> Report:
-            return self.worker.run_chain(tuning, plan, index, states[index], make)
+            return self.worker.run_round(tuning, plan, index, states[index], make)
 
         futures = [self._chains.submit(run, index) for index in range(len(states))]
         wait(futures)  # No chain may still be writing when one's error is raised.

@@ -6,6 +6,7 @@ Coefficients θ are those of the likelihood's ``fixed`` followed by those of the
 import math
 
 import numpy as np
+from numpy.random import Generator
 
 from raybvs.likelihoods.design import Trait
 from raybvs.native import simd
@@ -13,7 +14,8 @@ from raybvs.native.arrays import pad
 from raybvs.native.jit import helper, inline, kernel
 from raybvs.native.simd import LANES, Vector, fma, load
 from raybvs.native.structs import Floats, Floats2D, Ints, Struct
-from raybvs.scoring.draw import Draw
+from raybvs.scoring.draw import Draw, set_variables
+from raybvs.scoring.factor import Subset
 from raybvs.sources.columns import Columns, expand
 from raybvs.sources.matrix import Matrix
 
@@ -45,6 +47,7 @@ class Glm(Struct):
     eta: Floats
     residual: Floats  # y − μ.
     weights: Floats  # The variance of y.
+    signal: Floats  # Xβ, as `describe` leaves it.
     scratch: Floats
     gradient: Floats
     factor: Floats2D  # The lower Cholesky factor of the negative Hessian.
@@ -66,7 +69,7 @@ def new_glm(
     most = fixed + cap + 1
     rows = np.empty((most, len(y)))
     rows[:fixed] = pad(fixed_rows)
-    eta, residual, weights, scratch = np.zeros((4, len(y)))
+    eta, residual, weights, signal, scratch = np.zeros((5, len(y)))
     theta, gradient, step, trial = np.zeros((4, most))
     return Glm(
         columns=matrix.columns,
@@ -87,6 +90,7 @@ def new_glm(
         eta=eta,
         residual=residual,
         weights=weights,
+        signal=signal,
         scratch=scratch,
         gradient=gradient,
         factor=np.empty((most, most)),
@@ -173,6 +177,14 @@ def solve_upper(glm: Glm, vector: Floats) -> None:
 
 
 @helper
+def draw_deviation(glm: Glm, spread: float, out: Floats, rng: Generator) -> None:
+    """A normal draw about zero, whose covariance is ``spread``² over the negative Hessian."""
+    for index in range(glm.dimension):
+        out[index] = spread * rng.standard_normal()
+    solve_upper(glm, out)
+
+
+@helper
 def newton_step(glm: Glm, theta: Floats) -> float:
     """Set the factor and the step from the residuals and weights. Returns gradient · step."""
     set_gradient(glm, theta)
@@ -231,14 +243,15 @@ def log_root_determinant(glm: Glm) -> float:
 
 
 @helper
-def describe(glm: Glm, theta: Floats, draw: Draw) -> None:
-    """Put the loaded model's coefficients, and the variance that they explain, in a draw."""
-    simd.fill(glm.scratch, 0.0, len(glm.y))
+def describe(glm: Glm, model: Subset, theta: Floats, draw: Draw) -> None:
+    """Put the loaded model, its coefficients and the variance that they explain in a draw."""
+    set_variables(draw, model)
+    simd.fill(glm.signal, 0.0, len(glm.y))
     for index in range(glm.dimension):
         if index < glm.fixed:
             draw.fixed[index] = theta[index]
         else:
             draw.effect[index - glm.fixed] = theta[index]
-            simd.add_scaled(glm.scratch, theta[index], glm.rows[index], len(glm.y))
-    signal = simd.dot(glm.scratch, glm.scratch, len(glm.y)) / (glm.columns.n - 1)
-    draw.explained = signal / (signal + glm.noise)
+            simd.add_scaled(glm.signal, theta[index], glm.rows[index], len(glm.y))
+    variance = simd.dot(glm.signal, glm.signal, len(glm.y)) / (glm.columns.n - 1)
+    draw.explained = variance / (variance + glm.noise)

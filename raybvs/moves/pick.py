@@ -5,6 +5,7 @@ import math
 from numpy.random import Generator
 
 from raybvs.native.jit import helper, inline
+from raybvs.native.logspace import log_sum
 from raybvs.native.structs import Floats, Ints
 from raybvs.scoring import costs
 from raybvs.scoring.additions import CHUNK, weigh_chunk
@@ -44,17 +45,6 @@ def bisect(cumulative: Floats, start: int, stop: int, value: float) -> int:
         middle = (start + stop) >> 1
         start, stop = (start, middle) if cumulative[middle] > value else (middle + 1, stop)
     return start
-
-
-@helper
-def log_sum(log_weights: Floats, count: int) -> float:
-    top = -math.inf
-    for i in range(count):
-        top = max(top, log_weights[i])
-    total = 0.0
-    for i in range(count):
-        total += math.exp(log_weights[i] - top)
-    return top if top == -math.inf else top + math.log(total)
 
 
 @helper

@@ -9,9 +9,10 @@ import numpy as np
 from numpy.random import Generator
 
 from raybvs.moves.partners import Partners, draw_free_partner, return_ratio
-from raybvs.moves.pick import below, by_log_weight, log_sum
+from raybvs.moves.pick import below, by_log_weight
 from raybvs.moves.split_merge import merge, split
 from raybvs.native.jit import helper
+from raybvs.native.logspace import log_sum
 from raybvs.native.structs import Floats, Struct
 from raybvs.scoring import costs
 from raybvs.scoring.factor import Model, new_model, slot_of

@@ -13,22 +13,22 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from raybvs.chains.chain import Arrays
 from raybvs.chains.sampler import Context
 from raybvs.engine.driver import Driver
 from raybvs.engine.pool import Job
 from raybvs.errors import InputError
 from raybvs.execution.threads import ThreadPool
 from raybvs.likelihoods.problem import build_problem
-from raybvs.moves.swaps import new_swaps
 from raybvs.native.jit import random_kernel
 from raybvs.native.structs import Floats, Ints
 from raybvs.readers.load import load
 from raybvs.readers.study import Objects
 from raybvs.samplers import build_sampler
-from raybvs.samplers.pseudo_prior import PseudoPriorMove, aim, leap
-from raybvs.scoring.factor import Model, new_model
+from raybvs.samplers.pseudo_prior import PseudoPriorChain, aim, leap
 from raybvs.scoring.gram import new_gram
-from raybvs.scoring.scorer import ModelState, Scorer, new_scorer, set_state
+from raybvs.scoring.scorer import new_scorer
+from raybvs.scoring.sweep import working_scores
 from raybvs.settings import Count, Goal, Inputs, Options, Probability, Settings, split
 from raybvs.store.folder import open_folder
 
@@ -49,76 +49,76 @@ class _Coupling(Options, frozen=True):
 
 
 @random_kernel
-def _step(move: Any, scorer: Scorer, model: Model, rng: Generator) -> None:
-    move.step(scorer, model, rng)
+def _iterate(chain: Any, rng: Generator) -> None:
+    chain.iterate(0, rng)
 
 
 @random_kernel
-def _update_model(move: Any, scorer: Scorer, model: Model, rng: Generator) -> None:
-    move.update_model(scorer, model, rng)
+def _update_model(chain: Any, rng: Generator) -> None:
+    chain.update_model(rng)
 
 
-class _Chain:
-    def __init__(self, driver: Driver, start: Ints) -> None:
+class _Walker:
+    """One of a coupled pair."""
+
+    def __init__(self, driver: Driver, start: Arrays) -> None:
         problem, tuning = driver.job.problem, driver.tuning
-        gram = new_gram(problem.source, tuning.regression)
-        self.scorer = new_scorer(gram, problem.prior, tuning.working)
-        self.model = new_model(problem.prior.cap)
-        set_state(self.scorer, self.model, ModelState(start, problem.prior.hyper))
-        swaps = new_swaps(tuning.partners, problem.prior.cap, 0, 0.0, "metropolis")
-        context = Context(problem, tuning, self.scorer, swaps, start, {}, lambda _: None)  # type: ignore[arg-type, return-value]
-        self.move: Any = driver.job.sampler.move(context)
+        scorer = new_scorer(
+            new_gram(problem.source, tuning.regression), problem.prior, tuning.working
+        )
+        context = Context(problem, tuning, scorer, start, False, lambda _: working_scores(scorer))
+        self.chain: Any = driver.job.sampler.chain(context)
 
     @property
     def coordinates(self) -> Ints:
         """Which of the fixed and the p other coefficients θ holds."""
-        fixed = self.move.glm.fixed
-        return np.r_[:fixed, fixed + self.model.active[: self.model.size]]
+        fixed = self.chain.glm.fixed
+        return np.r_[:fixed, fixed + self.chain.model.active[: self.chain.model.size]]
 
     def update(self, kernel: Any, seed: int) -> None:
         """With one seed, chains visit the same coordinates and couple each Bernoulli maximally."""
-        self.move.coordinates.sort()
-        kernel(self.move, self.scorer, self.model, np.random.default_rng(seed))
+        self.chain.coordinates.sort()
+        kernel(self.chain, np.random.default_rng(seed))
 
 
-def _coupled_langevin(first: _Chain, second: _Chain, rng: Generator) -> None:
+def _coupled_langevin(first: _Walker, second: _Walker, rng: Generator) -> None:
     """Shared noise, or within one model the reflection-maximal coupling of the two proposals."""
-    chains = (first, second)
-    values = [aim(chain.move, chain.model) for chain in chains]
+    walkers = (first, second)
+    values = [aim(walker.chain) for walker in walkers]
     noise, uniform = (
-        rng.standard_normal(first.move.glm.fixed + first.scorer.prior.p),
+        rng.standard_normal(first.chain.glm.fixed + first.chain.scorer.prior.p),
         rng.random(),
     )
-    own, other = (noise[chain.coordinates] for chain in chains)
+    own, other = (noise[walker.coordinates] for walker in walkers)
     if np.array_equal(first.coordinates, second.coordinates):
-        gap = (first.move.centre - second.move.centre)[: len(own)] / first.move.step_size
+        gap = (first.chain.centre - second.chain.centre)[: len(own)] / first.chain.step_size
         meets = -rng.standard_exponential() <= -gap @ own - gap @ gap / 2
         other = own + gap if meets else own - 2 * gap * (gap @ own) / (gap @ gap)
-    for chain, value, step in zip(chains, values, (own, other), strict=True):
-        chain.move.noise[: len(step)] = step
-        leap(chain.move, chain.model, value, uniform)
+    for walker, value, step in zip(walkers, values, (own, other), strict=True):
+        walker.chain.noise[: len(step)] = step
+        leap(walker.chain, value, uniform)
 
 
 def _meeting_time(
-    driver: Driver, start: Ints, plan: _Coupling, rng: Generator
+    driver: Driver, start: Arrays, plan: _Coupling, rng: Generator
 ) -> tuple[float, float]:
     """τ, and the seconds that an iteration of one chain took."""
-    first, second = _Chain(driver, start), _Chain(driver, start)
+    first, second = _Walker(driver, start), _Walker(driver, start)
     began = time.perf_counter()
     for _ in range(plan.lag):
-        _step(first.move, first.scorer, first.model, rng)
+        _iterate(first.chain, rng)
     seconds, continuous = (
         (time.perf_counter() - began) / plan.lag,
-        isinstance(first.move, PseudoPriorMove),
+        isinstance(first.chain, PseudoPriorChain),
     )
     for iteration in range(plan.lag + 1, plan.lag + plan.max_iterations + 1):
         seed = int(rng.integers(2**63))
-        for chain in (first, second):
-            chain.update(_update_model if continuous else _step, seed)
-        for _ in range(first.move.langevin_steps if continuous else 0):
+        for walker in (first, second):
+            walker.update(_update_model if continuous else _iterate, seed)
+        for _ in range(first.chain.langevin_steps if continuous else 0):
             _coupled_langevin(first, second, rng)
         if np.array_equal(first.coordinates, second.coordinates):
-            gap = (first.move.theta - second.move.theta)[: len(first.coordinates)]
+            gap = (first.chain.theta - second.chain.theta)[: len(first.coordinates)]
             if not continuous or np.abs(gap).max() < 1e-12:
                 return iteration, seconds
     return math.inf, seconds
@@ -156,7 +156,7 @@ def mixing_time(
     pool = ThreadPool(job, 2)
     try:
         driver = Driver(job, pool)
-        start = driver.state.chains[0].replicas[0].active
+        start = driver.state.chains[0]
         while chosen.scales() and not driver.state.adaptive.frozen:
             driver.step(Goal())
     finally:

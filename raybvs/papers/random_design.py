@@ -14,8 +14,8 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from raybvs.errors import InputError
-from raybvs.moves.pick import log_sum
 from raybvs.native.jit import helper, random_kernel
+from raybvs.native.logspace import log_sum
 from raybvs.native.structs import Floats, Floats2D, Struct
 from raybvs.settings import Count, Options, Positive, Probability, parse
 

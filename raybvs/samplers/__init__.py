@@ -43,10 +43,7 @@ def build_sampler(name: str, options: dict[str, Any], family: str) -> Sampler:
         if kind.accepts(family_named(family)):
             options = {key.replace("-", "_"): value for key, value in options.items()}
             sampler = parse(kind, options, lambda key: f"The option {key!r} of {name}")
-            if sampler.tempering != "off" and not sampler.temperable:
-                raise InputError(f"--sampler {name} cannot be tempered in the {family} family.")
-            if sampler.swaps and not sampler.explores:
-                raise InputError(f"--sampler {name} makes no correlated swaps.")
+            sampler.check_options(name, family)
             return sampler
         families += [other for other, likelihood in FAMILIES.items() if kind.accepts(likelihood)]
     raise InputError(f"--sampler {name} is for --family {' or '.join(families)}, not {family}.")

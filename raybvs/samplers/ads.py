@@ -11,9 +11,10 @@ from typing import Annotated
 from msgspec import Meta
 from numpy.random import Generator
 
-from raybvs.chains.sampler import Context, Sampler
+from raybvs.chains.chain import Chain
+from raybvs.chains.collapsed import CollapsedChain, CollapsedSampler
+from raybvs.chains.sampler import Context
 from raybvs.likelihoods.problem import Problem
-from raybvs.moves.move import Move
 from raybvs.moves.pick import any_inactive, below
 from raybvs.native.jit import helper
 from raybvs.scoring import costs
@@ -29,7 +30,7 @@ from raybvs.scoring.scorer import (
 SwapShare = Annotated[float, Meta(ge=0, lt=1)]
 
 
-class AdsMove(Move):
+class AdsChain(CollapsedChain):
     symmetric: bool
     swap_share: float
 
@@ -40,7 +41,7 @@ class AdsMove(Move):
         if rng.random() < self.swap_share:
             if 0 < size < p:
                 slot, j = below(size, rng), any_inactive(model, p, rng)
-                if self.accept(model, swap_ratio(scorer, model, slot, j), 2, rng):
+                if self.accept(swap_ratio(scorer, model, slot, j), 2, rng):
                     replace(scorer, model, slot, j)
             return
         adding = rng.random() < 0.5
@@ -52,16 +53,18 @@ class AdsMove(Move):
             j, proposal_ratio = model.active[below(size, rng)], size / (p - size + 1)
         else:
             return
-        if self.accept(model, flip_ratio(scorer, model, j) + math.log(proposal_ratio), 1, rng):
+        if self.accept(flip_ratio(scorer, model, j) + math.log(proposal_ratio), 1, rng):
             flip(scorer, model, j)
 
 
-class Ads(Sampler, frozen=True):
+class Ads(CollapsedSampler, frozen=True):
     symmetric: bool = False
     swap_share: SwapShare = 0.2
 
-    def move(self, context: Context) -> Move:
-        return AdsMove(swaps=context.swaps, symmetric=self.symmetric, swap_share=self.swap_share)
+    def chain(self, context: Context) -> Chain:
+        return AdsChain(
+            **self.fields(context), symmetric=self.symmetric, swap_share=self.swap_share
+        )
 
     def least_iterations(self, problem: Problem) -> int:
         return 25 * problem.p

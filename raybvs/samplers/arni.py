@@ -11,14 +11,15 @@ import numpy as np
 from msgspec import Meta
 from numpy.random import Generator
 
+from raybvs.chains.chain import Chain
 from raybvs.chains.sampler import Context
-from raybvs.moves.move import Move
 from raybvs.moves.neighbourhood import reverse_ratio
-from raybvs.moves.pick import by_log_weight, log_sum
+from raybvs.moves.pick import by_log_weight
 from raybvs.moves.weighting import log_weight, weighting_code
 from raybvs.native.jit import helper, inline
+from raybvs.native.logspace import log_sum
 from raybvs.native.structs import Floats
-from raybvs.samplers.asi import Arn, NeighbourhoodMove, neighbourhood_fields
+from raybvs.samplers.asi import Arn, NeighbourhoodChain
 from raybvs.scoring.factor import Model, copy_model, slot_of
 from raybvs.scoring.scorer import Scorer, flip, flip_ratio
 from raybvs.settings import Probability
@@ -32,7 +33,7 @@ def _bits(mask: int) -> int:
     return count
 
 
-class ArniMove(NeighbourhoodMove):
+class ArniChain(NeighbourhoodChain):
     """Models are named by the mask of the neighbours that are flipped."""
 
     weighting: int
@@ -44,7 +45,7 @@ class ArniMove(NeighbourhoodMove):
     def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
         count = self.draw(scorer, model, rng)
         if count > self.most:
-            self.count(model, -math.inf, 0)
+            self.count(-math.inf, 0)
             return
         copy_model(self.before, model)
         self.enumerate(scorer, model, count)
@@ -52,7 +53,7 @@ class ArniMove(NeighbourhoodMove):
         forward = self.weigh(count, 0)
         chosen = by_log_weight(self.log_weights, 1 << count, forward, rng)
         # With a balancing function the acceptance ratio is a ratio of normalising constants.
-        if self.accept(model, forward - self.weigh(count, chosen), _bits(chosen), rng):
+        if self.accept(forward - self.weigh(count, chosen), _bits(chosen), rng):
             for index in range(count):
                 if chosen >> index & 1:
                     flip(scorer, model, self.neighbours[index])
@@ -90,10 +91,10 @@ class Arni(Arn, frozen=True):
     weighting: Literal["hastings", "barker", "sqrt"] = "hastings"
     max_neighbours: Annotated[int, Meta(ge=1, le=20)] = 10
 
-    def move(self, context: Context) -> Move:
+    def chain(self, context: Context) -> Chain:
         log_target, log_weights = np.empty((2, 1 << self.max_neighbours))
-        return ArniMove(
-            **neighbourhood_fields(context, **context.tuning.scales),
+        return ArniChain(
+            **self.neighbourhood_fields(context, **context.tuning.scales),
             weighting=weighting_code(self.weighting),
             most=self.max_neighbours,
             log_target=log_target,

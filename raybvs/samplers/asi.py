@@ -6,13 +6,14 @@ and flips each member with probability ω; ASI is the case ω = 1, with ζ for �
 
 import math
 from collections.abc import Mapping
-from typing import Annotated
+from typing import Annotated, Any
 
 from msgspec import Meta
 from numpy.random import Generator
 
-from raybvs.chains.sampler import Context, Sampler, Scales, Share
-from raybvs.moves.move import Move
+from raybvs.chains.chain import Chain
+from raybvs.chains.collapsed import CollapsedChain, CollapsedSampler
+from raybvs.chains.sampler import Context, Scales, Share
 from raybvs.moves.neighbourhood import (
     Proposal,
     draw_neighbourhood,
@@ -29,7 +30,7 @@ from raybvs.settings import Positive, Probability
 Scale = Annotated[float, Meta(gt=0, le=1)]
 
 
-class NeighbourhoodMove(Move):
+class NeighbourhoodChain(CollapsedChain):
     proposal: Proposal
     neighbours: Ints
     before: Model  # To return to when a proposal is rejected.
@@ -44,7 +45,7 @@ class NeighbourhoodMove(Move):
     def draw(self, scorer: Scorer, model: Model, rng: Generator) -> int:
         scales = (self.xi, self.xi)
         count = draw_neighbourhood(self.proposal, scorer, model, scales, self.neighbours, rng)
-        self.offered += count * (model.inverse_temperature == 1.0)
+        self.offered += count * self.counting
         return count
 
     @helper
@@ -61,25 +62,25 @@ class NeighbourhoodMove(Move):
                 if log_ratio == -math.inf:
                     break
                 flip(scorer, model, j)
-        if not self.accept(model, log_ratio, flips, rng):
+        if not self.accept(log_ratio, flips, rng):
             copy_model(model, self.before)
 
 
-def neighbourhood_fields(context: Context, xi: float, omega: float) -> dict:
-    proposal = context.tuning.proposal
-    neighbours = new_neighbours(proposal, context.problem.prior.cap)
-    return {
-        "swaps": context.swaps,
-        "proposal": proposal,
-        "neighbours": neighbours,
-        "before": new_model(context.problem.prior.cap),
-        "xi": xi,
-        "omega": omega,
-    }
-
-
-class Asi(Sampler, frozen=True):
+class NeighbourhoodSampler(CollapsedSampler, frozen=True):
     swaps: Share = 2.0
+
+    def neighbourhood_fields(self, context: Context, xi: float, omega: float) -> dict[str, Any]:
+        proposal, cap = context.tuning.proposal, context.problem.prior.cap
+        return self.fields(context) | {
+            "proposal": proposal,
+            "neighbours": new_neighbours(proposal, cap),
+            "before": new_model(cap),
+            "xi": xi,
+            "omega": omega,
+        }
+
+
+class Asi(NeighbourhoodSampler, frozen=True):
     zeta: Scale = 0.5
     adapt: bool = True
     target: Probability = 0.234
@@ -91,14 +92,13 @@ class Asi(Sampler, frozen=True):
         excess = totals["accepted"] / totals["proposed"] - self.target
         return {"zeta": robbins_monro(scales["zeta"], excess, stage)} if self.adapt else scales
 
-    def move(self, context: Context) -> Move:
-        return NeighbourhoodMove(
-            **neighbourhood_fields(context, context.tuning.scales["zeta"], 1.0)
+    def chain(self, context: Context) -> Chain:
+        return NeighbourhoodChain(
+            **self.neighbourhood_fields(context, context.tuning.scales["zeta"], 1.0)
         )
 
 
-class Arn(Sampler, frozen=True):
-    swaps: Share = 2.0
+class Arn(NeighbourhoodSampler, frozen=True):
     xi: Scale = 0.5
     omega: Probability = 0.5
     adapt: bool = True
@@ -119,5 +119,5 @@ class Arn(Sampler, frozen=True):
             "omega": robbins_monro(scales["omega"], excess, stage),
         }
 
-    def move(self, context: Context) -> Move:
-        return NeighbourhoodMove(**neighbourhood_fields(context, **context.tuning.scales))
+    def chain(self, context: Context) -> Chain:
+        return NeighbourhoodChain(**self.neighbourhood_fields(context, **context.tuning.scales))

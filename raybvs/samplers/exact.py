@@ -1,105 +1,40 @@
-"""Enumeration of every model, with quadrature over g if it has a hyperprior.
+"""Exact results, by enumeration.
 
-The summary is exact. The chains only fill the trace, with independent draws from a systematic
-sample of the models.
+Credible sets and intervals need joint draws, so the trace is filled with independent ones from a
+systematic sample of the models.
 """
 
 import math
 from typing import ClassVar
 
-import numpy as np
 from numpy.random import Generator
 
-from raybvs.chains.sampler import Answer, Arrays, Context, Sampler
+from raybvs.chains.chain import Arrays, Chain
+from raybvs.chains.independent import IndependentSampler
+from raybvs.chains.sampler import Answer, Context
 from raybvs.errors import InputError
 from raybvs.likelihoods.problem import Problem
-from raybvs.moves.move import Move, log_add
 from raybvs.moves.pick import below
-from raybvs.native.jit import helper, kernel
-from raybvs.native.structs import Floats, Floats2D, Ints, Struct
-from raybvs.scoring.factor import G, Model, new_model, undo_append, without
-from raybvs.scoring.gram import new_gram
-from raybvs.scoring.prior import HIGHEST_LOG_G, LOWEST_LOG_G
+from raybvs.native.jit import helper, inline
+from raybvs.native.structs import Floats, Ints
+from raybvs.scoring.draw import Draw, draw_conjugate
+from raybvs.scoring.enumeration import G_NODES, enumerate_models
+from raybvs.scoring.factor import G, Model, new_model
 from raybvs.scoring.scorer import (
-    ModelState,
-    Scorer,
-    add,
-    addition_odds,
-    effect_moments,
-    log_posterior,
-    new_scorer,
     refactor,
-    set_state,
 )
-from raybvs.scoring.working import build_working_set
 
 MAX_VARIABLES = 26
-_SAMPLE_SIZE = 1 << 16
-_G_NODES = 102
-_NEGLIGIBLE = -37.0
 
 
-class _Census(Struct):
-    """A first pass finds ``log_total``; a second, with it ``known``, everything else."""
-
-    known: bool = False
-    log_total: float = -math.inf
-    moments: Floats2D
-    path: Floats2D  # The log posterior, fit and log determinant at each depth.
-    mass: float = 0.0
-    sampled: int = 0
-    masks: Ints
-    g: Floats
-
-
-@helper
-def _visit(census: _Census, scorer: Scorer, model: Model, log_mass: float) -> None:
-    if log_mass - census.log_total < _NEGLIGIBLE:
-        return
-    if not census.known:
-        census.log_total = log_add(census.log_total, log_mass)
-        return
-    chance, mask = math.exp(log_mass - census.log_total), 0
-    for slot in range(model.size):
-        left_norm, left_cross = without(model, slot)
-        fit = model.fit - left_cross * left_cross / left_norm
-        mean, square = effect_moments(scorer.prior, model, fit, left_norm, left_cross)
-        j = model.active[slot]
-        mask |= 1 << j
-        for row, term in enumerate((1.0, mean, square)):
-            census.moments[row, j] += chance * term
-    census.mass += chance * len(census.masks)
-    while census.sampled < len(census.masks) and census.sampled + 0.5 < census.mass:
-        census.masks[census.sampled], census.g[census.sampled] = mask, model.hyper[G]
-        census.sampled += 1
-
-
-@kernel
-def _enumerate(census: _Census, scorer: Scorer, model: Model) -> None:
-    """Depth first from the empty model. Undoing an addition loses no accuracy."""
-    path, j = census.path, 0
-    path[0, 0] = log_posterior(scorer, model)
-    _visit(census, scorer, model, path[0, 0])
-    while j < scorer.prior.p or model.size:
-        depth = model.size
-        if j == scorer.prior.p:
-            j = model.active[depth - 1]
-            undo_append(model, path[depth - 1, 1], path[depth - 1, 2])
-        else:
-            path[depth + 1, 0] = path[depth, 0] + addition_odds(scorer, model, j)
-            if path[depth + 1, 0] > -math.inf:
-                path[depth, 1], path[depth, 2] = model.fit, model.log_det
-                add(scorer, model, j)
-                _visit(census, scorer, model, path[depth + 1, 0])
-        j += 1
-
-
-class ExactMove(Move):
+class EnumeratedDraws(Chain):
+    model: Model
     masks: Ints
     g: Floats
 
     @helper
-    def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
+    def iterate(self, iteration: int, rng: Generator) -> None:
+        scorer, model = self.scorer, self.model
         chosen = below(len(self.masks), rng)
         model.size, model.hyper[G] = 0, self.g[chosen]
         for j in range(scorer.prior.p):
@@ -107,21 +42,22 @@ class ExactMove(Move):
                 model.active[model.size] = j
                 model.size += 1
         refactor(scorer, model)
-        self.count(model, 0.0, 0)
+        self.count(0.0, 0)
+
+    @inline
+    def realise(self, draw: Draw, rng: Generator) -> None:
+        draw_conjugate(self.scorer, self.model, draw, rng)
 
 
 def enumeration_cost(problem: Problem) -> float:
     """How many models an enumeration would score."""
     if problem.p > MAX_VARIABLES or not problem.likelihood.linear:
         return math.inf
-    return 2**problem.p * (_G_NODES if problem.prior.g_varies else 1)
+    return 2**problem.p * (G_NODES if problem.prior.g_varies else 1)
 
 
-class Exact(Sampler, frozen=True):
+class Exact(IndependentSampler, frozen=True):
     default_start: ClassVar[str] = "null"
-    temperable: ClassVar[bool] = False
-    independent: ClassVar[bool] = True
-    explores: ClassVar[bool] = False
 
     def check(self, problem: Problem) -> None:
         if enumeration_cost(problem) > 2**MAX_VARIABLES:
@@ -131,30 +67,15 @@ class Exact(Sampler, frozen=True):
             )
 
     def prepare(self, problem: Problem, threads: int) -> Arrays:
-        prior, p = problem.prior, problem.p
-        working = build_working_set(problem.source, problem.likelihood.least_squares, np.arange(p))
-        scorer = new_scorer(
-            new_gram(problem.source, problem.likelihood.least_squares), prior, working
-        )
-        edges = np.linspace(LOWEST_LOG_G, HIGHEST_LOG_G, _G_NODES + 1)
-        nodes = prior.g * np.exp((edges[1:] + edges[:-1]) / 2 if prior.g_varies else [0.0])
-        census = _Census(
-            moments=np.zeros((3, p)),
-            path=np.zeros((p + 1, 3)),
-            masks=np.zeros(_SAMPLE_SIZE, np.int64),
-            g=np.full(_SAMPLE_SIZE, prior.g),
-        )
-        model = new_model(prior.cap)
-        for census.known in (False, True):
-            for g in nodes:
-                set_state(scorer, model, ModelState(np.zeros(0, np.int64), np.array([g])))
-                _enumerate(census, scorer, model)
+        census = enumerate_models(problem.source, problem.likelihood.least_squares, problem.prior)
         return {"moments": census.moments, "masks": census.masks, "g": census.g}
 
-    def move(self, context: Context) -> Move:
+    def chain(self, context: Context) -> Chain:
         shared = context.tuning.shared
         masks, g = shared["masks"], shared["g"]
-        return ExactMove(swaps=context.swaps, makes_side_moves=True, masks=masks, g=g)
+        return EnumeratedDraws(
+            scorer=context.scorer, model=new_model(context.problem.prior.cap), masks=masks, g=g
+        )
 
     def answer(self, shared: Arrays) -> Answer:
         return Answer(*shared["moments"])

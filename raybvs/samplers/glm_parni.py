@@ -15,209 +15,186 @@ from typing import ClassVar
 import numpy as np
 from numpy.random import Generator
 
-from raybvs.chains.sampler import Arrays, Context
+from raybvs.chains.chain import Arrays, Chain, Feedback
+from raybvs.chains.collapsed import refresh
+from raybvs.chains.sampler import Context, Guide, Recording
 from raybvs.likelihoods.forward import forward_fit
 from raybvs.likelihoods.glm import GeneralisedLinear
 from raybvs.likelihoods.likelihood import Likelihood
 from raybvs.likelihoods.newton import (
-    LOG,
-    Glm,
     describe,
+    draw_deviation,
     evaluate,
     load_model,
-    log_root_determinant,
-    maximise,
-    solve_upper,
 )
 from raybvs.likelihoods.problem import Problem
-from raybvs.moves.move import Move
+from raybvs.moves.coefficients import (
+    StudentProposal,
+    draw_coefficients,
+    fit_proposal,
+    log_proposal,
+    new_student_proposal,
+    squared_distance,
+)
 from raybvs.moves.pick import below
 from raybvs.moves.swaps import swap_partners
+from raybvs.moves.tempering import on_rung
 from raybvs.native.jit import helper, inline
 from raybvs.native.structs import Floats, Ints
-from raybvs.samplers.parni import Parni, ParniMove, walk
-from raybvs.scoring import costs
-from raybvs.scoring.draw import Draw, new_draw
-from raybvs.scoring.factor import Model, copy_model, new_model, unproject
-from raybvs.scoring.scorer import Scorer, log_model_prior, log_tempered
+from raybvs.samplers.parni import Parni, ParniChain, walk
+from raybvs.scoring.draw import Draw, new_draw, set_variables
+from raybvs.scoring.factor import Model, copy_model, new_model
+from raybvs.scoring.scorer import log_model_prior, log_tempered
 
-_GUIDED_SHARE, _BLIND_SHARE = 0.65, 0.05  # Of proposals, by how far they trust the surrogate.
+_GUIDED_SHARE, _BLIND_SHARE = 0.65, 0.05  # Of proposals: full trust in the surrogate, and none.
+_BLIND_REACH = 0.1  # How bold a proposal that ignores the surrogate is, beside one that trusts it.
 _SLICE_SHARE = 0.12
-_MOST_REPEATS = 4
-_NEWTON_TOLERANCE = 0.5
+_SMALLEST_ARC = 1e-9
+_MOST_WALKS = 4
+# Beside a costly likelihood scores are cheap, so each neighbourhood takes this many more members of
+# the working set, though none with more than this probability.
+_EXTRA_NEIGHBOURS, _LARGEST_EXTRA_CHANCE = 40.0, 0.05
 
 
-class GlmParniMove(ParniMove):
-    glm: Glm
-    null: Floats
-    before_proposal: Model
+class GlmParniChain(ParniChain):
+    coefficients: StudentProposal
     theta: Floats
-    has_theta: bool
-    current: Draw
-    flips: int = 0  # Made by the last proposal's walks. Swaps do not count towards tuning ω.
-    log_excess: float = math.nan  # log(π(γ, θ) / q(θ | γ)) at the current state.
+    has_theta: bool  # False until a chain's first iteration has found some.
+    current: Draw  # The state, with log π(γ, θ).
+    log_excess: float = math.nan  # log(π(γ, θ) / q(θ | γ)) there.
+    warming_up: bool
+
+    previous: Model  # To return to when the joint proposal is rejected.
+    candidate: Floats  # A proposed θ.
+    direction: Floats  # Of the slice sampler's ellipse.
 
     @helper
-    def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
+    def iterate(self, iteration: int, rng: Generator) -> None:
+        scorer, model = self.scorer, on_rung(self.ladder, 0)
         if math.isnan(self.log_excess):
-            self.begin(scorer, model)
+            self.begin(model)
         if rng.random() < _SLICE_SHARE:
-            self.slice(scorer, model, rng)
-        high, jumped = rng.random() < 0.5, self.jumped
-        copy_model(self.before_proposal, model)
-        log_ratio = self.propose(scorer, model, self.high_omega if high else self.low_omega, rng)
-        self.fit(scorer, model)
-        glm, freedom = self.glm, _freedom(self.glm)
-        spread = math.sqrt(0.5 * freedom / rng.standard_gamma(0.5 * freedom))
-        for index in range(glm.dimension):
-            glm.trial[index] = spread * rng.standard_normal()
-        solve_upper(glm, glm.trial)
-        for index in range(glm.dimension):
-            glm.trial[index] += glm.theta[index]
-        log_joint = self.log_joint(scorer, model, glm.trial)
-        log_excess = log_joint - _log_proposal(glm, glm.trial)
-        if self.accept(model, log_ratio + log_excess - self.log_excess, self.flips, rng):
-            self.settle(glm.trial, log_joint, log_excess)
+            self.slice_coefficients(model, rng)
+
+        omega = self.choose_omega(rng)
+        copy_model(self.previous, model)
+        log_ratio, flips = self.propose_model(model, omega, rng)
+        fit_proposal(self.coefficients, scorer, model)
+        draw_coefficients(self.coefficients, self.candidate, rng)
+        log_joint = self.log_joint(model, self.candidate)
+        log_excess = log_joint - log_proposal(self.coefficients, self.candidate)
+        if self.accept_walk(log_ratio + log_excess - self.log_excess, flips, rng):
+            self.move_to(model, self.candidate, log_joint)
         else:
-            copy_model(model, self.before_proposal)
-        if high:
-            self.high_jumped += self.jumped - jumped
+            copy_model(model, self.previous)
+        refresh(scorer, model)
 
     @helper
-    def propose(self, scorer: Scorer, model: Model, omega: float, rng: Generator) -> float:
-        """Change the model, and return log(backward / forward probability)."""
-        trust, repeats = rng.random(), 1 + below(_MOST_REPEATS, rng)
-        swaps, self.flips = int(rng.random() * (1.0 + 0.5 * self.swaps.count)), 0
-        if trust > _GUIDED_SHARE:
-            model.inverse_temperature = 0.0 if trust > 1.0 - _BLIND_SHARE else rng.random() ** 2
-            reach = 0.1 + 0.9 * model.inverse_temperature
-            omega, swaps, repeats = omega * reach, int(swaps * reach), 1
-        before = log_tempered(scorer, model)
-        # The same number of swaps on either side of each walk keeps the stretch reversible.
-        for walks in range(repeats + 1):
-            for _ in range(swaps):
-                swap_partners(self.swaps, scorer, model, rng)
-            if walks < repeats:
-                log_ratio, flips = walk(self, scorer, model, omega, rng)
-                if -rng.standard_exponential() > log_ratio:
-                    copy_model(model, self.before)
-                else:
-                    self.flips += flips
-        log_ratio = before - log_tempered(scorer, model)
+    def propose_model(self, model: Model, omega: float, rng: Generator) -> tuple[float, int]:
+        """Change the model. Returns log(backward / forward probability), and the walks' flips."""
+        kind, walks = rng.random(), 1 + below(_MOST_WALKS, rng)
+        swaps = int(rng.random() * (1.0 + 0.5 * self.swaps.count))
+        if kind > _GUIDED_SHARE:
+            trust = 0.0 if kind > 1.0 - _BLIND_SHARE else rng.random() ** 2
+            reach = _BLIND_REACH + (1.0 - _BLIND_REACH) * trust
+            model.inverse_temperature = trust
+            omega, swaps, walks = omega * reach, int(swaps * reach), 1
+        before = log_tempered(self.scorer, model)
+        flips = self.run_on_surrogate(model, omega, walks, swaps, rng)
+        log_ratio = before - log_tempered(self.scorer, model)
         model.inverse_temperature = 1.0
-        return log_ratio
+        return log_ratio, flips
+
+    @inline
+    def run_on_surrogate(
+        self, model: Model, omega: float, walks: int, swaps: int, rng: Generator
+    ) -> int:
+        """The same number of swaps on either side of each walk keeps the whole reversible."""
+        flips = 0
+        self.make_swaps(model, swaps, rng)
+        for _ in range(walks):
+            log_ratio, walked = walk(self, self.scorer, model, omega, rng)
+            if -rng.standard_exponential() > log_ratio:
+                copy_model(model, self.before)
+            else:
+                flips += walked
+            self.make_swaps(model, swaps, rng)
+        return flips
+
+    @inline
+    def make_swaps(self, model: Model, count: int, rng: Generator) -> None:
+        for _ in range(count):
+            swap_partners(self.swaps, self.scorer, model, rng)
 
     @helper
-    def slice(self, scorer: Scorer, model: Model, rng: Generator) -> None:
+    def slice_coefficients(self, model: Model, rng: Generator) -> None:
         """Elliptical slice sampling of θ about the Gaussian that q is built on."""
-        self.fit(scorer, model)
-        glm, across = self.glm, self.glm.step
-        for index in range(glm.dimension):
-            across[index] = rng.standard_normal()
-        solve_upper(glm, across)
-        level = self.current.log_posterior + 0.5 * _distance(glm, self.theta)
+        q, glm, candidate = self.coefficients, self.coefficients.glm, self.candidate
+        fit_proposal(q, self.scorer, model)
+        draw_deviation(glm, 1.0, self.direction, rng)
+        level = self.current.log_posterior + 0.5 * squared_distance(q, self.theta)
         level -= rng.standard_exponential()
         angle = 2.0 * math.pi * rng.random()
         low, high = angle - 2.0 * math.pi, angle
-        while high - low > 1e-9:
+        while high - low > _SMALLEST_ARC:
             for index in range(glm.dimension):
-                along = (self.theta[index] - glm.theta[index]) * math.cos(angle)
-                glm.trial[index] = glm.theta[index] + along + across[index] * math.sin(angle)
-            log_joint = self.log_joint(scorer, model, glm.trial)
-            if log_joint + 0.5 * _distance(glm, glm.trial) > level:
-                self.settle(glm.trial, log_joint, log_joint - _log_proposal(glm, glm.trial))
+                centre = glm.theta[index]
+                along = (self.theta[index] - centre) * math.cos(angle)
+                candidate[index] = centre + along + self.direction[index] * math.sin(angle)
+            log_joint = self.log_joint(model, candidate)
+            if log_joint + 0.5 * squared_distance(q, candidate) > level:
+                self.move_to(model, candidate, log_joint)
                 return
             low, high = (angle, high) if angle < 0.0 else (low, angle)
             angle = low + (high - low) * rng.random()
 
     @helper
-    def fit(self, scorer: Scorer, model: Model) -> None:
-        """Centre and scale q. They depend on the model alone, never on the path to it."""
-        glm, regression = self.glm, scorer.gram.regression
-        load_model(glm, model.active, model.size)
-        unproject(model, model.projection, glm.theta[glm.fixed :])
-        for c in range(glm.fixed):
-            glm.step[c] = regression.basis_cross[c]
-            for slot in range(model.size):
-                glm.step[c] -= (
-                    regression.loadings[model.active[slot], c] * glm.theta[glm.fixed + slot]
-                )
-        for c in range(glm.fixed):
-            glm.theta[c] = 0.0
-            for other in range(glm.fixed):
-                glm.theta[c] += regression.basis_to_fixed[c, other] * glm.step[other]
-        if glm.link == LOG:
-            # From far above, Newton's method lowers a Poisson predictor by only 1 a step.
-            guided = evaluate(glm, glm.theta)
-            for index in range(glm.dimension):
-                glm.trial[index] = self.null[index] if index < glm.fixed else 0.0
-            if not guided > evaluate(glm, glm.trial):
-                for index in range(glm.dimension):
-                    glm.theta[index] = glm.trial[index]
-        scorer.work += (0.5 + maximise(glm, _NEWTON_TOLERANCE)) * costs.newton_step(
-            len(glm.y), glm.dimension
-        )
+    def log_joint(self, model: Model, theta: Floats) -> float:
+        glm = self.coefficients.glm
+        slab = 0.5 * model.size * math.log(glm.precision / (2.0 * math.pi))
+        return evaluate(glm, theta) + slab + log_model_prior(self.scorer.prior, model)
 
     @helper
-    def log_joint(self, scorer: Scorer, model: Model, theta: Floats) -> float:
-        slab = 0.5 * model.size * math.log(self.glm.precision / (2.0 * math.pi))
-        return evaluate(self.glm, theta) + slab + log_model_prior(scorer.prior, model)
+    def begin(self, model: Model) -> None:
+        fit_proposal(self.coefficients, self.scorer, model)
+        theta = self.theta if self.has_theta else self.coefficients.glm.theta
+        self.move_to(model, theta, self.log_joint(model, theta))
 
     @helper
-    def begin(self, scorer: Scorer, model: Model) -> None:
-        self.fit(scorer, model)
-        theta = self.theta if self.has_theta else self.glm.theta
-        log_joint = self.log_joint(scorer, model, theta)
-        self.settle(theta, log_joint, log_joint - _log_proposal(self.glm, theta))
-
-    @helper
-    def settle(self, theta: Floats, log_joint: float, log_excess: float) -> None:
-        for index in range(self.glm.dimension):
+    def move_to(self, model: Model, theta: Floats, log_joint: float) -> None:
+        """Make this the state. q must be fitted to the model."""
+        for index in range(self.coefficients.glm.dimension):
             self.theta[index] = theta[index]
-        describe(self.glm, theta, self.current)
-        self.current.log_posterior, self.log_excess = log_joint, log_excess
+        describe(self.coefficients.glm, model, theta, self.current)
+        self.current.log_posterior = log_joint
+        self.log_excess = log_joint - log_proposal(self.coefficients, theta)
 
     @helper
-    def realise(self, scorer: Scorer, model: Model, draw: Draw, rng: Generator) -> None:
-        for slot in range(model.size):
+    def realise(self, draw: Draw, rng: Generator) -> None:
+        set_variables(draw, on_rung(self.ladder, 0))
+        for slot in range(draw.size):
             draw.effect[slot] = self.current.effect[slot]
         for c in range(len(draw.fixed)):
             draw.fixed[c] = self.current.fixed[c]
         draw.explained, draw.log_posterior = self.current.explained, self.current.log_posterior
 
+    def state(self) -> Arrays:
+        dimension = self.coefficients.glm.fixed + self.current.size
+        return super().state() | {"theta": self.theta[:dimension].copy()}
 
-@inline
-def _freedom(glm: Glm) -> float:
-    return 8.0 + 4.0 * glm.dimension
-
-
-@helper
-def _distance(glm: Glm, theta: Floats) -> float:
-    """The squared Mahalanobis distance from the centre of q."""
-    distance = 0.0
-    for b in range(glm.dimension):
-        whitened = 0.0
-        for a in range(b, glm.dimension):
-            whitened += glm.factor[a, b] * (theta[a] - glm.theta[a])
-        distance += whitened * whitened
-    return distance
-
-
-@helper
-def _log_proposal(glm: Glm, theta: Floats) -> float:
-    dimension, freedom, distance = glm.dimension, _freedom(glm), _distance(glm, theta)
-    half = 0.5 * (freedom + dimension)
-    constant = math.lgamma(half) - math.lgamma(0.5 * freedom) + log_root_determinant(glm)
-    return (
-        constant
-        - 0.5 * dimension * math.log(freedom * math.pi)
-        - half * math.log1p(distance / freedom)
-    )
+    def feedback(self) -> Feedback:
+        if not self.warming_up:
+            return super().feedback()
+        glm = self.coefficients.glm
+        load_model(glm, self.current.active, self.current.size)
+        evaluate(glm, self.theta)
+        return super().feedback()._replace(predictor=glm.eta[: glm.columns.n].copy())
 
 
 class GlmParni(Parni, frozen=True):
-    collapsed: ClassVar[bool] = False
-    temperable: ClassVar[bool] = False
+    """Its scores are the surrogate's, so they serve warm-up and proposals but not the results."""
+
+    can_temper: ClassVar[bool] = False
 
     @classmethod
     def accepts(cls, family: type[Likelihood]) -> bool:
@@ -226,31 +203,33 @@ class GlmParni(Parni, frozen=True):
     def first_expansion(self, problem: Problem, threads: int) -> Floats:
         return forward_fit(problem.likelihood, problem.prior, threads)
 
-    def move(self, context: Context) -> Move:
-        problem, glm = (
-            context.problem,
-            context.problem.likelihood.workspace(
-                context.problem.prior.cap, context.problem.prior.g
-            ),
+    def inclusion_estimate(self, averaged: Floats, visited: Floats) -> Floats:
+        return np.maximum(averaged, visited)
+
+    def guide(self, inclusion: Floats, members: Ints, floor: float) -> Guide:
+        raised = inclusion.copy()
+        raised[members] += min(_EXTRA_NEIGHBOURS / len(members), _LARGEST_EXTRA_CHANCE)
+        return Guide(raised, reference=np.clip(inclusion, floor, 1 - floor))
+
+    def recording(self, warming_up: bool) -> Recording:
+        return super().recording(warming_up) if warming_up else Recording(thin=self.thin)
+
+    def chain(self, context: Context) -> Chain:
+        likelihood, prior = context.problem.likelihood, context.problem.prior
+        glm, known = (
+            likelihood.workspace(prior.cap, prior.g),
+            context.state.get("theta", np.zeros(0)),
         )
-        theta, known = np.zeros(len(glm.theta)), context.carried.get("theta", np.zeros(0))
+        theta, candidate, direction = np.zeros((3, len(glm.theta)))
         theta[: len(known)] = known
-        return GlmParniMove(
+        return GlmParniChain(
             **self.fields(context),
-            makes_side_moves=True,
-            glm=glm,
-            null=problem.likelihood.null_coefficients(),
-            before_proposal=new_model(problem.prior.cap),
+            coefficients=new_student_proposal(glm, likelihood.null_coefficients()),
             theta=theta,
             has_theta=len(known) > 0,
-            current=new_draw(problem.prior.cap, glm.fixed),
+            current=new_draw(prior, glm.fixed),
+            warming_up=context.tuning.stage > 0,
+            previous=new_model(prior.cap),
+            candidate=candidate,
+            direction=direction,
         )
-
-    def carry(self, move: GlmParniMove, context: Context, active: Ints) -> Arrays:
-        glm = move.glm
-        carried = {"theta": move.theta[: glm.fixed + len(active)].copy()}
-        if context.tuning.stage:
-            load_model(glm, active, len(active))
-            evaluate(glm, move.theta)
-            carried["eta"] = glm.eta[: context.problem.n].copy()
-        return carried

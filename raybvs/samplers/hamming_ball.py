@@ -9,11 +9,13 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from raybvs.chains.sampler import Context, Sampler
+from raybvs.chains.chain import Chain
+from raybvs.chains.collapsed import CollapsedChain, CollapsedSampler
+from raybvs.chains.sampler import Context
 from raybvs.likelihoods.problem import Problem
-from raybvs.moves.move import Move
-from raybvs.moves.pick import below, by_log_weight, draw_addition, log_additions, log_sum
+from raybvs.moves.pick import below, by_log_weight, draw_addition, log_additions
 from raybvs.native.jit import helper
+from raybvs.native.logspace import log_sum
 from raybvs.native.structs import Floats
 from raybvs.scoring.additions import Weighing
 from raybvs.scoring.factor import Model, slot_of
@@ -21,7 +23,7 @@ from raybvs.scoring.scorer import Scorer, flip, flip_ratio, replace, swap_ratio
 from raybvs.scoring.sweep import Scores, index_of, rescore
 
 
-class HammingBallMove(Move):
+class HammingBallChain(CollapsedChain):
     scores: Scores
     log_weights: Floats  # For each deletion from U, for U itself, and for all additions together.
 
@@ -45,7 +47,7 @@ class HammingBallMove(Move):
             second = draw_addition(scorer, model, scores, weights[index], rng)
         if second < p:
             flip(scorer, model, second)
-        self.count(model, 0.0, (first != second) * ((first < p) + (second < p)))
+        self.count(0.0, (first != second) * ((first < p) + (second < p)))
 
     @helper
     def leave_impossible(self, scorer: Scorer, model: Model, j: int, rng: Generator) -> None:
@@ -57,13 +59,13 @@ class HammingBallMove(Move):
         slot = by_log_weight(weights, size + 1, log_sum(weights, size + 1), rng)
         if slot < size:
             replace(scorer, model, slot, j)
-        self.count(model, 0.0, 2 * (slot_of(model, j) >= 0))
+        self.count(0.0, 2 * (slot_of(model, j) >= 0))
 
 
-class HammingBall(Sampler, frozen=True):
-    def move(self, context: Context) -> Move:
+class HammingBall(CollapsedSampler, frozen=True):
+    def chain(self, context: Context) -> Chain:
         scores, weights = context.all_scores(Weighing()), np.empty(context.problem.prior.cap + 2)
-        return HammingBallMove(swaps=context.swaps, scores=scores, log_weights=weights)
+        return HammingBallChain(**self.fields(context), scores=scores, log_weights=weights)
 
     def least_iterations(self, problem: Problem) -> int:
         # A variable leaves only when the uniform first flip happens to pick it.

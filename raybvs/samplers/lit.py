@@ -11,12 +11,14 @@ import numpy as np
 from msgspec import Meta
 from numpy.random import Generator
 
-from raybvs.chains.sampler import MAX_WORKING_SET, Context, Sampler
+from raybvs.chains.chain import Chain
+from raybvs.chains.collapsed import CollapsedChain, CollapsedSampler
+from raybvs.chains.sampler import MAX_WORKING_SET, Context
 from raybvs.errors import InputError
 from raybvs.likelihoods.problem import Problem
-from raybvs.moves.move import Move, log_add
-from raybvs.moves.pick import any_inactive, by_log_weight, draw_addition, log_additions, log_sum
+from raybvs.moves.pick import any_inactive, by_log_weight, draw_addition, log_additions
 from raybvs.native.jit import helper, inline
+from raybvs.native.logspace import log_add, log_sum
 from raybvs.native.structs import Floats, Ints
 from raybvs.samplers.ads import SwapShare
 from raybvs.scoring import costs
@@ -37,7 +39,7 @@ _VARIANTS = {
 }
 
 
-class LitMove(Move):
+class LitChain(CollapsedChain):
     """Weights are logarithms. Z⁺(γ) totals those of all additions to γ, and Z⁻(γ) of deletions."""
 
     delete_low: float
@@ -59,11 +61,11 @@ class LitMove(Move):
         if self.pooled:
             self.try_flip(scorer, model, rng)
         elif rng.random() < self.swap_share:
-            self.count(model, 0.0 if self.try_swap(scorer, model, rng) else -math.inf, 2)
+            self.count(0.0 if self.try_swap(scorer, model, rng) else -math.inf, 2)
         elif rng.random() < 0.5:
-            self.count(model, 0.0 if self.try_addition(scorer, model, rng) else -math.inf, 1)
+            self.count(0.0 if self.try_addition(scorer, model, rng) else -math.inf, 1)
         else:
-            self.count(model, 0.0 if self.try_deletion(scorer, model, rng) else -math.inf, 1)
+            self.count(0.0 if self.try_deletion(scorer, model, rng) else -math.inf, 1)
 
     @helper
     def try_addition(self, scorer: Scorer, model: Model, rng: Generator) -> bool:
@@ -110,7 +112,7 @@ class LitMove(Move):
             delete(scorer, model, by_log_weight(self.deletions, model.size, deletions, rng))
         additions = self.weigh_additions(scorer, model)
         total_after = log_add(additions, self.weigh_deletions(scorer, model, -1))
-        self.keep_if(self.accept(model, total_before - total_after, 1, rng), model)
+        self.keep_if(self.accept(total_before - total_after, 1, rng), model)
 
     @inline
     def keep_if(self, accepted: bool, model: Model) -> bool:
@@ -191,25 +193,25 @@ class LitMove(Move):
 
 
 @inline
-def _is_screened(move: LitMove, scorer: Scorer, j: int) -> bool:
-    index, eligible = index_of(scorer, move.scores, j), move.scores.additions.eligible
+def _is_screened(chain: LitChain, scorer: Scorer, j: int) -> bool:
+    index, eligible = index_of(scorer, chain.scores, j), chain.scores.additions.eligible
     return index >= 0 and (len(eligible) == 0 or eligible[index] > 0.0)
 
 
 @inline
-def _addition_weight(move: LitMove, scorer: Scorer, j: int, odds: float) -> float:
-    additions = move.scores.additions
-    if not _is_screened(move, scorer, j):
+def _addition_weight(chain: LitChain, scorer: Scorer, j: int, odds: float) -> float:
+    additions = chain.scores.additions
+    if not _is_screened(chain, scorer, j):
         return additions.low
     return min(max(additions.power * odds, additions.low), additions.high)
 
 
 @inline
-def _deletion_weight(move: LitMove, odds: float) -> float:
-    return min(max(-move.scores.additions.power * odds, move.delete_low), move.delete_high)
+def _deletion_weight(chain: LitChain, odds: float) -> float:
+    return min(max(-chain.scores.additions.power * odds, chain.delete_low), chain.delete_high)
 
 
-class Lit(Sampler, frozen=True):
+class Lit(CollapsedSampler, frozen=True):
     variant: Literal["lit-1", "lit-2", "lb-1", "lb-2"] = "lit-1"
     add_low: Exponent = None
     add_high: Exponent = None
@@ -238,7 +240,7 @@ class Lit(Sampler, frozen=True):
     def prepare(self, problem: Problem, threads: int) -> dict:
         return {"screen": self.pinned(problem)}
 
-    def move(self, context: Context) -> Move:
+    def chain(self, context: Context) -> Chain:
         p, screen = context.problem.p, context.tuning.shared["screen"]
         add_low, add_high, delete_low, delete_high = np.multiply(
             self.exponents(), math.log(max(p, 2))
@@ -250,8 +252,8 @@ class Lit(Sampler, frozen=True):
             scores.additions.eligible[context.tuning.working.position[screen]] = 1.0
         else:
             scores = context.all_scores(weighing)
-        return LitMove(
-            swaps=context.swaps,
+        return LitChain(
+            **self.fields(context),
             delete_low=delete_low,
             delete_high=delete_high,
             swap_share=self.swap_share,

@@ -9,36 +9,38 @@ to that set. For an orthogonal design each variable is its own mixture of two, a
 
 import heapq
 import math
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any
 
 import numpy as np
 from msgspec import Meta
 from numpy.random import Generator
 
-from raybvs.chains.coordinate import LassoStarted, known_variance
-from raybvs.chains.sampler import Arrays, Context
+from raybvs.chains.chain import Arrays, Chain
+from raybvs.chains.independent import IndependentSampler
+from raybvs.chains.lasso_started import LassoStarted, known_variance
+from raybvs.chains.sampler import Context
 from raybvs.likelihoods.gaussian import Gaussian
 from raybvs.likelihoods.lasso import support
 from raybvs.likelihoods.likelihood import Likelihood
 from raybvs.likelihoods.problem import Problem
-from raybvs.moves.move import Move
-from raybvs.moves.pick import by_log_weight, log_sum
+from raybvs.moves.pick import by_log_weight
 from raybvs.native.arrays import largest
 from raybvs.native.jit import helper
+from raybvs.native.logspace import log_sum
 from raybvs.native.structs import Floats, Floats2D, Ints, Ints2D
 from raybvs.scoring import costs
-from raybvs.scoring.draw import Draw, complete_draw
-from raybvs.scoring.factor import G, Model
+from raybvs.scoring.draw import Draw, complete_draw, set_variables
+from raybvs.scoring.factor import Subset
 from raybvs.scoring.gram import entry
 from raybvs.scoring.scan import Block, BlockSweeper, RowCache
-from raybvs.scoring.scorer import ModelState, Scorer, log_model_prior
+from raybvs.scoring.scorer import ModelState, log_model_prior
 from raybvs.scoring.working import build_working_set
 from raybvs.settings import Positive
 
 _NEGLIGIBLE = -20.0
 
 
-class LocalizationMove(Move):
+class LocalizationChain(Chain):
     """Mixture f has the models ``bounds[f]`` to ``bounds[f + 1]``. See :func:`_mixtures`."""
 
     variables: Ints
@@ -56,6 +58,7 @@ class LocalizationMove(Move):
     drift: Floats
     rotated: Floats2D
     log_weights: Floats
+    model: Subset  # With `beta`, the last draw.
     beta: Floats
 
     @helper
@@ -84,7 +87,8 @@ class LocalizationMove(Move):
                 )
 
     @helper
-    def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
+    def iterate(self, iteration: int, rng: Generator) -> None:
+        scorer, model = self.scorer, self.model
         theta, times, mixtures = self.theta, self.times, len(self.bounds) - 1
         for index in range(len(theta)):
             theta[index] = self.drift[index] = 0.0
@@ -117,23 +121,25 @@ class LocalizationMove(Move):
                     self.drift[member],
                 )
                 model.size += 1
-        self.count(model, 0.0, 0)
+        self.count(0.0, 0)
         scorer.work += costs.localization(len(times), len(self.members), self.members.shape[1])
 
     @helper
-    def realise(self, scorer: Scorer, model: Model, draw: Draw, rng: Generator) -> None:
+    def realise(self, draw: Draw, rng: Generator) -> None:
+        scorer, model = self.scorer, self.model
+        set_variables(draw, model)
         signal = fit = 0.0
         for a in range(model.size):
             i, beta = model.active[a], self.beta[a]
             draw.effect[a] = beta
-            fit += beta * (scorer.gram.regression.cross[i] - 0.5 * beta / model.hyper[G])
+            fit += beta * (scorer.gram.regression.cross[i] - 0.5 * beta / scorer.prior.g)
             for b in range(model.size):
                 signal += beta * self.beta[b] * entry(scorer.gram, i, model.active[b])
         draw.variance = self.variance
         draw.log_posterior = (fit - 0.5 * signal) / self.variance + log_model_prior(
             scorer.prior, model
         )
-        complete_draw(scorer, model, draw, signal, rng)
+        complete_draw(scorer, draw, signal, rng)
 
 
 def _search(problem: Problem, start: Ints, variance: float, count: int) -> list[tuple[int, ...]]:
@@ -201,10 +207,8 @@ def _mixtures(problem: Problem, mixtures: list[list[tuple[int, ...]]], variance:
     }
 
 
-class Localization(LassoStarted, frozen=True):
+class Localization(LassoStarted, IndependentSampler, frozen=True):
     """Times grow by ``growth`` up to ``horizon`` × the largest precision, about n / σ²."""
-
-    independent: ClassVar[bool] = True
 
     sigma: Positive | None = None
     models: Annotated[int, Meta(ge=1, le=100_000)] = 256
@@ -235,12 +239,13 @@ class Localization(LassoStarted, frozen=True):
         steps = max(math.ceil(math.log(last / first) / math.log(self.growth)), 2)
         return shared | {"times": np.append(0.0, np.geomspace(first, last, steps))}
 
-    def move(self, context: Context) -> Move:
+    def chain(self, context: Context) -> Chain:
         shared: dict[str, Any] = dict(context.tuning.shared)
         del shared["lasso"]
         theta, drift, beta = np.zeros((3, len(shared["variables"])))
-        return LocalizationMove(
-            swaps=context.swaps,
+        return LocalizationChain(
+            scorer=context.scorer,
+            model=Subset(active=np.zeros(len(beta), np.int64)),
             variance=shared.pop("variance")[0],
             theta=theta,
             drift=drift,

@@ -12,47 +12,48 @@ from typing import Literal
 
 from numpy.random import Generator
 
-from raybvs.chains.coordinate import CoordinateMove, Exponent, LassoStarted, coordinate_fields
-from raybvs.chains.sampler import Arrays, Context
+from raybvs.chains.chain import Arrays, Chain
+from raybvs.chains.coordinate import CoordinateChain, Exponent, coordinate_fields
+from raybvs.chains.lasso_started import LassoStarted
+from raybvs.chains.sampler import Context
 from raybvs.likelihoods.glm import GeneralisedLinear
 from raybvs.likelihoods.lasso import penalised_fit
 from raybvs.likelihoods.likelihood import Likelihood
 from raybvs.likelihoods.newton import (
     describe,
+    draw_deviation,
     evaluate,
     load_model,
     log_root_determinant,
     maximise,
     newton_step,
-    solve_upper,
 )
 from raybvs.likelihoods.problem import Problem
-from raybvs.moves.move import Move
 from raybvs.moves.pick import shuffle_step
 from raybvs.native.jit import helper
 from raybvs.native.structs import Floats
 from raybvs.scoring import costs
 from raybvs.scoring.draw import Draw
-from raybvs.scoring.factor import Model, slot_of
-from raybvs.scoring.scorer import Scorer
+from raybvs.scoring.factor import slot_of
 from raybvs.settings import Count
 
 _L1_SHARES = {"elastic-net": 0.5, "ridge": 0.0}
 
 
-class OlapMove(CoordinateMove):
+class OlapChain(CoordinateChain):
     initial: Floats
     laplace: bool
     score: float = math.nan
 
     @helper
-    def approximate(self, scorer: Scorer, model: Model) -> float:
+    def approximate(self) -> float:
+        scorer, model = self.scorer, self.model
         glm, theta = self.glm, self.glm.theta
         load_model(glm, model.active, model.size)
         for index in range(glm.dimension):
             own = index if index < glm.fixed else glm.fixed + model.active[index - glm.fixed]
             theta[index] = self.initial[own]
-        value, steps = self.log_prior(scorer, model), 1
+        value, steps = self.log_prior(), 1
         if self.laplace:
             steps = maximise(glm, 1e-8)
             value += 0.5 * model.size * math.log(glm.precision) - log_root_determinant(glm)
@@ -67,43 +68,42 @@ class OlapMove(CoordinateMove):
         return value if value > -1e290 else -1e290
 
     @helper
-    def toggle(self, model: Model, j: int) -> None:
-        slot = slot_of(model, j)
+    def toggle(self, j: int) -> None:
+        slot = slot_of(self.model, j)
         if slot < 0:
-            self.insert(model, j, 0.0)
+            self.insert(j, 0.0)
         else:
-            self.erase(model, slot)
+            self.erase(slot)
 
     @helper
-    def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
+    def iterate(self, iteration: int, rng: Generator) -> None:
+        scorer, model = self.scorer, self.model
         if math.isnan(self.score):
-            self.score = self.approximate(scorer, model)
+            self.score = self.approximate()
         for done in range(self.visits):
             j = shuffle_step(self.coordinates, done, len(self.coordinates), rng)
             # Comparing with the inclusion probability lets coupled chains share this number.
             uniform, was_in = rng.random(), slot_of(model, j) >= 0
             if was_in or model.size < scorer.prior.cap:
-                self.toggle(model, j)
-                other = self.approximate(scorer, model)
+                self.toggle(j)
+                other = self.approximate()
                 against = other - self.score if was_in else self.score - other
                 flipped = (uniform * (1.0 + math.exp(against)) < 1.0) != was_in
-                self.count(model, 0.0 if flipped else -math.inf, 1)
+                self.count(0.0 if flipped else -math.inf, 1)
                 if flipped:
                     self.score = other
                 else:
-                    self.toggle(model, j)
+                    self.toggle(j)
 
     @helper
-    def realise(self, scorer: Scorer, model: Model, draw: Draw, rng: Generator) -> None:
+    def realise(self, draw: Draw, rng: Generator) -> None:
         glm = self.glm
-        draw.log_posterior = self.approximate(scorer, model)
+        draw.log_posterior = self.approximate()
         newton_step(glm, glm.theta)
+        draw_deviation(glm, 1.0, self.theta, rng)
         for index in range(glm.dimension):
-            glm.trial[index] = rng.standard_normal()
-        solve_upper(glm, glm.trial)
-        for index in range(glm.dimension):
-            glm.trial[index] += glm.theta[index]
-        describe(glm, glm.trial, draw)
+            self.theta[index] += glm.theta[index]
+        describe(glm, self.model, self.theta, draw)
 
 
 class Olap(LassoStarted, frozen=True):
@@ -125,11 +125,11 @@ class Olap(LassoStarted, frozen=True):
             return shared
         return shared | {"initial": penalised_fit(problem, _L1_SHARES[self.initial], threads)}
 
-    def move(self, context: Context) -> Move:
+    def chain(self, context: Context) -> Chain:
         shared = context.tuning.shared
         initial = shared.get("initial", shared["lasso"])
         fields = coordinate_fields(context, self.J, self.u)
-        return OlapMove(**fields, initial=initial, laplace=self.laplace)
+        return OlapChain(**fields, initial=initial, laplace=self.laplace)
 
     def least_iterations(self, problem: Problem) -> int:
         return 100 * problem.p // self.J

@@ -10,9 +10,10 @@ from typing import Any, Literal
 
 from numpy.random import Generator
 
-from raybvs.chains.sampler import Context, Sampler, Scales, Share
+from raybvs.chains.chain import Chain
+from raybvs.chains.collapsed import CollapsedChain, CollapsedSampler
+from raybvs.chains.sampler import Context, Scales, Share
 from raybvs.moves import scales as adapt
-from raybvs.moves.move import Move
 from raybvs.moves.neighbourhood import (
     Proposal,
     draw_neighbourhood,
@@ -28,7 +29,7 @@ from raybvs.scoring.scorer import Scorer, flip, flip_ratio
 from raybvs.settings import Probability
 
 
-class ParniMove(Move):
+class ParniChain(CollapsedChain):
     """Each iteration takes ω at random from two values, which differ while ω is being tuned."""
 
     proposal: Proposal
@@ -38,6 +39,7 @@ class ParniMove(Move):
     log_p: float
     low_omega: float
     high_omega: float
+    high: bool = False  # Whether this iteration has the higher.
     high_jumped: float = 0.0
 
     def totals(self) -> dict[str, float]:
@@ -45,25 +47,34 @@ class ParniMove(Move):
 
     @helper
     def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
-        high, before = rng.random() < 0.5, self.jumped
-        omega = self.high_omega if high else self.low_omega
-        log_ratio, flips = walk(self, scorer, model, omega, rng)
-        if not self.accept(model, log_ratio, flips, rng):
+        log_ratio, flips = walk(self, scorer, model, self.choose_omega(rng), rng)
+        if not self.accept_walk(log_ratio, flips, rng):
             copy_model(model, self.before)
-        if high:
-            self.high_jumped += self.jumped - before
+
+    @inline
+    def choose_omega(self, rng: Generator) -> float:
+        self.high = rng.random() < 0.5
+        return self.high_omega if self.high else self.low_omega
+
+    @inline
+    def accept_walk(self, log_ratio: float, flips: int, rng: Generator) -> bool:
+        """Accept or reject, and credit the jump to the ω that made it."""
+        jumped, accepted = self.jumped, self.accept(log_ratio, flips, rng)
+        if self.high:
+            self.high_jumped += self.jumped - jumped
+        return accepted
 
 
 @inline
-def _flip_chance(move: ParniMove, omega: float, log_t: float, adding: bool) -> float:
+def _flip_chance(chain: ParniChain, omega: float, log_t: float, adding: bool) -> float:
     """ω g(t) / (ω g(t) + (1 − ω) g(1))."""
-    against = math.exp(-log_weight(move.weighting, log_t, adding, move.log_p))
+    against = math.exp(-log_weight(chain.weighting, log_t, adding, chain.log_p))
     return omega / (omega + (1.0 - omega) * against)
 
 
 @inline
-def _log_flip_chance(move: ParniMove, omega: float, log_t: float, adding: bool) -> float:
-    weight = log_weight(move.weighting, log_t, adding, move.log_p)
+def _log_flip_chance(chain: ParniChain, omega: float, log_t: float, adding: bool) -> float:
+    weight = log_weight(chain.weighting, log_t, adding, chain.log_p)
     if weight > 0.0:
         return math.log(omega / (omega + (1.0 - omega) * math.exp(-weight)))
     return weight + math.log(omega / (omega * math.exp(weight) + 1.0 - omega))
@@ -71,7 +82,7 @@ def _log_flip_chance(move: ParniMove, omega: float, log_t: float, adding: bool) 
 
 @helper
 def walk(
-    move: ParniMove, scorer: Scorer, model: Model, omega: float, rng: Generator
+    chain: ParniChain, scorer: Scorer, model: Model, omega: float, rng: Generator
 ) -> tuple[float, int]:
     """Turn the model into a proposal. Returns the log acceptance ratio and the number of flips.
 
@@ -79,25 +90,25 @@ def walk(
     put does so with the same probability in both directions, and cancels. So the neighbourhood
     is thinned by the largest possible flip chance first, and the rest is never scored.
     """
-    bounds = _flip_chance(move, omega, 1e300, True), _flip_chance(move, omega, 1e300, False)
-    count = draw_neighbourhood(move.proposal, scorer, model, bounds, move.neighbours, rng)
+    bounds = _flip_chance(chain, omega, 1e300, True), _flip_chance(chain, omega, 1e300, False)
+    count = draw_neighbourhood(chain.proposal, scorer, model, bounds, chain.neighbours, rng)
     log_ratio, flips = 0.0, 0
     for done in range(count):
-        j = shuffle_step(move.neighbours, done, count, rng)
+        j = shuffle_step(chain.neighbours, done, count, rng)
         adding = slot_of(model, j) < 0
-        log_t = flip_ratio(scorer, model, j) + reverse_ratio(move.proposal, model, j)
+        log_t = flip_ratio(scorer, model, j) + reverse_ratio(chain.proposal, model, j)
         bound = bounds[0] if adding else bounds[1]
-        if rng.random() * bound < _flip_chance(move, omega, log_t, adding) and log_t > -math.inf:
+        if rng.random() * bound < _flip_chance(chain, omega, log_t, adding) and log_t > -math.inf:
             if flips == 0:
-                copy_model(move.before, model)
+                copy_model(chain.before, model)
             flip(scorer, model, j)
             flips += 1
-            backward = _log_flip_chance(move, omega, -log_t, not adding)
-            log_ratio += log_t + backward - _log_flip_chance(move, omega, log_t, adding)
+            backward = _log_flip_chance(chain, omega, -log_t, not adding)
+            log_ratio += log_t + backward - _log_flip_chance(chain, omega, log_t, adding)
     return log_ratio, flips
 
 
-class Parni(Sampler, frozen=True):
+class Parni(CollapsedSampler, frozen=True):
     swaps: Share = 2.0
     weighting: Weighting = "hastings"
     adapt: Literal["kw", "rm", "fixed"] = "kw"
@@ -123,8 +134,7 @@ class Parni(Sampler, frozen=True):
         if self.adapt == "kw" and tuning.stage:
             gap = adapt.perturbation(tuning.stage)
             low, high = adapt.shifted(low, -gap), adapt.shifted(high, gap)
-        return {
-            "swaps": context.swaps,
+        return super().fields(context) | {
             "proposal": tuning.proposal,
             "neighbours": new_neighbours(tuning.proposal, context.problem.prior.cap),
             "before": new_model(context.problem.prior.cap),
@@ -134,5 +144,5 @@ class Parni(Sampler, frozen=True):
             "high_omega": high,
         }
 
-    def move(self, context: Context) -> Move:
-        return ParniMove(**self.fields(context))
+    def chain(self, context: Context) -> Chain:
+        return ParniChain(**self.fields(context))

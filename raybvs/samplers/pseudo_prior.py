@@ -10,12 +10,9 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.random import Generator
 
-from raybvs.chains.coordinate import (
-    CoordinateMove,
-    CoordinateSampler,
-    Exponent,
-    coordinate_fields,
-)
+from raybvs.chains.chain import Chain
+from raybvs.chains.coordinate import CoordinateChain, Exponent, coordinate_fields
+from raybvs.chains.lasso_started import LassoStarted
 from raybvs.chains.sampler import Context, Scales
 from raybvs.likelihoods.glm import GeneralisedLinear
 from raybvs.likelihoods.likelihood import Likelihood
@@ -29,7 +26,6 @@ from raybvs.likelihoods.newton import (
     set_gradient,
 )
 from raybvs.likelihoods.problem import Problem
-from raybvs.moves.move import Move
 from raybvs.moves.pick import shuffle_step
 from raybvs.moves.scales import robbins_monro
 from raybvs.native import simd
@@ -38,102 +34,103 @@ from raybvs.native.simd import LANES, load
 from raybvs.native.structs import Floats
 from raybvs.scoring import costs
 from raybvs.scoring.draw import Draw
-from raybvs.scoring.factor import Model, slot_of
-from raybvs.scoring.scorer import Scorer
+from raybvs.scoring.factor import slot_of
 from raybvs.settings import Count, Positive, Probability
 from raybvs.sources.columns import expand
 
 
 @helper
-def _shifted_likelihood(glm: Glm, coefficient: float) -> float:
-    """The log likelihood with ``coefficient`` × the column in ``glm.scratch`` added."""
+def _shifted_likelihood(glm: Glm, column: Floats, coefficient: float) -> float:
+    """The log likelihood with ``coefficient`` × ``column`` added."""
     total = simd.spread(0.0)
     for at in range(0, len(glm.y), LANES):
-        eta = simd.fma(coefficient, load(glm.scratch, at), load(glm.eta, at))
+        eta = simd.fma(coefficient, load(column, at), load(glm.eta, at))
         total += likelihood_terms(glm, eta, at)[0]
     return simd.total(total)
 
 
-class PseudoPriorMove(CoordinateMove):
+class PseudoPriorChain(CoordinateChain):
     rho: float
     step_size: float
     langevin_steps: int
     centre: Floats  # Of the Langevin proposal.
     noise: Floats
+    column: Floats  # Of the variable being visited.
 
     @helper
-    def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
-        self.update_model(scorer, model, rng)
+    def iterate(self, iteration: int, rng: Generator) -> None:
+        self.update_model(rng)
         for _ in range(self.langevin_steps):
-            value = aim(self, model)
+            value = aim(self)
             for index in range(self.glm.dimension):
                 self.noise[index] = rng.standard_normal()
-            leap(self, model, value, rng.random())
-            scorer.work += costs.langevin_step(len(self.glm.y), self.glm.dimension)
+            leap(self, value, rng.random())
+            self.scorer.work += costs.langevin_step(len(self.glm.y), self.glm.dimension)
 
     @helper
-    def update_model(self, scorer: Scorer, model: Model, rng: Generator) -> None:
+    def update_model(self, rng: Generator) -> None:
+        scorer, model = self.scorer, self.model
         glm = self.glm
         load_model(glm, model.active, model.size)
         predict(glm, self.theta)
-        current = _shifted_likelihood(glm, 0.0)
+        current = _shifted_likelihood(glm, self.column, 0.0)
         for done in range(self.visits):
             j = shuffle_step(self.coordinates, done, len(self.coordinates), rng)
             uniform, theta = rng.random(), rng.standard_normal() / math.sqrt(self.rho)
             slot = slot_of(model, j)
             was_in = slot >= 0
             theta, sign = (self.theta[glm.fixed + slot], -1.0) if was_in else (theta, 1.0)
-            expand(glm.columns, j, glm.scale[j], glm.scratch)
-            other = _shifted_likelihood(glm, sign * theta)
-            odds = self.prior_odds(scorer, model.size - was_in, j) + sign * (other - current)
+            expand(glm.columns, j, glm.scale[j], self.column)
+            other = _shifted_likelihood(glm, self.column, sign * theta)
+            odds = self.prior_odds(model.size - was_in, j) + sign * (other - current)
             odds += 0.5 * (
                 math.log(glm.precision / self.rho) + (self.rho - glm.precision) * theta**2
             )
             if (uniform * (1.0 + math.exp(-odds)) < 1.0) != was_in:
-                simd.add_scaled(glm.eta, sign * theta, glm.scratch, len(glm.y))
+                simd.add_scaled(glm.eta, sign * theta, self.column, len(glm.y))
                 current = other
                 if was_in:
-                    self.erase(model, slot)
+                    self.erase(slot)
                 else:
-                    self.insert(model, j, theta)
+                    self.insert(j, theta)
         scorer.work += costs.PSEUDO_PRIOR_VISIT * self.visits * len(glm.y)
 
     @helper
-    def realise(self, scorer: Scorer, model: Model, draw: Draw, rng: Generator) -> None:
-        load_model(self.glm, model.active, model.size)
-        draw.log_posterior = evaluate(self.glm, self.theta) + self.log_prior(scorer, model)
-        describe(self.glm, self.theta, draw)
+    def realise(self, draw: Draw, rng: Generator) -> None:
+        load_model(self.glm, self.model.active, self.model.size)
+        draw.log_posterior = evaluate(self.glm, self.theta) + self.log_prior()
+        describe(self.glm, self.model, self.theta, draw)
 
 
 @kernel
-def aim(move: PseudoPriorMove, model: Model) -> float:
+def aim(chain: PseudoPriorChain) -> float:
     """Centre the Langevin proposal, and return the log density here."""
-    glm = move.glm
+    glm, model = chain.glm, chain.model
     load_model(glm, model.active, model.size)
-    value = evaluate(glm, move.theta)
-    set_gradient(glm, move.theta)
+    value = evaluate(glm, chain.theta)
+    set_gradient(glm, chain.theta)
     for index in range(glm.dimension):
-        move.centre[index] = move.theta[index] + 0.5 * move.step_size**2 * glm.gradient[index]
+        chain.centre[index] = chain.theta[index] + 0.5 * chain.step_size**2 * glm.gradient[index]
     return value
 
 
 @kernel
-def leap(move: PseudoPriorMove, model: Model, value: float, uniform: float) -> None:
+def leap(chain: PseudoPriorChain, value: float, uniform: float) -> None:
     """Propose ``centre`` + ``step_size`` × ``noise``, and accept or reject it."""
-    glm, size = move.glm, move.step_size
+    glm, size = chain.glm, chain.step_size
     for index in range(glm.dimension):
-        glm.trial[index] = move.centre[index] + size * move.noise[index]
+        glm.trial[index] = chain.centre[index] + size * chain.noise[index]
     log_ratio = evaluate(glm, glm.trial) - value
     set_gradient(glm, glm.trial)
     for index in range(glm.dimension):
-        back = (move.theta[index] - glm.trial[index]) / size - 0.5 * size * glm.gradient[index]
-        log_ratio += 0.5 * (move.noise[index] ** 2 - back**2)
-    if uniform < move.count(model, log_ratio, 0):
+        back = (chain.theta[index] - glm.trial[index]) / size - 0.5 * size * glm.gradient[index]
+        log_ratio += 0.5 * (chain.noise[index] ** 2 - back**2)
+    if uniform < chain.count(log_ratio, 0):
         for index in range(glm.dimension):
-            move.theta[index] = glm.trial[index]
+            chain.theta[index] = glm.trial[index]
 
 
-class PseudoPrior(CoordinateSampler, frozen=True):
+class PseudoPrior(LassoStarted, frozen=True):
     rho0: Positive | None = None
     u: Exponent | None = None
     J: Count = 100
@@ -151,18 +148,19 @@ class PseudoPrior(CoordinateSampler, frozen=True):
         excess = totals["accepted"] / totals["proposed"] - self.target
         return {"step": robbins_monro(scales["step"], excess / 2, stage)}
 
-    def move(self, context: Context) -> Move:
+    def chain(self, context: Context) -> Chain:
         problem, fields = context.problem, coordinate_fields(context, self.J, self.u)
         information = problem.likelihood.information()
         step = context.tuning.scales["step"]
         centre, noise = np.zeros((2, len(fields["theta"])))
-        return PseudoPriorMove(
+        return PseudoPriorChain(
             **fields,
             rho=self.rho0 or information / 8,
             step_size=8 * step / (1 - step) / math.sqrt(information),
             langevin_steps=self.langevin_steps,
             centre=centre,
             noise=noise,
+            column=np.zeros(len(fields["glm"].y)),
         )
 
     def least_iterations(self, problem: Problem) -> int:

@@ -13,82 +13,87 @@ import numpy as np
 from msgspec import Meta
 from numpy.random import Generator
 
-from raybvs.chains.coordinate import (
-    CoordinateMove,
-    CoordinateSampler,
-    coordinate_fields,
-    known_variance,
-)
-from raybvs.chains.sampler import Arrays, Context
+from raybvs.chains.chain import Arrays, Chain
+from raybvs.chains.coordinate import CoordinateChain, coordinate_fields
+from raybvs.chains.lasso_started import LassoStarted, known_variance
+from raybvs.chains.sampler import Context
 from raybvs.errors import InputError
 from raybvs.likelihoods.binomial import Binomial
 from raybvs.likelihoods.gaussian import Gaussian
 from raybvs.likelihoods.likelihood import Likelihood
 from raybvs.likelihoods.newton import (
     describe,
+    draw_deviation,
     evaluate,
     load_model,
     log_kernel,
     newton_step,
     predict,
-    solve_upper,
 )
 from raybvs.likelihoods.problem import Problem
-from raybvs.moves.move import Move
-from raybvs.moves.pick import by_log_weight, log_sum, shuffle_step
+from raybvs.moves.pick import by_log_weight, shuffle_step
 from raybvs.moves.polya_gamma import polya_gamma
 from raybvs.native import simd
 from raybvs.native.arrays import pad
-from raybvs.native.jit import helper
+from raybvs.native.jit import helper, inline
+from raybvs.native.logspace import log_sum
 from raybvs.native.simd import LANES, load
-from raybvs.native.structs import Floats, Floats2D
+from raybvs.native.structs import Floats, Floats2D, Ints
 from raybvs.scoring import costs
 from raybvs.scoring.draw import Draw
-from raybvs.scoring.factor import Model, slot_of
-from raybvs.scoring.scorer import Scorer
+from raybvs.scoring.factor import slot_of
 from raybvs.settings import Positive
 from raybvs.sources.columns import expand
 
 
-class SpikeSlabMove(CoordinateMove):
-    """``glm.residual`` holds κ − w η."""
+class SpikeSlabChain(CoordinateChain):
+    """``glm.weights`` holds w, and ``glm.residual`` κ − w η. Subclasses define ``draw_weights``."""
 
-    gaussian: bool
     lazy: bool
     spike_precision: float
     kappa: Floats
+    weight_cost: float
+    deviation: Floats
+
     # For a block of coordinates: β, the columns plain and weighted, and their products.
     beta: Floats
     columns: Floats2D
     weighted: Floats2D
     products: Floats2D
-    log_weights: Floats
+    log_weights: Floats  # Of each of the block's settings, numbered by their bits.
+
+    def draw_weights(self, rng: Generator) -> None: ...
 
     @helper
-    def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
+    def iterate(self, iteration: int, rng: Generator) -> None:
         if self.lazy and rng.random() < 0.5:
             return
-        glm = self.glm
-        load_model(glm, model.active, model.size)
-        if not self.gaussian:
-            predict(glm, self.theta)
-            for i in range(glm.columns.n):
-                glm.weights[i] = polya_gamma(glm.eta[i], rng)
-        self.set_residual()
-        # From any θ, one Newton step reaches the conditional mean.
-        newton_step(glm, self.theta)
-        for index in range(glm.dimension):
-            glm.trial[index] = rng.standard_normal()
-        solve_upper(glm, glm.trial)
-        for index in range(glm.dimension):
-            self.theta[index] += glm.step[index] + glm.trial[index]
-        self.set_residual()
-        for done in range(0, self.visits, len(self.beta)):
-            self.update_block(scorer, model, done, min(len(self.beta), self.visits - done), rng)
-        latent = costs.POLYA_GAMMA * (not self.gaussian)
-        scorer.work += costs.spike_slab_step(
-            len(glm.y), glm.dimension, self.visits, len(self.beta), latent
+        glm, block = self.glm, len(self.beta)
+        load_model(glm, self.model.active, self.model.size)
+        self.draw_weights(rng)
+        self.draw_coefficients(rng)
+        for first in range(0, self.visits, block):
+            variables = self.coordinates[first : min(first + block, self.visits)]
+            for a in range(len(variables)):
+                self.take_out(
+                    a, shuffle_step(self.coordinates, first + a, len(self.coordinates), rng), rng
+                )
+            self.weigh_settings(variables)
+            self.put_back(variables, rng)
+        self.scorer.work += costs.spike_slab_step(
+            len(glm.y), glm.dimension, self.visits, block, self.weight_cost
         )
+
+    @helper
+    def draw_coefficients(self, rng: Generator) -> None:
+        """From any θ, one Newton step reaches the conditional mean."""
+        glm = self.glm
+        self.set_residual()
+        newton_step(glm, self.theta)
+        draw_deviation(glm, 1.0, self.deviation, rng)
+        for index in range(glm.dimension):
+            self.theta[index] += glm.step[index] + self.deviation[index]
+        self.set_residual()
 
     @helper
     def set_residual(self) -> None:
@@ -99,71 +104,89 @@ class SpikeSlabMove(CoordinateMove):
             simd.store(glm.residual, at, load(self.kappa, at) - fitted)
 
     @helper
-    def update_block(
-        self, scorer: Scorer, model: Model, done: int, count: int, rng: Generator
-    ) -> None:
-        """Take some coordinates out, and draw them jointly from their 2^count settings."""
-        glm, n, beta, logs = self.glm, len(self.glm.y), self.beta, self.log_weights
-        for a in range(count):
-            j = shuffle_step(self.coordinates, done + a, len(self.coordinates), rng)
-            column, weighted = self.columns[a], self.weighted[a]
-            expand(glm.columns, j, glm.scale[j], column)
-            for at in range(0, n, LANES):
-                simd.store(weighted, at, load(column, at) * load(glm.weights, at))
-            slot = slot_of(model, j)
-            if slot >= 0:
-                beta[a] = self.theta[glm.fixed + slot]
-                simd.add_scaled(glm.residual, beta[a], weighted, n)
-                self.erase(model, slot)
-            else:
-                beta[a] = rng.standard_normal() / math.sqrt(self.spike_precision)
-        logs[0] = 0.0
-        for a in range(count):
-            for b in range(a + 1):
-                self.products[a, b] = (
-                    beta[a] * beta[b] * simd.dot(self.weighted[a], self.columns[b], n)
-                )
-            alone = beta[a] * simd.dot(self.columns[a], glm.residual, n) - 0.5 * self.products[a, a]
-            alone += 0.5 * math.log(glm.precision / self.spike_precision)
-            alone += 0.5 * (self.spike_precision - glm.precision) * beta[a] ** 2
-            for mask in range(1 << a):
-                value, size = logs[mask] + alone, model.size
-                for b in range(a):
-                    if mask >> b & 1:
-                        value, size = value - self.products[a, b], size + 1
-                logs[mask | 1 << a] = value + self.prior_odds(
-                    scorer, size, self.coordinates[done + a]
-                )
-        chosen = by_log_weight(logs, 1 << count, log_sum(logs, 1 << count), rng)
-        self.count(model, 0.0, 0)
-        for a in range(count):
-            if chosen >> a & 1:
-                self.insert(model, self.coordinates[done + a], beta[a])
-                simd.add_scaled(glm.residual, -beta[a], self.weighted[a], n)
+    def take_out(self, a: int, j: int, rng: Generator) -> None:
+        """Make ``j`` the block's coordinate ``a``. If it was inactive, its β is from the spike."""
+        glm, column, weighted = self.glm, self.columns[a], self.weighted[a]
+        expand(glm.columns, j, glm.scale[j], column)
+        for at in range(0, len(glm.y), LANES):
+            simd.store(weighted, at, load(column, at) * load(glm.weights, at))
+        slot = slot_of(self.model, j)
+        if slot >= 0:
+            self.beta[a] = self.theta[glm.fixed + slot]
+            simd.add_scaled(glm.residual, self.beta[a], weighted, len(glm.y))
+            self.erase(slot)
+        else:
+            self.beta[a] = rng.standard_normal() / math.sqrt(self.spike_precision)
 
     @helper
-    def realise(self, scorer: Scorer, model: Model, draw: Draw, rng: Generator) -> None:
-        glm = self.glm
-        load_model(glm, model.active, model.size)
-        describe(glm, self.theta, draw)
-        draw.log_posterior = self.log_prior(scorer, model)
-        if not self.gaussian:
-            draw.log_posterior += evaluate(glm, self.theta)
-            return
-        # `describe` has left Xβ in the scratch row. What the covariates explain of it is theirs.
-        signal = simd.dot(glm.scratch, glm.scratch, len(glm.y))
-        for c in range(glm.fixed):
-            signal -= simd.dot(glm.scratch, glm.rows[c], len(glm.y)) ** 2
-        draw.explained = signal / (signal + glm.noise * (glm.columns.n - glm.fixed))
+    def weigh_settings(self, variables: Ints) -> None:
+        """Each setting that includes coordinate a extends one over the coordinates before a."""
+        glm, n, beta, products = self.glm, len(self.glm.y), self.beta, self.products
+        self.log_weights[0] = 0.0
+        for a, j in enumerate(variables):
+            for b in range(a + 1):
+                products[a, b] = beta[a] * beta[b] * simd.dot(self.weighted[a], self.columns[b], n)
+            # The gain in likelihood, and in density from the spike to the slab.
+            alone = beta[a] * simd.dot(self.columns[a], glm.residual, n) - 0.5 * products[a, a]
+            alone += 0.5 * math.log(glm.precision / self.spike_precision)
+            alone += 0.5 * (self.spike_precision - glm.precision) * beta[a] ** 2
+            for setting in range(1 << a):
+                value, size = self.log_weights[setting] + alone, self.model.size
+                for b in range(a):
+                    if setting >> b & 1:
+                        value, size = value - products[a, b], size + 1
+                self.log_weights[setting | 1 << a] = value + self.prior_odds(size, j)
+
+    @helper
+    def put_back(self, variables: Ints, rng: Generator) -> None:
+        """Draw a setting, and add the variables that it includes."""
+        glm, settings = self.glm, 1 << len(variables)
+        chosen = by_log_weight(self.log_weights, settings, log_sum(self.log_weights, settings), rng)
+        self.count(0.0, 0)
+        for a, j in enumerate(variables):
+            if chosen >> a & 1:
+                self.insert(j, self.beta[a])
+                simd.add_scaled(glm.residual, -self.beta[a], self.weighted[a], len(glm.y))
+
+
+class LogisticChain(SpikeSlabChain):
+    @helper
+    def draw_weights(self, rng: Generator) -> None:
+        predict(self.glm, self.theta)
+        for i in range(self.glm.columns.n):
+            self.glm.weights[i] = polya_gamma(self.glm.eta[i], rng)
+
+    @helper
+    def realise(self, draw: Draw, rng: Generator) -> None:
+        load_model(self.glm, self.model.active, self.model.size)
+        describe(self.glm, self.model, self.theta, draw)
+        draw.log_posterior = self.log_prior() + evaluate(self.glm, self.theta)
+
+
+class LinearChain(SpikeSlabChain):
+    variance: float
+
+    @inline
+    def draw_weights(self, rng: Generator) -> None:
+        """They are all 1 / σ²."""
+
+    @helper
+    def realise(self, draw: Draw, rng: Generator) -> None:
+        glm, n = self.glm, len(self.glm.y)
+        load_model(glm, self.model.active, self.model.size)
+        describe(glm, self.model, self.theta, draw)
+        signal = simd.dot(glm.signal, glm.signal, n)
+        for c in range(glm.fixed):  # What the covariates explain of Xβ is theirs.
+            signal -= simd.dot(glm.signal, glm.rows[c], n) ** 2
+            draw.fixed[c] += self.scorer.gram.regression.basis_cross[c]
+        draw.variance = self.variance
+        draw.explained = signal / (signal + self.variance * self.scorer.prior.freedom)
         self.set_residual()
-        draw.variance = glm.noise
-        draw.log_posterior += log_kernel(glm, self.theta)
-        draw.log_posterior -= 0.5 * glm.noise * simd.dot(glm.residual, glm.residual, len(glm.y))
-        for c in range(glm.fixed):
-            draw.fixed[c] += scorer.gram.regression.basis_cross[c]
+        draw.log_posterior = self.log_prior() + log_kernel(glm, self.theta)
+        draw.log_posterior -= 0.5 * self.variance * simd.dot(glm.residual, glm.residual, n)
 
 
-class SpikeSlabGibbs(CoordinateSampler, frozen=True):
+class SpikeSlabGibbs(LassoStarted, frozen=True):
     """The slab's variance τ₁² is g σ². ``sigma`` is in the trait's units, ``tau0`` in σ's."""
 
     sigma: Positive | None = None
@@ -189,27 +212,38 @@ class SpikeSlabGibbs(CoordinateSampler, frozen=True):
             shared["variance"] = known_variance(problem, self.sigma, shared["lasso"])
         return shared
 
-    def move(self, context: Context) -> Move:
-        problem, fields = context.problem, coordinate_fields(context, context.problem.p)
-        glm, variance = fields["glm"], float(context.tuning.shared.get("variance", [1.0])[0])
-        kappa, information = pad(problem.likelihood.trait.values - 0.5), problem.n / 4
-        if problem.likelihood.linear:
-            glm.noise, glm.fixed_precision, glm.precision = variance, 0.0, glm.precision / variance
-            glm.weights[:] = glm.present / variance
-            kappa, information = (
-                pad(problem.likelihood.trait.residual / problem.likelihood.unit / variance),
-                problem.n,
+    def chain(self, context: Context) -> Chain:
+        likelihood = context.problem.likelihood
+        fields = coordinate_fields(context, context.problem.p)
+        glm = fields["glm"]
+        columns, weighted = np.zeros((2, self.block, len(glm.y)))
+        fields |= {
+            "lazy": self.lazy,
+            "deviation": np.zeros(len(glm.theta)),
+            "beta": np.zeros(self.block),
+            "columns": columns,
+            "weighted": weighted,
+            "products": np.zeros((self.block, self.block)),
+            "log_weights": np.zeros(1 << self.block),
+        }
+        if not likelihood.linear:
+            return LogisticChain(
+                **fields,
+                spike_precision=self._spike_precision(information=likelihood.n / 4),
+                kappa=pad(likelihood.trait.values - 0.5),
+                weight_cost=costs.POLYA_GAMMA,
             )
-        columns, weighted = np.zeros((2, self.block, len(kappa)))
-        return SpikeSlabMove(
+        variance = float(context.tuning.shared["variance"][0])
+        glm.fixed_precision, glm.precision = 0.0, glm.precision / variance
+        glm.weights[:] = glm.present / variance
+        return LinearChain(
             **fields,
-            gaussian=problem.likelihood.linear,
-            lazy=self.lazy,
-            spike_precision=(self.tau0**-2 if self.tau0 else information / 8) / variance,
-            kappa=kappa,
-            beta=np.zeros(self.block),
-            columns=columns,
-            weighted=weighted,
-            products=np.zeros((self.block, self.block)),
-            log_weights=np.zeros(1 << self.block),
+            spike_precision=self._spike_precision(information=likelihood.n) / variance,
+            kappa=pad(likelihood.trait.residual / likelihood.unit / variance),
+            weight_cost=0.0,
+            variance=variance,
         )
+
+    def _spike_precision(self, information: float) -> float:
+        """By default the spike is about three standard errors of an effect wide."""
+        return self.tau0**-2 if self.tau0 else information / 8

@@ -11,26 +11,30 @@ import numpy as np
 from msgspec import Meta
 from numpy.random import Generator
 
-from raybvs.chains.sampler import Arrays, Context
+from raybvs.chains.chain import Arrays, Chain
+from raybvs.chains.sampler import Context
 from raybvs.errors import InputError
 from raybvs.likelihoods.problem import Problem
-from raybvs.moves.move import Move, log_add
 from raybvs.moves.pick import shuffle_step
 from raybvs.native.jit import helper
+from raybvs.native.logspace import log_add
 from raybvs.native.structs import Ints
-from raybvs.samplers.tgs import TemperedGibbsMove, Wtgs
+from raybvs.samplers.tgs import TemperedGibbsChain, Wtgs
 from raybvs.scoring import costs
 from raybvs.scoring.factor import Model, slot_of
 from raybvs.scoring.scorer import Scorer, flip, flip_ratio
 
 
-class SubsetMove(TemperedGibbsMove):
+class SubsetChain(TemperedGibbsChain):
     subset: Ints  # The anchors come first.
     anchors: int
     others: Ints  # All variables that are not anchors.
     # U(subset | i) for an anchor, relative to any other i. The side moves count as an anchor.
     log_anchor_share: float
     last: int  # The variable last flipped, or −1 if that was an anchor.
+
+    def state(self) -> Arrays:
+        return super().state() | {"last": np.array([self.last])}
 
     @helper
     def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
@@ -71,17 +75,17 @@ class SubsetWtgs(Wtgs, frozen=True):
         if self.anchor_size is not None and self.anchor_size >= self.subset_size:
             raise InputError("The option anchor_size must be below subset_size.")
 
-    def move(self, context: Context) -> Move:
+    def chain(self, context: Context) -> Chain:
         p, order = context.problem.p, context.tuning.proposal.order
         size = min(self.subset_size, p)
         anchors = min(size // 2 if self.anchor_size is None else self.anchor_size, size - 1)
         log_share = math.log((size - anchors) / (p - anchors))
-        last = int(context.carried.get("last", [-1])[0])
+        last = int(context.state.get("last", [-1])[0])
         # At the size cap a subset may hold no possible flip. It must keep some mass all the same,
         # or that model would be under-weighted, so the side moves always have a rate.
-        fields = self.fields(context, size)
+        fields = self.rate_fields(context, size)
         fields["log_side_rate"] = log_share
-        return SubsetMove(
+        return SubsetChain(
             **fields,
             subset=order[:size].astype(np.int64),
             anchors=anchors,
@@ -89,9 +93,6 @@ class SubsetWtgs(Wtgs, frozen=True):
             log_anchor_share=log_share,
             last=-1 if last in order[:anchors] else last,
         )
-
-    def carry(self, move: SubsetMove, context: Context, active: Ints) -> Arrays:
-        return {"last": np.array([move.last])}
 
     def least_iterations(self, problem: Problem) -> int:
         return 20 * problem.p // self.subset_size

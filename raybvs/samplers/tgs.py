@@ -13,11 +13,15 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.random import Generator
 
-from raybvs.chains.sampler import Context, Sampler
+from raybvs.chains.chain import Chain
+from raybvs.chains.collapsed import CollapsedChain, CollapsedSampler, refresh
+from raybvs.chains.sampler import Context
 from raybvs.likelihoods.problem import Problem
-from raybvs.moves.move import Move, log_add, side_moves
-from raybvs.moves.pick import any_inactive, by_log_weight, draw_addition, log_additions, log_sum
-from raybvs.native.jit import helper
+from raybvs.moves.pick import any_inactive, by_log_weight, draw_addition, log_additions
+from raybvs.moves.side import side_moves
+from raybvs.moves.tempering import on_rung
+from raybvs.native.jit import helper, inline
+from raybvs.native.logspace import log_add, log_sum
 from raybvs.native.structs import Floats
 from raybvs.scoring import costs
 from raybvs.scoring.additions import Weighing
@@ -27,7 +31,7 @@ from raybvs.scoring.sweep import Scores, index_of, rescore
 from raybvs.settings import Count, Positive
 
 
-class TemperedGibbsMove(Move):
+class TemperedGibbsChain(CollapsedChain):
     """η = lean × the conditional inclusion probability + floor.
 
     With odds o of inclusion, an addition's rate is then (lean + floor) × o + floor, and a
@@ -40,6 +44,13 @@ class TemperedGibbsMove(Move):
     log_rates: Floats  # The side moves come last.
     choices: int = 0
     log_total: float = 0.0
+
+    @inline
+    def iterate(self, iteration: int, rng: Generator) -> None:
+        """The side moves are one of a step's choices, so none follow it."""
+        model = on_rung(self.ladder, 0)
+        self.step(self.scorer, model, rng)
+        refresh(self.scorer, model)
 
     @helper
     def log_deletion_rate(self, log_odds: float) -> float:
@@ -59,11 +70,11 @@ class TemperedGibbsMove(Move):
         if index == self.choices - 1:
             side_moves(self.swaps, scorer, model, rng)
             return -1
-        self.count(model, 0.0, 1)
+        self.count(0.0, 1)
         return index
 
 
-class FullSweepMove(TemperedGibbsMove):
+class FullSweepChain(TemperedGibbsChain):
     """The rates are each deletion's, and then the two terms of all additions together."""
 
     scores: Scores
@@ -103,8 +114,8 @@ class FullSweepMove(TemperedGibbsMove):
         scorer.work += costs.TGS_RATE * (size + 2)
 
 
-class Tgs(Sampler, frozen=True):
-    temperable: ClassVar[bool] = False
+class Tgs(CollapsedSampler, frozen=True):
+    can_temper: ClassVar[bool] = False
 
     def eta(self, p: int) -> tuple[float, float]:
         return 0.0, 1.0 / p
@@ -112,21 +123,19 @@ class Tgs(Sampler, frozen=True):
     def busy_share(self, p: int) -> float:
         return 1.0
 
-    def fields(self, context: Context, flips: int) -> dict[str, Any]:
+    def rate_fields(self, context: Context, flips: int) -> dict[str, Any]:
         lean, floor = self.eta(context.problem.p)
-        has_side_moves = context.swaps.count > 0 or context.problem.prior.g_varies
-        return {
-            "swaps": context.swaps,
-            "makes_side_moves": True,
+        has_side_moves = context.tuning.swap_count > 0 or context.problem.prior.g_varies
+        return self.fields(context) | {
             "log_ceiling": math.log(lean + floor),
             "log_floor": math.log(floor),
             "log_side_rate": 0.0 if has_side_moves else -math.inf,
             "log_rates": np.empty(flips + 1),
         }
 
-    def move(self, context: Context) -> Move:
-        return FullSweepMove(
-            **self.fields(context, context.problem.prior.cap + 2),
+    def chain(self, context: Context) -> Chain:
+        return FullSweepChain(
+            **self.rate_fields(context, context.problem.prior.cap + 2),
             scores=context.all_scores(Weighing()),
             busy_share=self.busy_share(context.problem.p),
         )

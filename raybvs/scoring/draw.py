@@ -1,4 +1,4 @@
-"""One draw of everything continuous, given a model."""
+"""One draw from the posterior, as the trace will hold it."""
 
 import math
 
@@ -6,31 +6,46 @@ import numpy as np
 from numpy.random import Generator
 
 from raybvs.native import simd
-from raybvs.native.jit import helper
-from raybvs.native.structs import Floats, Struct
+from raybvs.native.arrays import pad
+from raybvs.native.jit import helper, inline
+from raybvs.native.structs import Floats
 from raybvs.scoring import costs
-from raybvs.scoring.factor import Model, unproject
+from raybvs.scoring.factor import Model, Subset, unproject
+from raybvs.scoring.prior import Prior
 from raybvs.scoring.scorer import Scorer, log_posterior, residual_ss
 
 
-class Draw(Struct):
+class Draw(Subset):
     """``effect`` is by slot. ``fixed`` holds the coefficients of ``IndividualLikelihood.fixed``."""
 
     effect: Floats
+    hyper: Floats
+    weight: float = 1.0  # For importance sampling.
     fixed: Floats
     variance: float = 1.0
     explained: float = 0.0  # The share of the variance that the covariates leave.
     log_posterior: float = 0.0
 
 
-def new_draw(cap: int, fixed: int) -> Draw:
-    return Draw(effect=np.zeros(cap + 1), fixed=np.zeros(fixed))
+def new_draw(prior: Prior, fixed: int) -> Draw:
+    active, effect = np.zeros(prior.cap + 1, np.int64), np.zeros(prior.cap + 1)
+    return Draw(active=active, effect=effect, hyper=pad(prior.hyper), fixed=np.zeros(fixed))
+
+
+@inline
+def set_variables(draw: Draw, model: Subset) -> None:
+    draw.size = model.size
+    for slot in range(model.size):
+        draw.active[slot] = model.active[slot]
 
 
 @helper
 def draw_conjugate(scorer: Scorer, model: Model, draw: Draw, rng: Generator) -> None:
     """σ², β and the covariates' effects from their exact distribution in the linear model."""
     prior, size = scorer.prior, model.size
+    set_variables(draw, model)
+    simd.copy(draw.hyper, model.hyper, simd.LANES)
+    draw.weight = model.weight
     if not prior.variance_known:
         residual = residual_ss(prior, model, model.fit)
         draw.variance = 0.5 * residual / rng.standard_gamma(prior.exponent)
@@ -43,19 +58,19 @@ def draw_conjugate(scorer: Scorer, model: Model, draw: Draw, rng: Generator) -> 
     signal = simd.dot(whitened, whitened, size)
     for slot in range(size):
         signal -= model.ridge * draw.effect[slot] ** 2
-    complete_draw(scorer, model, draw, signal, rng)
+    complete_draw(scorer, draw, signal, rng)
     draw.log_posterior = log_posterior(scorer, model)
     scorer.work += costs.conjugate_draw(size)
 
 
 @helper
-def complete_draw(scorer: Scorer, model: Model, draw: Draw, signal: float, rng: Generator) -> None:
+def complete_draw(scorer: Scorer, draw: Draw, signal: float, rng: Generator) -> None:
     """Given β, σ² and ``signal`` = β′Gβ, the covariates' effects and the variance explained."""
     regression, sigma = scorer.gram.regression, math.sqrt(draw.variance)
     for c in range(len(draw.fixed)):
         draw.fixed[c] = regression.basis_cross[c] + sigma * rng.standard_normal()
-    for slot in range(model.size):
+    for slot in range(draw.size):
         for c in range(1, len(draw.fixed)):
-            draw.fixed[c] -= regression.loadings[model.active[slot], c - 1] * draw.effect[slot]
+            draw.fixed[c] -= regression.loadings[draw.active[slot], c - 1] * draw.effect[slot]
     signal = max(signal, 0.0) / scorer.prior.freedom
     draw.explained = signal / (signal + draw.variance)

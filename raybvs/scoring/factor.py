@@ -18,9 +18,14 @@ from raybvs.native.structs import Floats, Floats2D, Ints, Struct
 G = 0  # Where the slab's variance is among the hyperparameters.
 
 
-class Model(Struct):
+class Subset(Struct):
+    """The variables of a model are ``active[:size]``. A variable's place there is its *slot*."""
+
     size: int = 0
     active: Ints
+
+
+class Model(Subset):
     root: Floats2D
     projection: Floats
     fit: float = 0.0  # z′z.
@@ -56,7 +61,7 @@ def new_model(cap: int) -> Model:
 
 
 @inline
-def slot_of(model: Model, j: int) -> int:
+def slot_of(model: Subset, j: int) -> int:
     """Where variable ``j`` is in ``model.active``, or −1."""
     active = model.active
     for slot in range(model.size):

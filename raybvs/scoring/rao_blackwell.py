@@ -21,7 +21,7 @@ from raybvs.native import simd
 from raybvs.native.jit import helper, inline, kernel
 from raybvs.native.pointers import floats_at
 from raybvs.native.simd import LANES, fma, load
-from raybvs.native.structs import Floats, Floats2D, Struct
+from raybvs.native.structs import Floats2D
 from raybvs.scoring import costs
 from raybvs.scoring.factor import Model, slot_of, unproject, without
 from raybvs.scoring.scorer import (
@@ -32,6 +32,7 @@ from raybvs.scoring.scorer import (
     refactor,
     replacement_odds,
 )
+from raybvs.scoring.sums import Sums
 from raybvs.scoring.sweep import (
     Scores,
     combine_rows,
@@ -45,26 +46,6 @@ from raybvs.scoring.sweep import (
 SMALL = 0.01
 SMALL_ODDS = math.log(SMALL / (1 - SMALL))
 _COMPANION_R2 = 0.1
-
-
-class Sums(Struct):
-    """Weighted sums over the working set. ``inclusion`` has a row for each batch."""
-
-    inclusion: Floats2D
-    mass: Floats
-    effect: Floats
-    effect_square: Floats
-    scratch: Floats2D
-
-
-def new_sums(width: int, batches: int) -> Sums:
-    return Sums(
-        inclusion=np.zeros((batches, width)),
-        mass=np.zeros(batches),
-        effect=np.zeros(width),
-        effect_square=np.zeros(width),
-        scratch=np.zeros((3, width)),
-    )
 
 
 @inline
@@ -145,7 +126,7 @@ def _observe_occupant(
 
 
 @helper
-def observe(scorer: Scorer, model: Model, scores: Scores, sums: Sums, batch: int) -> None:
+def add_conditionals(scorer: Scorer, model: Model, scores: Scores, sums: Sums, batch: int) -> None:
     """Add the working set's conditional expectations at this model to the sums."""
     refactor(scorer, model)
     find_working_rows(scorer, model, scores)

@@ -15,7 +15,7 @@ from raybvs.native.jit import helper, inline, int64, kernel
 from raybvs.native.simd import Vector
 from raybvs.native.structs import Floats, Ints, Struct
 from raybvs.scoring import costs
-from raybvs.scoring.factor import G, Model, append, project, remove, slot_of, without
+from raybvs.scoring.factor import G, Model, Subset, append, project, remove, slot_of, without
 from raybvs.scoring.gram import Gram, entry
 from raybvs.scoring.prior import Prior, log_hyperprior
 from raybvs.scoring.working import WorkingSet
@@ -241,7 +241,7 @@ def refactor(scorer: Scorer, model: Model) -> None:
 
 
 @helper
-def log_model_prior(prior: Prior, model: Model) -> float:
+def log_model_prior(prior: Prior, model: Subset) -> float:
     value = prior.log_size[model.size]
     for slot in range(model.size):
         value += prior.log_weight[model.active[slot]]

@@ -34,6 +34,15 @@ def _renamed(old: Fields, **new_names: str) -> Fields:
     return {new_names.get(name, name): value for name, value in old.items()}
 
 
+def _chain_from_1(old: Fields) -> Fields:
+    replicas = old["replicas"]
+    return {name: value for name, value in old["carried"].items() if name != "eta"} | {
+        "sizes": np.array([len(replica["active"]) for replica in replicas]),
+        "active": np.concatenate([replica["active"] for replica in replicas]),
+        "hyperparameters": np.array([[replica["g"]] for replica in replicas]),
+    }
+
+
 def _checkpoint_from_1(old: Fields) -> Fields:
     adaptive = _renamed(old["adaptive"], heats="inverse_temperatures")
     adaptive["expansion"] = adaptive["shared"].pop("eta", np.zeros(0))
@@ -44,9 +53,11 @@ def _checkpoint_from_1(old: Fields) -> Fields:
         seen_effects="counted_effects",
         faint="surveyed",
     )
-    for replica in (replica for chain in old["chains"] for replica in chain["replicas"]):
-        replica["hyper"] = np.array([replica.pop("g")])
-    return old | {"adaptive": adaptive, "tally": tally}
+    return old | {
+        "chains": list(map(_chain_from_1, old["chains"])),
+        "adaptive": adaptive,
+        "tally": tally,
+    }
 
 
 def _design_from_1(old: Fields) -> Fields:

@@ -9,11 +9,11 @@ import ray
 from threadpoolctl import threadpool_limits
 
 from raybvs._version import __version__
+from raybvs.chains.chain import Arrays
 from raybvs.chains.sampler import Tuning
-from raybvs.engine.chain import Plan, Report, Rescorer
 from raybvs.engine.driver import Driver
 from raybvs.engine.pool import Job, Surveys, WeightedStates, Worker
-from raybvs.engine.state import ChainState
+from raybvs.engine.round import Plan, Report, Rescorer
 from raybvs.errors import InputError
 from raybvs.native.structs import Floats2D
 from raybvs.scoring.additions import Weighing
@@ -93,11 +93,11 @@ class WorkerActor:
         return self.tuning
 
     def advance(
-        self, published: Published, plan: Plan, states: dict[int, ChainState], shards: list[Handle]
+        self, published: Published, plan: Plan, states: dict[int, Arrays], shards: list[Handle]
     ) -> list[Report]:
         tuning = self._tuning(published)
         make = functools.partial(self._make_rescorer, published, shards)
-        return [self.worker.run_chain(tuning, plan, *chain, make) for chain in states.items()]
+        return [self.worker.run_round(tuning, plan, *chain, make) for chain in states.items()]
 
     def _make_rescorer(
         self, published: Published, shards: list[Handle], output: SweepOutput
@@ -161,7 +161,7 @@ class ActorPool:
             self._put[name] = owner, ray.put(value)
         return self._put[name][1]
 
-    def advance(self, tuning: Tuning, plan: Plan, states: list[ChainState]) -> list[Report]:
+    def advance(self, tuning: Tuning, plan: Plan, states: list[Arrays]) -> list[Report]:
         published = Published(
             self._ref("tuning", tuning, replace(tuning, regression=None)),  # type: ignore[arg-type]
             self._ref("regression", tuning.regression, tuning.regression),

@@ -7,19 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from raybvs.chains.chain import Arrays, Feedback
 from raybvs.chains.sampler import Context, Sampler, Tuning
-from raybvs.engine.kernel import Recorder, run_round
-from raybvs.engine.state import ChainState, Replica, stream
+from raybvs.engine.loop import Recorder, run_iterations
+from raybvs.engine.state import stream
 from raybvs.likelihoods.problem import Problem
-from raybvs.moves.swaps import new_swaps
-from raybvs.moves.tempering import new_ladder
 from raybvs.native.structs import Floats, Floats2D, Ints
 from raybvs.scoring.additions import Weighing
 from raybvs.scoring.draw import new_draw
-from raybvs.scoring.factor import new_model
 from raybvs.scoring.gram import new_gram
-from raybvs.scoring.rao_blackwell import new_sums
-from raybvs.scoring.scorer import ModelState, Scorer, new_scorer, set_state, state_of
+from raybvs.scoring.scorer import ModelState, Scorer, new_scorer, state_of
+from raybvs.scoring.sums import new_sums
 from raybvs.scoring.sweep import Scores, SweepOutput, new_scores, new_sweep_output, working_scores
 from raybvs.store import trace
 from raybvs.store.trace import STATISTICS, Draws
@@ -48,14 +46,14 @@ class Plan(NamedTuple):
 class Report(NamedTuple):
     """What a chain sends back. Effects are in users' units."""
 
-    state: ChainState
+    state: Arrays
     inclusion: Floats2D  # By batch and member of the working set.
     mass: Floats
     effects: Floats2D
     draws: Draws
     counted: NDArray[np.bool_]
     totals: dict[str, float]
-    rejection: Floats
+    feedback: Feedback
 
 
 class _Delegate:
@@ -98,11 +96,9 @@ def _new_recorder(problem: Problem, scorer: Scorer, plan: Plan, halt: Ints) -> R
         iterations=plan.iterations,
         every=plan.every,
         batch_length=plan.batch_length,
-        conditional=plan.conditional,
-        scores=working_scores(scorer),
         sums=new_sums(scorer.working.gram.shape[1], batches),
         thin=plan.thin,
-        draw=new_draw(problem.prior.cap, fixed),
+        draw=new_draw(problem.prior, fixed),
         variable=np.empty(shape, np.int64),
         effect=np.empty(shape),
         counted=np.empty(shape, np.int64),
@@ -129,70 +125,46 @@ def _draws(problem: Problem, recorder: Recorder) -> tuple[Draws, NDArray[np.bool
     ), counted
 
 
-def advance(
+def run_chain(
     problem: Problem,
     sampler: Sampler,
     tuning: Tuning,
     plan: Plan,
-    chain: int,
-    state: ChainState,
+    index: int,
+    state: Arrays,
     make_rescorer: Callable[[SweepOutput], Rescorer],
     halt: Ints,
 ) -> Report:
     prior, members = problem.prior, tuning.working.members
     gram = new_gram(problem.source, tuning.regression)
     scorer = new_scorer(gram, prior, tuning.working, tuning.reference)
-    # When the ladder has changed length, each rung takes the replica from the nearest height.
-    sources = (
-        np.linspace(0, len(state.replicas) - 1, len(tuning.inverse_temperatures))
-        .round()
-        .astype(int)
-    )
-    replicas = [state.replicas[source] for source in sources]
-    ladder = new_ladder(
-        [
-            set_state(
-                scorer,
-                new_model(prior.cap),
-                ModelState(replica.active, replica.hyper, inverse_temperature),
-            )
-            for replica, inverse_temperature in zip(
-                replicas, tuning.inverse_temperatures, strict=True
-            )
-        ]
-    )
     recorder = _new_recorder(problem, scorer, plan, halt)
     delegate = _Delegate(scorer, recorder, make_rescorer)
-    swaps = new_swaps(
-        tuning.partners, prior.cap, tuning.swap_count, sampler.split_share, sampler.swap_rule
+    chain = sampler.chain(
+        Context(problem, tuning, scorer, state, plan.conditional, delegate.scores)
     )
-    active = replicas[0].active
-    context = Context(problem, tuning, scorer, swaps, active, state.carried, delegate.scores)
-    move = sampler.move(context)
 
-    run_round(move, scorer, ladder, recorder, stream(problem.settings.seed, plan.round, chain))
+    run_iterations(chain, recorder, stream(problem.settings.seed, plan.round, index))
     delegate.callback = None  # Frees its p-vectors now, not at the next collection.
     if delegate.error is not None:
         raise delegate.error
     if halt[0]:
         raise HaltedError
 
-    final = [state_of(ladder.replicas[index]) for index in ladder.order]
-    carried = sampler.carry(move, context, final[0].active)
     sums, count, scale = recorder.sums, len(members), problem.likelihood.effect_scale(members)
     return Report(
-        ChainState([Replica(model.active, model.hyper) for model in final], carried),
+        chain.state(),
         sums.inclusion[:, :count],
         sums.mass,
         np.array([sums.effect[:count] * scale, sums.effect_square[:count] * scale**2]),
         *_draws(problem, recorder),
-        move.totals()
+        chain.totals()
         | {
             "observations": recorder.observations,
             "observing_work": recorder.observing_work,
             "moving_work": scorer.work - recorder.observing_work,
         },
-        ladder.rejection,
+        chain.feedback(),
     )
 
 

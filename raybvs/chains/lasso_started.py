@@ -1,0 +1,38 @@
+"""What the samplers share that start from a lasso."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from raybvs.chains.chain import Arrays
+from raybvs.chains.sampler import Sampler
+from raybvs.errors import InputError
+from raybvs.likelihoods.lasso import noise_variance, penalised_fit, scikit_learn
+from raybvs.likelihoods.problem import Problem
+from raybvs.native.structs import Floats
+from raybvs.settings import Positive
+
+
+class LassoStarted(Sampler, frozen=True):
+    default_start: ClassVar[str] = "lasso"
+
+    def check(self, problem: Problem) -> None:
+        scikit_learn()
+        if problem.prior.zellner or problem.prior.g_varies or problem.settings.sigma_prior:
+            raise InputError(
+                f"--sampler {problem.settings.sampler} needs the independent slab with a fixed "
+                "--g, and takes no --sigma-prior."
+            )
+
+    def prepare(self, problem: Problem, threads: int) -> Arrays:
+        return {"lasso": penalised_fit(problem, 1.0, threads)}
+
+    def lasso(self, problem: Problem, shared: Arrays, threads: int) -> Floats:
+        return shared["lasso"]
+
+
+def known_variance(problem: Problem, sigma: Positive | None, lasso: Floats) -> Floats:
+    """σ² in the sampler's units, as given or as estimated from the lasso."""
+    return np.array(
+        [(sigma / problem.likelihood.unit) ** 2 if sigma else noise_variance(problem, lasso)]
+    )

@@ -1,0 +1,107 @@
+"""Enumeration of every model, with quadrature over g if it has a hyperprior."""
+
+import math
+
+import numpy as np
+
+from raybvs.native.jit import helper, kernel
+from raybvs.native.logspace import log_add
+from raybvs.native.structs import Floats, Floats2D, Ints, Struct
+from raybvs.scoring.factor import G, Model, new_model, undo_append, without
+from raybvs.scoring.gram import Regression, new_gram
+from raybvs.scoring.prior import HIGHEST_LOG_G, LOWEST_LOG_G, Prior
+from raybvs.scoring.scorer import (
+    ModelState,
+    Scorer,
+    add,
+    addition_odds,
+    effect_moments,
+    log_posterior,
+    new_scorer,
+    set_state,
+)
+from raybvs.scoring.working import build_working_set
+from raybvs.sources.source import Source
+
+_SAMPLE_SIZE = 1 << 16
+G_NODES = 102
+_NEGLIGIBLE = -37.0
+
+
+class Census(Struct):
+    """A first pass finds ``log_total``; a second, with it ``known``, everything else.
+
+    ``moments`` has rows for P(included), E[β] and E[β²]. ``masks`` and ``g`` are a systematic
+    sample of the models.
+    """
+
+    known: bool = False
+    log_total: float = -math.inf
+    moments: Floats2D
+    path: Floats2D  # The log posterior, fit and log determinant at each depth.
+    mass: float = 0.0
+    sampled: int = 0
+    masks: Ints
+    g: Floats
+
+
+@helper
+def _visit(census: Census, scorer: Scorer, model: Model, log_mass: float) -> None:
+    if log_mass - census.log_total < _NEGLIGIBLE:
+        return
+    if not census.known:
+        census.log_total = log_add(census.log_total, log_mass)
+        return
+    chance, mask = math.exp(log_mass - census.log_total), 0
+    for slot in range(model.size):
+        left_norm, left_cross = without(model, slot)
+        fit = model.fit - left_cross * left_cross / left_norm
+        mean, square = effect_moments(scorer.prior, model, fit, left_norm, left_cross)
+        j = model.active[slot]
+        mask |= 1 << j
+        for row, term in enumerate((1.0, mean, square)):
+            census.moments[row, j] += chance * term
+    census.mass += chance * len(census.masks)
+    while census.sampled < len(census.masks) and census.sampled + 0.5 < census.mass:
+        census.masks[census.sampled], census.g[census.sampled] = mask, model.hyper[G]
+        census.sampled += 1
+
+
+@kernel
+def _enumerate(census: Census, scorer: Scorer, model: Model) -> None:
+    """Depth first from the empty model. Undoing an addition loses no accuracy."""
+    path, j = census.path, 0
+    path[0, 0] = log_posterior(scorer, model)
+    _visit(census, scorer, model, path[0, 0])
+    while j < scorer.prior.p or model.size:
+        depth = model.size
+        if j == scorer.prior.p:
+            j = model.active[depth - 1]
+            undo_append(model, path[depth - 1, 1], path[depth - 1, 2])
+        else:
+            path[depth + 1, 0] = path[depth, 0] + addition_odds(scorer, model, j)
+            if path[depth + 1, 0] > -math.inf:
+                path[depth, 1], path[depth, 2] = model.fit, model.log_det
+                add(scorer, model, j)
+                _visit(census, scorer, model, path[depth + 1, 0])
+        j += 1
+
+
+def enumerate_models(source: Source, regression: Regression, prior: Prior) -> Census:
+    p = prior.p
+    working = build_working_set(source, regression, np.arange(p))
+    scorer = new_scorer(new_gram(source, regression), prior, working)
+    edges = np.linspace(LOWEST_LOG_G, HIGHEST_LOG_G, G_NODES + 1)
+    nodes = prior.g * np.exp((edges[1:] + edges[:-1]) / 2 if prior.g_varies else [0.0])
+    census = Census(
+        moments=np.zeros((3, p)),
+        path=np.zeros((p + 1, 3)),
+        masks=np.zeros(_SAMPLE_SIZE, np.int64),
+        g=np.full(_SAMPLE_SIZE, prior.g),
+    )
+    model = new_model(prior.cap)
+    for census.known in (False, True):
+        for g in nodes:
+            set_state(scorer, model, ModelState(np.zeros(0, np.int64), np.array([g])))
+            _enumerate(census, scorer, model)
+    return census
