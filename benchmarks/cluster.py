@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.common import arguments, case, fresh, gemma, table
+from raybvs.analysis import Analysis
 from raybvs.engine.driver import Driver
 from raybvs.engine.pool import Job
 from raybvs.execution.threads import ThreadPool
@@ -53,12 +54,8 @@ def driver(options: Any) -> Iterator[tuple[Any, ...]]:
     for chains in (8, 32, 128, 256):
         settings = Settings(g=0.25, size_prior="bernoulli", chains=chains, warmup=100)
         with tempfile.TemporaryDirectory() as out:
-            job = Job(
-                build_problem(design, settings),
-                build_sampler("parni", {"thin": 1}, "gaussian"),
-                open_folder(out),
-                None,
-            )
+            sampler = build_sampler("parni", {"thin": 1}, "gaussian")
+            job = Job(Analysis(build_problem(design, settings), sampler), open_folder(out))
             pool, waited = ThreadPool(job, 2), [0.0]
 
             def elsewhere(method: Any, waited: list[float] = waited) -> Any:

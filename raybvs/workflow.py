@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from raybvs._version import __version__
 from raybvs.adaptation import starts
-from raybvs.chains.sampler import Sampler
+from raybvs.analysis import Analysis
 from raybvs.engine.driver import Status
 from raybvs.engine.pool import Job
 from raybvs.engine.state import DriverState
@@ -23,7 +23,7 @@ from raybvs.errors import InputError, Interrupted
 from raybvs.execution.host import open_host
 from raybvs.execution.session import Session
 from raybvs.likelihoods.lasso import scikit_learn
-from raybvs.likelihoods.problem import Problem, build_problem
+from raybvs.likelihoods.problem import build_problem
 from raybvs.machine import memory
 from raybvs.machine.cpus import local_workers
 from raybvs.native.structs import Ints
@@ -56,9 +56,7 @@ class Prepared:
     """Input that has passed every check. Nothing has been written yet."""
 
     dataset: Dataset
-    problem: Problem
-    sampler: Sampler
-    start: Ints | None
+    analysis: Analysis
     record: Manifest
     checked_against: dict[str, str] | None  # The fingerprint of the run that it continues.
     read_again: bool = True  # False if the data are the folder's own copy.
@@ -111,7 +109,7 @@ def _prepare(
         account=account,
     )
     start, checked = _named_start(dataset, settings.start), earlier.fingerprint if earlier else None
-    return Prepared(dataset, problem, sampler, start, record, checked)
+    return Prepared(dataset, Analysis(problem, sampler, start), record, checked)
 
 
 def prepare(
@@ -185,7 +183,7 @@ def execute(
             tables.write_parquet(folder, tables.VARIABLES, variables)
             if record.inputs is None:
                 store_design(folder, prepared.dataset.design)
-        job = Job(prepared.problem, prepared.sampler, folder, prepared.start)
+        job = Job(prepared.analysis, folder)
         snapshot = bytes(codec.encode(state)) if state else None
         try:
             with open_host(job, resources, snapshot, audience.say) as host:
@@ -196,7 +194,9 @@ def execute(
         del host, snapshot, state  # Caches and sums that the results have no use for.
         memory.release()
         with session.timed("results"):
-            result = files.conclude(folder, record, prepared.problem, variables, outcome, kept)
+            result = files.conclude(
+                folder, record, prepared.analysis.problem, variables, outcome, kept
+            )
             if kept:
                 lease.check()
                 files.write_outputs(folder, result)

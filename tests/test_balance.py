@@ -5,6 +5,7 @@ import functools
 import numpy as np
 import pytest
 
+from raybvs.analysis import Analysis
 from raybvs.engine.driver import Driver
 from raybvs.engine.pool import Job
 from raybvs.engine.round import Plan
@@ -27,7 +28,7 @@ def tiny():
 def transition_counts(name, **options):
     """How often each model followed each other, with models numbered by their bits."""
     problem = problem_of(*tiny(), chains=1, warmup=0, start="null", **MODEL)
-    job = Job(problem, build_sampler(name, {"swaps": 0} | options, "gaussian"), None, None)
+    job = Job(Analysis(problem, build_sampler(name, {"swaps": 0} | options, "gaussian")), None)
     pool = ThreadPool(job, 1)
     driver = Driver(job, pool)
     plan = Plan(1, 0, STEPS, STEPS, 1, STEPS, conditional=False, chunk=None)

@@ -8,7 +8,7 @@ from raybvs.chains.sampler import Tuning
 from raybvs.engine import schedule
 from raybvs.engine.pool import Job, Pool
 from raybvs.engine.round import Plan, Report, add_totals
-from raybvs.engine.state import Adaptive, DriverState, stream
+from raybvs.engine.state import Adaptive, DriverState
 from raybvs.moves import tempering
 from raybvs.moves.neighbourhood import build_proposal
 from raybvs.moves.partners import find_partners
@@ -31,7 +31,9 @@ _TEMPER_AFTER, _MOST_STAGES = 15, 20
 
 
 def survey_work(job: Job, regression: Regression, size: float) -> float:
-    return costs.survey(job.problem.p, size, entry_cost(job.problem.source, regression))
+    return costs.survey(
+        job.analysis.problem.p, size, entry_cost(job.analysis.problem.source, regression)
+    )
 
 
 def _log_odds(chances: Floats) -> Floats:
@@ -43,8 +45,8 @@ class Adapter:
 
     def __init__(self, job: Job, pool: Pool) -> None:
         self.job, self.pool = job, pool
-        self.problem, self.sampler = job.problem, job.sampler
-        self.pinned = job.sampler.pinned(job.problem)
+        self.problem, self.sampler = job.analysis.problem, job.analysis.sampler
+        self.pinned = job.analysis.sampler.pinned(job.analysis.problem)
         self._regression: Regression | None = None
         self._working: WorkingSet | None = None
 
@@ -75,10 +77,10 @@ class Adapter:
         ranked = marginal_ranking(regression, prior, max(sampler.working_set // 2, 1))
         working = self._working_set(expansion, np.sort(ranked))
         starts = Starts(problem, regression, working, self.pool.threads)
-        rule, rng = settings.start or sampler.default_start, stream(settings.seed, 0)
+        rule, rng = settings.start or sampler.default_start, self.job.analysis.stream(0)
         models = starts.choose(
             rule,
-            self.job.start,
+            self.job.analysis.start,
             lambda: sampler.lasso(problem, shared, self.pool.threads),
             settings.chains,
             rng,

@@ -12,7 +12,7 @@ from raybvs.engine.adaptation import Adapter, measure_work, survey_work
 from raybvs.engine.convergence import Check
 from raybvs.engine.pool import Job, Pool
 from raybvs.engine.round import Plan, Report, add_totals
-from raybvs.engine.state import DriverState, stream
+from raybvs.engine.state import DriverState
 from raybvs.engine.tally import Estimates
 from raybvs.scoring.scorer import ModelState
 from raybvs.settings import Goal
@@ -63,9 +63,13 @@ class Driver:
         """Run one round."""
         state = self.state
         if state.adaptive.frozen:
-            self._sample(state, self.tuning, schedule.plan_sampling(state, self.job.sampler))
+            self._sample(
+                state, self.tuning, schedule.plan_sampling(state, self.job.analysis.sampler)
+            )
         else:
-            plan = schedule.plan_warmup(state, self.job.problem.settings, self.job.sampler)
+            plan = schedule.plan_warmup(
+                state, self.job.analysis.problem.settings, self.job.analysis.sampler
+            )
             self.adapter.adapt(state, plan, self._advance(state, self.tuning, plan))
             self.tuning = self.adapter.tuning(state.adaptive)
         return self.status(goal)
@@ -77,7 +81,7 @@ class Driver:
 
     def _sample(self, state: DriverState, tuning: Tuning, plan: Plan) -> list[Report]:
         reports = self._advance(state, tuning, plan)
-        problem, adaptive, chains = self.job.problem, state.adaptive, len(reports)
+        problem, adaptive, chains = self.job.analysis.problem, state.adaptive, len(reports)
         if not adaptive.step_work:
             measure_work(adaptive, plan, add_totals(reports), chains)
         kept = problem.kept
@@ -96,7 +100,7 @@ class Driver:
         self, state: DriverState, tuning: Tuning, plan: Plan, reports: list[Report]
     ) -> None:
         """Spend a fixed share of the work on conditional probabilities of all variables."""
-        problem, adaptive, sums = self.job.problem, state.adaptive, state.tally
+        problem, adaptive, sums = self.job.analysis.problem, state.adaptive, state.tally
         weights = np.array([report.draws.stat("weight") for report in reports])
         if sums is None or not weights.sum():
             return
@@ -107,7 +111,7 @@ class Driver:
         sums.survey_credit %= 1
         if count == 0:
             return
-        rng = stream(problem.settings.seed, plan.round)
+        rng = self.job.analysis.stream(plan.round)
         picks = rng.choice(weights.size, count, p=weights.ravel() / weights.sum())
         states = []
         for chain, row in zip(*np.unravel_index(picks, weights.shape), strict=True):
@@ -124,13 +128,13 @@ class Driver:
     def _status(self, state: DriverState, goal: Goal) -> Status:
         adaptive, chains = state.adaptive, len(state.chains)
         error = tally.largest_error(state.tally) if state.tally else math.nan
-        if state.tally and self.job.sampler.answer(adaptive.shared):
+        if state.tally and self.job.analysis.sampler.answer(adaptive.shared):
             error = 0.0
         if goal.iterations is None:
             enough = state.draws * chains >= _LEAST_DRAWS and error <= goal.error
             done = enough and self._judge(state, goal)[1]
         else:
-            whole = schedule.plan_sampling(state, self.job.sampler).iterations
+            whole = schedule.plan_sampling(state, self.job.analysis.sampler).iterations
             done = adaptive.frozen and state.iterations + whole > goal.iterations
         return Status(
             round=state.round,
@@ -145,7 +149,7 @@ class Driver:
 
     def _judge(self, state: DriverState, goal: Goal) -> tuple[list[Check], bool]:
         assert state.monitor is not None and state.tally is not None
-        problem, sampler = self.job.problem, self.job.sampler
+        problem, sampler = self.job.analysis.problem, self.job.analysis.sampler
         checks = convergence.run_checks(state.monitor)
         if sampler.answer(state.adaptive.shared):
             return checks, True
@@ -158,8 +162,8 @@ class Driver:
         return checks, bool(converged)
 
     def _estimates(self, state: DriverState) -> Estimates:
-        problem = self.job.problem
-        if not (answer := self.job.sampler.answer(state.adaptive.shared)):
+        problem = self.job.analysis.problem
+        if not (answer := self.job.analysis.sampler.answer(state.adaptive.shared)):
             return estimates_of(state, problem.p)
         scale = problem.likelihood.effect_scale(slice(None))
         moments = answer.effect * scale, answer.effect_square * scale**2
@@ -172,7 +176,7 @@ class Driver:
         look after a warm-up that was cut short. A longer run repeats them and goes on as if it
         had never stopped.
         """
-        state, tuning, sampler, tail = self.state, self.tuning, self.job.sampler, []
+        state, tuning, sampler, tail = self.state, self.tuning, self.job.analysis.sampler, []
         rest = (
             goal.iterations - state.iterations if goal.iterations and self.status(goal).done else 0
         )

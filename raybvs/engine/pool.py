@@ -6,11 +6,11 @@ from typing import Protocol
 
 import numpy as np
 
+from raybvs.analysis import Analysis
 from raybvs.chains.chain import Arrays
-from raybvs.chains.sampler import Sampler, Tuning
+from raybvs.chains.sampler import Tuning
 from raybvs.engine.round import Plan, Report, Rescorer, run_chain
-from raybvs.likelihoods.problem import Problem
-from raybvs.native.structs import Floats, Floats2D, Ints
+from raybvs.native.structs import Floats, Floats2D
 from raybvs.scoring.gram import Regression
 from raybvs.scoring.scan import Block, BlockSweeper, RowCache
 from raybvs.scoring.scorer import ModelState
@@ -24,12 +24,10 @@ Surveys = Iterable[Floats2D]
 
 @dataclass(frozen=True)
 class Job:
-    """What every process of a run is given once."""
+    """An analysis, and the folder that its chains write to."""
 
-    problem: Problem
-    sampler: Sampler
+    analysis: Analysis
     folder: Folder
-    start: Ints | None  # The variables that the user named as the first model.
 
 
 class Pool(Protocol):
@@ -47,7 +45,7 @@ class Worker:
 
     def __init__(self, job: Job) -> None:
         self.job = job
-        self.cache = RowCache(job.problem.source)
+        self.cache = RowCache(job.analysis.problem.source)
         self.halt = np.zeros(1, np.int64)
 
     def sweeper(
@@ -57,7 +55,7 @@ class Worker:
         reference: Floats | None = None,
         output: SweepOutput | None = None,
     ) -> BlockSweeper:
-        matrix, prior = self.job.problem.source, self.job.problem.prior
+        matrix, prior = self.job.analysis.problem.source, self.job.analysis.problem.prior
         return BlockSweeper(matrix, regression, prior, self.cache, block, reference, output)
 
     def run_round(
@@ -69,9 +67,7 @@ class Worker:
         make_rescorer: Callable[[SweepOutput], Rescorer],
     ) -> Report:
         job = self.job
-        report = run_chain(
-            job.problem, job.sampler, tuning, plan, index, state, make_rescorer, self.halt
-        )
+        report = run_chain(job.analysis, tuning, plan, index, state, make_rescorer, self.halt)
         if plan.chunk is not None:
             trace.write_chunk(job.folder, index, plan.chunk, report.draws)
         return report

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from raybvs.analysis import Analysis
 from raybvs.chains.chain import Arrays, Feedback
-from raybvs.chains.sampler import Context, Sampler, Tuning
+from raybvs.chains.sampler import Context, Tuning
 from raybvs.engine.loop import Recorder, run_iterations
-from raybvs.engine.state import stream
 from raybvs.likelihoods.problem import Problem
 from raybvs.native.structs import Floats, Floats2D, Ints
 from raybvs.scoring.additions import Weighing
@@ -126,8 +126,7 @@ def _draws(problem: Problem, recorder: Recorder) -> tuple[Draws, NDArray[np.bool
 
 
 def run_chain(
-    problem: Problem,
-    sampler: Sampler,
+    analysis: Analysis,
     tuning: Tuning,
     plan: Plan,
     index: int,
@@ -135,6 +134,7 @@ def run_chain(
     make_rescorer: Callable[[SweepOutput], Rescorer],
     halt: Ints,
 ) -> Report:
+    problem, sampler = analysis.problem, analysis.sampler
     prior, members = problem.prior, tuning.working.members
     gram = new_gram(problem.source, tuning.regression)
     scorer = new_scorer(gram, prior, tuning.working, tuning.reference)
@@ -144,7 +144,7 @@ def run_chain(
         Context(problem, tuning, scorer, state, plan.conditional, delegate.scores)
     )
 
-    run_iterations(chain, recorder, stream(problem.settings.seed, plan.round, index))
+    run_iterations(chain, recorder, analysis.stream(plan.round, index))
     delegate.callback = None  # Frees its p-vectors now, not at the next collection.
     if delegate.error is not None:
         raise delegate.error

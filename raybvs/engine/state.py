@@ -2,7 +2,6 @@
 
 import msgspec
 import numpy as np
-from numpy.random import Generator
 
 Array = np.ndarray
 
@@ -75,9 +74,3 @@ class DriverState(msgspec.Struct):
     chunks: int = 0
     draws: int = 0
     slots: int = 1  # The largest model stored.
-
-
-def stream(seed: int, round_number: int, chain: int | None = None) -> Generator:
-    """Each chain, and the driver, has its own stream in each round: there is none to store."""
-    key = (round_number, 0 if chain is None else chain + 1)
-    return np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=key)))

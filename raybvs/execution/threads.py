@@ -25,7 +25,7 @@ def _blocks(p: int, threads: int) -> list[Block]:
 class ThreadPool:
     def __init__(self, job: Job, threads: int, shards: int | None = None) -> None:
         self.worker, self.threads = Worker(job), threads
-        p, chains = job.problem.p, job.problem.settings.chains
+        p, chains = job.analysis.problem.p, job.analysis.problem.settings.chains
         spare = min(max(threads // chains, 1), p // LEAST_BLOCK + 1)
         self._sweeping_threads = spare if shards is None else shards + 1
         self._chain_blocks, self._survey_blocks = (

@@ -13,6 +13,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from raybvs.analysis import Analysis
 from raybvs.chains.chain import Arrays
 from raybvs.chains.sampler import Context
 from raybvs.engine.driver import Driver
@@ -62,12 +63,12 @@ class _Walker:
     """One of a coupled pair."""
 
     def __init__(self, driver: Driver, start: Arrays) -> None:
-        problem, tuning = driver.job.problem, driver.tuning
+        problem, tuning = driver.job.analysis.problem, driver.tuning
         scorer = new_scorer(
             new_gram(problem.source, tuning.regression), problem.prior, tuning.working
         )
         context = Context(problem, tuning, scorer, start, False, lambda _: working_scores(scorer))
-        self.chain: Any = driver.job.sampler.chain(context)
+        self.chain: Any = driver.job.analysis.sampler.chain(context)
 
     @property
     def coordinates(self) -> Ints:
@@ -152,7 +153,9 @@ def mixing_time(
     )
     chosen = build_sampler(sampler, settings.options, family)
     chosen.check(problem)
-    job = Job(problem, chosen, open_folder(tempfile.gettempdir()), None)  # Warm-up writes nothing.
+    job = Job(
+        Analysis(problem, chosen), open_folder(tempfile.gettempdir())
+    )  # Warm-up writes nothing.
     pool = ThreadPool(job, 2)
     try:
         driver = Driver(job, pool)

@@ -39,7 +39,7 @@ class Shipment(NamedTuple):
 
 def ship(job: Job) -> Shipment:
     """Move the matrix into the object store. The caller's blocks become views of it."""
-    storage, refs = job.problem.source.storage, []
+    storage, refs = job.analysis.problem.source.storage, []
 
     def put(block: np.ndarray) -> np.ndarray:
         refs.append(ray.put(block))
@@ -53,7 +53,7 @@ def ship(job: Job) -> Shipment:
 
 def reclaim(job: Job) -> None:
     """Copy the matrix back before the object store goes away."""
-    job.problem.source.storage.move(np.array)
+    job.analysis.problem.source.storage.move(np.array)
 
 
 def _unpack(shipment: Shipment) -> Job:
@@ -68,7 +68,7 @@ def _unpack(shipment: Shipment) -> Job:
             "folder (--out) on a file system that all nodes share, or in s3://."
         )
     job = ray.get(shipment.job)
-    job.problem.source.storage.blocks = ray.get(shipment.blocks)
+    job.analysis.problem.source.storage.blocks = ray.get(shipment.blocks)
     return replace(job, folder=folder)
 
 
@@ -103,7 +103,7 @@ class WorkerActor:
         self, published: Published, shards: list[Handle], output: SweepOutput
     ) -> Rescorer:
         tuning = self.tuning
-        mine, *theirs = split_columns(self.worker.job.problem.p, len(shards) + 1)
+        mine, *theirs = split_columns(self.worker.job.analysis.problem.p, len(shards) + 1)
         own = self.worker.sweeper(tuning.regression, mine, tuning.reference, output.part(*mine))
         parts = [output.part(*block) for block in theirs]
 
@@ -150,7 +150,7 @@ class ActorPool:
     threads = 1
 
     def __init__(self, job: Job) -> None:
-        self.p = job.problem.p
+        self.p = job.analysis.problem.p
         self.runners: list[Handle] = []
         self.shards: list[Handle] = []
         self._put: dict[str, tuple[Any, Ref]] = {}

@@ -70,7 +70,7 @@ class Supervisor:
         self.driver, self.workers, self.pending = None, [], {}
 
     def _start_actors(self) -> None:
-        problem, resources = self.job.problem, self.resources
+        problem, resources = self.job.analysis.problem, self.resources
         shards = (
             problem.p // LEAST_BLOCK * problem.settings.chains
             if resources.shards is None
@@ -118,7 +118,7 @@ class Supervisor:
         assert self.driver is not None
         count = len(self.workers)
         runners = min(
-            self.job.problem.settings.chains, max(count - (self.resources.shards or 0), 1)
+            self.job.analysis.problem.settings.chains, max(count - (self.resources.shards or 0), 1)
         )
         ray.get(self.driver.assign.remote(self.workers[:runners], self.workers[runners:]))
         self.say(f"Ray: {runners} chain actors and {count - runners} shard actors.")

@@ -1,0 +1,30 @@
+"""One analysis: a posterior, a sampler and a seed. Many can share a source and its workers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+
+from raybvs.chains.sampler import Sampler
+from raybvs.likelihoods.problem import Problem
+from raybvs.native.structs import Ints
+from raybvs.settings import Settings
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """With the type of CPU, this fixes every bit of a run."""
+
+    problem: Problem
+    sampler: Sampler
+    start: Ints | None = None  # The variables that the user named as the first model.
+
+    @property
+    def settings(self) -> Settings:
+        return self.problem.settings
+
+    def stream(self, round_number: int, chain: int | None = None) -> Generator:
+        """Each chain, and the driver, has its own stream in each round: there is none to store."""
+        key = (round_number, 0 if chain is None else chain + 1)
+        sequence = np.random.SeedSequence(self.settings.seed, spawn_key=key)
+        return np.random.Generator(np.random.PCG64(sequence))
