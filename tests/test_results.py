@@ -14,6 +14,7 @@ from sklearn.pipeline import make_pipeline
 import raybvs
 from raybvs.engine import tally
 from raybvs.engine.diagnostics import effective_size, resample, rhat
+from raybvs.engine.estimates import estimate
 from tests import oracle, problems
 
 
@@ -63,7 +64,7 @@ def test_errors_allow_for_pips_that_rest_on_rare_excursions():
     pip = np.linspace(3, 9, 4000) / 128
     sums.mass[:] = 1.0
     sums.inclusion[:] = np.random.default_rng(0).random(sums.inclusion.shape) < pip
-    estimates = tally.estimate(sums, members, 4000)
+    estimates = estimate(sums, members, 4000)
     gaps, plain = np.abs(estimates.pip - pip), sums.inclusion.std(axis=(0, 1), ddof=1) / 128**0.5
     assert np.mean(gaps <= 2 * plain) < 0.92 and np.mean(gaps <= 2 * estimates.pip_mcse) > 0.94
 

@@ -8,6 +8,7 @@ import pytest
 import raybvs
 from raybvs import samplers
 from raybvs.engine import tally
+from raybvs.engine.estimates import estimate
 from raybvs.engine.round import Plan, Report
 from raybvs.moves import neighbourhood
 from raybvs.store.trace import Draws
@@ -205,7 +206,7 @@ def test_an_early_excursion_outside_the_working_set_is_outweighed_in_time():
         totals, counted = {"proposed": 0, "accepted": 0}, np.full((128, 1), included)
         report = Report(None, np.ones((1, 1)), np.ones(1), 0, draws, counted, totals, None)
         tally.fold(sums, Plan(1, first, 128 * thin, 1, thin, 2**14, True, None), [report], kept, 9)
-    assert tally.estimate(sums, kept[:1], 2).pip[1] == pytest.approx(0.01)
+    assert estimate(sums, kept[:1], 2).pip[1] == pytest.approx(0.01)
 
 
 @pytest.mark.parametrize("m", [4, 6])

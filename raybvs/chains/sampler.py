@@ -45,7 +45,7 @@ class Tuning:
     reference: Floats | None
     scales: Scales
     shared: Arrays
-    stage: int  # The number of this warm-up round, or 0 once tuning is frozen.
+    stage: int  # The number of this round of warm-up, or 0 once tuning is frozen.
 
 
 @dataclass(frozen=True)

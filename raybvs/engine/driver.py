@@ -1,25 +1,23 @@
 """The driver: holds what the chains share, plans each round and folds in its reports."""
 
 import copy
-import math
 from typing import NamedTuple
 
-import numpy as np
-
+from raybvs.adaptation.adapter import Adapter
+from raybvs.chains.chain import pack_models
 from raybvs.chains.sampler import Tuning
-from raybvs.engine import convergence, schedule, tally
-from raybvs.engine.adaptation import Adapter, measure_work, survey_work
+from raybvs.engine import convergence, evidence, schedule, surveys, tally
 from raybvs.engine.convergence import Check
+from raybvs.engine.estimates import Estimates
+from raybvs.engine.estimators import estimator_for
 from raybvs.engine.pool import Job, Pool
-from raybvs.engine.round import Plan, Report, add_totals
+from raybvs.engine.round import Plan, Report
 from raybvs.engine.state import DriverState
-from raybvs.engine.tally import Estimates
 from raybvs.scoring.scorer import ModelState
 from raybvs.settings import Goal
 from raybvs.store import codec
-from raybvs.store.trace import CHUNK_DRAWS, Draws, Extent
+from raybvs.store.trace import Draws, Extent
 
-_SURVEY_SHARE = 0.1
 _LEAST_DRAWS = 4096  # Credible sets and intervals come from the stored draws.
 
 
@@ -50,11 +48,19 @@ class Driver:
     """Its state changes only in whole rounds, which is what makes every way of stopping equal."""
 
     def __init__(self, job: Job, pool: Pool, snapshot: bytes | None = None) -> None:
-        self.job, self.pool, self.adapter = job, pool, Adapter(job, pool)
+        self.analysis, self.pool = job.analysis, pool
+        self.adapter = Adapter(job.analysis, pool.threads)
+        self.recording = job.analysis.sampler.recording(warming_up=False)
         self.state = (
-            codec.decode(snapshot, "checkpoint", DriverState) if snapshot else self.adapter.begin()
+            codec.decode(snapshot, "checkpoint", DriverState) if snapshot else self._begin()
         )
         self.tuning = self.adapter.tuning(self.state.adaptive)
+        self.estimator = estimator_for(job.analysis, self.state.adaptive.shared)
+
+    def _begin(self) -> DriverState:
+        (adaptive, starts), hyper = self.adapter.begin(), self.analysis.problem.prior.hyper
+        chains = [pack_models([ModelState(start, hyper)]) for start in starts]
+        return DriverState(chains, adaptive, round=1)
 
     def snapshot(self) -> bytearray:
         return codec.encode(self.state)
@@ -63,78 +69,58 @@ class Driver:
         """Run one round."""
         state = self.state
         if state.adaptive.frozen:
-            self._sample(
-                state, self.tuning, schedule.plan_sampling(state, self.job.analysis.sampler)
-            )
+            self._sample(state, self.tuning, schedule.plan_sampling(state, self.recording))
         else:
-            plan = schedule.plan_warmup(
-                state, self.job.analysis.problem.settings, self.job.analysis.sampler
-            )
-            self.adapter.adapt(state, plan, self._advance(state, self.tuning, plan))
-            self.tuning = self.adapter.tuning(state.adaptive)
+            self._warm_up(state)
         return self.status(goal)
 
-    def _advance(self, state: DriverState, tuning: Tuning, plan: Plan) -> list[Report]:
-        reports = self.pool.advance(tuning, plan, state.chains)
+    def _warm_up(self, state: DriverState) -> None:
+        recording = self.analysis.sampler.recording(warming_up=True)
+        plan = schedule.plan_warmup(state, recording, self.analysis.settings.warmup)
+        reports = self.pool.advance(self.tuning, plan, state.chains)
+        found = evidence.gather(self.analysis.problem, self.pool, self.tuning, plan, reports)
+
         state.chains, state.round = [report.state for report in reports], state.round + 1
-        return reports
+        schedule.measure_work(state.adaptive, plan, reports)
+        self.adapter.learn(state.adaptive, found)
+        self.tuning = self.adapter.tuning(state.adaptive)
 
     def _sample(self, state: DriverState, tuning: Tuning, plan: Plan) -> list[Report]:
-        reports = self._advance(state, tuning, plan)
-        problem, adaptive, chains = self.job.analysis.problem, state.adaptive, len(reports)
-        if not adaptive.step_work:
-            measure_work(adaptive, plan, add_totals(reports), chains)
-        kept = problem.kept
-        state.tally = state.tally or tally.new_tally(chains, len(adaptive.members))
-        state.monitor = state.monitor or convergence.new_monitor(chains, adaptive.inclusion, kept)
-        tally.fold(state.tally, plan, reports, kept, problem.prior.cap)
-        convergence.follow(state.monitor, reports, plan.thin)
+        problem, adaptive, chains = self.analysis.problem, state.adaptive, len(state.chains)
+        reports, survey = self.pool.advance(tuning, plan, state.chains), None
         if plan.conditional and len(adaptive.members) < problem.p:
-            self._survey(state, tuning, plan, reports)
+            survey = surveys.survey_draws(self.analysis, self.pool, tuning, state, plan, reports)
+
+        state.chains, state.round = [report.state for report in reports], state.round + 1
+        if not adaptive.step_work:
+            schedule.measure_work(adaptive, plan, reports)
+        state.tally = state.tally or tally.new_tally(chains, len(adaptive.members))
+        tally.fold(state.tally, plan, reports, problem.kept, problem.prior.cap)
+        if survey:
+            tally.fold_survey(state.tally, survey, problem)
+        state.monitor = state.monitor or convergence.new_monitor(
+            chains, adaptive.inclusion, problem.kept
+        )
+        convergence.follow(state.monitor, reports, plan.thin)
         state.iterations, state.chunks = state.iterations + plan.iterations, state.chunks + 1
         state.draws += len(reports[0].draws.stats)
         state.slots = max(state.slots, *(report.draws.variable.shape[1] for report in reports))
         return reports
 
-    def _survey(
-        self, state: DriverState, tuning: Tuning, plan: Plan, reports: list[Report]
-    ) -> None:
-        """Spend a fixed share of the work on conditional probabilities of all variables."""
-        problem, adaptive, sums = self.job.analysis.problem, state.adaptive, state.tally
-        weights = np.array([report.draws.stat("weight") for report in reports])
-        if sums is None or not weights.sum():
-            return
-        work = survey_work(self.job, tuning.regression, float(adaptive.inclusion.sum()))
-        earned = _SURVEY_SHARE * adaptive.step_work * plan.iterations * len(reports) / work
-        sums.survey_credit += earned + 2 * (state.chunks == 0)
-        count = min(int(sums.survey_credit), CHUNK_DRAWS)
-        sums.survey_credit %= 1
-        if count == 0:
-            return
-        rng = self.job.analysis.stream(plan.round)
-        picks = rng.choice(weights.size, count, p=weights.ravel() / weights.sum())
-        states = []
-        for chain, row in zip(*np.unravel_index(picks, weights.shape), strict=True):
-            draws = reports[chain].draws
-            active = problem.kept.searchsorted(draws.variable[row][draws.variable[row] >= 0])
-            hyper = np.array([draws.stat(name)[row] for name in problem.hyperparameters])
-            states.append((ModelState(active, hyper), float(weights.mean())))
-        found = self.pool.survey(tuning.regression, states, exploring=False)
-        tally.fold_survey(sums, found, states[0][1], count, problem)
-
     def status(self, goal: Goal) -> Status:
         return self._status(self.state, goal)
 
     def _status(self, state: DriverState, goal: Goal) -> Status:
-        adaptive, chains = state.adaptive, len(state.chains)
-        error = tally.largest_error(state.tally) if state.tally else math.nan
-        if state.tally and self.job.analysis.sampler.answer(adaptive.shared):
-            error = 0.0
+        adaptive, chains, error = (
+            state.adaptive,
+            len(state.chains),
+            self.estimator.quick_error(state),
+        )
         if goal.iterations is None:
             enough = state.draws * chains >= _LEAST_DRAWS and error <= goal.error
             done = enough and self._judge(state, goal)[1]
         else:
-            whole = schedule.plan_sampling(state, self.job.analysis.sampler).iterations
+            whole = schedule.plan_sampling(state, self.recording).iterations
             done = adaptive.frozen and state.iterations + whole > goal.iterations
         return Status(
             round=state.round,
@@ -148,26 +134,8 @@ class Driver:
         )
 
     def _judge(self, state: DriverState, goal: Goal) -> tuple[list[Check], bool]:
-        assert state.monitor is not None and state.tally is not None
-        problem, sampler = self.job.analysis.problem, self.job.analysis.sampler
-        checks = convergence.run_checks(state.monitor)
-        if sampler.answer(state.adaptive.shared):
-            return checks, True
-        converged = (
-            bool(checks)
-            and all(check.passed for check in checks)
-            and state.iterations * len(state.chains) >= sampler.least_iterations(problem)
-            and tally.errors(state.tally, state.adaptive.members, problem.p).max() <= goal.error
-        )
-        return checks, bool(converged)
-
-    def _estimates(self, state: DriverState) -> Estimates:
-        problem = self.job.analysis.problem
-        if not (answer := self.job.analysis.sampler.answer(state.adaptive.shared)):
-            return estimates_of(state, problem.p)
-        scale = problem.likelihood.effect_scale(slice(None))
-        moments = answer.effect * scale, answer.effect_square * scale**2
-        return tally.from_moments(answer.inclusion.copy(), np.zeros(problem.p), *moments)
+        checks = convergence.run_checks(state.monitor) if state.monitor else []
+        return checks, self.estimator.has_converged(state, checks, goal.error)
 
     def outcome(self, goal: Goal) -> Outcome:
         """The results as they stand.
@@ -176,7 +144,7 @@ class Driver:
         look after a warm-up that was cut short. A longer run repeats them and goes on as if it
         had never stopped.
         """
-        state, tuning, sampler, tail = self.state, self.tuning, self.job.analysis.sampler, []
+        state, tuning, tail = self.state, self.tuning, []
         rest = (
             goal.iterations - state.iterations if goal.iterations and self.status(goal).done else 0
         )
@@ -185,14 +153,13 @@ class Driver:
             if not state.adaptive.frozen:
                 state.adaptive.stages = state.adaptive.stage
                 tuning = self.adapter.tuning(state.adaptive)
-            whole = schedule.plan_sampling(state, sampler).iterations
-            brief = int(np.clip(2e7 / (state.adaptive.step_work or 1e6), 8, whole))
-            plan = schedule.plan_sampling(state, sampler, rest if rest > 0 else brief)
+            length = rest if rest > 0 else schedule.brief_length(state, self.recording)
+            plan = schedule.plan_sampling(state, self.recording, length)
             tail = [report.draws for report in self._sample(state, tuning, plan)]
         checks, converged = self._judge(state, goal)
         sums = state.tally
         assert sums is not None
-        status, estimates = self._status(state, goal), self._estimates(state)
+        status, estimates = self._status(state, goal), self.estimator.estimates(state)
         return Outcome(
             status=status._replace(error=float(estimates.pip_mcse.max())),
             estimates=estimates,
@@ -204,10 +171,3 @@ class Driver:
             inverse_temperatures=state.adaptive.inverse_temperatures.tolist(),
             tail=tail,
         )
-
-
-def estimates_of(state: DriverState, p: int) -> Estimates:
-    """The estimates in a state. During warm-up there are only rough PIPs."""
-    if state.tally is None:
-        return Estimates(np.minimum(state.adaptive.inclusion, 1.0), *np.full((3, p), np.nan))
-    return tally.estimate(state.tally, state.adaptive.members, p)

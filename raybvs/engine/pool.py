@@ -1,6 +1,6 @@
 """The workers that the driver commands, wherever they run."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -19,7 +19,7 @@ from raybvs.store import trace
 from raybvs.store.folder import Folder
 
 WeightedStates = Sequence[tuple[ModelState, float]]
-Surveys = Iterable[Floats2D]
+Surveys = list[Floats2D]
 
 
 @dataclass(frozen=True)

@@ -1,91 +1,107 @@
-"""How long rounds are. Schedules count work and never read the clock, so a seed fixes them.
+"""How long rounds are, and how often they are recorded.
 
-Work is in the units of :mod:`raybvs.scoring.costs`.
+Schedules count work, in the units of :mod:`raybvs.scoring.costs`, and never read the clock. So a
+seed fixes them.
 """
 
 import numpy as np
 
-from raybvs.chains.sampler import Recording, Sampler
-from raybvs.engine.round import Plan
-from raybvs.engine.state import Adaptive, DriverState
-from raybvs.settings import Settings
+from raybvs.adaptation import duration
+from raybvs.adaptation.state import Adaptive
+from raybvs.chains.sampler import Recording
+from raybvs.engine.round import Plan, Report, add_totals
+from raybvs.engine.state import DriverState
 from raybvs.store.trace import CHUNK_DRAWS
 
-STAGES = 10
-_FIRST_STAGE_WORK, _STAGE_GROWTH = 5e5, 1.5
-_LONGEST_STAGE_WORK = 5e8
-_ROUND_WORK, _LONGEST_ROUND_WORK = 1.5e7, 5e8
-WARMUP_DRAWS = 16
+WARMUP_DRAWS = 16  # Of each chain, in a stage.
+_LEAST_WARMUP_OBSERVATIONS, _LEAST_OBSERVATIONS = 8, 32  # In a stage, and in a very short run.
+
+_SHORTEST_ROUND_WORK, _LONGEST_ROUND_WORK = 1.5e7, 5e8
+_ROUND_GROWTH = 4  # A round is the run so far over this.
+_BRIEF_WORK, _BRIEF_ITERATIONS = 2e7, 8  # Of the look after a warm-up that was cut short.
+_COUNTING_WORK = 2000  # Of the moves between two draws that are added to the sums.
+
+_LEAST_STEP_WORK = 20.0
+_UNKNOWN_STEP_WORK, _CAUTIOUS_STEP_WORK = 1e4, 1e6  # Before any has been measured.
 
 
 def _odd(value: float) -> int:
     return int(value) | 1
 
 
-def planned_stages(settings: Settings, sampler: Sampler) -> int:
-    if settings.warmup is None:
-        return sampler.warmup_rounds(STAGES)
-    return sampler.warmup_rounds(
-        min(settings.warmup, STAGES * (1 if sampler.tempering == "off" else 2))
-    )
+def step_work(plan: Plan, reports: list[Report]) -> float:
+    """The work of an iteration's moves, as a round has measured it."""
+    iterations = len(reports) * plan.iterations
+    return max(add_totals(reports)["moving_work"] / iterations, _LEAST_STEP_WORK)
+
+
+def measure_work(adaptive: Adaptive, plan: Plan, reports: list[Report]) -> None:
+    totals, adaptive.step_work = add_totals(reports), step_work(plan, reports)
+    adaptive.observe_work = totals["observing_work"] / max(totals["observations"], 1)
 
 
 def _pace(adaptive: Adaptive, recording: Recording) -> tuple[int, float]:
     """The stride of the sums, and the work of an iteration with its share of them."""
-    step = adaptive.step_work or 1e4
+    step = adaptive.step_work or _UNKNOWN_STEP_WORK
     if not recording.conditional:
-        return recording.every or _odd(2000 / step), step
+        return recording.every or _odd(_COUNTING_WORK / step), step
     every = _odd(adaptive.observe_work / (recording.conditional_share * step))
     return every, step + adaptive.observe_work / every
 
 
-def plan_warmup(state: DriverState, settings: Settings, sampler: Sampler) -> Plan:
-    adaptive = state.adaptive
-    recording = sampler.recording(warming_up=True)
-    every, work = _pace(adaptive, recording)
-    if settings.warmup is None:
-        # A new ladder needs short rounds again, to be spaced.
-        stage = adaptive.stage - (adaptive.tempered_at - 3 if adaptive.tempered_at else 0)
-        wanted = _FIRST_STAGE_WORK * _STAGE_GROWTH**stage * len(adaptive.inverse_temperatures)
-        iterations = max(int(min(wanted, _LONGEST_STAGE_WORK) / work), 10 * (stage + 1))
-    else:
-        left = adaptive.stages - adaptive.stage
-        share = 1 / np.sum(1.25 ** np.arange(left))
-        iterations = max(round((settings.warmup - adaptive.iterations) * share), 1)
-    every, thin = min(every, _odd(iterations / 8)), _odd(iterations / WARMUP_DRAWS)
-    return Plan(state.round, 0, iterations, every, thin, iterations, recording.conditional, None)
+def plan_warmup(state: DriverState, recording: Recording, warmup: int | None) -> Plan:
+    every, work = _pace(state.adaptive, recording)
+    iterations = duration.stage_length(state.adaptive, warmup, work)
+    return Plan(
+        round=state.round,
+        first=0,
+        iterations=iterations,
+        every=min(every, _odd(iterations / _LEAST_WARMUP_OBSERVATIONS)),
+        thin=_odd(iterations / WARMUP_DRAWS),
+        batch_length=iterations,
+        conditional=recording.conditional,
+        chunk=None,
+    )
 
 
 def batches_per_chain(chains: int) -> int:
+    """Enough in all for a steady variance, and few enough to keep the tally small."""
     return 16 if chains <= 8 else 8 if chains <= 32 else 4
 
 
-def plan_sampling(state: DriverState, sampler: Sampler, limit: int | None = None) -> Plan:
+def plan_sampling(state: DriverState, recording: Recording, limit: int | None = None) -> Plan:
     """The next round, or with ``limit`` only its first iterations.
 
     Every round stores one chunk of draws, and rounds lengthen with the run. So a short run stops
     promptly, while a long one has little overhead and a small trace.
     """
-    recording = sampler.recording(warming_up=False)
     every, work = _pace(state.adaptive, recording)
-    wanted = min(max(state.iterations * work / 4, _ROUND_WORK), _LONGEST_ROUND_WORK)
+    wanted = np.clip(
+        state.iterations * work / _ROUND_GROWTH, _SHORTEST_ROUND_WORK, _LONGEST_ROUND_WORK
+    )
     thin = _odd(recording.thin or wanted / work / CHUNK_DRAWS)
-    iterations, chunk = CHUNK_DRAWS * thin, state.chunks if limit is None else None
-    if limit is not None:
-        iterations = limit
-        if state.chunks == 0:
-            thin = min(thin, _odd(-(-limit // CHUNK_DRAWS)))
-            every = min(every, _odd(limit / 32))
-    batch_length = state.tally.batch_length if state.tally else 1
-    while batch_length * batches_per_chain(len(state.chains)) < state.iterations + iterations:
+    iterations = limit or CHUNK_DRAWS * thin
+    if limit and state.chunks == 0:
+        thin = min(thin, _odd(-(-limit // CHUNK_DRAWS)))
+        every = min(every, _odd(limit / _LEAST_OBSERVATIONS))
+    batch_length, batches = 1, batches_per_chain(len(state.chains))
+    if state.tally:
+        batch_length, batches = state.tally.batch_length, state.tally.mass.shape[1]
+    while batch_length * batches < state.iterations + iterations:
         batch_length *= 2
     return Plan(
-        state.round,
-        state.iterations,
-        iterations,
-        every,
-        thin,
-        batch_length,
-        recording.conditional,
-        chunk,
+        round=state.round,
+        first=state.iterations,
+        iterations=iterations,
+        every=every,
+        thin=thin,
+        batch_length=batch_length,
+        conditional=recording.conditional,
+        chunk=None if limit else state.chunks,
     )
+
+
+def brief_length(state: DriverState, recording: Recording) -> int:
+    """The iterations that give rough results to a run that has not finished a round."""
+    affordable = _BRIEF_WORK / (state.adaptive.step_work or _CAUTIOUS_STEP_WORK)
+    return int(np.clip(affordable, _BRIEF_ITERATIONS, plan_sampling(state, recording).iterations))

@@ -3,30 +3,9 @@
 import msgspec
 import numpy as np
 
+from raybvs.adaptation.state import Adaptive
+
 Array = np.ndarray
-
-
-class Adaptive(msgspec.Struct):
-    """What warm-up learns. It is frozen when ``stage`` reaches ``stages``."""
-
-    inclusion: Array
-    members: Array
-    bounds: Array
-    scales: dict[str, float]
-    inverse_temperatures: Array
-    shared: dict[str, Array]
-    expansion: Array
-    stages: int
-    stage: int = 0
-    iterations: int = 0
-    tempered_at: int | None = None
-    step_work: float = 0.0  # Per iteration, and per addition to the sums.
-    observe_work: float = 0.0
-    history: list[dict[str, float]] = []
-
-    @property
-    def frozen(self) -> bool:
-        return self.stage >= self.stages
 
 
 class Tally(msgspec.Struct):

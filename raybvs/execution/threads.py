@@ -73,4 +73,4 @@ class ThreadPool:
         def run(block: Block) -> Floats2D:
             return self.worker.sweeper(regression, block).survey(states, exploring)
 
-        return self._sweeps.map(run, self._survey_blocks)
+        return list(self._sweeps.map(run, self._survey_blocks))

@@ -107,12 +107,12 @@ class GeneralisedLinear(IndividualLikelihood):
         in_parallel(fill_norm, split_columns(self.matrix.p, threads), threads)
         return regression
 
-    def next_expansion(self, expansion: Floats, predictors: list[Floats]) -> Floats | None:
+    def next_expansion(self, expansion: Floats, predictors: list[Floats]) -> Floats:
         """The chains' median, once that is further away than their own scatter explains."""
         weights, median = self.mean_and_variance(expansion)[1], np.median(predictors, axis=0)
         scatter = np.median(np.square(np.array(predictors) - median) @ weights)
         moved = np.square(median - expansion) @ weights > _REFIT_DISTANCE + scatter / 2
-        return median if moved else None
+        return median if moved else expansion
 
 
 def find_mode(glm: Glm, active: Ints, start: Floats) -> float:

@@ -50,9 +50,9 @@ class Likelihood(ABC):
         """The least-squares problem that scores models."""
         return self.least_squares
 
-    def next_expansion(self, expansion: Floats, predictors: list[Floats]) -> Floats | None:
-        """A better one, given the linear predictors of chains that are warming up, or None."""
-        return None
+    def next_expansion(self, expansion: Floats, predictors: list[Floats]) -> Floats:
+        """The same or a better one, given the linear predictors of chains that are warming up."""
+        return expansion
 
     def effect_scale(self, variables: Ints | slice) -> Floats:
         """What turns a sampler's coefficients into users' units."""

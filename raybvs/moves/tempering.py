@@ -17,10 +17,6 @@ from raybvs.native.structs import Floats, Ints, Struct
 from raybvs.scoring.factor import Model
 from raybvs.scoring.scorer import Scorer, log_posterior, log_reference
 
-_FIRST_RUNGS, _MOST_RUNGS = 12, 40
-_REJECTION_RATE = 0.4  # Between neighbouring rungs, where the ladder's length is left to us.
-_EXPLORATION = 8.0  # Variables that the reference adds at random, on average.
-
 
 class Ladder(Struct):
     """``replicas[order[r]]`` is on rung r; rung 0 is untempered."""
@@ -62,21 +58,3 @@ def exchange(ladder: Ladder, scorer: Scorer, iteration: int, rng: Generator) -> 
                 cold.inverse_temperature,
             )
             order[rung], order[rung + 1] = order[rung + 1], order[rung]
-
-
-def first_ladder(rungs: int | None) -> Floats:
-    return np.append(np.geomspace(1.0, 0.01, (rungs or _FIRST_RUNGS) - 1), 0.0)
-
-
-def respace(inverse_temperatures: Floats, rejection: Floats, rungs: int | None) -> Floats:
-    """A ladder that shares out the measured rejection rates equally."""
-    barrier = np.concatenate([[0.0], np.cumsum(rejection + 1e-3)])
-    rungs = rungs or int(np.clip(np.ceil(barrier[-1] / _REJECTION_RATE) + 1, 3, _MOST_RUNGS))
-    return np.interp(np.linspace(0.0, barrier[-1], rungs), barrier, inverse_temperatures)
-
-
-def reference_inclusion(inclusion: Floats, members: Ints) -> Floats:
-    """No variable is certain under the reference, and none in the working set is hopeless."""
-    raised = inclusion + 1.0 / len(inclusion)
-    raised[members] += _EXPLORATION / len(members)
-    return np.minimum(raised, 0.5)

@@ -63,12 +63,12 @@ class _Walker:
     """One of a coupled pair."""
 
     def __init__(self, driver: Driver, start: Arrays) -> None:
-        problem, tuning = driver.job.analysis.problem, driver.tuning
+        problem, tuning = driver.analysis.problem, driver.tuning
         scorer = new_scorer(
             new_gram(problem.source, tuning.regression), problem.prior, tuning.working
         )
         context = Context(problem, tuning, scorer, start, False, lambda _: working_scores(scorer))
-        self.chain: Any = driver.job.analysis.sampler.chain(context)
+        self.chain: Any = driver.analysis.sampler.chain(context)
 
     @property
     def coordinates(self) -> Ints:

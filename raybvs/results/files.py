@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from raybvs.engine.driver import Outcome, estimates_of
+from raybvs.engine.driver import Outcome
+from raybvs.engine.estimates import Estimates, estimates_of
 from raybvs.engine.state import DriverState
-from raybvs.engine.tally import Estimates
 from raybvs.errors import InputError
 from raybvs.likelihoods.problem import Problem
 from raybvs.readers.filters import INCLUDED

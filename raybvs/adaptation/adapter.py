@@ -1,0 +1,105 @@
+"""Warm-up from end to end. It only calls the other files of this package in turn."""
+
+import numpy as np
+
+from raybvs.adaptation import duration, inclusion, ladder
+from raybvs.adaptation.starts import Starts
+from raybvs.adaptation.state import Adaptive, Evidence
+from raybvs.adaptation.tuning import build_tuning
+from raybvs.adaptation.working_set import WorkingSets, choose_members
+from raybvs.analysis import Analysis
+from raybvs.chains.sampler import Tuning
+from raybvs.native.structs import Floats, Ints
+from raybvs.scoring.ranking import marginal_ranking
+
+
+class Adapter:
+    """Keeps nothing that a checkpoint needs: that is all in :class:`Adaptive`."""
+
+    def __init__(self, analysis: Analysis, threads: int) -> None:
+        self.analysis, self.threads = analysis, threads
+        self._pinned = analysis.sampler.pinned(analysis.problem)
+        self._cached: tuple[Floats, WorkingSets] | None = None
+
+    def _working_sets(self, expansion: Floats) -> WorkingSets:
+        if self._cached is None or not np.array_equal(self._cached[0], expansion):
+            problem, self._cached = self.analysis.problem, None
+            regression = problem.likelihood.regression(expansion, self.threads)
+            self._cached = expansion, WorkingSets(problem.source, regression, self.threads)
+        return self._cached[1]
+
+    def _choose_working_set(self, estimates: Floats, expansion: Floats) -> tuple[Ints, Ints]:
+        members = choose_members(estimates, self.analysis.sampler.working_set, self._pinned)
+        return self._working_sets(expansion).clustered(members, estimates)
+
+    def begin(self) -> tuple[Adaptive, list[Ints]]:
+        """The state before the first stage, and the variables that each chain starts with."""
+        analysis, threads = self.analysis, self.threads
+        problem, sampler, settings = analysis.problem, analysis.sampler, analysis.settings
+        shared, expansion = (
+            sampler.prepare(problem, threads),
+            sampler.first_expansion(problem, threads),
+        )
+        sets = self._working_sets(expansion)
+        ranked = marginal_ranking(sets.regression, problem.prior, max(sampler.working_set // 2, 1))
+        starts = Starts(problem, sets.regression, sets.build(np.sort(ranked)), threads).choose(
+            settings.start or sampler.default_start,
+            analysis.start,
+            lambda: sampler.lasso(problem, shared, threads),
+            settings.chains,
+            analysis.stream(0),
+        )
+        estimates = inclusion.first_inclusion(starts, ranked, problem.prior)
+        adaptive = Adaptive(
+            estimates,
+            *self._choose_working_set(estimates, expansion),
+            scales=sampler.scales(),
+            inverse_temperatures=np.ones(1),
+            shared=shared,
+            expansion=expansion,
+            stages=sampler.warmup_rounds(
+                duration.planned_stages(settings.warmup, sampler.tempering)
+            ),
+        )
+        if sampler.tempering == "on":
+            ladder.add(adaptive, sampler.rungs)
+        return adaptive, starts
+
+    def learn(self, adaptive: Adaptive, evidence: Evidence) -> None:
+        sampler, warmup = self.analysis.sampler, self.analysis.settings.warmup
+        adaptive.stage += 1
+        adaptive.iterations += evidence.iterations
+        adaptive.history.append(_history_row(adaptive, evidence))
+        learning = duration.chains_disagree(evidence) or inclusion.found_new_variable(
+            adaptive, evidence
+        )
+
+        adaptive.inclusion = inclusion.next_inclusion(adaptive, evidence, sampler)
+        if evidence.totals["proposed"]:
+            adaptive.scales = sampler.tune(adaptive.scales, evidence.totals, adaptive.stage)
+        if adaptive.tempered:
+            ladder.respace(adaptive, evidence, sampler.rungs)
+        elif duration.needs_ladder(adaptive, evidence, warmup, sampler.tempering):
+            ladder.add(adaptive, sampler.rungs)
+        adaptive.stages = duration.stages_needed(adaptive, warmup, learning)
+        if predictors := [f.predictor for f in evidence.feedback if f.predictor is not None]:
+            likelihood = self.analysis.problem.likelihood
+            adaptive.expansion = likelihood.next_expansion(adaptive.expansion, predictors)
+        adaptive.members, adaptive.bounds = self._choose_working_set(
+            adaptive.inclusion, adaptive.expansion
+        )
+
+    def tuning(self, adaptive: Adaptive) -> Tuning:
+        return build_tuning(self.analysis, adaptive, self._working_sets(adaptive.expansion))
+
+
+def _history_row(adaptive: Adaptive, evidence: Evidence) -> dict[str, float]:
+    return {
+        "iterations": adaptive.iterations,
+        **adaptive.scales,
+        "acceptance_rate": evidence.totals["accepted"] / max(evidence.totals["proposed"], 1),
+        "expected_size": evidence.mean_size,
+        "working_set": len(adaptive.members),
+        "rungs": len(adaptive.inverse_temperatures),
+        "disagreement": evidence.disagreement,
+    }

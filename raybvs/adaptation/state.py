@@ -1,0 +1,55 @@
+"""What warm-up has learnt, and what one round tells it. A *stage* is a round of warm-up."""
+
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from raybvs.chains.chain import Feedback
+from raybvs.native.structs import Floats, Floats2D
+
+Array = np.ndarray
+
+
+class Adaptive(msgspec.Struct):
+    """Frozen once ``stage`` reaches ``stages``. Field names are part of the stored format."""
+
+    inclusion: Array  # A rough PIP for every variable.
+    members: Array  # Of the working set, cluster by cluster.
+    bounds: Array  # Where each cluster starts among them.
+    scales: dict[str, float]  # The sampler's scalars, such as ω.
+    inverse_temperatures: Array
+    shared: dict[str, Array]  # What the sampler prepared.
+    expansion: Array  # Where a likelihood that is not linear is expanded.
+    stages: int
+    stage: int = 0
+    iterations: int = 0
+    tempered_at: int | None = None  # The stage at which the ladder was added.
+    step_work: float = 0.0  # Per iteration, and per addition to the sums.
+    observe_work: float = 0.0
+    history: list[dict[str, float]] = []
+
+    @property
+    def frozen(self) -> bool:
+        return self.stage >= self.stages
+
+    @property
+    def tempered(self) -> bool:
+        return len(self.inverse_temperatures) > 1
+
+
+class Evidence(NamedTuple):
+    """One stage, over all its chains."""
+
+    iterations: int
+    by_chain: Floats2D  # Each chain's PIPs in the working set.
+    outside: Floats  # PIPs by a survey or else by the draws. Those in the working set are ignored.
+    visited: Floats  # The share of the draws that hold each variable, less one draw for luck.
+    mean_size: float
+    totals: dict[str, float]
+    feedback: list[Feedback]
+
+    @property
+    def disagreement(self) -> float:
+        """The largest variance between the chains' PIPs."""
+        return float(self.by_chain.var(axis=0).max())

@@ -1,0 +1,43 @@
+"""From what warm-up has learnt to what the chains are given for a round."""
+
+import numpy as np
+
+from raybvs.adaptation import ladder
+from raybvs.adaptation.state import Adaptive
+from raybvs.adaptation.working_set import WorkingSets
+from raybvs.analysis import Analysis
+from raybvs.chains.sampler import Guide, Tuning
+from raybvs.moves.neighbourhood import build_proposal
+from raybvs.moves.partners import find_partners
+from raybvs.native.arrays import pad
+from raybvs.native.structs import Floats
+
+_LARGEST_FLOOR = 0.02
+
+
+def _log_odds(chances: Floats) -> Floats:
+    return pad(np.log(chances / (1 - chances)))
+
+
+def build_tuning(analysis: Analysis, adaptive: Adaptive, working_sets: WorkingSets) -> Tuning:
+    sampler, prior = analysis.sampler, analysis.problem.prior
+    working = working_sets.build(adaptive.members, adaptive.bounds)
+    floor = sampler.pi0 or min(prior.expected_size / prior.p, _LARGEST_FLOOR)
+    if adaptive.tempered:
+        inclusion = ladder.reference_inclusion(adaptive.inclusion, adaptive.members)
+        guide = Guide(inclusion, reference=inclusion)
+    else:
+        guide = sampler.guide(adaptive.inclusion, adaptive.members, floor)
+    swap_count = int(np.ceil(sampler.swaps * min(adaptive.inclusion.sum(), prior.cap)))
+    return Tuning(
+        regression=working_sets.regression,
+        working=working,
+        proposal=build_proposal(guide.proposal, floor),
+        partners=find_partners(working, guide.proposal, wanted=swap_count > 0),
+        swap_count=swap_count,
+        inverse_temperatures=adaptive.inverse_temperatures,
+        reference=None if guide.reference is None else _log_odds(guide.reference),
+        scales=adaptive.scales,
+        shared=adaptive.shared,
+        stage=0 if adaptive.frozen else adaptive.stage + 1,
+    )

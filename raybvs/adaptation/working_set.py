@@ -1,0 +1,39 @@
+"""Which variables are in the working set, and how they fall into LD clusters."""
+
+import numpy as np
+
+from raybvs.native.arrays import largest
+from raybvs.native.structs import Floats, Ints
+from raybvs.scoring.gram import Regression
+from raybvs.scoring.working import WorkingSet, build_working_set, find_clusters
+from raybvs.sources.source import Source
+
+_CLUSTER_R2 = 0.15
+_LEAST_INCLUSION = 2e-4  # The estimate that earns a place.
+_SMALLEST = 256
+
+
+def choose_members(inclusion: Floats, most: int, pinned: Ints) -> Ints:
+    """The likeliest variables and the ``pinned`` ones. Of few variables, all."""
+    if len(inclusion) <= most // 2:
+        return np.arange(len(inclusion))
+    count = np.clip((inclusion >= _LEAST_INCLUSION).sum(), min(_SMALLEST, most), most)
+    return np.union1d(largest(inclusion, count), pinned)
+
+
+class WorkingSets:
+    """Builds one regression's working sets, each from what the last has in common with it."""
+
+    def __init__(self, source: Source, regression: Regression, threads: int) -> None:
+        self.source, self.regression, self.threads = source, regression, threads
+        self._last: WorkingSet | None = None
+
+    def build(self, members: Ints, bounds: Ints | None = None) -> WorkingSet:
+        self._last = build_working_set(
+            self.source, self.regression, members, bounds, self._last, self.threads
+        )
+        return self._last
+
+    def clustered(self, members: Ints, inclusion: Floats) -> tuple[Ints, Ints]:
+        """The members cluster by cluster, and the bounds of the clusters."""
+        return find_clusters(self.build(members), inclusion, _CLUSTER_R2)

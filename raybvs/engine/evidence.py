@@ -1,0 +1,30 @@
+"""Reduce the reports of a round of warm-up to what adaptation learns from."""
+
+import numpy as np
+
+from raybvs.adaptation.state import Evidence
+from raybvs.chains.sampler import Tuning
+from raybvs.engine import surveys
+from raybvs.engine.pool import Pool
+from raybvs.engine.round import Plan, Report, add_totals
+from raybvs.engine.schedule import WARMUP_DRAWS
+from raybvs.likelihoods.problem import Problem
+
+
+def gather(
+    problem: Problem, pool: Pool, tuning: Tuning, plan: Plan, reports: list[Report]
+) -> Evidence:
+    drawn = np.concatenate([report.draws.variable.ravel() for report in reports])
+    visits = np.bincount(problem.kept.searchsorted(drawn[drawn >= 0]), minlength=problem.p)
+    frequencies = visits / sum(len(report.draws.stats) for report in reports)
+    surveying = plan.conditional and len(tuning.working.members) < problem.p
+    masses = np.array([report.mass[0] for report in reports]) + 1e-300
+    return Evidence(
+        iterations=plan.iterations,
+        by_chain=np.array([report.inclusion[0] for report in reports]) / masses[:, None],
+        outside=surveys.explore(problem, pool, tuning, reports) if surveying else frequencies,
+        visited=frequencies - 1 / WARMUP_DRAWS / len(reports),
+        mean_size=float(np.mean([report.draws.stat("size").mean() for report in reports])),
+        totals=add_totals(reports),
+        feedback=[report.feedback for report in reports],
+    )
