@@ -12,7 +12,7 @@ from benchmarks.common import arguments, case, fresh, gemma, table
 from raybvs.analysis import Analysis
 from raybvs.engine.driver import Driver
 from raybvs.engine.pool import Job
-from raybvs.execution.threads import ThreadPool
+from raybvs.execution.threads import ThreadPool, ThreadTeam
 from raybvs.likelihoods.problem import build_problem
 from raybvs.samplers import build_sampler
 from raybvs.settings import Goal, Settings
@@ -56,7 +56,8 @@ def driver(options: Any) -> Iterator[tuple[Any, ...]]:
         with tempfile.TemporaryDirectory() as out:
             sampler = build_sampler("parni", {"thin": 1}, "gaussian")
             job = Job(Analysis(build_problem(design, settings), sampler), open_folder(out))
-            pool, waited = ThreadPool(job, 2), [0.0]
+            team, waited = ThreadTeam(2), [0.0]
+            pool = ThreadPool(job, team)
 
             def elsewhere(method: Any, waited: list[float] = waited) -> Any:
                 def call(*args: Any, **named: Any) -> Any:
@@ -73,7 +74,7 @@ def driver(options: Any) -> Iterator[tuple[Any, ...]]:
                 waited[0], start = 0.0, time.perf_counter()
                 running.step(goal)
                 own.append(time.perf_counter() - start - waited[0])
-            pool.close()
+            team.close()
         yield chains, 1000 * float(np.median(own[-3:])), 1000 * float(np.median(own[-3:])) / chains
 
 

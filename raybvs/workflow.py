@@ -20,8 +20,9 @@ from raybvs.engine.driver import Status
 from raybvs.engine.pool import Job
 from raybvs.engine.state import DriverState
 from raybvs.errors import InputError, Interrupted
-from raybvs.execution.host import open_host
 from raybvs.execution.session import Session
+from raybvs.execution.signals import Signals
+from raybvs.execution.team import open_team
 from raybvs.likelihoods.lasso import scikit_learn
 from raybvs.likelihoods.problem import build_problem
 from raybvs.machine import memory
@@ -186,12 +187,15 @@ def execute(
         job = Job(prepared.analysis, folder)
         snapshot = bytes(codec.encode(state)) if state else None
         try:
-            with open_host(job, resources, snapshot, audience.say) as host:
-                outcome = session.run(host, goal, resources.checkpoint_interval, audience.watch)
+            storage = job.analysis.problem.source.storage
+            with open_team(storage, resources, audience.say) as team:
+                host, interval = team.host(job, snapshot), resources.checkpoint_interval
+                with Signals(team.halt) as signals:
+                    outcome = session.run(team, host, signals, goal, interval, audience.watch)
         except Interrupted as stop:
             advice = f" Continue with: raybvs resume {shlex.quote(folder.location)}" * kept
             raise Interrupted(stop.signal_number, f"{stop}{advice}") from None
-        del host, snapshot, state  # Caches and sums that the results have no use for.
+        del team, host, snapshot, state  # Caches and sums that the results have no use for.
         memory.release()
         with session.timed("results"):
             result = files.conclude(

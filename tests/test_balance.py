@@ -1,15 +1,15 @@
 """Transition probabilities of the Metropolis-Hastings kernels, at fixed tuning."""
 
+import contextlib
 import functools
 
 import numpy as np
 import pytest
 
 from raybvs.analysis import Analysis
-from raybvs.engine.driver import Driver
 from raybvs.engine.pool import Job
 from raybvs.engine.round import Plan
-from raybvs.execution.threads import ThreadPool
+from raybvs.execution.threads import ThreadTeam
 from raybvs.samplers import build_sampler
 from tests import oracle, problems
 from tests.harness import problem_of
@@ -29,11 +29,10 @@ def transition_counts(name, **options):
     """How often each model followed each other, with models numbered by their bits."""
     problem = problem_of(*tiny(), chains=1, warmup=0, start="null", **MODEL)
     job = Job(Analysis(problem, build_sampler(name, {"swaps": 0} | options, "gaussian")), None)
-    pool = ThreadPool(job, 1)
-    driver = Driver(job, pool)
     plan = Plan(1, 0, STEPS, STEPS, 1, STEPS, conditional=False, chunk=None)
-    (report,) = pool.advance(driver.tuning, plan, driver.state.chains)
-    pool.close()
+    with contextlib.closing(ThreadTeam(1)) as team:
+        driver = team.host(job)
+        (report,) = driver.pool.advance(driver.tuning, plan, driver.state.chains)
     variable = report.draws.variable
     states = np.where(variable >= 0, 2.0**variable, 0).sum(axis=1).astype(int)
     return np.bincount(16 * states[:-1] + states[1:], minlength=256).reshape(16, 16)

@@ -4,13 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-
 from raybvs.analysis import Analysis
 from raybvs.chains.chain import Arrays
 from raybvs.chains.sampler import Tuning
 from raybvs.engine.round import Plan, Report, Rescorer, run_chain
-from raybvs.native.structs import Floats, Floats2D
+from raybvs.native.structs import Floats, Floats2D, Ints
 from raybvs.scoring.gram import Regression
 from raybvs.scoring.scan import Block, BlockSweeper, RowCache
 from raybvs.scoring.scorer import ModelState
@@ -43,10 +41,9 @@ class Pool(Protocol):
 class Worker:
     """Runs chains and sweeps. It keeps nothing between calls but a cache."""
 
-    def __init__(self, job: Job) -> None:
-        self.job = job
+    def __init__(self, job: Job, halt: Ints) -> None:
+        self.job, self.halt = job, halt
         self.cache = RowCache(job.analysis.problem.source)
-        self.halt = np.zeros(1, np.int64)
 
     def sweeper(
         self,

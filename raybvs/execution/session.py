@@ -2,17 +2,15 @@
 
 import contextlib
 import math
-import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
 
 from raybvs.engine.driver import Outcome, Status
 from raybvs.engine.round import HaltedError
 from raybvs.engine.state import DriverState
-from raybvs.errors import Interrupted
-from raybvs.execution.host import Host
+from raybvs.execution.signals import Signals
+from raybvs.execution.team import Host, Team
 from raybvs.machine import memory
 from raybvs.settings import Goal
 from raybvs.store import checkpoints, manifest, trace
@@ -32,7 +30,6 @@ class Session:
     def __init__(self, folder: Folder, lease: Lease | None, record: Manifest) -> None:
         self.folder, self.lease, self.record = folder, lease, record
         self.flushed = 0  # Chunks known to be on disk.
-        self.signal = 0
         self.speed = 0.0
 
     def rewind(self, state: DriverState | None) -> None:
@@ -95,34 +92,19 @@ class Session:
                 self._commit_trace(status.extent, status.history)
                 manifest.write(self.folder, self.record)
 
-    @contextlib.contextmanager
-    def _stoppable(self, host: Host) -> Iterator[None]:
-        """A first signal stops the run in good order; a second does what it usually does."""
-        earlier: dict[int, Any] = {}
-
-        def restore() -> None:
-            for number, handler in earlier.items():
-                signal.signal(number, handler or signal.SIG_DFL)
-
-        def stop(number: int, frame: object) -> None:
-            self.signal = number
-            host.halt(True)
-            restore()
-
-        if threading.current_thread() is threading.main_thread():
-            earlier |= {n: signal.signal(n, stop) for n in (signal.SIGINT, signal.SIGTERM)}
-        try:
-            yield
-        finally:
-            restore()
-
     def _rounds(
-        self, host: Host, goal: Goal, deadline: float, interval: float, watch: Watcher
+        self,
+        host: Host,
+        signals: Signals,
+        goal: Goal,
+        deadline: float,
+        interval: float,
+        watch: Watcher,
     ) -> bool:
         """Run until the goal is met, which returns True, or until a signal or the deadline."""
         status = host.status(goal)
         saved = told = time.monotonic()
-        while not status.done and not self.signal and time.monotonic() < deadline:
+        while not status.done and not signals.received and time.monotonic() < deadline:
             before, start = status, time.monotonic()
             try:
                 with self.timed("warmup" if status.warming_up else "sampling"):
@@ -154,26 +136,27 @@ class Session:
         needed = goal.iterations or status.iterations * (status.error / goal.error) ** 2
         return max(needed - status.iterations, 0.0) * status.extent.chains / self.speed
 
-    def run(self, host: Host, goal: Goal, interval: float, watch: Watcher) -> Outcome:
+    def run(
+        self, team: Team, host: Host, signals: Signals, goal: Goal, interval: float, watch: Watcher
+    ) -> Outcome:
         deadline = time.monotonic() + goal.seconds
-        alarm = threading.Timer(min(goal.seconds, threading.TIMEOUT_MAX), host.halt, [True])
+        alarm = threading.Timer(min(goal.seconds, threading.TIMEOUT_MAX), team.halt, [True])
         alarm.daemon = True
-        with self._stoppable(host):
-            alarm.start()
-            try:
-                done = self._rounds(host, goal, deadline, interval, watch)
-            finally:
-                alarm.cancel()
-                alarm.join()
-            memory.release()
-            self.checkpoint(host, goal, publish=False)
-            host.halt(bool(self.signal))
-            with contextlib.suppress(HaltedError), self.timed("sampling"):
-                outcome = None if self.signal else host.outcome(goal)
-        if self.signal or outcome is None:
+        alarm.start()
+        try:
+            done = self._rounds(host, signals, goal, deadline, interval, watch)
+        finally:
+            alarm.cancel()
+            alarm.join()
+        memory.release()
+        self.checkpoint(host, goal, publish=False)
+        team.halt(bool(signals.received))
+        with contextlib.suppress(HaltedError), self.timed("sampling"):
+            outcome = None if signals.received else host.outcome(goal)
+        if signals.received or outcome is None:
             self.record.state = "interrupted"
             self.checkpoint(host, goal)
-            raise Interrupted(self.signal, f"Stopped by {signal.Signals(self.signal).name}.")
+            raise signals.interruption()
         self._keep(outcome)
         met = "precision" if goal.iterations is None else "iterations"
         self.record.stopped_by = met if done else "max_time"  # type: ignore[assignment]

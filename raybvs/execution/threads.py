@@ -3,8 +3,11 @@
 import functools
 from concurrent.futures import ThreadPoolExecutor, wait
 
+import numpy as np
+
 from raybvs.chains.chain import Arrays
 from raybvs.chains.sampler import Tuning
+from raybvs.engine.driver import Driver
 from raybvs.engine.pool import Job, Surveys, WeightedStates, Worker
 from raybvs.engine.round import Plan, Report, Rescorer
 from raybvs.native.structs import Floats2D
@@ -22,22 +25,34 @@ def _blocks(p: int, threads: int) -> list[Block]:
     return split_columns(p, threads * (p // (threads * _LARGEST_BLOCK) + 1))
 
 
-class ThreadPool:
-    def __init__(self, job: Job, threads: int, shards: int | None = None) -> None:
-        self.worker, self.threads = Worker(job), threads
-        p, chains = job.analysis.problem.p, job.analysis.problem.settings.chains
-        spare = min(max(threads // chains, 1), p // LEAST_BLOCK + 1)
-        self._sweeping_threads = spare if shards is None else shards + 1
-        self._chain_blocks, self._survey_blocks = (
-            _blocks(p, self._sweeping_threads),
-            _blocks(p, threads),
-        )
-        self._chains, self._sweeps = ThreadPoolExecutor(threads), ThreadPoolExecutor(threads)
+class ThreadTeam:
+    def __init__(self, threads: int, shards: int | None = None) -> None:
+        self.threads, self.shards, self.halted = threads, shards, np.zeros(1, np.int64)
+        self.chains, self.sweeps = ThreadPoolExecutor(threads), ThreadPoolExecutor(threads)
+
+    def host(self, job: Job, snapshot: bytes | None = None) -> Driver:
+        return Driver(job, ThreadPool(job, self), snapshot)
+
+    def halt(self, halted: bool) -> None:
+        self.halted[0] = halted
 
     def close(self) -> None:
-        self.worker.halt[0] = 1
-        self._chains.shutdown(cancel_futures=True)
-        self._sweeps.shutdown(cancel_futures=True)
+        self.halt(True)
+        self.chains.shutdown(cancel_futures=True)
+        self.sweeps.shutdown(cancel_futures=True)
+
+
+class ThreadPool:
+    """A team's threads, as one job's driver commands them."""
+
+    def __init__(self, job: Job, team: ThreadTeam) -> None:
+        self.worker, self.threads = Worker(job, team.halted), team.threads
+        self._chains, self._sweeps = team.chains, team.sweeps
+        p, chains = job.analysis.problem.p, job.analysis.settings.chains
+        spare = min(max(team.threads // chains, 1), p // LEAST_BLOCK + 1)
+        self._sweeping_threads = spare if team.shards is None else team.shards + 1
+        self._chain_blocks = _blocks(p, self._sweeping_threads)
+        self._survey_blocks = _blocks(p, team.threads)
 
     def _make_rescorer(self, tuning: Tuning, output: SweepOutput) -> Rescorer:
         sweepers = [

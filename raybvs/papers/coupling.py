@@ -5,6 +5,7 @@ time τ. The total variation distance from the target after t iterations is at m
 E[max(0, ⌈(τ − lag − t) / lag⌉)].
 """
 
+import contextlib
 import math
 import tempfile
 import time
@@ -19,7 +20,7 @@ from raybvs.chains.sampler import Context
 from raybvs.engine.driver import Driver
 from raybvs.engine.pool import Job
 from raybvs.errors import InputError
-from raybvs.execution.threads import ThreadPool
+from raybvs.execution.threads import ThreadTeam
 from raybvs.likelihoods.problem import build_problem
 from raybvs.native.jit import random_kernel
 from raybvs.native.structs import Floats, Ints
@@ -156,14 +157,11 @@ def mixing_time(
     job = Job(
         Analysis(problem, chosen), open_folder(tempfile.gettempdir())
     )  # Warm-up writes nothing.
-    pool = ThreadPool(job, 2)
-    try:
-        driver = Driver(job, pool)
+    with contextlib.closing(ThreadTeam(2)) as team:
+        driver = team.host(job)
         start = driver.state.chains[0]
         while chosen.scales() and not driver.state.adaptive.frozen:
             driver.step(Goal())
-    finally:
-        pool.close()
     rng = np.random.default_rng(settings.seed)
     times, seconds = np.array([_meeting_time(driver, start, plan, rng) for _ in range(pairs)]).T
     steps = np.arange(int(min(times.max(), lag + max_iterations)) - lag + 1)

@@ -21,6 +21,7 @@ from raybvs.scoring.gram import Regression
 from raybvs.scoring.scan import Block, split_columns
 from raybvs.scoring.scorer import ModelState
 from raybvs.scoring.sweep import SweepOutput, new_sweep_output
+from raybvs.sources.storage import Storage
 from raybvs.store import lease
 from raybvs.store.folder import open_folder
 
@@ -31,29 +32,27 @@ Ref = Any
 class Shipment(NamedTuple):
     """A job in the object store. Each node fetches each block once, and maps it into its actors."""
 
-    job: Ref
+    analysis: Ref
     blocks: list[Ref]
     location: str
     version: str
 
 
-def ship(job: Job) -> Shipment:
-    """Move the matrix into the object store. The caller's blocks become views of it."""
-    storage, refs = job.analysis.problem.source.storage, []
+def ship_storage(storage: Storage) -> list[Ref]:
+    """Move the blocks into the object store. The caller's become views of it."""
+    refs = []
 
     def put(block: np.ndarray) -> np.ndarray:
         refs.append(ray.put(block))
         return ray.get(refs[-1])
 
     storage.move(put)
-    with storage.detached():
-        bare = ray.put(replace(job, folder=None))  # type: ignore[arg-type]
-    return Shipment(bare, refs, job.folder.location, __version__)
+    return refs
 
 
-def reclaim(job: Job) -> None:
-    """Copy the matrix back before the object store goes away."""
-    job.analysis.problem.source.storage.move(np.array)
+def ship(job: Job, blocks: list[Ref]) -> Shipment:
+    with job.analysis.problem.source.storage.detached():
+        return Shipment(ray.put(job.analysis), blocks, job.folder.location, __version__)
 
 
 def _unpack(shipment: Shipment) -> Job:
@@ -67,9 +66,9 @@ def _unpack(shipment: Shipment) -> Job:
             f"A worker on the node {node} cannot see the run folder {shipment.location}. Put the "
             "folder (--out) on a file system that all nodes share, or in s3://."
         )
-    job = ray.get(shipment.job)
-    job.analysis.problem.source.storage.blocks = ray.get(shipment.blocks)
-    return replace(job, folder=folder)
+    analysis = ray.get(shipment.analysis)
+    analysis.problem.source.storage.blocks = ray.get(shipment.blocks)
+    return Job(analysis, folder)
 
 
 class Published(NamedTuple):
@@ -83,7 +82,7 @@ class WorkerActor:
     """Runs chains, or sweeps its share of the columns for a chain or for the driver."""
 
     def start(self, shipment: Shipment) -> None:
-        self.worker = Worker(_unpack(shipment))
+        self.worker = Worker(_unpack(shipment), np.zeros(1, np.int64))
         self.published: Published | None = None
 
     def _tuning(self, published: Published) -> Tuning:

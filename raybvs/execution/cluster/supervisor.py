@@ -7,8 +7,9 @@ restart the driver from its last snapshot. Rounds are pure, so the lost ones com
 import time
 import uuid
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 import ray
 from ray import exceptions
 
@@ -19,6 +20,7 @@ from raybvs.execution.cluster import actors
 from raybvs.execution.cluster.actors import DriverActor, Handle, Ref, WorkerActor
 from raybvs.execution.threads import LEAST_BLOCK
 from raybvs.settings import Goal, Resources
+from raybvs.sources.storage import Storage
 
 _FAULTS = (
     exceptions.RayActorError,
@@ -45,31 +47,38 @@ def _cluster_cpus() -> int:
 
 
 class Supervisor:
-    def __init__(
-        self, job: Job, resources: Resources, snapshot: bytes | None, say: Callable[[str], None]
-    ) -> None:
-        self.job, self.resources, self.say = job, resources, say
-        self.saved: bytes | bytearray | None = snapshot
+    """A team, and the host of its present job."""
+
+    def __init__(self, storage: Storage, resources: Resources, say: Callable[[str], None]) -> None:
+        self.storage, self.resources, self.say = storage, resources, say
+        self.saved: bytes | bytearray | None = None
         self.next_snapshot = 0.0
         self.faults = 0
         self.wanted = 0
         self.driver: Handle | None = None
         self.workers: list[Handle] = []
         self.pending: dict[Ref, Handle] = {}
-        self.shipment = actors.ship(job)
+        self.ready = False  # Whether the actors have the present job.
+        self.blocks = actors.ship_storage(storage)
         if (asked := resources.workers) and asked > (cpus := _cluster_cpus()):
             say(f"--workers {asked} is more than the cluster's {cpus} CPUs; using what is there.")
 
     def close(self) -> None:
         self._stop_actors()
-        actors.reclaim(self.job)
+        self.storage.move(np.array)  # Back from the object store, before that goes away.
+
+    def host(self, job: Job, snapshot: bytes | None) -> Self:
+        self.job, self.shipment = job, actors.ship(job, self.blocks)
+        self.saved, self.ready, self.next_snapshot = snapshot, False, 0.0
+        return self
 
     def _stop_actors(self) -> None:
         for actor in filter(None, [self.driver, *self.workers, *self.pending.values()]):
             ray.kill(actor)
-        self.driver, self.workers, self.pending = None, [], {}
+        self.driver, self.workers, self.pending, self.ready = None, [], {}, False
 
     def _start_actors(self) -> None:
+        """Give the job to the actors that there are, and start as many more as it can use."""
         problem, resources = self.job.analysis.problem, self.resources
         shards = (
             problem.p // LEAST_BLOCK * problem.settings.chains
@@ -79,7 +88,9 @@ class Supervisor:
         # Requests for CPUs that were lost stay open, so that replacements are used when they come.
         self.wanted = max(self.wanted, resources.workers or _cluster_cpus(), 1)
         team = f"raybvs-{uuid.uuid4().hex[:8]}"
-        for index in range(min(self.wanted, problem.settings.chains + shards)):
+        existing = [*self.workers, *self.pending.values()]
+        self.workers, self.pending = [], {w.start.remote(self.shipment): w for w in existing}
+        for index in range(len(existing), min(self.wanted, problem.settings.chains + shards)):
             options = {
                 "num_cpus": 1,
                 "scheduling_strategy": "SPREAD",
@@ -87,11 +98,15 @@ class Supervisor:
             }
             worker = ray.remote(WorkerActor).options(**options).remote()
             self.pending[worker.start.remote(self.shipment)] = worker
-        self.driver = ray.remote(DriverActor).options(num_cpus=0, name=f"{team}-driver").remote()
+        self.driver = (
+            self.driver
+            or ray.remote(DriverActor).options(num_cpus=0, name=f"{team}-driver").remote()
+        )
         started = self.driver.start.remote(self.shipment, self.saved)
         self._await_workers()
         ray.get(started)
         self._assign()
+        self.ready = True
 
     def _collect(self, timeout: float) -> bool:
         """Take on the workers that are ready, and say whether there were any."""
@@ -126,7 +141,7 @@ class Supervisor:
     def _call(self, method: str, *args: Any) -> Any:
         while True:
             try:
-                if self.driver is None:
+                if not self.ready:
                     self._start_actors()
                 elif self.pending and method == "step" and self._collect(0):
                     self._assign()

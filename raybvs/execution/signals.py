@@ -1,0 +1,36 @@
+"""SIGINT and SIGTERM, for as long as a command works on runs."""
+
+import signal
+import threading
+from collections.abc import Callable
+from typing import Any, Self
+
+from raybvs.errors import Interrupted
+
+
+class Signals:
+    """A first signal is noted and halts the work. A second does what it usually does."""
+
+    def __init__(self, halt: Callable[[bool], None]) -> None:
+        self.received = 0
+        self._halt = halt
+        self._earlier: dict[int, Any] = {}
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread():
+            self._earlier = {
+                n: signal.signal(n, self._note) for n in (signal.SIGINT, signal.SIGTERM)
+            }
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        for number, handler in self._earlier.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+
+    def _note(self, number: int, frame: object) -> None:
+        self.received = number
+        self._halt(True)
+        self.__exit__()
+
+    def interruption(self) -> Interrupted:
+        return Interrupted(self.received, f"Stopped by {signal.Signals(self.received).name}.")

@@ -1,0 +1,49 @@
+"""A team of workers that holds one source, and hosts any number of analyses of it in turn."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Protocol
+
+from raybvs.engine.driver import Outcome, Status
+from raybvs.engine.pool import Job
+from raybvs.execution.threads import ThreadTeam
+from raybvs.machine.cpus import usable_cpus
+from raybvs.settings import Goal, Resources
+from raybvs.sources.storage import Storage
+
+
+class Host(Protocol):
+    """One analysis's :class:`Driver`, wherever it lives."""
+
+    def status(self, goal: Goal) -> Status: ...
+
+    def step(self, goal: Goal) -> Status: ...
+
+    def snapshot(self) -> bytearray: ...
+
+    def outcome(self, goal: Goal) -> Outcome: ...
+
+
+class Team(Protocol):
+    def host(self, job: Job, snapshot: bytes | None) -> Host:
+        """Take up a job whose source is in this team's storage. The last host is then spent."""
+
+    def halt(self, halted: bool) -> None:
+        """Abandon rounds, if that is possible, until told otherwise. Any thread may call this."""
+
+
+@contextlib.contextmanager
+def open_team(storage: Storage, resources: Resources, say: Callable[[str], None]) -> Iterator[Team]:
+    if resources.ray:
+        from raybvs.execution.cluster.connection import connect
+
+        with connect(resources.ray, resources.workers):
+            from raybvs.execution.cluster.supervisor import Supervisor
+
+            with contextlib.closing(Supervisor(storage, resources, say)) as supervisor:
+                yield supervisor
+        return
+    with contextlib.closing(
+        ThreadTeam(resources.workers or usable_cpus(), resources.shards)
+    ) as team:
+        yield team
