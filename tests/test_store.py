@@ -13,9 +13,9 @@ import xarray
 from scipy import special
 
 import raybvs
-from raybvs.scoring import prior
+from raybvs.scoring import prior, rao_blackwell
 from raybvs.sources.matrix import Matrix
-from raybvs.store import lease
+from raybvs.store import format1, lease, trace
 from raybvs.store.folder import LocalFolder, open_folder
 from tests import problems
 from tests.harness import differences, files_under
@@ -195,3 +195,17 @@ def test_a_resumed_run_obeys_its_stored_prior_when_defaults_have_changed(
     raybvs.resume(tmp_path, iterations=200)
     raybvs.fit(*DATA, out=tmp_path, **RUN)
     assert not differences(open_folder(whole), open_folder(tmp_path))
+
+
+def test_a_resumed_run_keeps_the_threshold_that_its_sums_were_made_with(tmp_path, monkeypatch):
+    run = RUN | {"options": {"thin": 1, "working_set": 8}}
+    whole = raybvs.fit(*DATA, **run)
+    raybvs.fit(*DATA, out=tmp_path, **run | {"iterations": 128})
+    monkeypatch.setattr(rao_blackwell, "SMALL", 0.2)
+    assert not np.array_equal(raybvs.fit(*DATA, **run).pip, whole.pip)
+    np.testing.assert_array_equal(raybvs.resume(tmp_path, iterations=300).pip, whole.pip)
+
+
+def test_the_trace_is_laid_out_as_in_format_1():
+    for name in ("CHUNK_DRAWS", "CHUNK_SLOTS", "STATISTICS"):
+        assert getattr(trace, name) == getattr(format1, name)

@@ -10,6 +10,7 @@ from raybvs.adaptation.working_set import WorkingSets, choose_members
 from raybvs.analysis import Analysis
 from raybvs.chains.sampler import Tuning
 from raybvs.native.structs import Floats, Ints
+from raybvs.scoring import rao_blackwell
 from raybvs.scoring.ranking import marginal_ranking
 
 
@@ -57,6 +58,7 @@ class Adapter:
             inverse_temperatures=np.ones(1),
             shared=shared,
             expansion=expansion,
+            small=rao_blackwell.SMALL,
             stages=sampler.warmup_rounds(
                 duration.planned_stages(settings.warmup, sampler.tempering)
             ),

@@ -21,6 +21,7 @@ class Adaptive(msgspec.Struct):
     inverse_temperatures: Array
     shared: dict[str, Array]  # What the sampler prepared.
     expansion: Array  # Where a likelihood that is not linear is expanded.
+    small: float  # The conditional probability that parts surveyed from counted inclusions.
     stages: int
     stage: int = 0
     iterations: int = 0

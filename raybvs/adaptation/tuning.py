@@ -1,5 +1,7 @@
 """From what warm-up has learnt to what the chains are given for a round."""
 
+import math
+
 import numpy as np
 
 from raybvs.adaptation import ladder
@@ -37,6 +39,7 @@ def build_tuning(analysis: Analysis, adaptive: Adaptive, working_sets: WorkingSe
         swap_count=swap_count,
         inverse_temperatures=adaptive.inverse_temperatures,
         reference=None if guide.reference is None else _log_odds(guide.reference),
+        small_odds=math.log(adaptive.small / (1 - adaptive.small)),
         scales=adaptive.scales,
         shared=adaptive.shared,
         stage=0 if adaptive.frozen else adaptive.stage + 1,

@@ -14,7 +14,7 @@ from raybvs.native.jit import inline
 from raybvs.native.structs import Floats
 from raybvs.scoring.draw import Draw, draw_conjugate
 from raybvs.scoring.factor import Model, new_model
-from raybvs.scoring.rao_blackwell import SMALL_ODDS, add_conditionals
+from raybvs.scoring.rao_blackwell import add_conditionals
 from raybvs.scoring.scorer import ModelState, Scorer, inclusion_odds, refactor, set_state, state_of
 from raybvs.scoring.sums import Sums, add_draw
 from raybvs.scoring.sweep import Scores, working_scores
@@ -29,6 +29,7 @@ class CollapsedChain(Chain):
     ladder: Ladder
     swaps: Swaps
     conditional: bool  # Whether to average conditional expectations, or the draws themselves.
+    small_odds: float
     working_scores: Scores
 
     def step(self, scorer: Scorer, model: Model, rng: Generator) -> None: ...
@@ -59,7 +60,7 @@ class CollapsedChain(Chain):
     @inline
     def is_counted(self, slot: int) -> bool:
         model = on_rung(self.ladder, 0)
-        return not self.conditional or inclusion_odds(self.scorer, model, slot) >= SMALL_ODDS
+        return not self.conditional or inclusion_odds(self.scorer, model, slot) >= self.small_odds
 
     def models(self) -> list[ModelState]:
         """From the untempered rung up."""
@@ -107,5 +108,6 @@ class CollapsedSampler(Sampler, frozen=True):
                 tuning.partners, cap, tuning.swap_count, self.split_share, self.swap_rule
             ),
             "conditional": context.conditional,
+            "small_odds": tuning.small_odds,
             "working_scores": working_scores(scorer),
         }

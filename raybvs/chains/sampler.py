@@ -43,6 +43,7 @@ class Tuning:
     swap_count: int
     inverse_temperatures: Floats
     reference: Floats | None
+    small_odds: float  # The log odds of `Adaptive.small`.
     scales: Scales
     shared: Arrays
     stage: int  # The number of this round of warm-up, or 0 once tuning is frozen.

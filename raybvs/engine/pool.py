@@ -1,6 +1,6 @@
 """The workers that the driver commands, wherever they run."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -10,13 +10,11 @@ from raybvs.chains.sampler import Tuning
 from raybvs.engine.round import Plan, Report, Rescorer, run_chain
 from raybvs.native.structs import Floats, Floats2D, Ints
 from raybvs.scoring.gram import Regression
-from raybvs.scoring.scan import Block, BlockSweeper, RowCache
-from raybvs.scoring.scorer import ModelState
+from raybvs.scoring.scan import Block, BlockSweeper, RowCache, WeightedStates
 from raybvs.scoring.sweep import SweepOutput
 from raybvs.store import trace
 from raybvs.store.folder import Folder
 
-WeightedStates = Sequence[tuple[ModelState, float]]
 Surveys = list[Floats2D]
 
 
@@ -34,7 +32,9 @@ class Pool(Protocol):
     def advance(self, tuning: Tuning, plan: Plan, states: list[Arrays]) -> list[Report]:
         """Run a round of every chain."""
 
-    def survey(self, regression: Regression, states: WeightedStates, exploring: bool) -> Surveys:
+    def survey(
+        self, regression: Regression, states: WeightedStates, small_odds: float | None
+    ) -> Surveys:
         """:meth:`BlockSweeper.survey` of each block of columns, in order."""
 
 

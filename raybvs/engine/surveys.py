@@ -43,7 +43,7 @@ def explore(problem: Problem, pool: Pool, tuning: Tuning, reports: list[Report])
     work = _work(problem, tuning.regression, float(np.mean([len(m.active) for m in models])))
     count = int(np.clip(add_totals(reports)["moving_work"] / work, 1, len(models)))
     in_turn = [(models[(tuning.stage * count + i) % len(models)], 1 / count) for i in range(count)]
-    return np.hstack(pool.survey(tuning.regression, in_turn, exploring=True))[0]
+    return np.hstack(pool.survey(tuning.regression, in_turn, small_odds=None))[0]
 
 
 def survey_draws(
@@ -72,7 +72,7 @@ def survey_draws(
         (_model_of(problem, reports[chain].draws, row), weight)
         for chain, row in zip(*np.unravel_index(picks, weights.shape), strict=True)
     ]
-    blocks = pool.survey(tuning.regression, models, exploring=False) if count else []
+    blocks = pool.survey(tuning.regression, models, tuning.small_odds) if count else []
     return Survey(blocks, weight, count, credit % 1)
 
 

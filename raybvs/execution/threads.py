@@ -8,11 +8,11 @@ import numpy as np
 from raybvs.chains.chain import Arrays
 from raybvs.chains.sampler import Tuning
 from raybvs.engine.driver import Driver
-from raybvs.engine.pool import Job, Surveys, WeightedStates, Worker
+from raybvs.engine.pool import Job, Surveys, Worker
 from raybvs.engine.round import Plan, Report, Rescorer
 from raybvs.native.structs import Floats2D
 from raybvs.scoring.gram import Regression
-from raybvs.scoring.scan import Block, split_columns
+from raybvs.scoring.scan import Block, WeightedStates, split_columns
 from raybvs.scoring.scorer import ModelState
 from raybvs.scoring.sweep import SweepOutput
 
@@ -84,8 +84,10 @@ class ThreadPool:
         wait(futures)  # No chain may still be writing when one's error is raised.
         return [future.result() for future in futures]
 
-    def survey(self, regression: Regression, states: WeightedStates, exploring: bool) -> Surveys:
+    def survey(
+        self, regression: Regression, states: WeightedStates, small_odds: float | None
+    ) -> Surveys:
         def run(block: Block) -> Floats2D:
-            return self.worker.sweeper(regression, block).survey(states, exploring)
+            return self.worker.sweeper(regression, block).survey(states, small_odds)
 
         return list(self._sweeps.map(run, self._survey_blocks))

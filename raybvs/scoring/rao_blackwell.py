@@ -43,8 +43,7 @@ from raybvs.scoring.sweep import (
     residualise,
 )
 
-SMALL = 0.01
-SMALL_ODDS = math.log(SMALL / (1 - SMALL))
+SMALL = 0.01  # For new runs. Each stores its own, since its sums depend on it.
 _COMPANION_R2 = 0.1
 
 
@@ -141,9 +140,9 @@ def add_conditionals(scorer: Scorer, model: Model, scores: Scores, sums: Sums, b
 
 @kernel
 def add_small_conditionals(
-    scorer: Scorer, model: Model, scores: Scores, weight: float, out: Floats2D
+    scorer: Scorer, model: Model, scores: Scores, weight: float, small_odds: float, out: Floats2D
 ) -> None:
-    """Add c, c², c·E[β] and c·E[β²] to the rows of ``out``, where c is below ``SMALL``."""
+    """Add c, c², c·E[β] and c·E[β²] to the rows of ``out``, where c is small."""
     for slot in range(model.size):
         index = index_of(scorer, scores, model.active[slot])
         if index >= 0:
@@ -152,7 +151,7 @@ def add_small_conditionals(
     for at in range(0, scores.count, LANES):
         value = load(scores.log_odds, at)
         odds = simd.exp(value)
-        chance = simd.where_positive(SMALL_ODDS - value, odds / (1.0 + odds), 0.0)
+        chance = simd.where_positive(small_odds - value, odds / (1.0 + odds), 0.0)
         left_norm, left_cross = left_at(model, scores, at)
         mean, second = effect_moments(scorer.prior, model, model.fit, left_norm, left_cross)
         for row, term in enumerate((simd.spread(1.0), chance, mean, second)):

@@ -23,6 +23,8 @@ from raybvs.scoring.sweep import SweepOutput, new_scores, new_sweep_output, scor
 from raybvs.scoring.working import no_working_set
 from raybvs.sources.source import Source
 
+WeightedStates = Sequence[tuple[ModelState, float]]
+
 
 class Block(NamedTuple):
     start: int
@@ -101,11 +103,18 @@ class BlockSweeper:
         set_state(self._scorer, self._model, state)
         score_domain(self._scorer, self._model, self.scores, flipped)
 
-    def survey(self, states: Sequence[tuple[ModelState, float]], exploring: bool) -> Floats2D:
-        """Weighted sums over models of entry chances, or else of small conditionals."""
-        accumulate, rows = (add_entry_chances, 1) if exploring else (add_small_conditionals, 4)
-        out = np.zeros((rows, len(self.scores.norm)))
+    def survey(self, states: WeightedStates, small_odds: float | None) -> Floats2D:
+        """Weighted sums over models of the conditional probabilities whose log odds are small.
+
+        With no such threshold, the sums are of each variable's chance of entering the model.
+        """
+        out = np.zeros((1 if small_odds is None else 4, len(self.scores.norm)))
         for state, weight in states:
             self.score(state)
-            accumulate(self._scorer, self._model, self.scores, weight, out)
+            if small_odds is None:
+                add_entry_chances(self._scorer, self._model, self.scores, weight, out)
+            else:
+                add_small_conditionals(
+                    self._scorer, self._model, self.scores, weight, small_odds, out
+                )
         return out[:, : self.scores.count]

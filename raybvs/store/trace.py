@@ -18,6 +18,7 @@ from raybvs.native.structs import Floats, Floats2D
 from raybvs.store.folder import Folder
 
 PREFIX = "trace.zarr"
+# Stored traces and checkpoints depend on these three, so a change of any is a new format.
 CHUNK_DRAWS = 128
 CHUNK_SLOTS = 64
 STATISTICS = (

@@ -45,6 +45,7 @@ def _chain_from_1(old: Fields) -> Fields:
 
 def _checkpoint_from_1(old: Fields) -> Fields:
     adaptive = _renamed(old["adaptive"], heats="inverse_temperatures")
+    adaptive["small"] = format1.NOTABLE
     adaptive["expansion"] = adaptive["shared"].pop("eta", np.zeros(0))
     tally = old["tally"] and _renamed(
         old["tally"],

@@ -12,13 +12,13 @@ from raybvs._version import __version__
 from raybvs.chains.chain import Arrays
 from raybvs.chains.sampler import Tuning
 from raybvs.engine.driver import Driver
-from raybvs.engine.pool import Job, Surveys, WeightedStates, Worker
+from raybvs.engine.pool import Job, Surveys, Worker
 from raybvs.engine.round import Plan, Report, Rescorer
 from raybvs.errors import InputError
 from raybvs.native.structs import Floats2D
 from raybvs.scoring.additions import Weighing
 from raybvs.scoring.gram import Regression
-from raybvs.scoring.scan import Block, split_columns
+from raybvs.scoring.scan import Block, WeightedStates, split_columns
 from raybvs.scoring.scorer import ModelState
 from raybvs.scoring.sweep import SweepOutput, new_sweep_output
 from raybvs.sources.storage import Storage
@@ -140,9 +140,9 @@ class WorkerActor:
         return output
 
     def survey(
-        self, regression: Regression, block: Block, states: WeightedStates, exploring: bool
+        self, regression: Regression, block: Block, states: WeightedStates, small_odds: float | None
     ) -> Floats2D:
-        return self.worker.sweeper(regression, block).survey(states, exploring)
+        return self.worker.sweeper(regression, block).survey(states, small_odds)
 
 
 class ActorPool:
@@ -173,10 +173,12 @@ class ActorPool:
         reports = ray.get(calls)
         return [reports[chain % count][chain // count] for chain in range(len(states))]
 
-    def survey(self, regression: Regression, states: WeightedStates, exploring: bool) -> Surveys:
+    def survey(
+        self, regression: Regression, states: WeightedStates, small_odds: float | None
+    ) -> Surveys:
         workers, ref = self.runners + self.shards, self._ref("regression", regression, regression)
         pairs = zip(workers, split_columns(self.p, len(workers)), strict=False)
-        calls = [worker.survey.remote(ref, block, states, exploring) for worker, block in pairs]
+        calls = [worker.survey.remote(ref, block, states, small_odds) for worker, block in pairs]
         return ray.get(calls)
 
 
