@@ -7,6 +7,7 @@ import arviz
 import numpy as np
 import pandas as pd
 import pytest
+import xarray
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
@@ -15,6 +16,7 @@ import raybvs
 from raybvs.engine import tally
 from raybvs.engine.diagnostics import effective_size, resample, rhat
 from raybvs.engine.estimates import estimate
+from raybvs.store.trace import Draws
 from tests import oracle, problems
 
 
@@ -185,3 +187,32 @@ def test_the_report_is_self_contained(study, tmp_path):
     for part in ("Converged.", "Chromosome", "Set 3", "Log posterior", "ω", "150 found", "--seed"):
         assert part in page
     assert "Converged." in repr(result)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_each_draw_counts_for_the_iterations_that_it_stands_for(family, tmp_path):
+    X, y, _ = problems.awkward(signal=1.6)
+    X, y = np.nan_to_num(X), y if family == "gaussian" else 1.0 * (y > np.median(y))
+    run = {"sampler": "parni", "chains": 2, "iterations": 100_000, "coverage": 0.6}
+    result = raybvs.fit(X, y, family=family, out=tmp_path, **run)
+    trace = xarray.open_zarr(tmp_path / "trace.zarr", consolidated=False)
+    stats, variable = trace["stats"], trace["variable"].to_numpy()
+    strides = np.diff(stats.sel(statistic="iteration"), prepend=0)
+    weights = strides / strides.sum()
+    assert strides.max() > 3 * strides.min()
+
+    sizes = stats.sel(statistic="size").to_numpy().astype(int)
+    np.testing.assert_allclose(result.model_size, np.bincount(sizes.ravel(), weights.ravel()))
+    first = result.credible_sets.to_pandas().query("set == 1")
+    covered = np.isin(variable, first["index"]).any(axis=2)
+    assert first["coverage"].iloc[0] == pytest.approx(weights[covered].sum())
+    exported = result.to_arviz().posterior["size"]
+    assert float(exported.mean()) == pytest.approx((weights * sizes).sum(), abs=0.02)
+
+
+def test_strides_are_known_when_only_some_chunks_are_read():
+    iterations = np.r_[1:129, 5001:5385:3, 90_000:90_900:9].astype(float)
+    stats = np.ones((1, len(iterations), 8))
+    stats[0, :, 0] = iterations
+    expected = np.repeat([1, 3, 9], [128, 128, 100])
+    assert (Draws(None, None, None, stats).mass() == expected).all()

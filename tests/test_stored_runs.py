@@ -115,3 +115,13 @@ def test_the_first_stored_runs_go_on_to_the_right_posterior(name, tmp_path):
     model = {name: settings[name] for name in ("family", "g")}
     fresh = raybvs.fit(X, trait, covariates=covariates, **model)
     np.testing.assert_allclose(resumed.pip, fresh.pip, atol=0.08)
+
+
+def test_sets_that_format_1_misweighted_are_flagged_until_resumed(tmp_path):
+    path = unpack("format-1-cases.tar.gz", "long", tmp_path)
+    stored = raybvs.open_run(path)
+    assert "too much weight" in " ".join(stored.info["warnings"])
+    resumed = raybvs.resume(path)
+    assert resumed.info["iterations"] == stored.info["iterations"]
+    assert "too much weight" not in " ".join(raybvs.open_run(path).info["warnings"])
+    assert not np.array_equal(resumed.model_size, stored.model_size)

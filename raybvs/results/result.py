@@ -192,14 +192,14 @@ class Result:
         return prediction.values
 
     def to_arviz(self, variables: Any = None) -> Any:
-        """The draws for ArviZ, resampled to equal weights if they were weighted.
+        """The draws for ArviZ, resampled in order so that each counts equally.
 
         ``inclusion`` and ``beta`` cover the given indices, by default the 100 likeliest.
         """
         arviz = require("arviz", extra="arviz", purpose="to_arviz")
         xarray = require("xarray", extra="arviz", purpose="to_arviz")
         rows = largest(self.pip, _ARVIZ_VARIABLES) if variables is None else np.asarray(variables)
-        chosen = resample(self._draws.stat("weight"))[:, :, None]
+        chosen = resample(self._draws.mass())[:, :, None]
         draws = self._draws.transformed(lambda array: np.take_along_axis(array, chosen, axis=1))
         inclusion = np.stack([(draws.variable == j).any(axis=2) for j in rows], axis=2)
         beta = np.stack([(draws.beta * (draws.variable == j)).sum(axis=2) for j in rows], axis=2)

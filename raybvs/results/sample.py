@@ -18,7 +18,7 @@ class Sample:
         flat = draws.transformed(lambda array: array.reshape(-1, array.shape[-1]))
         self.variable, self.beta, self.covariate_effect = flat[:3]
         self.stat = flat.stat
-        weight = flat.stat("weight") + 1e-300
+        weight = draws.mass().ravel() + 1e-300
         self.weight = weight / weight.sum() if len(weight) else weight
 
     def __len__(self) -> int:

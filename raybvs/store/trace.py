@@ -53,6 +53,20 @@ class Draws(NamedTuple):
     def stat(self, name: str) -> Floats:
         return self.stats[..., self.statistics.index(name)]
 
+    def mass(self) -> Floats2D:
+        """What each draw counts for in an average, by chain and draw.
+
+        That is its importance weight times the iterations that it stands for, which are more in
+        later rounds. Chunks may have been skipped, so strides are taken within each.
+        """
+        strides = np.diff(self.stat("iteration"), prepend=0.0)
+        count = strides.shape[1]
+        firsts = np.arange(CHUNK_DRAWS, count, CHUNK_DRAWS)
+        strides[:, firsts] = strides[:, np.where(firsts + 1 < count, firsts + 1, firsts - 1)]
+        if count > 1:
+            strides[:, 0] = strides[:, 1]
+        return self.stat("weight") * strides
+
 
 class Labels(NamedTuple):
     """The names along the last dimension of ``covariate_effect`` and of ``stats``."""

@@ -26,7 +26,19 @@ class _Step(NamedTuple):
     apply: Callable[[Fields], Fields]
 
 
+_MISWEIGHTED = (
+    "An earlier release finished this run, and gave its early draws too much weight in credible "
+    "sets, intervals, top models and the model size. Its PIPs are sound. raybvs resume corrects "
+    "the rest."
+)
+
+
 def _manifest_from_1(old: Fields) -> Fields:
+    strides_grew = old["sampler"]["options"]["thin"] is None and (
+        old["iterations"] > old["draws"] > format1.CHUNK_DRAWS
+    )
+    if old["state"] == "finished" and strides_grew:
+        old["warnings"].append(_MISWEIGHTED)
     return old | {"format_version": 2, "fingerprint_version": 1, "hyperparameters": ["g"]}
 
 
