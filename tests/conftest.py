@@ -1,3 +1,4 @@
+import gzip
 import os
 
 import pytest
@@ -22,3 +23,15 @@ settings.load_profile("quick")
 def study(tmp_path_factory):
     """A PLINK set with a trait, and more variants than the working set holds."""
     return problems.write_plink(tmp_path_factory.mktemp("study") / "wide", *problems.wide())
+
+
+@pytest.fixture(scope="session")
+def mice(tmp_path_factory):
+    """The prefix of GEMMA's heterogeneous-stock mice."""
+    if not problems.GEMMA.exists():
+        pytest.skip("needs Debian's gemma-doc")
+    prefix = tmp_path_factory.mktemp("mice") / "mouse_hs1940"
+    for suffix in (".bed", ".bim", ".fam"):
+        packed = (problems.GEMMA / f"mouse_hs1940{suffix}.gz").read_bytes()
+        prefix.with_suffix(suffix).write_bytes(gzip.decompress(packed))
+    return str(prefix)

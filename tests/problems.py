@@ -1,6 +1,10 @@
 """Small problems that many tests share."""
 
+from pathlib import Path
+
 import numpy as np
+
+GEMMA = Path("/usr/share/doc/gemma/example")
 
 
 def genotypes(n, p, seed=0, missing=0.0):

@@ -69,9 +69,12 @@ class Adapter:
 
     def learn(self, adaptive: Adaptive, evidence: Evidence) -> None:
         sampler, warmup = self.analysis.sampler, self.analysis.settings.warmup
-        adaptive.stage += 1
-        adaptive.iterations += evidence.iterations
-        adaptive.history.append(_history_row(adaptive, evidence))
+        if adaptive.trial_stage is None:
+            adaptive.stage += 1
+            adaptive.iterations += evidence.iterations
+            adaptive.history.append(_history_row(adaptive, evidence))
+        else:
+            adaptive.trial_iterations += evidence.iterations
         learning = duration.chains_disagree(evidence) or inclusion.found_new_variable(
             adaptive, evidence
         )
@@ -81,7 +84,7 @@ class Adapter:
             adaptive.scales = sampler.tune(adaptive.scales, evidence.totals, adaptive.stage)
         if adaptive.tempered:
             ladder.respace(adaptive, evidence, sampler.rungs)
-        elif duration.needs_ladder(adaptive, evidence, warmup, sampler.tempering):
+        elif sampler.tempering == "auto" and duration.review_tempering(adaptive, evidence, warmup):
             ladder.add(adaptive, sampler.rungs)
         adaptive.stages = duration.stages_needed(adaptive, warmup, learning)
         if predictors := [f.predictor for f in evidence.feedback if f.predictor is not None]:

@@ -21,28 +21,51 @@ def planned_stages(warmup: int | None, tempering: str) -> int:
     return min(warmup, _USUAL_STAGES if tempering == "off" else _MOST_STAGES)
 
 
+def _usual_length(stage: int, rungs: int, work: float) -> int:
+    wanted = min(_FIRST_STAGE_WORK * _STAGE_GROWTH**stage * rungs, _LONGEST_STAGE_WORK)
+    return max(int(wanted / work), _LEAST_ITERATIONS * (stage + 1))
+
+
 def stage_length(adaptive: Adaptive, warmup: int | None, work: float) -> int:
-    """The iterations of the next stage, given the ``work`` of one."""
+    """The iterations of the next round, given the ``work`` of one."""
+    if adaptive.trial_stage is not None:
+        return _usual_length(adaptive.trial_stage, 1, work)
     if warmup is not None:
         share = 1 / np.sum(_FIXED_GROWTH ** np.arange(adaptive.stages - adaptive.stage))
         return max(round((warmup - adaptive.iterations) * share), 1)
     stage = adaptive.stage - (adaptive.tempered_at - _LADDER_RESTART if adaptive.tempered_at else 0)
-    wanted = _FIRST_STAGE_WORK * _STAGE_GROWTH**stage * len(adaptive.inverse_temperatures)
-    return max(int(min(wanted, _LONGEST_STAGE_WORK) / work), _LEAST_ITERATIONS * (stage + 1))
+    return _usual_length(stage, len(adaptive.inverse_temperatures), work)
 
 
 def chains_disagree(evidence: Evidence) -> bool:
     return evidence.disagreement > _DISAGREEMENT
 
 
-def needs_ladder(
-    adaptive: Adaptive, evidence: Evidence, warmup: int | None, tempering: str
-) -> bool:
-    if tempering != "auto" or not chains_disagree(evidence):
+def _usual_stage(adaptive: Adaptive, evidence: Evidence, warmup: int | None) -> int | None:
+    """How many stages of the usual schedule this round's verdict on tempering is worth.
+
+    A fixed warm-up gives its verdict half way, where its rounds may be so short that slow chains
+    look like stuck ones. It then pauses for *trial* rounds, which follow the usual schedule until
+    the chains agree or have had as long as they usually get.
+    """
+    if warmup is None:
+        return adaptive.stage
+    if adaptive.trial_stage is not None:
+        return adaptive.trial_stage + 1
+    if adaptive.stage != planned_stages(warmup, "auto") // 2:
+        return None
+    lengths = [_usual_length(stage, 1, adaptive.step_work) for stage in range(_TEMPER_FROM)]
+    return sum(length <= evidence.iterations for length in lengths)
+
+
+def review_tempering(adaptive: Adaptive, evidence: Evidence, warmup: int | None) -> bool:
+    """Under tempering=auto, whether to add a ladder now. Starts and ends trial rounds."""
+    stage, adaptive.trial_stage = _usual_stage(adaptive, evidence, warmup), None
+    if stage is None or not chains_disagree(evidence):
         return False
-    if warmup is not None:
-        return adaptive.stage == adaptive.stages // 2
-    return _TEMPER_FROM <= adaptive.stage <= _MOST_STAGES
+    if warmup is not None and stage < _TEMPER_FROM:
+        adaptive.trial_stage = stage
+    return _TEMPER_FROM <= stage <= _MOST_STAGES
 
 
 def stages_needed(adaptive: Adaptive, warmup: int | None, still_learning: bool) -> int:

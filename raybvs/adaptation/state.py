@@ -26,6 +26,10 @@ class Adaptive(msgspec.Struct):
     stage: int = 0
     iterations: int = 0
     tempered_at: int | None = None  # The stage at which the ladder was added.
+    # While a fixed warm-up is paused to see whether the chains are stuck, the stage of the usual
+    # schedule whose length the next round has; and the iterations that such rounds have taken.
+    trial_stage: int | None = None
+    trial_iterations: int = 0
     step_work: float = 0.0  # Per iteration, and per addition to the sums.
     observe_work: float = 0.0
     history: list[dict[str, float]] = []

@@ -38,6 +38,7 @@ class Outcome(NamedTuple):
     checks: list[Check]
     converged: bool
     cut_short: bool  # Warm-up had not ended.
+    trial_iterations: int
     acceptance_rate: float
     capped_share: float
     inverse_temperatures: list[float]
@@ -166,6 +167,7 @@ class Driver:
             checks=checks,
             converged=converged and self.state.adaptive.frozen,
             cut_short=not self.state.adaptive.frozen,
+            trial_iterations=state.adaptive.trial_iterations,
             acceptance_rate=sums.accepted / max(sums.proposed, 1.0),
             capped_share=sums.capped_mass / max(float(sums.draw_mass.sum()), 1e-300),
             inverse_temperatures=state.adaptive.inverse_temperatures.tolist(),

@@ -24,6 +24,7 @@ def diagnostics(outcome: Outcome) -> dict[str, Any]:
         "acceptance_rate": outcome.acceptance_rate,
         "share_at_size_cap": outcome.capped_share,
         "heats": outcome.inverse_temperatures,
+        "trial_iterations": outcome.trial_iterations,
         "checks": msgspec.to_builtins(outcome.checks),
         "adaptation": outcome.status.history,
     }

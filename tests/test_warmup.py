@@ -1,0 +1,30 @@
+"""When warm-up tempers, and how long it lasts."""
+
+import pytest
+
+import raybvs
+from tests import problems
+
+
+def rungs(result):
+    return len(result.info["diagnostics"]["heats"])
+
+
+@pytest.mark.parametrize("warmup", [30, 300])
+def test_a_short_warm_up_does_not_take_slow_chains_for_stuck_ones(warmup, study):
+    result = raybvs.fit(study, warmup=warmup, iterations=1, options={"swaps": 0.1})
+    assert rungs(result) == 1 and result.info["warmup"] == warmup
+    assert result.info["diagnostics"]["trial_iterations"] > 0
+
+
+def test_a_fixed_warm_up_still_tempers_chains_that_are_stuck():
+    X, y = problems.mirrored(6, noise=20)
+    result = raybvs.fit(X, y, size_prior="bernoulli", expected_size=1, warmup=500, iterations=1)
+    assert rungs(result) > 1 and result.info["warmup"] == 500
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("warmup", [1043, 3000, 9387])
+def test_a_fixed_warm_up_leaves_the_mice_untempered(warmup, mice):
+    model = {"g": 0.25, "size_prior": "bernoulli", "expected_size": 5}
+    assert rungs(raybvs.fit(mice, warmup=warmup, iterations=1, **model)) == 1
