@@ -1,8 +1,10 @@
 """When warm-up tempers, and how long it lasts."""
 
+import numpy as np
 import pytest
 
 import raybvs
+from raybvs.adaptation import duration
 from tests import problems
 
 
@@ -28,3 +30,10 @@ def test_a_fixed_warm_up_still_tempers_chains_that_are_stuck():
 def test_a_fixed_warm_up_leaves_the_mice_untempered(warmup, mice):
     model = {"g": 0.25, "size_prior": "bernoulli", "expected_size": 5}
     assert rungs(raybvs.fit(mice, warmup=warmup, iterations=1, **model)) == 1
+
+
+def test_a_long_fixed_warm_up_is_cut_into_bounded_rounds(study, monkeypatch):
+    monkeypatch.setattr(duration, "_LONGEST_STAGE_WORK", 1e6)
+    result = raybvs.fit(study, sampler="parni", chains=2, warmup=6000, iterations=1)
+    ends = [row["iterations"] for row in result.info["diagnostics"]["adaptation"]]
+    assert ends[-1] == 6000 and np.diff(ends, prepend=0).max() < 600

@@ -12,6 +12,7 @@ _DISAGREEMENT = 0.04
 _FIRST_STAGE_WORK, _LONGEST_STAGE_WORK, _STAGE_GROWTH = 5e5, 5e8, 1.5
 _LADDER_RESTART = 3  # A new ladder is spaced in short stages: as long as this one, to begin with.
 _LEAST_ITERATIONS = 10  # Times the number of the stage.
+CAUTIOUS_STEP_WORK = 1e6  # What an iteration is feared to take, before any has been measured.
 _FIXED_GROWTH = 1.25  # Of the stages that share out --warmup N.
 
 
@@ -32,7 +33,8 @@ def stage_length(adaptive: Adaptive, warmup: int | None, work: float) -> int:
         return _usual_length(adaptive.trial_stage, 1, work)
     if warmup is not None:
         share = 1 / np.sum(_FIXED_GROWTH ** np.arange(adaptive.stages - adaptive.stage))
-        return max(round((warmup - adaptive.iterations) * share), 1)
+        most = _LONGEST_STAGE_WORK / (work if adaptive.step_work else CAUTIOUS_STEP_WORK)
+        return max(round(min((warmup - adaptive.iterations) * share, most)), 1)
     stage = adaptive.stage - (adaptive.tempered_at - _LADDER_RESTART if adaptive.tempered_at else 0)
     return _usual_length(stage, len(adaptive.inverse_temperatures), work)
 
@@ -69,9 +71,9 @@ def review_tempering(adaptive: Adaptive, evidence: Evidence, warmup: int | None)
 
 
 def stages_needed(adaptive: Adaptive, warmup: int | None, still_learning: bool) -> int:
-    """The new plan, after a stage. Only a warm-up of no fixed length can grow."""
+    """The new plan, after a stage. A fixed warm-up takes more only if they would be too long."""
     if warmup is not None:
-        return adaptive.stages
+        return adaptive.stages + (adaptive.frozen and adaptive.iterations < warmup)
     if adaptive.tempered_at == adaptive.stage:
         return adaptive.stage + _LADDER_STAGES
     most = _MOST_STAGES + (adaptive.tempered_at or 0) // 2

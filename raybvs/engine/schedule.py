@@ -22,7 +22,7 @@ _BRIEF_WORK, _BRIEF_ITERATIONS = 2e7, 8  # Of the look after a warm-up that was 
 _COUNTING_WORK = 2000  # Of the moves between two draws that are added to the sums.
 
 _LEAST_STEP_WORK = 20.0
-_UNKNOWN_STEP_WORK, _CAUTIOUS_STEP_WORK = 1e4, 1e6  # Before any has been measured.
+_UNKNOWN_STEP_WORK = 1e4  # Before any has been measured.
 
 
 def _odd(value: float) -> int:
@@ -103,5 +103,5 @@ def plan_sampling(state: DriverState, recording: Recording, limit: int | None = 
 
 def brief_length(state: DriverState, recording: Recording) -> int:
     """The iterations that give rough results to a run that has not finished a round."""
-    affordable = _BRIEF_WORK / (state.adaptive.step_work or _CAUTIOUS_STEP_WORK)
+    affordable = _BRIEF_WORK / (state.adaptive.step_work or duration.CAUTIOUS_STEP_WORK)
     return int(np.clip(affordable, _BRIEF_ITERATIONS, plan_sampling(state, recording).iterations))
