@@ -20,6 +20,10 @@ class Interrupted(KeyboardInterrupt):
         self.signal_number = signal_number
 
 
+class HaltedError(Exception):
+    """The round was abandoned on request."""
+
+
 def require(module: str, *, extra: str, purpose: str) -> ModuleType:
     """Import an optional library, or say how to install it."""
     try:

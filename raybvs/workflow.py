@@ -188,14 +188,13 @@ def execute(
         snapshot = bytes(codec.encode(state)) if state else None
         try:
             storage = job.analysis.problem.source.storage
-            with open_team(storage, resources, audience.say) as team:
-                host, interval = team.host(job, snapshot), resources.checkpoint_interval
-                with Signals(team.halt) as signals:
-                    outcome = session.run(team, host, signals, goal, interval, audience.watch)
+            with open_team(storage, resources, audience.say) as team, Signals(team.halt) as signals:
+                interval = resources.checkpoint_interval
+                outcome = session.run(team, signals, job, snapshot, interval, audience.watch)
         except Interrupted as stop:
             advice = f" Continue with: raybvs resume {shlex.quote(folder.location)}" * kept
             raise Interrupted(stop.signal_number, f"{stop}{advice}") from None
-        del team, host, snapshot, state  # Caches and sums that the results have no use for.
+        del team, signals, snapshot, state  # Caches and sums that the results have no use for.
         memory.release()
         with session.timed("results"):
             result = files.conclude(

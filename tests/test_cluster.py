@@ -180,3 +180,10 @@ def test_a_late_write_from_a_lost_actor_changes_nothing(study, tmp_path, monkeyp
     assert len(late) == 4 and not differences(
         open_folder(tmp_path / "a"), open_folder(tmp_path / "b")
     )
+
+
+def test_a_time_limit_halts_actors_in_a_round_that_would_never_end(study, cluster, tmp_path):
+    cluster.ask("resize", 2)
+    flags = ["--warmup", 0, "--option", f"thin={10**12}", "--max-time", 3, "--ray", cluster.address]
+    done = command("run", study, "--out", tmp_path, *flags, env=cluster.env)
+    assert done.returncode == 0 and "Stopped by the time limit" in done.stdout

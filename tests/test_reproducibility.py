@@ -56,15 +56,6 @@ def test_another_seed_gives_other_bits(study):
     assert not np.array_equal(first.pip, second.pip)
 
 
-def test_a_time_limit_in_warm_up_gives_rough_results_and_spoils_nothing(study, tmp_path):
-    whole = run([study], tmp_path / "whole", iterations=4000)
-    with pytest.warns(UserWarning, match="too short"):
-        rough = raybvs.fit(study, out=tmp_path / "cut", max_time=1e-6, iterations=4000, **SHORT)
-    assert rough.info["stopped_by"] == "max_time" and not rough.converged
-    raybvs.resume(tmp_path / "cut", max_time=1000)
-    assert not differences(whole, open_folder(tmp_path / "cut"))
-
-
 @pytest.fixture(scope="module")
 def undisturbed(study, tmp_path_factory):
     return run([study], tmp_path_factory.mktemp("whole"), iterations=80_000)

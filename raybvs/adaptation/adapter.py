@@ -33,17 +33,19 @@ class Adapter:
         members = choose_members(estimates, self.analysis.sampler.working_set, self._pinned)
         return self._working_sets(expansion).clustered(members, estimates)
 
-    def begin(self) -> tuple[Adaptive, list[Ints]]:
+    def begin(self, halt: Ints) -> tuple[Adaptive, list[Ints]]:
         """The state before the first stage, and the variables that each chain starts with."""
         analysis, threads = self.analysis, self.threads
         problem, sampler, settings = analysis.problem, analysis.sampler, analysis.settings
         shared, expansion = (
             sampler.prepare(problem, threads),
-            sampler.first_expansion(problem, threads),
+            sampler.first_expansion(problem, threads, halt),
         )
         sets = self._working_sets(expansion)
         ranked = marginal_ranking(sets.regression, problem.prior, max(sampler.working_set // 2, 1))
-        starts = Starts(problem, sets.regression, sets.build(np.sort(ranked)), threads).choose(
+        starts = Starts(
+            problem, sets.regression, sets.build(np.sort(ranked)), threads, halt
+        ).choose(
             settings.start or sampler.default_start,
             analysis.start,
             lambda: sampler.lasso(problem, shared, threads),

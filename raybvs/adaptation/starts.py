@@ -46,7 +46,7 @@ def _add_possible(scorer: Scorer, model: Model, variables: Ints) -> None:
 @kernel
 def _prune(scorer: Scorer, model: Model) -> None:
     """Backward elimination."""
-    while model.size:
+    while model.size and not scorer.halt[0]:
         weakest, least = 0, math.inf
         for slot in range(model.size):
             odds = inclusion_odds(scorer, model, slot)
@@ -73,24 +73,33 @@ def _climb(scorer: Scorer, model: Model, scores: Scores, steps: int) -> None:
     _prune(scorer, model)
     for _ in range(steps):
         j = _best_addition(scorer, model, scores)
-        if j < 0:
+        if j < 0 or scorer.halt[0]:
             return
         add(scorer, model, j)
         _prune(scorer, model)
 
 
 class Starts:
+    """Searches end early once ``halt`` is set, with starts that a seed no longer fixes."""
+
     def __init__(
-        self, problem: Problem, regression: Regression, working: WorkingSet, threads: int
+        self,
+        problem: Problem,
+        regression: Regression,
+        working: WorkingSet,
+        threads: int,
+        halt: Ints,
     ) -> None:
         self.problem, self.regression = problem, regression
-        self.working, self.threads = working, threads
+        self.working, self.threads, self.halt = working, threads, halt
         self.room = min(problem.prior.cap, max(problem.n // 2, 1))
 
     def _model(self, variables: Ints) -> tuple[Scorer, Model]:
         """As many of the variables as can be in one model."""
         prior = self.problem.prior
-        scorer = new_scorer(new_gram(self.problem.source, self.regression), prior, self.working)
+        scorer = new_scorer(
+            new_gram(self.problem.source, self.regression), prior, self.working, halt=self.halt
+        )
         model = set_state(scorer, new_model(prior.cap), ModelState(_NONE, prior.hyper))
         _add_possible(scorer, model, variables)
         return scorer, model
@@ -117,7 +126,7 @@ class Starts:
             sweeper.score(ModelState(active, prior.hyper))
             odds = sweeper.scores.log_odds[:p]
             odds[active] = -np.inf
-            if odds.max() <= 0:
+            if odds.max() <= 0 or self.halt[0]:
                 break
             scorer, model = self._model(np.append(active, odds.argmax()))
             _prune(scorer, model)
@@ -125,7 +134,7 @@ class Starts:
         return active
 
     def _local_search(self, variables: Ints) -> tuple[float, frozenset[int]]:
-        scorer, model = self._model(variables)
+        scorer, model = self._model(_NONE if self.halt[0] else variables)
         _climb(scorer, model, working_scores(scorer), min(self.room, _LARGEST_SEARCH))
         return log_posterior(scorer, model), frozenset(model.active[: model.size].tolist())
 

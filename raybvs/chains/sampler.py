@@ -132,7 +132,7 @@ class Sampler(Options, frozen=True):
         """Variables that must be in the working set."""
         return np.zeros(0, np.int64)
 
-    def first_expansion(self, problem: Problem, threads: int) -> Floats:
+    def first_expansion(self, problem: Problem, threads: int, halt: Ints) -> Floats:
         """Where a likelihood that is not linear is expanded at first. By default, at the null."""
         return NO_EXPANSION
 

@@ -55,16 +55,21 @@ class Driver:
         self.state = (
             codec.decode(snapshot, "checkpoint", DriverState) if snapshot else self._begin()
         )
+        self._hurried = not snapshot and bool(pool.halt[0])
         self.tuning = self.adapter.tuning(self.state.adaptive)
         self.estimator = estimator_for(job.analysis, self.state.adaptive.shared)
 
     def _begin(self) -> DriverState:
-        (adaptive, starts), hyper = self.adapter.begin(), self.analysis.problem.prior.hyper
+        (adaptive, starts), hyper = (
+            self.adapter.begin(self.pool.halt),
+            self.analysis.problem.prior.hyper,
+        )
         chains = [pack_models([ModelState(start, hyper)]) for start in starts]
         return DriverState(chains, adaptive, round=1)
 
-    def snapshot(self) -> bytearray:
-        return codec.encode(self.state)
+    def snapshot(self) -> bytearray | None:
+        """None if the choice of starts was halted: no later run may build on those."""
+        return None if self._hurried else codec.encode(self.state)
 
     def step(self, goal: Goal) -> Status:
         """Run one round."""
@@ -138,18 +143,18 @@ class Driver:
         checks = convergence.run_checks(state.monitor) if state.monitor else []
         return checks, self.estimator.has_converged(state, checks, goal.error)
 
-    def outcome(self, goal: Goal) -> Outcome:
+    def outcome(self, goal: Goal, may_sample: bool = True) -> Outcome:
         """The results as they stand.
 
-        Iterations that do not fill a round are run on a copy of the state, and so is a brief
-        look after a warm-up that was cut short. A longer run repeats them and goes on as if it
-        had never stopped.
+        If there is time to sample, iterations that do not fill a round are run on a copy of the
+        state, and so is a brief look after a warm-up that was cut short. A longer run repeats
+        them and goes on as if it had never stopped.
         """
         state, tuning, tail = self.state, self.tuning, []
         rest = (
             goal.iterations - state.iterations if goal.iterations and self.status(goal).done else 0
         )
-        if rest > 0 or state.tally is None:
+        if may_sample and (rest > 0 or state.tally is None):
             state = copy.deepcopy(state)
             if not state.adaptive.frozen:
                 state.adaptive.stages = state.adaptive.stage
@@ -158,14 +163,13 @@ class Driver:
             plan = schedule.plan_sampling(state, self.recording, length)
             tail = [report.draws for report in self._sample(state, tuning, plan)]
         checks, converged = self._judge(state, goal)
-        sums = state.tally
-        assert sums is not None
+        sums = state.tally or tally.new_tally(len(state.chains), members=0)
         status, estimates = self._status(state, goal), self.estimator.estimates(state)
         return Outcome(
             status=status._replace(error=float(estimates.pip_mcse.max())),
             estimates=estimates,
             checks=checks,
-            converged=converged and self.state.adaptive.frozen,
+            converged=converged and self.state.adaptive.frozen and state.tally is not None,
             cut_short=not self.state.adaptive.frozen,
             trial_iterations=state.adaptive.trial_iterations,
             acceptance_rate=sums.accepted / max(sums.proposed, 1.0),

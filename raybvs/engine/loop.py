@@ -5,7 +5,7 @@ from numpy.random import Generator
 
 from raybvs.chains.chain import Chain
 from raybvs.native.jit import helper, random_kernel
-from raybvs.native.structs import Floats2D, Ints, Ints2D, Struct
+from raybvs.native.structs import Floats2D, Ints2D, Struct
 from raybvs.scoring.draw import Draw
 from raybvs.scoring.factor import G
 from raybvs.scoring.scorer import position_of
@@ -18,7 +18,6 @@ class Recorder(Struct):
     Strides are odd, because a tempered Gibbs chain alternates between odd and even model sizes.
     """
 
-    halt: Ints  # The round is abandoned once this is set.
     first: int
     iterations: int
     every: int  # Iterations between additions to the sums.
@@ -72,7 +71,7 @@ def _store_draw(recorder: Recorder, chain: Chain, iteration: int) -> None:
 @random_kernel
 def run_iterations(chain: Chain, recorder: Recorder, rng: Generator) -> None:
     for done in range(recorder.iterations):
-        if recorder.halt[0]:
+        if chain.scorer.halt[0]:
             return
         iteration = recorder.first + done
         chain.iterate(iteration, rng)

@@ -28,6 +28,7 @@ class Job:
 
 class Pool(Protocol):
     threads: int  # For the driver's own work.
+    halt: Ints  # Set while that work should be given up.
 
     def advance(self, tuning: Tuning, plan: Plan, states: list[Arrays]) -> list[Report]:
         """Run a round of every chain."""
@@ -54,6 +55,11 @@ class Worker:
     ) -> BlockSweeper:
         matrix, prior = self.job.analysis.problem.source, self.job.analysis.problem.prior
         return BlockSweeper(matrix, regression, prior, self.cache, block, reference, output)
+
+    def survey(
+        self, regression: Regression, block: Block, states: WeightedStates, small_odds: float | None
+    ) -> Floats2D:
+        return self.sweeper(regression, block).survey(states, small_odds, self.halt)
 
     def run_round(
         self,

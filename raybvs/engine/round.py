@@ -11,6 +11,7 @@ from raybvs.analysis import Analysis
 from raybvs.chains.chain import Arrays, Feedback
 from raybvs.chains.sampler import Context, Tuning
 from raybvs.engine.loop import Recorder, run_iterations
+from raybvs.errors import HaltedError
 from raybvs.likelihoods.problem import Problem
 from raybvs.native.structs import Floats, Floats2D, Ints
 from raybvs.scoring.additions import Weighing
@@ -24,10 +25,6 @@ from raybvs.store.trace import STATISTICS, Draws
 
 # Brings its sweep's output up to date with a model; see `BlockSweeper.score`.
 Rescorer = Callable[[ModelState, int], None]
-
-
-class HaltedError(Exception):
-    """The round was abandoned on request."""
 
 
 class Plan(NamedTuple):
@@ -59,10 +56,8 @@ class Report(NamedTuple):
 class _Delegate:
     """Lets a kernel call back to Python for sweeps over all p."""
 
-    def __init__(
-        self, scorer: Scorer, recorder: Recorder, make: Callable[[SweepOutput], Rescorer]
-    ) -> None:
-        self.scorer, self.recorder, self.make = scorer, recorder, make
+    def __init__(self, scorer: Scorer, make: Callable[[SweepOutput], Rescorer]) -> None:
+        self.scorer, self.make = scorer, make
         self.callback: object = None
         self.error: BaseException | None = None
 
@@ -79,19 +74,18 @@ class _Delegate:
                 if self.error is None:
                     rescore(state_of(scores.scored), scores.flipped)
             except BaseException as error:
-                self.error, self.recorder.halt = error, np.ones(1, np.int64)
+                self.error, self.scorer.halt = error, np.ones(1, np.int64)
 
         self.callback = pointer = ctypes.CFUNCTYPE(None)(callback)
         scores.delegate = ctypes.cast(pointer, ctypes.c_void_p).value or 0
         return scores
 
 
-def _new_recorder(problem: Problem, scorer: Scorer, plan: Plan, halt: Ints) -> Recorder:
+def _new_recorder(problem: Problem, scorer: Scorer, plan: Plan) -> Recorder:
     last = plan.first + plan.iterations - 1
     batches = last // plan.batch_length - plan.first // plan.batch_length + 1
     shape, fixed = (plan.iterations // plan.thin, problem.prior.cap), problem.likelihood.fixed_count
     return Recorder(
-        halt=halt,
         first=plan.first,
         iterations=plan.iterations,
         every=plan.every,
@@ -134,12 +128,14 @@ def run_chain(
     make_rescorer: Callable[[SweepOutput], Rescorer],
     halt: Ints,
 ) -> Report:
+    if halt[0]:
+        raise HaltedError
     problem, sampler = analysis.problem, analysis.sampler
     prior, members = problem.prior, tuning.working.members
     gram = new_gram(problem.source, tuning.regression)
-    scorer = new_scorer(gram, prior, tuning.working, tuning.reference)
-    recorder = _new_recorder(problem, scorer, plan, halt)
-    delegate = _Delegate(scorer, recorder, make_rescorer)
+    scorer = new_scorer(gram, prior, tuning.working, tuning.reference, halt)
+    recorder = _new_recorder(problem, scorer, plan)
+    delegate = _Delegate(scorer, make_rescorer)
     chain = sampler.chain(
         Context(problem, tuning, scorer, state, plan.conditional, delegate.scores)
     )

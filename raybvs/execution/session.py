@@ -2,15 +2,16 @@
 
 import contextlib
 import math
-import threading
 import time
 from collections.abc import Callable, Iterator
 
 from raybvs.engine.driver import Outcome, Status
-from raybvs.engine.round import HaltedError
+from raybvs.engine.pool import Job
 from raybvs.engine.state import DriverState
+from raybvs.errors import HaltedError
 from raybvs.execution.signals import Signals
 from raybvs.execution.team import Host, Team
+from raybvs.execution.time_limit import TimeLimit
 from raybvs.machine import memory
 from raybvs.settings import Goal
 from raybvs.store import checkpoints, manifest, trace
@@ -19,6 +20,8 @@ from raybvs.store.lease import Lease
 from raybvs.store.manifest import Manifest, Progress
 
 _PROGRESS_SECONDS = 2.0
+# Past the time limit, a run that has no draws yet may take this long to get a few.
+_LEAST_GRACE_SECONDS, _GRACE_SHARE = 2.0, 0.02
 
 # Told the status, and the estimated seconds left.
 Watcher = Callable[[Status, float], None]
@@ -85,8 +88,9 @@ class Session:
             snapshot, status = host.snapshot(), host.status(goal)
             self._flush(status.extent)
             self.lease.check()
-            checkpoints.save(self.folder, status.round, snapshot)
-            self.record.last_checkpoint = self._progress(status)
+            if snapshot is not None:
+                checkpoints.save(self.folder, status.round, snapshot)
+                self.record.last_checkpoint = self._progress(status)
             if publish:
                 self._note(status)
                 self._commit_trace(status.extent, status.history)
@@ -97,14 +101,14 @@ class Session:
         host: Host,
         signals: Signals,
         goal: Goal,
-        deadline: float,
+        limit: TimeLimit,
         interval: float,
         watch: Watcher,
     ) -> bool:
         """Run until the goal is met, which returns True, or until a signal or the deadline."""
         status = host.status(goal)
         saved = told = time.monotonic()
-        while not status.done and not signals.received and time.monotonic() < deadline:
+        while not status.done and not signals.received and limit.left() > 0:
             before, start = status, time.monotonic()
             try:
                 with self.timed("warmup" if status.warming_up else "sampling"):
@@ -117,7 +121,7 @@ class Session:
             gained = status.warmup + status.iterations - before.warmup - before.iterations
             if gained > 0:
                 self.speed = gained * status.extent.chains / (now - start)
-            watch(status, min(self._seconds_left(status, goal), deadline - now))
+            watch(status, min(self._seconds_left(status, goal), limit.left()))
             if now - saved >= interval and not status.done:
                 self.checkpoint(host, goal)
                 saved = time.monotonic()
@@ -137,22 +141,29 @@ class Session:
         return max(needed - status.iterations, 0.0) * status.extent.chains / self.speed
 
     def run(
-        self, team: Team, host: Host, signals: Signals, goal: Goal, interval: float, watch: Watcher
+        self,
+        team: Team,
+        signals: Signals,
+        job: Job,
+        snapshot: bytes | None,
+        interval: float,
+        watch: Watcher,
     ) -> Outcome:
-        deadline = time.monotonic() + goal.seconds
-        alarm = threading.Timer(min(goal.seconds, threading.TIMEOUT_MAX), team.halt, [True])
-        alarm.daemon = True
-        alarm.start()
-        try:
-            done = self._rounds(host, signals, goal, deadline, interval, watch)
-        finally:
-            alarm.cancel()
-            alarm.join()
+        goal = self.record.goal
+        team.halt(bool(signals.received))
+        with TimeLimit(goal.seconds, team) as limit:
+            host = team.host(job, snapshot)
+            done = self._rounds(host, signals, goal, limit, interval, watch)
         memory.release()
         self.checkpoint(host, goal, publish=False)
+
         team.halt(bool(signals.received))
-        with contextlib.suppress(HaltedError), self.timed("sampling"):
-            outcome = None if signals.received else host.outcome(goal)
+        grace = max(_LEAST_GRACE_SECONDS, _GRACE_SHARE * goal.seconds)
+        try:
+            with TimeLimit(max(limit.left(), 0.0) + grace, team), self.timed("sampling"):
+                outcome = None if signals.received else host.outcome(goal)
+        except HaltedError:
+            outcome, done = host.outcome(goal, may_sample=False), False
         if signals.received or outcome is None:
             self.record.state = "interrupted"
             self.checkpoint(host, goal)

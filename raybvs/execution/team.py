@@ -19,9 +19,9 @@ class Host(Protocol):
 
     def step(self, goal: Goal) -> Status: ...
 
-    def snapshot(self) -> bytearray: ...
+    def snapshot(self) -> bytearray | None: ...
 
-    def outcome(self, goal: Goal) -> Outcome: ...
+    def outcome(self, goal: Goal, may_sample: bool = True) -> Outcome: ...
 
 
 class Team(Protocol):
@@ -29,7 +29,10 @@ class Team(Protocol):
         """Take up a job whose source is in this team's storage. The last host is then spent."""
 
     def halt(self, halted: bool) -> None:
-        """Abandon rounds, if that is possible, until told otherwise. Any thread may call this."""
+        """Abandon work until told otherwise. Any thread or signal handler may call this."""
+
+    def overhead(self) -> float:
+        """The seconds so far that went on compiling, or on waiting for workers to start."""
 
 
 @contextlib.contextmanager

@@ -1,7 +1,8 @@
 """Workers as threads of the calling process."""
 
 import functools
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,11 +11,13 @@ from raybvs.chains.sampler import Tuning
 from raybvs.engine.driver import Driver
 from raybvs.engine.pool import Job, Surveys, Worker
 from raybvs.engine.round import Plan, Report, Rescorer
-from raybvs.native.structs import Floats2D
+from raybvs.native import jit
 from raybvs.scoring.gram import Regression
 from raybvs.scoring.scan import Block, WeightedStates, split_columns
 from raybvs.scoring.scorer import ModelState
 from raybvs.scoring.sweep import SweepOutput
+
+T = TypeVar("T")
 
 # Below this many columns, handing a block to another thread costs more than it saves.
 LEAST_BLOCK = 16_384
@@ -23,6 +26,11 @@ _LARGEST_BLOCK = 65_536  # Its scores then stay in the CPU's cache, and take lit
 
 def _blocks(p: int, threads: int) -> list[Block]:
     return split_columns(p, threads * (p // (threads * _LARGEST_BLOCK) + 1))
+
+
+def _results(futures: list[Future[T]]) -> list[T]:
+    wait(futures)  # None may still be at work when another's error is raised.
+    return [future.result() for future in futures]
 
 
 class ThreadTeam:
@@ -36,6 +44,9 @@ class ThreadTeam:
     def halt(self, halted: bool) -> None:
         self.halted[0] = halted
 
+    def overhead(self) -> float:
+        return jit.compile_seconds()
+
     def close(self) -> None:
         self.halt(True)
         self.chains.shutdown(cancel_futures=True)
@@ -47,7 +58,7 @@ class ThreadPool:
 
     def __init__(self, job: Job, team: ThreadTeam) -> None:
         self.worker, self.threads = Worker(job, team.halted), team.threads
-        self._chains, self._sweeps = team.chains, team.sweeps
+        self.halt, self._chains, self._sweeps = team.halted, team.chains, team.sweeps
         p, chains = job.analysis.problem.p, job.analysis.settings.chains
         spare = min(max(team.threads // chains, 1), p // LEAST_BLOCK + 1)
         self._sweeping_threads = spare if team.shards is None else team.shards + 1
@@ -81,13 +92,13 @@ class ThreadPool:
             return self.worker.run_round(tuning, plan, index, states[index], make)
 
         futures = [self._chains.submit(run, index) for index in range(len(states))]
-        wait(futures)  # No chain may still be writing when one's error is raised.
-        return [future.result() for future in futures]
+        return _results(futures)
 
     def survey(
         self, regression: Regression, states: WeightedStates, small_odds: float | None
     ) -> Surveys:
-        def run(block: Block) -> Floats2D:
-            return self.worker.sweeper(regression, block).survey(states, small_odds)
-
-        return list(self._sweeps.map(run, self._survey_blocks))
+        futures = [
+            self._sweeps.submit(self.worker.survey, regression, block, states, small_odds)
+            for block in self._survey_blocks
+        ]
+        return _results(futures)

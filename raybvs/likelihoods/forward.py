@@ -20,8 +20,8 @@ def _laplace(prior: Prior, glm: Glm, active: Ints, start: Floats) -> tuple[float
     return value, glm.theta[: len(start)].copy()
 
 
-def forward_fit(likelihood: GeneralisedLinear, prior: Prior, threads: int) -> Floats:
-    """The linear predictor of the model that is reached."""
+def forward_fit(likelihood: GeneralisedLinear, prior: Prior, threads: int, halt: Ints) -> Floats:
+    """The linear predictor of the model that is reached, or has been when ``halt`` is set."""
     glm, matrix, active = (
         likelihood.workspace(prior.cap, prior.g),
         likelihood.matrix,
@@ -30,6 +30,8 @@ def forward_fit(likelihood: GeneralisedLinear, prior: Prior, threads: int) -> Fl
     value, theta = _laplace(prior, glm, active, likelihood.null_coefficients())
     eta = glm.eta[: matrix.n].copy()
     for _ in range(min(_MOST_STEPS, prior.cap)):
+        if halt[0]:
+            break
         residual = likelihood.trait.values - likelihood.mean_and_variance(eta)[0]
         score = matrix.multiply(residual[None], threads)[:, 0] ** 2 / matrix.sum_of_squares
         score[active] = -1.0

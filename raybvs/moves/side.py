@@ -18,6 +18,8 @@ _G_STEP = 3.4  # Over √(k + 1): about 2.4 standard deviations of log g, given 
 def side_moves(swaps: Swaps, scorer: Scorer, model: Model, rng: Generator) -> None:
     """Correlated swaps, and an update of g if it has a hyperprior."""
     for _ in range(swaps.count):
+        if scorer.halt[0]:
+            return
         swap_partners(swaps, scorer, model, rng)
     if scorer.prior.g_varies and rng.random() < _G_UPDATE_SHARE:
         update_g(scorer, model, swaps.before, rng)

@@ -11,6 +11,7 @@ import gc
 import hashlib
 import os
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -80,6 +81,34 @@ class _Cache(FunctionCache):
             super().save_overload(sig, data)
 
 
+class _Stopwatch:
+    """Times the outermost of nested compilations. Only the compiler lock's holder enters it."""
+
+    def __init__(self) -> None:
+        self._depth = 0
+        self._reading: tuple[float, float | None] = (0.0, None)  # Seconds, and running since when.
+
+    def __enter__(self) -> None:
+        self._depth += 1
+        self._reading = self.seconds(), time.monotonic()
+
+    def __exit__(self, *exception: object) -> None:
+        self._depth -= 1
+        self._reading = self.seconds(), time.monotonic() if self._depth else None
+
+    def seconds(self) -> float:
+        seconds, since = self._reading
+        return seconds if since is None else seconds + time.monotonic() - since
+
+
+_COMPILING = _Stopwatch()
+
+
+def compile_seconds() -> float:
+    """How long this process has spent compiling kernels, loading them or waiting for them."""
+    return _COMPILING.seconds()
+
+
 class _CachedDispatcher(_Dispatcher):
     _cache: Any
 
@@ -87,7 +116,8 @@ class _CachedDispatcher(_Dispatcher):
         # Numba has no lock between processes. With one, the first on a node compiles while the
         # others wait and then load.
         name = hashlib.sha256(f"{self.py_func.__qualname__}{sig}".encode()).hexdigest()[:16]
-        with global_compiler_lock, FileLock(_cache_folder() / f"{name}.lock"), _no_collection():
+        lock = FileLock(_cache_folder() / f"{name}.lock")
+        with global_compiler_lock, _COMPILING, lock, _no_collection():
             if not isinstance(self._cache, _Cache):
                 self._cache = _Cache(self.py_func)
             return super().compile(sig)

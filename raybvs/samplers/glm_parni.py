@@ -200,8 +200,8 @@ class GlmParni(Parni, frozen=True):
     def accepts(cls, family: type[Likelihood]) -> bool:
         return issubclass(family, GeneralisedLinear)
 
-    def first_expansion(self, problem: Problem, threads: int) -> Floats:
-        return forward_fit(problem.likelihood, problem.prior, threads)
+    def first_expansion(self, problem: Problem, threads: int, halt: Ints) -> Floats:
+        return forward_fit(problem.likelihood, problem.prior, threads, halt)
 
     def inclusion_estimate(self, averaged: Floats, visited: Floats) -> Floats:
         return np.maximum(averaged, visited)

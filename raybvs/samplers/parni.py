@@ -94,6 +94,8 @@ def walk(
     count = draw_neighbourhood(chain.proposal, scorer, model, bounds, chain.neighbours, rng)
     log_ratio, flips = 0.0, 0
     for done in range(count):
+        if scorer.halt[0]:
+            break
         j = shuffle_step(chain.neighbours, done, count, rng)
         adding = slot_of(model, j) < 0
         log_t = flip_ratio(scorer, model, j) + reverse_ratio(chain.proposal, model, j)

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from raybvs.errors import HaltedError
 from raybvs.machine import memory
 from raybvs.native.simd import padded
-from raybvs.native.structs import Floats, Floats2D, address_of
+from raybvs.native.structs import Floats, Floats2D, Ints, address_of
 from raybvs.scoring.additions import CHUNK, chunks_in
 from raybvs.scoring.factor import new_model
 from raybvs.scoring.gram import Gram, Regression, fill_row, new_gram
@@ -103,13 +104,15 @@ class BlockSweeper:
         set_state(self._scorer, self._model, state)
         score_domain(self._scorer, self._model, self.scores, flipped)
 
-    def survey(self, states: WeightedStates, small_odds: float | None) -> Floats2D:
+    def survey(self, states: WeightedStates, small_odds: float | None, halt: Ints) -> Floats2D:
         """Weighted sums over models of the conditional probabilities whose log odds are small.
 
         With no such threshold, the sums are of each variable's chance of entering the model.
         """
         out = np.zeros((1 if small_odds is None else 4, len(self.scores.norm)))
         for state, weight in states:
+            if halt[0]:
+                raise HaltedError
             self.score(state)
             if small_odds is None:
                 add_entry_chances(self._scorer, self._model, self.scores, weight, out)

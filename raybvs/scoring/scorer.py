@@ -23,6 +23,7 @@ from raybvs.scoring.working import WorkingSet
 # Under Zellner's slab, a column of which the model leaves less than this share is dependent.
 SINGULAR = 1e-9
 _LEAST_RESIDUAL = 1e-14
+NEVER = np.zeros(1, np.int64)  # A `halt` that nobody sets.
 
 
 class Scorer(Struct):
@@ -32,6 +33,7 @@ class Scorer(Struct):
     prior: Prior
     working: WorkingSet
     reference: Floats  # Log odds.
+    halt: Ints  # Once another thread sets this, long loops give up and their work is thrown away.
     work: float = 0.0
 
 
@@ -44,10 +46,14 @@ class ModelState(NamedTuple):
 
 
 def new_scorer(
-    gram: Gram, prior: Prior, working: WorkingSet, reference: Floats | None = None
+    gram: Gram,
+    prior: Prior,
+    working: WorkingSet,
+    reference: Floats | None = None,
+    halt: Ints = NEVER,
 ) -> Scorer:
     reference = prior.log_weight if reference is None else reference
-    return Scorer(gram=gram, prior=prior, working=working, reference=reference)
+    return Scorer(gram=gram, prior=prior, working=working, reference=reference, halt=halt)
 
 
 def state_of(model: Model) -> ModelState:

@@ -15,7 +15,8 @@ from raybvs.engine.driver import Driver
 from raybvs.engine.pool import Job, Surveys, Worker
 from raybvs.engine.round import Plan, Report, Rescorer
 from raybvs.errors import InputError
-from raybvs.native.structs import Floats2D
+from raybvs.native import jit
+from raybvs.native.structs import Floats2D, Ints
 from raybvs.scoring.additions import Weighing
 from raybvs.scoring.gram import Regression
 from raybvs.scoring.scan import Block, WeightedStates, split_columns
@@ -78,11 +79,29 @@ class Published(NamedTuple):
     regression: Ref
 
 
-class WorkerActor:
+class _Actor:
+    """These methods are called in a concurrency group of their own, so they answer during work."""
+
+    def __init__(self) -> None:
+        self.halted = np.zeros(1, np.int64)
+
+    def halt(self, halted: bool) -> None:
+        self.halted[0] = halted
+
+    def compile_seconds(self) -> float:
+        return jit.compile_seconds()
+
+
+def _results(calls: list[Ref]) -> list[Any]:
+    ray.wait(calls, num_returns=len(calls))  # None may be at work when another's error is raised.
+    return ray.get(calls)
+
+
+class WorkerActor(_Actor):
     """Runs chains, or sweeps its share of the columns for a chain or for the driver."""
 
     def start(self, shipment: Shipment) -> None:
-        self.worker = Worker(_unpack(shipment), np.zeros(1, np.int64))
+        self.worker = Worker(_unpack(shipment), self.halted)
         self.published: Published | None = None
 
     def _tuning(self, published: Published) -> Tuning:
@@ -142,14 +161,14 @@ class WorkerActor:
     def survey(
         self, regression: Regression, block: Block, states: WeightedStates, small_odds: float | None
     ) -> Floats2D:
-        return self.worker.sweeper(regression, block).survey(states, small_odds)
+        return self.worker.survey(regression, block, states, small_odds)
 
 
 class ActorPool:
     threads = 1
 
-    def __init__(self, job: Job) -> None:
-        self.p = job.analysis.problem.p
+    def __init__(self, job: Job, halt: Ints) -> None:
+        self.p, self.halt = job.analysis.problem.p, halt
         self.runners: list[Handle] = []
         self.shards: list[Handle] = []
         self._put: dict[str, tuple[Any, Ref]] = {}
@@ -170,7 +189,7 @@ class ActorPool:
             runner.advance.remote(published, plan, dict(chains[i::count]), self.shards[i::count])
             for i, runner in enumerate(self.runners)
         ]
-        reports = ray.get(calls)
+        reports = _results(calls)
         return [reports[chain % count][chain // count] for chain in range(len(states))]
 
     def survey(
@@ -179,13 +198,13 @@ class ActorPool:
         workers, ref = self.runners + self.shards, self._ref("regression", regression, regression)
         pairs = zip(workers, split_columns(self.p, len(workers)), strict=False)
         calls = [worker.survey.remote(ref, block, states, small_odds) for worker, block in pairs]
-        return ray.get(calls)
+        return _results(calls)
 
 
-class DriverActor:
+class DriverActor(_Actor):
     def start(self, shipment: Shipment, snapshot: bytes | None) -> None:
         job = _unpack(shipment)
-        self.pool = ActorPool(job)
+        self.pool = ActorPool(job, self.halted)
         self.driver = Driver(job, self.pool, snapshot)
 
     def assign(self, runners: list[Handle], shards: list[Handle]) -> None:

@@ -4,6 +4,7 @@ Whatever dies, the answer is the same: stop the actors, start others on the CPUs
 restart the driver from its last snapshot. Rounds are pure, so the lost ones come out the same.
 """
 
+import contextlib
 import time
 import uuid
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from ray import exceptions
 
 from raybvs.engine.driver import Outcome, Status
 from raybvs.engine.pool import Job
-from raybvs.errors import InputError, RunError
+from raybvs.errors import HaltedError, InputError, RunError
 from raybvs.execution.cluster import actors
 from raybvs.execution.cluster.actors import DriverActor, Handle, Ref, WorkerActor
 from raybvs.execution.threads import LEAST_BLOCK
@@ -34,6 +35,16 @@ _MOST_FAULTS_IN_A_ROW = 6
 _FIRST_CPU_SECONDS = 300.0  # Time for an autoscaler to bring a node.
 _STRAGGLER_SECONDS = 5.0
 _SNAPSHOT_SECONDS, _SNAPSHOT_SHARE = 1.0, 0.01
+_POLL_SECONDS = 0.1  # How soon a halt is passed on.
+_CONTROL = "control"  # The concurrency group of `halt` and `compile_seconds`.
+
+
+def _remote(actor: type) -> Any:
+    return ray.remote(concurrency_groups={_CONTROL: 1})(actor)
+
+
+def _control(method: Any, *args: Any) -> Ref:
+    return method.options(concurrency_group=_CONTROL).remote(*args)
 
 
 def _root_cause(error: BaseException) -> BaseException:
@@ -59,6 +70,10 @@ class Supervisor:
         self.workers: list[Handle] = []
         self.pending: dict[Ref, Handle] = {}
         self.ready = False  # Whether the actors have the present job.
+        self.halted = self.actors_halted = False
+        self.past_overhead = 0.0  # Of waits that have ended, and of actors that have gone.
+        self.compiling = 0.0
+        self.waiting_since: float | None = None
         self.blocks = actors.ship_storage(storage)
         if (asked := resources.workers) and asked > (cpus := _cluster_cpus()):
             say(f"--workers {asked} is more than the cluster's {cpus} CPUs; using what is there.")
@@ -69,13 +84,17 @@ class Supervisor:
 
     def host(self, job: Job, snapshot: bytes | None) -> Self:
         self.job, self.shipment = job, actors.ship(job, self.blocks)
+        self._pass_on_halt()
         self.saved, self.ready, self.next_snapshot = snapshot, False, 0.0
+        self.snapshot()  # So that a lost driver never has to choose the starts again.
         return self
 
     def _stop_actors(self) -> None:
         for actor in filter(None, [self.driver, *self.workers, *self.pending.values()]):
             ray.kill(actor)
         self.driver, self.workers, self.pending, self.ready = None, [], {}, False
+        self.past_overhead, self.compiling = self.past_overhead + self.compiling, 0.0
+        self.actors_halted = False
 
     def _start_actors(self) -> None:
         """Give the job to the actors that there are, and start as many more as it can use."""
@@ -96,15 +115,19 @@ class Supervisor:
                 "scheduling_strategy": "SPREAD",
                 "name": f"{team}-worker-{index}",
             }
-            worker = ray.remote(WorkerActor).options(**options).remote()
+            worker = _remote(WorkerActor).options(**options).remote()
             self.pending[worker.start.remote(self.shipment)] = worker
         self.driver = (
-            self.driver
-            or ray.remote(DriverActor).options(num_cpus=0, name=f"{team}-driver").remote()
+            self.driver or _remote(DriverActor).options(num_cpus=0, name=f"{team}-driver").remote()
         )
         started = self.driver.start.remote(self.shipment, self.saved)
-        self._await_workers()
-        ray.get(started)
+        self.waiting_since = time.monotonic()
+        try:
+            self._await_workers()
+        finally:
+            self.past_overhead += time.monotonic() - self.waiting_since
+            self.waiting_since = None
+        self._get(started)
         self._assign()
         self.ready = True
 
@@ -138,6 +161,16 @@ class Supervisor:
         ray.get(self.driver.assign.remote(self.workers[:runners], self.workers[runners:]))
         self.say(f"Ray: {runners} chain actors and {count - runners} shard actors.")
 
+    def _pass_on_halt(self) -> None:
+        if self.driver and (halted := self.halted) != self.actors_halted:
+            ray.get([_control(actor.halt, halted) for actor in (self.driver, *self.workers)])
+            self.actors_halted = halted
+
+    def _get(self, call: Ref) -> Any:
+        while not ray.wait([call], timeout=_POLL_SECONDS)[0]:
+            self._pass_on_halt()
+        return ray.get(call)
+
     def _call(self, method: str, *args: Any) -> Any:
         while True:
             try:
@@ -146,13 +179,14 @@ class Supervisor:
                 elif self.pending and method == "step" and self._collect(0):
                     self._assign()
                 assert self.driver is not None
-                return ray.get(self.driver.call.remote(method, *args))
+                self._pass_on_halt()
+                return self._get(self.driver.call.remote(method, *args))
             except exceptions.RayError as error:
                 self._survive(error)
 
     def _survive(self, error: BaseException) -> None:
         cause = _root_cause(error)
-        if isinstance(cause, InputError | RunError):
+        if isinstance(cause, InputError | RunError | HaltedError):
             raise cause from None
         if not isinstance(cause, _FAULTS):
             raise RunError(f"An actor failed, and would again: {cause!r}\n{error}") from None
@@ -180,15 +214,26 @@ class Supervisor:
             self.faults = 0
         return status
 
-    def snapshot(self) -> bytearray:
+    def snapshot(self) -> bytearray | None:
         start = time.monotonic()
         self.saved = snapshot = self._call("snapshot")
         end = time.monotonic()
         self.next_snapshot = end + min(max(_SNAPSHOT_SECONDS, (end - start) / _SNAPSHOT_SHARE), 10)
         return snapshot
 
-    def outcome(self, goal: Goal) -> Outcome:
-        return self._call("outcome", goal)
+    def outcome(self, goal: Goal, may_sample: bool = True) -> Outcome:
+        return self._call("outcome", goal, may_sample)
 
     def halt(self, halted: bool) -> None:
-        """Actors finish their round, which lasts a few seconds at most."""
+        """Whoever is waiting for the driver passes it on: a signal handler must not call Ray."""
+        self.halted = halted
+
+    def overhead(self) -> float:
+        driver, workers, since = self.driver, list(self.workers), self.waiting_since
+        if since is not None:
+            return self.past_overhead + self.compiling + time.monotonic() - since
+        if driver is not None:
+            with contextlib.suppress(exceptions.RayError):  # The next call deals with a death.
+                own, *theirs = ray.get([_control(a.compile_seconds) for a in (driver, *workers)])
+                self.compiling = own + max(theirs, default=0.0)
+        return self.past_overhead + self.compiling
