@@ -1,6 +1,7 @@
 """A run from its inputs to its files: what `raybvs run`, `resume` and `fit` all do."""
 
 import contextlib
+import math
 import shlex
 import tempfile
 import time
@@ -95,6 +96,9 @@ def _prepare(
     note = f"--expected-size is not below p, so {prior.expected_size:g} is used."
     if (settings.expected_size or 0) > prior.expected_size and note not in account.notes:
         account.notes.append(note)
+    account.allow_for(
+        min(math.ceil(2 * prior.expected_size), prior.cap), problem.source.storage.nbytes
+    )
     record = Manifest(
         raybvs_version=__version__,
         n=problem.n,

@@ -30,10 +30,20 @@ def row_cache_bytes(matrix_bytes: int) -> int:
     return max(32_000_000, matrix_bytes // 4)
 
 
-def needed(matrix_bytes: int, p: int, covariates: int) -> int:
-    """An estimate of a run's peak memory on threads."""
-    cache = min(row_cache_bytes(matrix_bytes), 8 * p * p)
+def gram_row_bytes(p: int) -> int:
+    return 8 * p
+
+
+def needed(matrix_bytes: int, p: int, covariates: int, model_size: int = 0) -> int:
+    """An estimate of a run's peak memory on threads. Each active variable has a Gram row."""
+    rows = max(row_cache_bytes(matrix_bytes), (model_size + 2) * gram_row_bytes(p))
+    cache = min(rows, p * gram_row_bytes(p))
     return _BASE_BYTES + matrix_bytes + cache + p * (_BYTES_PER_VARIABLE + 16 * covariates)
+
+
+def spare_bytes(matrix_bytes: int, p: int) -> int:
+    """How far a large model's Gram rows may go over their budget: half of what is unused."""
+    return max(allowed() - needed(matrix_bytes, p, 0), 0) // 2
 
 
 def release() -> None:

@@ -45,6 +45,16 @@ class Account(msgspec.Struct):
     storage: str
     memory_bytes: int
     notes: list[str]
+    model_size: int = 0  # That `memory_bytes` allows for.
+
+    def allow_for(self, model_size: int, matrix_bytes: int) -> None:
+        p, self.model_size = self.variables.used, model_size
+        self.memory_bytes = memory.needed(matrix_bytes, p, len(self.covariates), model_size)
+
+    def _larger_models(self) -> str:
+        hundred = 100 * memory.gram_row_bytes(self.variables.used)
+        more = f"; each 100 more take up to {memory.describe(hundred)}" * (hundred >= 10**7)
+        return f" and models of up to {self.model_size:,} variables{more}"
 
     def lines(self) -> list[str]:
         names = [term.name for term in self.covariates]
@@ -54,7 +64,8 @@ class Account(msgspec.Struct):
             f"Variables: {self.variables.describe()}",
             f"Trait: {self.trait}",
             f"Covariates: {covariates}",
-            f"Memory needed: about {memory.describe(self.memory_bytes)}, with {self.storage}",
+            f"Memory needed: about {memory.describe(self.memory_bytes)}, with {self.storage}"
+            + (self._larger_models() if self.model_size else ""),
             *self.notes,
         ]
 

@@ -41,11 +41,13 @@ def split_columns(p: int, parts: int) -> list[Block]:
 class RowCache:
     """The most recently used Gram rows of one process, within a memory budget.
 
-    The rows of one model are kept whatever the budget, since its sweeper holds them anyway.
+    One model's rows may go over the budget while memory is to spare, since every survey needs
+    them all again.
     """
 
     def __init__(self, source: Source) -> None:
         self._room = memory.row_cache_bytes(source.storage.nbytes)
+        self._spare = memory.spare_bytes(source.storage.nbytes, source.p)
         self._rows: OrderedDict[tuple[int, int, Block], tuple[Floats, int]] = OrderedDict()
         self._blocks: set[Block] = set()
         self._lock = threading.Lock()
@@ -65,7 +67,8 @@ class RowCache:
             self._room -= 0 if key in self._rows else row.nbytes
             found = self._rows[key] = row, address_of(row)
             self._blocks.add(block)
-            while self._room < 0 and len(self._rows) > (size + 2) * len(self._blocks):
+            one_model = (size + 2) * len(self._blocks)
+            while self._rows and self._room < (0 if len(self._rows) > one_model else -self._spare):
                 self._room += self._rows.popitem(last=False)[1][0].nbytes
         return found
 
