@@ -201,9 +201,7 @@ def execute(
         del team, signals, snapshot, state  # Caches and sums that the results have no use for.
         memory.release()
         with session.timed("results"):
-            result = files.conclude(
-                folder, record, prepared.analysis.problem, variables, outcome, kept
-            )
+            result = files.conclude(folder, record, prepared.analysis, variables, outcome, kept)
             if kept:
                 lease.check()
                 files.write_outputs(folder, result)

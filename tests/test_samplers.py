@@ -216,14 +216,12 @@ def test_auto_crosses_mirrored_modes(m):
     np.testing.assert_allclose(result.pip[: 2 * m], 0.5, atol=0.05)
 
 
-def test_a_stuck_run_says_so_and_reports_a_large_error():
-    with pytest.warns(UserWarning, match="chains disagree"):
-        result = raybvs.fit(
-            *problems.mirrored(6),
-            size_prior="bernoulli",
-            sampler="parni",
-            warmup=500,
-            iterations=3000,
-        )
+@pytest.mark.parametrize(
+    ("sampler", "remedy"), [("parni", "tempering=on"), ("wtgs", "more --chains")]
+)
+def test_a_stuck_run_says_so_with_a_remedy_that_its_sampler_takes(sampler, remedy):
+    run = {"size_prior": "bernoulli", "sampler": sampler, "warmup": 500, "iterations": 3000}
+    with pytest.warns(UserWarning, match=f"chains disagree.*{remedy}"):
+        result = raybvs.fit(*problems.mirrored(6), **run)
     assert not result.converged
     assert result.pip_mcse[:12].min() > 0.1

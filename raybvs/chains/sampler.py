@@ -175,6 +175,10 @@ class Sampler(Options, frozen=True):
         """Chains that have not run this long may agree only because they have not looked."""
         return 0
 
+    def remedy(self, tempered: bool) -> str:
+        """What to try in a new run, if the chains are stuck apart."""
+        return "--option tempering=on" if self.can_temper and not tempered else "more --chains"
+
     def answer(self, shared: Arrays) -> Answer | None:
         """The results, if :meth:`prepare` has found them exactly."""
         return None

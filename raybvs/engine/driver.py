@@ -9,7 +9,7 @@ from raybvs.chains.sampler import Tuning
 from raybvs.engine import convergence, evidence, schedule, surveys, tally
 from raybvs.engine.convergence import Check
 from raybvs.engine.estimates import Estimates
-from raybvs.engine.estimators import estimator_for
+from raybvs.engine.estimators import Known, estimator_for
 from raybvs.engine.pool import Job, Pool
 from raybvs.engine.round import Plan, Report
 from raybvs.engine.state import DriverState
@@ -37,6 +37,7 @@ class Outcome(NamedTuple):
     estimates: Estimates
     checks: list[Check]
     converged: bool
+    enumerated: bool
     cut_short: bool  # Warm-up had not ended.
     trial_iterations: int
     acceptance_rate: float
@@ -170,6 +171,7 @@ class Driver:
             estimates=estimates,
             checks=checks,
             converged=converged and self.state.adaptive.frozen and state.tally is not None,
+            enumerated=isinstance(self.estimator, Known),
             cut_short=not self.state.adaptive.frozen,
             trial_iterations=state.adaptive.trial_iterations,
             acceptance_rate=sums.accepted / max(sums.proposed, 1.0),

@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from raybvs.analysis import Analysis
 from raybvs.engine.driver import Outcome
 from raybvs.engine.estimates import Estimates, estimates_of
 from raybvs.engine.state import DriverState
 from raybvs.errors import InputError
-from raybvs.likelihoods.problem import Problem
 from raybvs.readers.filters import INCLUDED
 from raybvs.results import posterior as joint
 from raybvs.results import verdict
@@ -53,14 +53,14 @@ def _assemble(
 def conclude(
     folder: Folder,
     record: Manifest,
-    problem: Problem,
+    analysis: Analysis,
     variables: pa.Table,
     outcome: Outcome,
     kept: bool,
 ) -> Result:
     """The result of a finished run. Completes ``record``, but writes nothing."""
     result = _assemble(folder, record, variables, outcome.estimates)
-    posterior, estimates = result._posterior, outcome.estimates
+    problem, posterior, estimates = analysis.problem, result._posterior, outcome.estimates
     posterior.credible_sets, posterior.unplaced = find_sets(
         problem, estimates.pip, Sample(result._draws), record.reporting
     )
@@ -68,9 +68,10 @@ def conclude(
         for effect, mean in zip(posterior.covariate_effects.values(), means.tolist(), strict=True):
             effect.mean = mean
     record.state, record.converged = "finished", outcome.converged
+    record.sampler.enumerates = outcome.enumerated
     record.diagnostics = verdict.diagnostics(outcome)
     record.warnings = verdict.warnings(
-        record, outcome, posterior, folder.location if kept else None
+        record, outcome, analysis.sampler, posterior, folder.location if kept else None
     )
     return result
 

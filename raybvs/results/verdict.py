@@ -6,6 +6,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from raybvs.chains.sampler import Sampler
 from raybvs.engine.convergence import MAX_RHAT, MIN_EFFECTIVE_SIZE
 from raybvs.engine.driver import Outcome
 from raybvs.results.posterior import PosteriorSummary
@@ -34,7 +35,7 @@ def headline(record: Manifest) -> str:
     if record.state != "finished":
         return f"Not finished: {record.iterations:,} iterations per chain are saved so far."
     found, goal = record.diagnostics, record.goal
-    if record.sampler.name == "exact":
+    if record.sampler.enumerates:
         return "Exact: every model was enumerated, so the PIPs have no Monte Carlo error."
     error = "unknown" if found["max_pip_mcse"] is None else f"{found['max_pip_mcse']:.2g}"
     stop = {
@@ -50,7 +51,9 @@ def headline(record: Manifest) -> str:
     )
 
 
-def _why_unconverged(record: Manifest, outcome: Outcome, location: str | None) -> str:
+def _why_unconverged(
+    record: Manifest, outcome: Outcome, sampler: Sampler, location: str | None
+) -> str:
     goal, error = record.goal, outcome.status.error
     further = "with a longer --max-time or more --iterations"
     if location:
@@ -59,8 +62,7 @@ def _why_unconverged(record: Manifest, outcome: Outcome, location: str | None) -
     if outcome.cut_short or not outcome.checks:
         return f"The run was too short to judge, and its PIPs are rough. Continue {further}"
     if rhat is None or (rhat > 1.1 and error > _STUCK_ERROR):
-        tempered = len(outcome.inverse_temperatures) > 1 or record.settings.family != "gaussian"
-        remedy = "more --chains" if tempered else "--option tempering=on"
+        remedy = sampler.remedy(tempered=len(outcome.inverse_temperatures) > 1)
         return (
             "The chains disagree, and may be stuck in different modes: do not trust these PIPs. "
             f"Continue {further} ; if that does not help, start a new run with {remedy}."
@@ -82,9 +84,13 @@ def _why_unconverged(record: Manifest, outcome: Outcome, location: str | None) -
 
 
 def warnings(
-    record: Manifest, outcome: Outcome, posterior: PosteriorSummary, location: str | None
+    record: Manifest,
+    outcome: Outcome,
+    sampler: Sampler,
+    posterior: PosteriorSummary,
+    location: str | None,
 ) -> list[str]:
-    found = [] if record.converged else [_why_unconverged(record, outcome, location)]
+    found = [] if record.converged else [_why_unconverged(record, outcome, sampler, location)]
     cap = record.prior.max_size
     freedom = record.n - 1 - len(record.account.covariates)
     most = min(record.p, freedom) if record.settings.slab == "zellner" else record.p
@@ -104,7 +110,7 @@ def warnings(
             f"The results are approximate: {record.sampler.name} does not sample the exact "
             "posterior, and the Monte Carlo errors do not cover the difference."
         )
-    if record.settings.chains == 1 and record.sampler.name != "exact":
+    if record.settings.chains == 1 and not record.sampler.enumerates:
         found.append("One chain cannot reveal a mode that it missed. Use more --chains to check.")
     return found
 

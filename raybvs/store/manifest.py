@@ -22,6 +22,7 @@ class Choice(msgspec.Struct):
     name: str
     options: dict[str, Any]
     approximate: bool
+    enumerates: bool = False  # Whether the PIPs have no Monte Carlo error.
 
 
 class Progress(msgspec.Struct):

@@ -34,6 +34,7 @@ _MISWEIGHTED = (
 
 
 def _manifest_from_1(old: Fields) -> Fields:
+    old["sampler"]["enumerates"] = old["sampler"]["name"] == "exact"
     strides_grew = old["sampler"]["options"]["thin"] is None and (
         old["iterations"] > old["draws"] > format1.CHUNK_DRAWS
     )
