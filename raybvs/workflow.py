@@ -35,7 +35,6 @@ from raybvs.readers.study import Objects
 from raybvs.results import files
 from raybvs.results.result import Result
 from raybvs.samplers import build_sampler, resolve_auto
-from raybvs.scoring.prior import ResolvedPrior
 from raybvs.settings import Goal, Inputs, Reporting, Resources, Settings, parse, split
 from raybvs.store import checkpoints, codec, manifest, tables
 from raybvs.store.data import store_design, stored_dataset
@@ -94,8 +93,10 @@ def _prepare(
     sampler = build_sampler(name, options, settings.family)
     sampler.check(problem)
     note = f"--expected-size is not below p, so {prior.expected_size:g} is used."
-    if (settings.expected_size or 0) > prior.expected_size and note not in account.notes:
+    if (settings.expected_size or 0) > prior.expected_size and not earlier:
         account.notes.append(note)
+    problem = sampler.retarget(problem)
+    prior = problem.prior
     account.allow_for(
         min(math.ceil(2 * prior.expected_size), prior.cap), problem.source.storage.nbytes
     )
@@ -105,7 +106,7 @@ def _prepare(
         p=problem.p,
         settings=settings,
         sampler=Choice(name, msgspec.structs.asdict(sampler), sampler.is_approximate(problem)),
-        prior=ResolvedPrior(prior.g, prior.expected_size, prior.cap),
+        prior=problem.resolved,
         hyperparameters=problem.hyperparameters,
         goal=Goal(),
         reporting=Reporting(),

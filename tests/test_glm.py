@@ -173,3 +173,12 @@ def test_random_design_sampler_matches_quadrature():
     assert np.mean(np.abs(draws.beta) < 0.5) == pytest.approx(
         margin[abs(axis) < 0.5].sum(), abs=0.025
     )
+
+
+def test_the_prior_that_a_run_states_is_the_one_that_it_samples():
+    X, y, model = problem("binomial")
+    result = raybvs.fit(X, y, sampler="pseudo-prior", options={"u": 1.5}, **model, **RUN)
+    stated = result.info["prior"]
+    size = {name: stated[name] for name in ("size_prior", "expected_size")}
+    assert size["expected_size"] == pytest.approx(5 / (1 + 5**1.5))
+    assert_matches(result, exact_glm("binomial", **size))

@@ -209,3 +209,10 @@ def test_a_resumed_run_keeps_the_threshold_that_its_sums_were_made_with(tmp_path
 def test_the_trace_is_laid_out_as_in_format_1():
     for name in ("CHUNK_DRAWS", "CHUNK_SLOTS", "STATISTICS"):
         assert getattr(trace, name) == getattr(format1, name)
+
+
+def test_one_option_spelt_in_two_ways_is_one_run(tmp_path):
+    spellings = [{"swaps": 2, "working_set": 30}, {"swaps": "2.0", "working-set": "30"}]
+    for options in spellings:
+        result = raybvs.fit(*DATA, out=tmp_path, **RUN | {"options": options})
+    assert result.info["sampler"]["options"]["swaps"] == 2.0

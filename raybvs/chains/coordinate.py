@@ -9,10 +9,11 @@ from msgspec import Meta
 from raybvs.chains.chain import Arrays, Chain, pack_models, unpack_models
 from raybvs.chains.sampler import Context
 from raybvs.likelihoods.newton import Glm
-from raybvs.native.jit import helper
+from raybvs.likelihoods.problem import Problem
+from raybvs.native.jit import helper, inline
 from raybvs.native.structs import Floats, Ints
 from raybvs.scoring.factor import Subset
-from raybvs.scoring.scorer import ModelState
+from raybvs.scoring.scorer import ModelState, log_model_prior
 
 Exponent = Annotated[float, Meta(ge=0, le=100)]
 
@@ -25,7 +26,6 @@ class CoordinateChain(Chain):
     theta: Floats
     coordinates: Ints
     visits: int  # Coordinates updated in an iteration.
-    log_size: Floats
 
     def state(self) -> Arrays:
         size = self.model.size
@@ -37,15 +37,15 @@ class CoordinateChain(Chain):
         """Of adding ``j`` to a model of some size."""
         if size >= self.scorer.prior.cap:
             return -math.inf
-        return self.log_size[size + 1] - self.log_size[size] + self.scorer.prior.log_weight[j]
+        return (
+            self.scorer.prior.log_size[size + 1]
+            - self.scorer.prior.log_size[size]
+            + self.scorer.prior.log_weight[j]
+        )
 
-    @helper
+    @inline
     def log_prior(self) -> float:
-        model = self.model
-        value = self.log_size[model.size]
-        for slot in range(model.size):
-            value += self.scorer.prior.log_weight[model.active[slot]]
-        return value
+        return log_model_prior(self.scorer.prior, self.model)
 
     @helper
     def insert(self, j: int, coefficient: float) -> None:
@@ -65,18 +65,22 @@ class CoordinateChain(Chain):
             model.active[later], theta[later] = model.active[later + 1], theta[later + 1]
 
 
-def coordinate_fields(context: Context, visits: int, u: float | None = None) -> dict[str, Any]:
-    """With ``u``, the prior odds of each variable are p ** −u, in place of the run's size prior."""
+def with_odds_exponent(problem: Problem, u: float | None) -> Problem:
+    """With ``u``, the prior odds of each variable are p ** −u, in place of the size prior."""
+    return (
+        problem if u is None else problem.under(problem.resolved.with_odds_exponent(u, problem.p))
+    )
+
+
+def coordinate_fields(context: Context, visits: int) -> dict[str, Any]:
     problem, glm = (
         context.problem,
         context.problem.likelihood.workspace(context.problem.prior.cap, context.problem.prior.g),
     )
-    log_size, active = problem.prior.log_size, unpack_models(context.state)[0].active
+    active = unpack_models(context.state)[0].active
     model = Subset(
         size=len(active), active=np.pad(active, (0, problem.prior.cap + 1 - len(active)))
     )
-    if u is not None:
-        log_size = np.arange(len(log_size), dtype=np.float64) * (-u * math.log(problem.p))
     start = context.tuning.shared["lasso"][np.r_[: glm.fixed, glm.fixed + active]]
     theta = np.zeros(len(glm.theta))
     theta[: len(start)] = context.state.get("theta", start)
@@ -87,5 +91,4 @@ def coordinate_fields(context: Context, visits: int, u: float | None = None) -> 
         "theta": theta,
         "coordinates": np.arange(problem.p),
         "visits": min(visits, problem.p),
-        "log_size": log_size,
     }

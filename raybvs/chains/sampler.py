@@ -120,6 +120,10 @@ class Sampler(Options, frozen=True):
     def check(self, problem: Problem) -> None:
         """Raise InputError if this sampler cannot be used on the problem."""
 
+    def retarget(self, problem: Problem) -> Problem:
+        """The problem that it samples, if one of its options changes the prior."""
+        return problem
+
     def is_approximate(self, problem: Problem) -> bool:
         """Whether it targets something other than the stated posterior."""
         return False

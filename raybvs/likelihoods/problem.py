@@ -18,6 +18,7 @@ L = TypeVar("L", bound=Likelihood, covariant=True)
 class Problem(Generic[L]):
     likelihood: L
     prior: Prior
+    resolved: ResolvedPrior  # What `prior` was built from.
     settings: Settings
     prior_weights: Floats
     kept: Ints  # Each variable's row of the summary.
@@ -39,6 +40,9 @@ class Problem(Generic[L]):
         """Their names, in the order of ``Model.hyper``."""
         return ("g", *self.likelihood.hyperparameters())
 
+    def under(self, resolved: ResolvedPrior) -> "Problem":
+        return new_problem(self.likelihood, self.settings, self.prior_weights, self.kept, resolved)
+
 
 def new_problem(
     likelihood: Likelihood,
@@ -53,7 +57,7 @@ def new_problem(
     prior = build_prior(
         settings, resolved, noise, prior_weights, likelihood.hyperparameters().values()
     )
-    return Problem(likelihood, prior, settings, prior_weights, kept)
+    return Problem(likelihood, prior, resolved, settings, prior_weights, kept)
 
 
 def build_problem(

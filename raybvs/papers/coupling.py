@@ -155,7 +155,7 @@ def mixing_time(
     chosen = build_sampler(sampler, settings.options, family)
     chosen.check(problem)
     job = Job(
-        Analysis(problem, chosen), open_folder(tempfile.gettempdir())
+        Analysis(chosen.retarget(problem), chosen), open_folder(tempfile.gettempdir())
     )  # Warm-up writes nothing.
     with contextlib.closing(ThreadTeam(2)) as team:
         driver = team.host(job)

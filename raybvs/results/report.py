@@ -57,7 +57,12 @@ def _settings(result: Result) -> dict[str, Any]:
     record = result._record
     asked = msgspec.structs.asdict(record.inputs) if record.inputs else {}
     settings = msgspec.structs.asdict(record.settings) | msgspec.structs.asdict(record.prior)
-    settings |= {"sampler": record.sampler.name, "options": None, "warmup": record.warmup}
+    settings |= {
+        "u": None,
+        "sampler": record.sampler.name,
+        "options": None,
+        "warmup": record.warmup,
+    }
     if record.settings.g == "auto":
         settings["g"] = "auto"
     shown = {

@@ -13,7 +13,12 @@ from typing import Literal
 from numpy.random import Generator
 
 from raybvs.chains.chain import Arrays, Chain
-from raybvs.chains.coordinate import CoordinateChain, Exponent, coordinate_fields
+from raybvs.chains.coordinate import (
+    CoordinateChain,
+    Exponent,
+    coordinate_fields,
+    with_odds_exponent,
+)
 from raybvs.chains.lasso_started import LassoStarted
 from raybvs.chains.sampler import Context
 from raybvs.likelihoods.glm import GeneralisedLinear
@@ -116,6 +121,9 @@ class Olap(LassoStarted, frozen=True):
     def accepts(cls, family: type[Likelihood]) -> bool:
         return issubclass(family, GeneralisedLinear)
 
+    def retarget(self, problem: Problem) -> Problem:
+        return with_odds_exponent(problem, self.u)
+
     def is_approximate(self, problem: Problem) -> bool:
         return True
 
@@ -128,7 +136,7 @@ class Olap(LassoStarted, frozen=True):
     def chain(self, context: Context) -> Chain:
         shared = context.tuning.shared
         initial = shared.get("initial", shared["lasso"])
-        fields = coordinate_fields(context, self.J, self.u)
+        fields = coordinate_fields(context, self.J)
         return OlapChain(**fields, initial=initial, laplace=self.laplace)
 
     def least_iterations(self, problem: Problem) -> int:

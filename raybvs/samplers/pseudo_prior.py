@@ -11,7 +11,12 @@ import numpy as np
 from numpy.random import Generator
 
 from raybvs.chains.chain import Chain
-from raybvs.chains.coordinate import CoordinateChain, Exponent, coordinate_fields
+from raybvs.chains.coordinate import (
+    CoordinateChain,
+    Exponent,
+    coordinate_fields,
+    with_odds_exponent,
+)
 from raybvs.chains.lasso_started import LassoStarted
 from raybvs.chains.sampler import Context, Scales
 from raybvs.likelihoods.glm import GeneralisedLinear
@@ -141,6 +146,9 @@ class PseudoPrior(LassoStarted, frozen=True):
     def accepts(cls, family: type[Likelihood]) -> bool:
         return issubclass(family, GeneralisedLinear)
 
+    def retarget(self, problem: Problem) -> Problem:
+        return with_odds_exponent(problem, self.u)
+
     def scales(self) -> Scales:
         return {"step": 0.1}
 
@@ -149,7 +157,7 @@ class PseudoPrior(LassoStarted, frozen=True):
         return {"step": robbins_monro(scales["step"], excess / 2, stage)}
 
     def chain(self, context: Context) -> Chain:
-        problem, fields = context.problem, coordinate_fields(context, self.J, self.u)
+        problem, fields = context.problem, coordinate_fields(context, self.J)
         information = problem.likelihood.information()
         step = context.tuning.scales["step"]
         centre, noise = np.zeros((2, len(fields["theta"])))

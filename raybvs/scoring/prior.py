@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import msgspec
 import numpy as np
@@ -13,6 +13,7 @@ from raybvs.native.structs import Floats, Struct
 from raybvs.settings import MAX_MODEL_SIZE, Settings
 
 DEFAULT_EXPECTED_SIZE, DEFAULT_SIZE_CAP = 5.0, 500
+_LEAST_ODDS = 1e-200
 # The range of log(g / its default) under the hyperprior.
 LOWEST_LOG_G, HIGHEST_LOG_G = -14.0, 20.0
 
@@ -51,22 +52,33 @@ class Prior(Struct):
     total: float
 
 
-def _log_size(kind: str, expected: float, p: int, cap: int) -> Floats:
-    """The log prior of one model of each size up to ``cap`` + 1, relative to the empty one."""
-    k = np.minimum(np.arange(cap + 1), p - 1)
-    if kind == "bernoulli":
-        odds = np.full(cap + 1, expected / (p - expected))
-    else:
-        odds = (k + 1) / (p - k - 1 + (p - expected) / expected)
-    return np.concatenate([[0.0], np.cumsum(np.log(odds))])
-
-
 class ResolvedPrior(msgspec.Struct, frozen=True):
     """The values that defaults stood for. A run stores them, and obeys them when it resumes."""
 
     g: float  # With --g auto, the scale of its hyperprior.
     expected_size: float
     max_size: int
+    size_prior: Literal["beta-binomial", "bernoulli"]
+    u: float | None = None  # If the prior odds are p ** −u, which may be too small for a float.
+
+    def with_odds_exponent(self, u: float, p: int) -> "ResolvedPrior":
+        odds = max(float(p) ** -u, _LEAST_ODDS)
+        return msgspec.structs.replace(
+            self, size_prior="bernoulli", u=u, expected_size=p * odds / (1 + odds)
+        )
+
+
+def _log_size(resolved: ResolvedPrior, p: int) -> Floats:
+    """The log prior of one model of each size up to ``cap`` + 1, relative to the empty one."""
+    expected, cap = resolved.expected_size, resolved.max_size
+    if resolved.u is not None:
+        return np.arange(cap + 2, dtype=np.float64) * (-resolved.u * math.log(p))
+    k = np.minimum(np.arange(cap + 1), p - 1)
+    if resolved.size_prior == "bernoulli":
+        odds = np.full(cap + 1, expected / (p - expected))
+    else:
+        odds = (k + 1) / (p - k - 1 + (p - expected) / expected)
+    return np.concatenate([[0.0], np.cumsum(np.log(odds))])
 
 
 def resolve_prior(settings: Settings, n: int, freedom: int, p: int) -> ResolvedPrior:
@@ -79,6 +91,7 @@ def resolve_prior(settings: Settings, n: int, freedom: int, p: int) -> ResolvedP
         g=settings.g if isinstance(settings.g, float) else float(n if zellner else 1),
         expected_size=expected,
         max_size=min(settings.max_size or default_cap, p, freedom if zellner else p),
+        size_prior=settings.size_prior,
     )
 
 
@@ -95,7 +108,7 @@ def build_prior(
         p=p,
         cap=cap,
         expected_size=expected,
-        log_size=_log_size(settings.size_prior, expected, p, cap),
+        log_size=_log_size(resolved, p),
         log_weight=pad(np.log(weights / weights.mean())),
         zellner=settings.slab == "zellner",
         g=resolved.g,

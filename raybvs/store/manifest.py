@@ -6,6 +6,7 @@ import msgspec
 
 from raybvs.errors import InputError
 from raybvs.readers.dataset import Account, Dataset
+from raybvs.samplers import build_sampler
 from raybvs.scoring.prior import ResolvedPrior
 from raybvs.settings import Goal, Inputs, Reporting, Settings, flag
 from raybvs.store import format1, lease, trace, upgrade
@@ -122,20 +123,27 @@ def _refuse(folder: Folder, differences: list[str]) -> None:
 
 
 def check_settings(folder: Folder, manifest: Manifest, settings: Settings) -> None:
-    def plain(value: Any) -> Any:
-        return {k: str(v).lower() for k, v in value.items()} if isinstance(value, dict) else value
+    def meaning(options: dict[str, Any]) -> dict[str, Any]:
+        """As the run's sampler reads them, so that 2, "2" and 2.0 are one value."""
+        try:
+            sampler = build_sampler(manifest.sampler.name, options, manifest.settings.family)
+        except InputError:
+            return options
+        return {key: getattr(sampler, key) for key in (key.replace("-", "_") for key in options)}
 
     def shown(value: Any) -> str:
         return "the default" if value in (None, {}) else str(value)
 
     stored, asked = map(msgspec.structs.asdict, (manifest.settings, settings))
+    for values in (stored, asked):
+        values["options"] = meaning(values["options"])
     spellings = {"options": "--option"}
     _refuse(
         folder,
         [
             f"{spellings.get(name, flag(name))} was {shown(stored[name])} and is now {shown(value)}"
             for name, value in asked.items()
-            if plain(value) != plain(stored[name])
+            if value != stored[name]
         ],
     )
 

@@ -35,6 +35,14 @@ _MISWEIGHTED = (
 
 def _manifest_from_1(old: Fields) -> Fields:
     old["sampler"]["enumerates"] = old["sampler"]["name"] == "exact"
+    old["prior"]["size_prior"] = old["settings"]["size_prior"]
+    if (u := old["sampler"]["options"].get("u")) is not None:  # It was sampled, but not stated.
+        odds = max(float(old["p"]) ** -u, 1e-200)
+        old["prior"] |= {
+            "size_prior": "bernoulli",
+            "u": u,
+            "expected_size": old["p"] * odds / (1 + odds),
+        }
     strides_grew = old["sampler"]["options"]["thin"] is None and (
         old["iterations"] > old["draws"] > format1.CHUNK_DRAWS
     )
