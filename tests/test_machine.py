@@ -1,9 +1,17 @@
 """Keeping within the memory and the CPUs that are allowed."""
 
+import os
+
+import pytest
+
 import raybvs
-from raybvs.machine import memory
+from raybvs.execution.team import open_team
+from raybvs.machine import cgroups, memory
+from raybvs.machine.cpus import usable_cpus
 from raybvs.scoring.gram import new_gram
 from raybvs.scoring.scan import Block, RowCache
+from raybvs.settings import Resources
+from raybvs.sources.storage import Storage
 from tests import problems
 from tests.harness import problem_of
 
@@ -29,3 +37,29 @@ def test_cached_gram_rows_stay_within_the_memory_allowed(monkeypatch):
     for j in range(200):
         cache.row(gram, 0, j, Block(0, 1000), size=200)
     assert len(cache._rows) == 30
+
+
+@pytest.mark.parametrize(
+    ("controller", "files", "allowed"),
+    [
+        ("", {"cpu.max": "250000 100000"}, 3),
+        ("", {"cpu.max": "max 100000"}, 64),
+        ("cpu,cpuacct", {"cpu.cfs_quota_us": "250000", "cpu.cfs_period_us": "100000"}, 3),
+        ("cpu,cpuacct", {"cpu.cfs_quota_us": "-1", "cpu.cfs_period_us": "100000"}, 64),
+    ],
+)
+def test_cpu_quotas_of_both_cgroup_versions(controller, files, allowed, tmp_path, monkeypatch):
+    (tmp_path / controller / "job").mkdir(parents=True)
+    for name, text in files.items():
+        (tmp_path / controller / "job" / name).write_text(text)
+    (tmp_path / "own").write_text(f"4:{controller}:/job/step\n")
+    monkeypatch.setattr(cgroups, "_CGROUP_ROOT", tmp_path)
+    monkeypatch.setattr(cgroups, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(64), raising=False)
+    assert usable_cpus() == allowed
+
+
+def test_no_more_threads_are_started_than_cpus_are_allowed():
+    said = []
+    with open_team(Storage([]), Resources(workers=5000), said.append) as team:
+        assert team.threads == usable_cpus() and "--workers 5000 is more" in said[0]

@@ -7,7 +7,7 @@ from typing import Protocol
 from raybvs.engine.driver import Outcome, Status
 from raybvs.engine.pool import Job
 from raybvs.execution.threads import ThreadTeam
-from raybvs.machine.cpus import usable_cpus
+from raybvs.machine.cpus import local_workers
 from raybvs.settings import Goal, Resources
 from raybvs.sources.storage import Storage
 
@@ -46,7 +46,8 @@ def open_team(storage: Storage, resources: Resources, say: Callable[[str], None]
             with contextlib.closing(Supervisor(storage, resources, say)) as supervisor:
                 yield supervisor
         return
-    with contextlib.closing(
-        ThreadTeam(resources.workers or usable_cpus(), resources.shards)
-    ) as team:
+    threads = local_workers(resources.workers)
+    if resources.workers and resources.workers > threads:
+        say(f"--workers {resources.workers} is more than the {threads} CPUs allowed; using those.")
+    with contextlib.closing(ThreadTeam(threads, resources.shards)) as team:
         yield team
