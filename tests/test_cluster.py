@@ -165,23 +165,6 @@ def test_the_rayjob_entrypoint_recovers_from_a_lost_head(tmp_path):
     assert not differences(open_folder(tmp_path / "threads"), open_folder(out))
 
 
-def test_a_late_write_from_a_lost_actor_changes_nothing(study, tmp_path, monkeypatch):
-    from raybvs.store import trace
-
-    late, write = [], trace.write_chunk
-    run = {"chains": 2, "warmup": 100, "options": {"thin": 1}}
-    monkeypatch.setattr(trace, "write_chunk", lambda *args: (late.append(args), write(*args)))
-    raybvs.fit(study, out=tmp_path / "a", iterations=256, **run)
-    monkeypatch.undo()
-    raybvs.resume(tmp_path / "a", iterations=1000)
-    for arguments in late:
-        write(*arguments)
-    raybvs.fit(study, out=tmp_path / "b", iterations=1000, **run)
-    assert len(late) == 4 and not differences(
-        open_folder(tmp_path / "a"), open_folder(tmp_path / "b")
-    )
-
-
 def test_a_time_limit_halts_actors_in_a_round_that_would_never_end(study, cluster, tmp_path):
     cluster.ask("resize", 2)
     flags = ["--warmup", 0, "--option", f"thin={10**12}", "--max-time", 3, "--ray", cluster.address]

@@ -216,3 +216,32 @@ def test_one_option_spelt_in_two_ways_is_one_run(tmp_path):
     for options in spellings:
         result = raybvs.fit(*DATA, out=tmp_path, **RUN | {"options": options})
     assert result.info["sampler"]["options"]["swaps"] == 2.0
+
+
+def test_late_writes_from_lost_actors_change_nothing(tmp_path, monkeypatch):
+    """Whole rounds of a longer run land after a shorter one has ended within the first of them."""
+    late, write = [], trace.write_chunk
+    with monkeypatch.context() as patch:
+        patch.setattr(trace, "write_chunk", lambda *args: (late.append(args), write(*args)))
+        raybvs.fit(*DATA, out=tmp_path / "longer", **RUN | {"iterations": 1024})
+    folder = open_folder(tmp_path / "run")
+    before = raybvs.fit(*DATA, out=folder.location, **RUN)
+    for _, chain, chunk, draws in late:
+        write(folder, chain, chunk, draws)
+    assert len(late) == 16
+    np.testing.assert_equal(raybvs.open_run(folder.location)._draws, before._draws)
+    raybvs.resume(folder.location, iterations=600)
+    raybvs.fit(*DATA, out=tmp_path / "calm", **RUN | {"iterations": 600})
+    assert not differences(open_folder(tmp_path / "calm"), folder)
+
+
+def test_parts_of_a_wide_uncommitted_chunk_never_join_later_draws(copy):
+    wide = trace.Draws(
+        np.full((128, 70), 39), np.ones((128, 70)), np.ones((128, 1)), np.ones((128, 8))
+    )
+    trace.write_chunk(open_folder(copy), 0, 4, wide)
+    raybvs.resume(copy, iterations=1000)
+    read = trace.read(
+        open_folder(copy), trace.Extent(2, 1000, 70), trace.Labels(("intercept",), trace.STATISTICS)
+    )
+    assert ((read.variable >= 0).sum(axis=2) == read.stat("size")).all()

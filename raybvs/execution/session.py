@@ -36,21 +36,21 @@ class Session:
         self.speed = 0.0
 
     def rewind(self, state: DriverState | None) -> None:
-        """Cut the trace back to a checkpoint. What is cut is written again, the same or longer."""
+        """Cut the trace back to a checkpoint.
+
+        Every later chunk goes, whether or not it was committed. The one that takes its place may
+        hold smaller models, and so would not overwrite all its parts.
+        """
         record, chains = self.record, self.record.settings.chains
-        slots, self.flushed = record.slots, state.chunks if state else 0
+        self.flushed = state.chunks if state else 0
         extent = trace.Extent(chains, state.draws if state else 0, state.slots if state else 1)
-        had_more = record.draws > extent.draws
         record.state, record.stopped_by, record.converged = "running", None, False
-        record.draws = extent.draws
-        if had_more:
-            manifest.write(self.folder, record)
-            self._commit_trace(extent, state.adaptive.history if state else [])
-        if slots > extent.slots or had_more:
-            for key in trace.chunk_keys(chains, range(self.flushed, self.flushed + 1), slots):
-                self.folder.delete(key)
-        record.slots = extent.slots
+        record.draws, record.slots = extent.draws, extent.slots
         manifest.write(self.folder, record)
+        if stale := trace.stored_from(self.folder, self.flushed):
+            self._commit_trace(extent, state.adaptive.history if state else [])
+            for key in stale:
+                self.folder.delete(key)
 
     def _commit_trace(self, extent: trace.Extent, history: list[dict[str, float]]) -> None:
         trace.commit(self.folder, extent, self.record.trace_labels, history)
@@ -177,10 +177,7 @@ class Session:
         status = outcome.status
         with self.timed("checkpoints"):
             if self.lease and outcome.tail:
-                # Say how wide the tail is before writing it, so that a rewind can remove it all.
                 self.lease.check()
-                self.record.slots = status.extent.slots
-                manifest.write(self.folder, self.record)
             for chain, draws in enumerate(outcome.tail):
                 chunk = (status.extent.draws - len(draws.stats)) // trace.CHUNK_DRAWS
                 trace.write_chunk(self.folder, chain, chunk, draws)

@@ -6,6 +6,7 @@ bytes, so a repeated or late write is harmless. The arrays' shapes are written l
 process that holds the lease, and say how many draws count.
 """
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -111,6 +112,16 @@ def chunk_keys(chains: int, chunks: range, slots: int) -> Iterator[str]:
     for name, (dimension, _, _) in _ARRAYS.items():
         for part in range(-(-slots // CHUNK_SLOTS) if dimension == "slot" else 1):
             yield from (_key(name, chain, c, part) for chain in range(chains) for c in chunks)
+
+
+def stored_from(folder: Folder, first: int) -> list[str]:
+    """The keys that exist of every chunk from ``first`` on."""
+    return [
+        f"{PREFIX}/{name}/{key}"
+        for name in _ARRAYS
+        for key in folder.names(f"{PREFIX}/{name}")
+        if (found := re.fullmatch(r"c\.\d+\.(\d+)\.\d+", key)) and int(found[1]) >= first
+    ]
 
 
 def commit(
