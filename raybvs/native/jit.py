@@ -21,6 +21,8 @@ import numpy as np
 from filelock import FileLock
 from numba.core import types
 from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 from numba.core.runtime import rtsys
@@ -58,6 +60,35 @@ class _Dispatcher(CPUDispatcher):
     def get_call_template(self, args: Any, kws: Any) -> Any:
         # Otherwise f(0) and f(1) are compiled separately.
         return super().get_call_template(tuple(map(types.unliteral, args)), kws)
+
+
+class _LinkOnlyLibrary(JITCodeLibrary):
+    """Code that is only ever linked into its callers, which optimise it and make machine code."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _LinkOnlyCompiler(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        state = self.state
+        state.library = _LinkOnlyLibrary(state.targetctx.codegen(), function.__qualname__)
+        state.flags.no_compile = True
+        # With no entry point of its own, it needs another key for callers to find it by.
+        compiled = super().compile_extra(function)._replace(entry_point=state.library)
+        state.targetctx.insert_user_function(state.library, compiled.fndesc, [state.library])
+        return compiled
+
+
+class _LinkOnlyDispatcher(_Dispatcher):
+    def __init__(self, function: Any, targetoptions: dict[str, Any]) -> None:
+        super().__init__(function, targetoptions=targetoptions, pipeline_class=_LinkOnlyCompiler)
+
+    def add_overload(self, compiled: Any) -> None:
+        self.overloads[tuple(compiled.signature.args)] = compiled  # Python cannot call it.
 
 
 class _Cache(FunctionCache):
@@ -150,10 +181,17 @@ def random_kernel(function: F) -> F:
 
 
 def helper(function: F) -> F:
-    """Compile a function that only compiled code calls."""
-    return _compiled(function, _CachedDispatcher, _nrt=False, no_cpython_wrapper=True)
+    """Compile a function that only compiled code calls.
+
+    A struct's method is compiled for each class apart, so no other kernel could reuse it.
+    """
+    is_method = "." in function.__qualname__
+    dispatcher = _LinkOnlyDispatcher if is_method else _CachedDispatcher
+    return _compiled(function, dispatcher, _nrt=False, no_cpython_wrapper=True)
 
 
 def inline(function: F) -> F:
-    """Compile a small helper into each of its callers."""
-    return _compiled(function, _Dispatcher, _nrt=False, no_cpython_wrapper=True, forceinline=True)
+    """Compile a helper into each of its callers. It gets no machine code or cache of its own."""
+    return _compiled(
+        function, _LinkOnlyDispatcher, _nrt=False, no_cpython_wrapper=True, forceinline=True
+    )
