@@ -48,7 +48,7 @@ def _cache_folder() -> Path:
     digest = hashlib.sha256(numba.__version__.encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         source = path.read_bytes()
-        if b"raybvs.native.jit" in source or path.parent.name == "native":
+        if b"raybvs.native.jit" in source or path.parent.name in ("native", "sources"):
             digest.update(source)
     folder = cache_root() / digest.hexdigest()[:16]
     with contextlib.suppress(OSError):
