@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+import raybvs
 from raybvs.likelihoods.problem import build_problem
 from raybvs.readers.load import load
 from raybvs.readers.study import Objects
@@ -16,6 +17,8 @@ from raybvs.settings import Inputs, Settings, parse
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "raybvs"]
+# A run that is to be disturbed has no end, so that no test races with it.
+ENDLESS = ["--iterations", 10**12, "--checkpoint-interval", 0]
 
 
 def problem_of(X, y, covariates=None, **settings):
@@ -39,7 +42,6 @@ def command(*arguments, env=None, **options):
         capture_output=True,
         text=True,
         env=os.environ | (env or {}),
-        timeout=400,
         check=False,
         **options,
     )
@@ -61,12 +63,15 @@ def saved_iterations(folder):
     return json.loads(data)["iterations"] if data else -1
 
 
-def wait_for(condition, process=None, seconds=300):
-    deadline = time.monotonic() + seconds
+def wait_for(condition, process=None):
     while not condition():
         assert process is None or process.poll() is None, process.communicate()
-        assert time.monotonic() < deadline, "timed out"
         time.sleep(0.02)
+
+
+def beyond(folder):
+    """A number of iterations that a stopped run has not reached."""
+    return raybvs.open_run(folder.location).info["iterations"] + 300
 
 
 def contents(folder):

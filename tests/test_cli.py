@@ -118,17 +118,7 @@ def test_simulated_designs_have_the_correlation_that_they_claim(tmp_path):
 
 def test_a_terminal_gets_a_progress_bar(study, tmp_path):
     ours, theirs = pty.openpty()
-    arguments = [
-        *COMMAND,
-        "run",
-        study,
-        "--out",
-        tmp_path,
-        "--precision",
-        "0.001",
-        "--max-time",
-        "2",
-    ]
+    arguments = [*COMMAND, "run", study, "--out", tmp_path, "--iterations", "20000"]
     process = subprocess.Popen(
         arguments, stderr=theirs, stdout=subprocess.DEVNULL, env=os.environ | {"TERM": "xterm"}
     )

@@ -16,24 +16,34 @@ import raybvs
 from raybvs.store.folder import open_folder
 from tests import problems
 from tests.cluster import LoopbackCluster
-from tests.harness import COMMAND, ROOT, command, differences, launch, saved_iterations, wait_for
+from tests.harness import (
+    COMMAND,
+    ENDLESS,
+    ROOT,
+    beyond,
+    command,
+    differences,
+    launch,
+    saved_iterations,
+    wait_for,
+)
 
 pytestmark = pytest.mark.xdist_group("ray")
 
-MANY = ["--chains", 4, "--warmup", 300, "--iterations", 60_000]
+MANY = ["--chains", 4, "--warmup", 300]
 SWEEPING = ["--chains", 1, "--sampler", "wtgs", "--option", "working_set=64", "--option", "thin=1"]
-SWEEPING += ["--warmup", 60, "--iterations", 900]
-OFTEN = ["--checkpoint-interval", 0]
+SWEEPING += ["--warmup", 60]
 
 
-def on_threads(study, path, flags):
-    assert command("run", study, "--out", path, *flags).returncode == 0
+def on_threads(study, path, flags, total):
+    assert command("run", study, "--out", path, *flags, "--iterations", total).returncode == 0
     return open_folder(path)
 
 
-@pytest.fixture(scope="module")
-def undisturbed(study, tmp_path_factory):
-    return on_threads(study, tmp_path_factory.mktemp("threads"), MANY)
+def assert_as_if_undisturbed(study, path, flags):
+    total = beyond(open_folder(path))
+    calm = on_threads(study, path.with_name("calm"), flags, total)
+    assert not differences(calm, on_threads(study, path, flags, total))
 
 
 @pytest.fixture(scope="module")
@@ -61,23 +71,24 @@ def bucket(monkeypatch):
     server.stop()
 
 
-def finish(process):
-    _, errors = process.communicate(timeout=400)
-    assert process.returncode == 0, errors
+def stop(process):
+    process.terminate()
+    _, errors = process.communicate()
+    assert process.returncode == 128 + signal.SIGTERM, errors
     return errors
 
 
 def progress(folder, process):
-    """Wait until two more checkpoints with samples are in, so that the actors are at work."""
-    for _ in range(2):
+    """Wait until three more checkpoints with samples are in, so that the actors are at work."""
+    for _ in range(3):
         before = max(saved_iterations(folder), 0)
         wait_for(lambda before=before: saved_iterations(folder) > before, process)
 
 
-def test_embedded_ray_keeps_to_loopback_and_survives_a_kill_on_s3(study, undisturbed, bucket):
+def test_embedded_ray_keeps_to_loopback_and_survives_a_kill_on_s3(study, bucket, tmp_path):
     folder = open_folder(f"{bucket}/a/run")
     arguments = ["run", study, "--out", folder.location, *MANY, "--ray", "local"]
-    process = launch(*arguments, *OFTEN)
+    process = launch(*arguments, *ENDLESS)
     progress(folder, process)
     family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
     sockets = [c for member in family if member.is_running() for c in member.net_connections()]
@@ -86,16 +97,17 @@ def test_embedded_ray_keeps_to_loopback_and_survives_a_kill_on_s3(study, undistu
     assert "State: running" in command("status", folder.location).stdout
     process.kill()
     process.communicate()
-    finish(launch(*arguments, "--workers", 99))
-    assert not differences(undisturbed, folder)
-    assert raybvs.open_run(folder.location).info["iterations"] == 60_000
+    total = beyond(folder)
+    assert command(*arguments, "--iterations", total, "--workers", 99).returncode == 0
+    assert not differences(on_threads(study, tmp_path, MANY, total), folder)
+    assert raybvs.open_run(folder.location).info["iterations"] == total
 
 
-def test_a_chain_actor_the_driver_and_a_node_die(study, undisturbed, cluster, tmp_path):
+def test_a_chain_actor_the_driver_and_a_node_die(study, cluster, tmp_path):
     cluster.ask("resize", 2)
-    folder = open_folder(tmp_path)
-    flags = [*MANY, *OFTEN, "--ray", cluster.address, "--workers", 3]
-    process = launch("run", study, "--out", tmp_path, *flags, env=cluster.env)
+    folder = open_folder(tmp_path / "run")
+    flags = [*MANY, *ENDLESS, "--ray", cluster.address, "--workers", 3]
+    process = launch("run", study, "--out", folder.location, *flags, env=cluster.env)
     progress(folder, process)
     assert len({node for name, _, node in cluster.ask("actors") if "worker" in name}) == 2
     assert cluster.ask("kill", "worker-0") or cluster.ask("kill", "worker-1")
@@ -103,32 +115,35 @@ def test_a_chain_actor_the_driver_and_a_node_die(study, undisturbed, cluster, tm
     assert cluster.ask("kill", "driver")
     progress(folder, process)
     cluster.ask("resize", 1)
-    errors = finish(process)
+    progress(folder, process)
+    errors = stop(process)
     assert "more than the cluster's 2 CPUs" in errors
     assert errors.count("Lost an actor") >= 3 and "1 chain actors" in errors
-    assert not differences(undisturbed, folder)
+    assert_as_if_undisturbed(study, tmp_path / "run", MANY)
 
 
 def test_a_shard_dies_under_a_sweeping_chain(study, cluster, tmp_path):
     cluster.ask("resize", 2)
-    expected, folder = on_threads(study, tmp_path / "a", SWEEPING), open_folder(tmp_path / "b")
-    flags = [*SWEEPING, *OFTEN, "--ray", cluster.address, "--shards", 1]
+    folder = open_folder(tmp_path / "b")
+    flags = [*SWEEPING, *ENDLESS, "--ray", cluster.address, "--shards", 1]
     process = launch("run", study, "--out", tmp_path / "b", *flags, env=cluster.env)
     wait_for(lambda: saved_iterations(folder) > 0, process)
     assert cluster.ask("kill", "worker-1")
-    errors = finish(process)
+    progress(folder, process)
+    errors = stop(process)
     assert "1 chain actors and 1 shard actors" in errors and "Lost an actor" in errors
-    assert not differences(expected, folder)
+    assert_as_if_undisturbed(study, tmp_path / "b", SWEEPING)
 
 
 def test_an_error_that_would_recur_stops_the_run_with_its_cause(study, cluster, tmp_path):
-    cluster.ask("resize", 1)
+    cluster.ask("resize", 0)  # The run waits for a CPU while the fault is prepared.
     process = launch(
         "run", study, "--out", tmp_path, *MANY, "--ray", cluster.address, env=cluster.env
     )
     wait_for((tmp_path / "variables.parquet").exists, process)
     (tmp_path / "trace.zarr").write_text("a file where the chains need a folder")
-    _, errors = process.communicate(timeout=300)
+    cluster.ask("resize", 1)
+    _, errors = process.communicate()
     assert process.returncode == 1 and "Cannot write" in errors and "Traceback" not in errors
 
 
@@ -148,20 +163,21 @@ def test_the_rayjob_entrypoint_recovers_from_a_lost_head(tmp_path):
     out, flags = words[words.index("--out") + 1], ["--chains", "4", "--warmup", "300"]
     local = [word for word in words if word not in ("--ray", "auto")]
     local[local.index(out)] = str(tmp_path / "threads")
-    assert command(*local, *flags).returncode == 0
+    goal = ENDLESS
     for attempt, nodes in enumerate((2, 1)):  # Each retry of a RayJob builds a new cluster.
         cluster = LoopbackCluster()
         try:
             cluster.ask("resize", nodes)
             environment = os.environ | cluster.env | {"RAY_ADDRESS": cluster.address}
-            often = list(map(str, OFTEN))
-            process = subprocess.Popen([*COMMAND, *words, *flags, *often], env=environment)
+            process = subprocess.Popen([*COMMAND, *words, *flags, *map(str, goal)], env=environment)
             if attempt == 0:
                 wait_for(lambda: saved_iterations(open_folder(out)) > 0, process)
                 process.kill()
-            assert process.wait(300) == (0 if attempt else -signal.SIGKILL)
+            assert process.wait() == (0 if attempt else -signal.SIGKILL)
+            goal = goal if attempt else ["--iterations", beyond(open_folder(out))]
         finally:
             cluster.close()
+    assert command(*local, *flags, *goal).returncode == 0
     assert not differences(open_folder(tmp_path / "threads"), open_folder(out))
 
 

@@ -13,7 +13,7 @@ from raybvs.store.folder import open_folder
 from tests import oracle, problems
 
 TOLERANCE = 0.02
-RUN = {"chains": 4, "precision": TOLERANCE / 4, "max_time": 200, "workers": 1}
+RUN = {"chains": 4, "precision": TOLERANCE / 4, "workers": 1}
 
 
 @functools.cache
@@ -120,7 +120,7 @@ def test_extreme_traits_give_finite_results(case):
         "rare cases": ("binomial", 1.0 * (np.arange(500) < 5)),
         "millions": ("poisson", rng.poisson(3e6 * np.exp(0.5 * X[:, 7]))),
     }[case]
-    result = raybvs.fit(X, y, family=family, precision=0.03, max_time=100)
+    result = raybvs.fit(X, y, family=family, precision=0.03)
     assert result.converged and np.isfinite([result.pip, result.pip_mcse, result.beta]).all()
     assert (result.pip[7] > 0.99) == (case != "rare cases")
     assert result.predict(X).mean() == pytest.approx(y.mean(), rel=0.15)

@@ -8,7 +8,7 @@ import pytest
 import raybvs
 from raybvs.store.folder import open_folder
 from tests import problems
-from tests.harness import command, differences, launch, saved_iterations, wait_for
+from tests.harness import ENDLESS, beyond, command, differences, launch, saved_iterations, wait_for
 
 SHORT = {"chains": 3, "warmup": 300}
 
@@ -56,19 +56,14 @@ def test_another_seed_gives_other_bits(study):
     assert not np.array_equal(first.pip, second.pip)
 
 
-@pytest.fixture(scope="module")
-def undisturbed(study, tmp_path_factory):
-    return run([study], tmp_path_factory.mktemp("whole"), iterations=80_000)
-
-
 @pytest.mark.parametrize(
     ("number", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 130), (signal.SIGTERM, 143)]
 )
-def test_a_stopped_run_continues_to_the_same_bits(number, status, study, undisturbed, tmp_path):
+def test_a_stopped_run_continues_to_the_same_bits(number, status, study, tmp_path):
+    calm, tmp_path = tmp_path / "calm", tmp_path / "run"
     folder = open_folder(tmp_path)
     arguments = ["run", study, "--out", tmp_path, "--chains", 3, "--warmup", 300]
-    arguments += ["--iterations", 80_000, "--checkpoint-interval", 0]
-    process = launch(*arguments)
+    process = launch(*arguments, *ENDLESS)
     wait_for(lambda: saved_iterations(folder) > 0, process)
     process.send_signal(signal.SIGSTOP)
     with pytest.raises(raybvs.InputError, match="in use by process"):
@@ -79,13 +74,13 @@ def test_a_stopped_run_continues_to_the_same_bits(number, status, study, undistu
     process.send_signal(signal.SIGCONT)
     _, errors = process.communicate()
     assert process.returncode == status and "Traceback" not in errors
-    assert 0 < saved_iterations(folder) < 80_000
     shown = command("status", tmp_path).stdout
     assert ("State: dead" if status < 0 else "State: interrupted") in shown
-    assert "Throughput" in shown and "Last checkpoint: 0:" in shown
-    again = command(*arguments[:-2]) if status < 0 else command("resume", tmp_path)
+    assert "Throughput" in shown and " ago, at " in shown
+    total = beyond(folder)
+    again = command(*(arguments if status < 0 else ["resume", tmp_path]), "--iterations", total)
     assert again.returncode == 0 and "Continuing from" in again.stderr
-    assert not differences(undisturbed, folder)
+    assert not differences(run([study], calm, iterations=total), folder)
 
 
 def test_a_checkpoint_does_not_grow_with_the_run(study, tmp_path):

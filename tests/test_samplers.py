@@ -74,7 +74,7 @@ def sample(spec, name):
     X, y, model, exact = scenario(name)
     sampler, *pairs = spec.split()
     options = {"swaps": 0} | dict(pair.split("=") for pair in pairs)
-    run = {"chains": 4, "warmup": 1000, "precision": TOLERANCE / 4, "max_time": 200, "workers": 1}
+    run = {"chains": 4, "warmup": 1000, "precision": TOLERANCE / 4, "workers": 1}
     if "working_set" in options:  # Effects outside it come from the stored draws, so store more.
         run["precision"] /= 2
     return raybvs.fit(X, y, sampler=sampler, options=options, **model, **run), exact
@@ -137,7 +137,7 @@ def test_unstandardised_and_g_hyperprior_on_the_independent_slab():
 @pytest.mark.parametrize("sampler", sorted({spec.split()[0] for spec in SAMPLERS}))
 def test_defaults_work_on_the_smallest_problems(sampler, p):
     X, y, _ = problems.awkward()
-    result = raybvs.fit(X[:, 2 : 2 + p], y, sampler=sampler, chains=2, warmup=200, max_time=100)
+    result = raybvs.fit(X[:, 2 : 2 + p], y, sampler=sampler, chains=2, warmup=200)
     np.testing.assert_allclose(result.pip, oracle.linear(X[:, 2 : 2 + p], y).pip, atol=0.02)
 
 

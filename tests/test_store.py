@@ -2,6 +2,7 @@
 
 import errno
 import json
+import math
 import os
 import re
 import shutil
@@ -13,6 +14,7 @@ import xarray
 from scipy import special
 
 import raybvs
+from raybvs.execution import session
 from raybvs.scoring import prior, rao_blackwell
 from raybvs.sources.matrix import Matrix
 from raybvs.store import format1, lease, trace
@@ -43,6 +45,7 @@ def copy(whole, tmp_path):
 
 def test_a_crash_at_every_kind_of_write_is_survived(whole, tmp_path, monkeypatch):
     """The process "dies" at a write: that one is left half done, and no later one happens."""
+    monkeypatch.setattr(session, "_PROGRESS_SECONDS", 0.0)  # Or the clock would count the writes.
     write, delete, seen, crash = LocalFolder.write, LocalFolder.delete, [], {}
 
     def cutting(original):
@@ -151,17 +154,18 @@ class TestLease:
     @pytest.fixture(autouse=True)
     def from_another_host(self, monkeypatch):
         monkeypatch.setattr(lease, "BEAT_SECONDS", 0.05)
-        monkeypatch.setattr(lease, "TERM_SECONDS", 1.5)
         monkeypatch.setattr(lease.Holder, "fate", lambda holder: "unknown")
 
-    def test_a_beating_holder_keeps_others_out(self, tmp_path):
+    def test_a_beating_holder_keeps_others_out(self, tmp_path, monkeypatch):
+        monkeypatch.setattr(lease, "TERM_SECONDS", math.inf)
         folder = open_folder(tmp_path)
         with lease.Lease(folder), pytest.raises(raybvs.InputError, match="in use"):
             lease.Lease(folder).__enter__()
         with lease.Lease(folder) as second:
             second.check()
 
-    def test_a_silent_holder_is_replaced_and_cannot_commit(self, tmp_path):
+    def test_a_silent_holder_is_replaced_and_cannot_commit(self, tmp_path, monkeypatch):
+        monkeypatch.setattr(lease, "TERM_SECONDS", 0.2)
         folder = open_folder(tmp_path)
         silent = lease.Lease(folder)
         silent._heart = threading.Thread(target=lambda: None)
