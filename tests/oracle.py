@@ -12,6 +12,7 @@ class Exact(NamedTuple):
     beta: np.ndarray
     beta_sd: np.ndarray
     models: dict
+    terms: list  # (model, log mass, means, second moments), for standardised variables.
 
 
 def standardised(X, standardize=True):
@@ -36,7 +37,6 @@ def log_prior(model, p, size_prior="beta-binomial", expected_size=None, prior_we
 
 
 def average(p, sd, terms):
-    """Terms are (model, log mass, means, second moments)."""
     chances = special.softmax([term[1] for term in terms])
     pip, mean, square = np.zeros((3, p))
     models = {}
@@ -45,7 +45,7 @@ def average(p, sd, terms):
         mean[model] += chance * first
         square[model] += chance * second
         models[tuple(model)] = models.get(tuple(model), 0) + chance
-    return Exact(pip, mean / sd, np.sqrt(np.maximum(square - mean**2, 0)) / sd, models)
+    return Exact(pip, mean / sd, np.sqrt(np.maximum(square - mean**2, 0)) / sd, models, terms)
 
 
 def linear(
@@ -58,6 +58,7 @@ def linear(
     sigma_prior=None,
     standardize=True,
     sigma=None,
+    models=None,
     **prior,
 ):
     (n, p), (X, sd) = X.shape, standardised(X, standardize)
@@ -68,7 +69,7 @@ def linear(
     ratios = np.exp(np.arange(-12, 16, 0.5))
     grid = [(default * r, np.log(r) - 1.5 * np.log1p(r)) for r in ratios]
     terms = []
-    for model in all_models(p, max_size):
+    for model in models or all_models(p, max_size):
         k, G, b = len(model), X[:, model].T @ X[:, model], X[:, model].T @ y
         if slab == "zellner" and k and np.linalg.matrix_rank(G, 1e-8 * n) < k:
             continue
