@@ -13,6 +13,7 @@ class Exact(NamedTuple):
     beta_sd: np.ndarray
     models: dict
     terms: list  # (model, log mass, means, second moments), for standardised variables.
+    fitted: np.ndarray | None = None  # Each individual's expected trait, in a GLM.
 
 
 def standardised(X, standardize=True):
@@ -88,6 +89,17 @@ def linear(
     return average(p, sd, terms)
 
 
+def effect_cdf(exact, j, value, freedom):
+    """Of a standardised variable's effect, given that it is included: a mixture of Student t's."""
+    chances, cdfs = [], []
+    for model, log_mass, mean, square in (term for term in exact.terms if j in term[0]):
+        at = model.index(j)
+        scale = np.sqrt((square[at] - mean[at] ** 2) * (freedom - 2) / freedom)
+        chances.append(log_mass)
+        cdfs.append(stats.t.cdf(value, freedom, mean[at], scale))
+    return special.softmax(chances) @ cdfs
+
+
 class GlmModel:
     """One model's log joint density in its coefficients, the fixed ones first."""
 
@@ -125,7 +137,7 @@ class GlmModel:
 
 def glm(X, y, family, covariates=None, offset=None, g=1.0, max_size=None, **prior):
     """Importance sampling within each model, from a Student t at its mode."""
-    p, (X, sd), terms = X.shape[1], standardised(X), []
+    p, (X, sd), terms, fitted = X.shape[1], standardised(X), [], []
     for model in all_models(p, max_size):
         one = GlmModel(X, y, family, covariates, offset, g, model)
         mode = one.mode()
@@ -134,9 +146,13 @@ def glm(X, y, family, covariates=None, offset=None, g=1.0, max_size=None, **prio
         logs = one.penalised(theta) - np.log(2 * np.pi * one.variances).sum() / 2
         logs -= proposal.logpdf(theta)
         weights, beta = special.softmax(logs), theta[:, one.fixed :]
+        eta = theta @ one.D.T + one.offset
+        fitted.append(weights @ (np.exp(eta) if one.poisson else special.expit(eta)))
         log_mass = special.logsumexp(logs) + log_prior(model, p, **prior)
         terms.append((model, log_mass, weights @ beta, weights @ beta**2))
-    return average(p, sd, terms)
+    return average(p, sd, terms)._replace(
+        fitted=special.softmax([term[1] for term in terms]) @ fitted
+    )
 
 
 def olap_pips(X, y, family, initial, u, covariates=None, offset=None, laplace=False):

@@ -182,3 +182,11 @@ def test_the_prior_that_a_run_states_is_the_one_that_it_samples():
     size = {name: stated[name] for name in ("size_prior", "expected_size")}
     assert size["expected_size"] == pytest.approx(5 / (1 + 5**1.5))
     assert_matches(result, exact_glm("binomial", **size))
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_predictions_match_importance_sampling(family):
+    X, y, model = problem(family)
+    given = {name: model[name] for name in model.keys() - {"family"}}
+    predicted = raybvs.fit(X, y, iterations=40_000, **model).predict(X, **given)
+    np.testing.assert_allclose(predicted, exact_glm(family).fitted, rtol=0.04)

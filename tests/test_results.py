@@ -19,6 +19,13 @@ from raybvs.engine.estimates import estimate
 from raybvs.store.trace import Draws
 from tests import oracle, problems
 
+# Long enough for the stored draws to be thinned more and more.
+DRAWING = {
+    "exact": {"iterations": 2000},
+    "parni": {"sampler": "parni", "iterations": 200_000},
+    "wtgs": {"sampler": "wtgs", "iterations": 400_000},
+}
+
 
 @pytest.mark.parametrize("kind", ["plain", "sticky", "shifted", "binary", "antithetic", "odd"])
 def test_rhat_and_ess_agree_with_arviz(kind):
@@ -71,9 +78,10 @@ def test_errors_allow_for_pips_that_rest_on_rare_excursions():
     assert np.mean(gaps <= 2 * plain) < 0.92 and np.mean(gaps <= 2 * estimates.pip_mcse) > 0.94
 
 
-def test_coverage_is_joint_and_twins_share_a_set():
+@pytest.mark.parametrize("sampler", ["exact", "parni", "wtgs"])
+def test_coverage_is_joint_and_twins_share_a_set(sampler):
     X, y, covariates = problems.awkward(signal=1.6)
-    result = raybvs.fit(X, y, covariates=covariates, iterations=2000, min_purity=0.4)
+    result = raybvs.fit(X, y, covariates=covariates, min_purity=0.4, **DRAWING[sampler])
     models, sets = oracle.linear(X, y, covariates).models, result.credible_sets.to_pandas()
     correlation = np.abs(np.corrcoef(oracle.standardised(X)[0].T))
     for _, rows in sets.groupby("set"):
@@ -83,6 +91,22 @@ def test_coverage_is_joint_and_twins_share_a_set():
         assert rows["purity"].iloc[0] == pytest.approx(correlation[np.ix_(members, members)].min())
     twins = sets[sets["index"].isin([1, 8])]
     assert len(twins) == 2 and twins["set"].nunique() == 1 and twins["pip"].sum() > 1.05
+
+
+@pytest.mark.parametrize("sampler", DRAWING)
+def test_intervals_and_predictions_match_enumeration(sampler):
+    X, y, covariates = problems.awkward(signal=1.6)
+    result = raybvs.fit(X, y, covariates=covariates, **DRAWING[sampler])
+    exact, (scaled, sd) = oracle.linear(X, y, covariates), oracle.standardised(X)
+    likely = [row for row in result.effects.to_pylist() if row["pip"] > 0.4]
+    assert len(likely) >= 3
+    for row in likely:
+        j, ends = row["index"], (row["lower_if_included"], row["upper_if_included"])
+        reached = [oracle.effect_cdf(exact, j, end * sd[j], freedom=58) for end in ends]
+        assert reached == pytest.approx([0.025, 0.975], abs=0.01)
+    Z, signal = np.column_stack([np.ones(61), covariates]), scaled @ (exact.beta * sd)
+    expected = signal + Z @ np.linalg.lstsq(Z, y - signal, rcond=None)[0]
+    np.testing.assert_allclose(result.predict(X, covariates=covariates), expected, atol=0.01)
 
 
 def test_sets_recover_planted_variants_and_noise_has_none(study):

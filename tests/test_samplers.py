@@ -156,8 +156,10 @@ def test_small_pips_outside_the_working_set_are_estimated():
     result = raybvs.fit(X, y, options={"working_set": 8}, precision=0.003, **model)
     assert (result.pip > 0).all()
     np.testing.assert_allclose(result.pip, exact.pip, atol=TOLERANCE)
-    surveyed = exact.pip < np.median(exact.pip)
-    assert result.pip[surveyed].sum() == pytest.approx(exact.pip[surveyed].sum(), rel=0.2)
+    small = exact.pip < 0.01
+    gaps = np.abs(result.pip - exact.pip)[small]
+    assert small.sum() > 30 and (gaps < 0.1 * exact.pip[small]).all()
+    assert (gaps < 4 * result.pip_mcse[small]).all()
 
 
 @pytest.mark.parametrize("sampler", ["wtgs", "lit", "hamming-ball"])
@@ -225,3 +227,40 @@ def test_a_stuck_run_says_so_with_a_remedy_that_its_sampler_takes(sampler, remed
         result = raybvs.fit(*problems.mirrored(6), **run)
     assert not result.converged
     assert result.pip_mcse[:12].min() > 0.1
+
+
+@functools.cache
+def large_model(certain):
+    """Six doubtful variables beside many certain ones, so that 64 models hold all the mass."""
+    rng = np.random.default_rng(7)
+    X = problems.genotypes(400, certain + 6, seed=2)
+    effects = rng.choice([-1.0, 1.0], certain + 6) * np.r_[np.full(certain, 1.5), np.full(6, 0.13)]
+    order = rng.permutation(certain + 6)
+    y, sure = X[:, order] @ effects + rng.normal(size=400), order[:certain].tolist()
+    model = {"size_prior": "bernoulli", "expected_size": 0.8 * (certain + 6)}
+    models = [sure + order[certain:][extra].tolist() for extra in oracle.all_models(6)]
+    exact = oracle.linear(X, y, models=models, **model)
+    lacking = [
+        [j for j in other if j != gone] for gone in sure for other in (models[0], models[-1])
+    ]
+    without = oracle.linear(X, y, models=lacking, **model)
+    assert max(term[1] for term in without.terms) < max(term[1] for term in exact.terms) - 25
+    return X, y, model, exact
+
+
+@pytest.mark.parametrize("certain", [6, 62], ids=["around 8", "around 64"])
+@pytest.mark.parametrize(
+    ("sampler", "options"),
+    [("parni", {}), ("parni", {"working_set": 10}), ("asi", {}), ("lit", {}), ("wtgs", {})],
+)
+def test_large_models_match_enumeration(sampler, options, certain):
+    X, y, model, exact = large_model(certain)
+    run = {"chains": 4, "precision": 0.006, "workers": 1}
+    result = raybvs.fit(X, y, sampler=sampler, options=options, **model, **run)
+    sizes = np.bincount([len(model) for model in exact.models], list(exact.models.values()))
+    assert 0.1 < sizes[certain + 3 :].sum() < 0.9  # Either side of a vector, or of a chunk.
+    np.testing.assert_allclose(result.pip, exact.pip, atol=0.02)
+    np.testing.assert_allclose(result.beta, exact.beta, atol=0.1 * exact.beta_sd.max())
+    np.testing.assert_allclose(result.model_size, sizes[: len(result.model_size)], atol=0.05)
+    draws = result._draws
+    assert ((draws.variable >= 0).sum(axis=2) == draws.stat("size")).all()
