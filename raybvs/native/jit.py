@@ -45,7 +45,7 @@ def cache_root() -> Path:
 @functools.cache
 def _cache_folder() -> Path:
     # Numba notices edits to a function's own file only, so the folder is keyed on all of them.
-    digest = hashlib.sha256(numba.__version__.encode())
+    digest = hashlib.sha256(f"{numba.__version__} {numba.config.BOUNDSCHECK}".encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         source = path.read_bytes()
         if b"raybvs.native.jit" in source or path.parent.name in ("native", "sources"):

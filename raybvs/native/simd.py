@@ -12,7 +12,7 @@ import operator
 from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import cgutils, config, types
 from numba.extending import intrinsic, models, overload, register_model
 
 from raybvs.native.jit import inline
@@ -138,6 +138,11 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     """Write eight elements from ``index`` on."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if config.BOUNDSCHECK:  # Loads go unchecked, since they may pass a slice's end by design.
+            length = context.make_array(array)(context, builder, args[0]).nitems
+            for lane in (0, LANES - 1):
+                at = builder.add(args[1], args[1].type(lane))
+                cgutils.do_boundscheck(context, builder, at, length)
         builder.store(args[2], _lanes_at(context, builder, array, *args[:2]), align=1)
         return context.get_dummy_value()
 
