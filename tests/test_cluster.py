@@ -5,6 +5,8 @@ import os
 import shlex
 import signal
 import subprocess
+import sys
+import textwrap
 
 import boto3
 import psutil
@@ -186,3 +188,17 @@ def test_a_time_limit_halts_actors_in_a_round_that_would_never_end(study, cluste
     flags = ["--warmup", 0, "--option", f"thin={10**12}", "--max-time", 3, "--ray", cluster.address]
     done = command("run", study, "--out", tmp_path, *flags, env=cluster.env)
     assert done.returncode == 0 and "Stopped by the time limit" in done.stdout
+
+
+def test_analyses_share_a_source_and_its_actors(cluster, tmp_path):
+    cluster.ask("resize", 2)
+    script = """
+        import sys
+        from tests.test_extending import Resources, share_a_team
+
+        teams = share_a_team(Resources(ray=sys.argv[1]), sys.argv[2])
+        first, second = ({team.driver, *team.workers, *team.pending.values()} for team in teams)
+        assert first == second and len(first) == 3
+    """
+    arguments = [sys.executable, "-c", textwrap.dedent(script), cluster.address, tmp_path]
+    assert subprocess.run(arguments, cwd=ROOT, env=os.environ | cluster.env).returncode == 0
