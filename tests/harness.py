@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import raybvs
 from raybvs.likelihoods.problem import build_problem
@@ -19,6 +20,12 @@ ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "raybvs"]
 # A run that is to be disturbed has no end, so that no test races with it.
 ENDLESS = ["--iterations", 10**12, "--checkpoint-interval", 0]
+
+# For tests whose runs are too short to converge. Anywhere else a warning fails the test.
+short_runs = pytest.mark.filterwarnings(
+    "ignore:(The run was too short|The Monte Carlo error is|The chains d|This sampler has not"
+    "|One chain)"
+)
 
 
 def problem_of(X, y, covariates=None, **settings):

@@ -30,7 +30,7 @@ from tests.harness import (
     wait_for,
 )
 
-pytestmark = pytest.mark.xdist_group("ray")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("ray")]
 
 MANY = ["--chains", 4, "--warmup", 300]
 SWEEPING = ["--chains", 1, "--sampler", "wtgs", "--option", "working_set=64", "--option", "thin=1"]

@@ -26,6 +26,7 @@ from raybvs.sources.storage import Storage
 from raybvs.store.folder import open_folder
 from raybvs.store.lease import Lease
 from tests import oracle, problems
+from tests.harness import short_runs
 
 X, Y, _ = problems.awkward()
 SIGMA = 1.3
@@ -143,6 +144,6 @@ def share_a_team(resources, path):
             yield team
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
+@short_runs
 def test_analyses_share_a_source_and_a_team(tmp_path):
     assert len(list(share_a_team(Resources(), tmp_path))) == 2

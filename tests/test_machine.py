@@ -13,9 +13,10 @@ from raybvs.scoring.scan import Block, RowCache
 from raybvs.settings import Resources
 from raybvs.sources.storage import Storage
 from tests import problems
-from tests.harness import problem_of
+from tests.harness import problem_of, short_runs
 
 
+@short_runs
 def test_the_memory_estimate_allows_for_a_large_models_gram_rows():
     X, y = problems.wide(n=30, p=20_000)
     small, large = (

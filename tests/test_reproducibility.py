@@ -8,7 +8,18 @@ import pytest
 import raybvs
 from raybvs.store.folder import open_folder
 from tests import problems
-from tests.harness import ENDLESS, beyond, command, differences, launch, saved_iterations, wait_for
+from tests.harness import (
+    ENDLESS,
+    beyond,
+    command,
+    differences,
+    launch,
+    saved_iterations,
+    short_runs,
+    wait_for,
+)
+
+pytestmark = short_runs
 
 SHORT = {"chains": 3, "warmup": 300}
 

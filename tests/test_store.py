@@ -20,7 +20,9 @@ from raybvs.sources.matrix import Matrix
 from raybvs.store import format1, lease, trace
 from raybvs.store.folder import LocalFolder, open_folder
 from tests import problems
-from tests.harness import differences, files_under
+from tests.harness import differences, files_under, short_runs
+
+pytestmark = short_runs
 
 RUN = {"chains": 2, "warmup": 40, "iterations": 300, "workers": 1, "checkpoint_interval": 0}
 RUN |= {"options": {"thin": 1}}

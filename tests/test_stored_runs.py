@@ -10,7 +10,9 @@ import pytest
 
 import raybvs
 from tests import problems
-from tests.harness import ROOT
+from tests.harness import ROOT, short_runs
+
+pytestmark = short_runs
 
 STORED = ROOT / "tests/stored"
 ARCHIVES = sorted(path.name for path in STORED.glob("*-cases.tar.gz"))

@@ -11,7 +11,9 @@ from raybvs.engine import pool
 from raybvs.execution import time_limit
 from raybvs.native import jit
 from raybvs.store.folder import open_folder
-from tests.harness import differences, wait_for
+from tests.harness import differences, short_runs, wait_for
+
+pytestmark = short_runs
 
 RUN = {"chains": 2, "warmup": 100, "iterations": 3000, "options": {"thin": 1}, "sampler": "parni"}
 LIMIT = 0.1  # Small, because the thread that watches the clock sleeps for real.

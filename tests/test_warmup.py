@@ -6,6 +6,9 @@ import pytest
 import raybvs
 from raybvs.adaptation import duration
 from tests import problems
+from tests.harness import short_runs
+
+pytestmark = short_runs
 
 
 def rungs(result):
