@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-slow lint
 
 demo: $(VENV)/.installed
 	test -e demo/sim.causal.tsv || $(BIN)/raybvs simulate --out demo/sim --n 2000 --p 50000 --causal 6
@@ -10,7 +10,10 @@ demo: $(VENV)/.installed
 	@echo "The variants that were planted:" && cat demo/sim.causal.tsv
 
 test: $(VENV)/.developing
-	$(BIN)/pytest -n 3 --dist loadgroup
+	$(BIN)/pytest -n 3 -m 'not slow'
+
+test-slow: $(VENV)/.developing
+	$(BIN)/pytest -n 2 --dist loadgroup -m slow
 
 lint: $(VENV)/.developing
 	$(BIN)/ruff check .

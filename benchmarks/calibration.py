@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import raybvs
-from benchmarks.common import Case, arguments, case, gemma, table
+from benchmarks.common import Case, arguments, case, gemma, sized, table
 from benchmarks.peers import has_susie, run_susie, standardised
 
 
@@ -68,11 +68,12 @@ def prior(options: Any) -> None:
         size=(options.traits, 600)
     )
     model = {"g": g, "size_prior": "bernoulli", "expected_size": size, "precision": 0.02}
-    pips, sets = [], []
+    pips, sets, by_default = [], [], []
     for trait in traits:
         result = raybvs.fit(X.T, trait, **model)
         pips.append(result.pip)
         sets.append(_members(result))
+        by_default.append(_members(raybvs.fit(X.T, trait, precision=0.02)))
     pip, edges = np.array(pips), [0, 0.01, 0.05, 0.2, 0.5, 0.8, 0.95, 1.001]
     bins = [
         (f"{low} to {min(high, 1)}", (pip >= low) & (pip < high))
@@ -87,12 +88,13 @@ def prior(options: Any) -> None:
         ["PIP", "Variables", "Mean PIP", "Causal"],
         rows,
     )
-    programs = {"raybvs": sets} | ({"susieR": run_susie(X, traits)[0]} if has_susie() else {})
+    programs = {"raybvs, given the true prior": sets, "raybvs, default prior": by_default}
+    programs |= {"susieR": run_susie(X, traits)[0]} if has_susie() else {}
     headings = ["Program", "Sets", "Hold a causal variant", "Power", "Median size", "Mean size"]
     table("95% credible sets", headings, [_set_row(*item, truths) for item in programs.items()])
 
 
 if __name__ == "__main__":
-    chosen = arguments(__doc__, parts=["errors", "prior"], seeds=10, traits=200)
+    chosen = arguments(__doc__, parts=["errors", "prior"], seeds=sized(10, 1), traits=sized(200, 3))
     for part in chosen.parts:
         {"errors": errors, "prior": prior}[part](chosen)

@@ -1,6 +1,7 @@
 """Ray against threads, the driver's share as chains multiply, and a soak with random kills."""
 
 import pickle
+import shutil
 import tempfile
 import time
 from collections.abc import Iterator
@@ -8,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.common import arguments, case, fresh, gemma, table
+import raybvs
+from benchmarks.common import RAYBVS, arguments, case, fresh, gemma, measure, sized, table
 from raybvs.analysis import Analysis
 from raybvs.engine.driver import Driver
 from raybvs.engine.pool import Job
@@ -22,36 +24,22 @@ from tests.harness import differences, launch, saved_iterations, wait_for
 
 
 def throughput(options: Any) -> Iterator[tuple[Any, ...]]:
-    """From the second half of each run, when rounds have reached their full length."""
-    problem, speeds = case("mouse", options.answers), {}
-    for where in (None, "local"):
-        out, times = fresh("throughput"), []
-        process = launch(
-            "run",
-            problem.data,
-            "--out",
-            out,
-            "--iterations",
-            150_000,
-            "--g",
-            0.25,
-            "--checkpoint-interval",
-            1,
-            *(["--ray", where] if where else []),
-        )
-        while process.poll() is None:
-            count = saved_iterations(open_folder(out))
-            if 50_000 < count < 150_000 and (not times or count > times[-1][1]):
-                times.append((time.monotonic(), count))
-            time.sleep(0.05)
-        speeds[where] = 8 * (times[-1][1] - times[0][1]) / (times[-1][0] - times[0][0])
-    yield speeds[None], speeds["local"], speeds["local"] / speeds[None]
+    """Of an extension to a run whose rounds have reached their full length."""
+    problem, speeds, start = case("mouse", options.answers), [], sized(30_000, 200)
+    before = problem.fit(out=(begun := fresh("begun")), iterations=start).info["timings"][
+        "sampling"
+    ]
+    for where in ([], ["--ray", "local"]):
+        out = shutil.copytree(begun, fresh("throughput"))
+        measure([*RAYBVS, "resume", out, "--iterations", 3 * start, *where])
+        speeds.append(8 * 2 * start / (raybvs.open_run(out).info["timings"]["sampling"] - before))
+    yield *speeds, speeds[1] / speeds[0]
 
 
 def driver(options: Any) -> Iterator[tuple[Any, ...]]:
     """What the driver does alone in a round: unpickle the reports, fold them in and judge."""
     design = case("mouse", options.answers).dataset().design
-    for chains in (8, 32, 128, 256):
+    for chains in sized((8, 32, 128, 256), (8,)):
         settings = Settings(g=0.25, size_prior="bernoulli", chains=chains, warmup=100)
         with tempfile.TemporaryDirectory() as out:
             sampler = build_sampler("parni", {"thin": 1}, "gaussian")
@@ -69,8 +57,9 @@ def driver(options: Any) -> Iterator[tuple[Any, ...]]:
                 return call
 
             pool.advance, pool.survey = elsewhere(pool.advance), elsewhere(pool.survey)  # type: ignore[method-assign]
-            running, goal, own = Driver(job, pool), Goal(precision=1e-6), []
-            while running.state.chunks < 3:
+            running, goal, own = Driver(job, pool), Goal(precision=0.99), []
+            # So coarse a precision makes every round run the convergence check, from the fourth.
+            while running.state.chunks < 7:
                 waited[0], start = 0.0, time.perf_counter()
                 running.step(goal)
                 own.append(time.perf_counter() - start - waited[0])
@@ -110,7 +99,7 @@ def soak(options: Any) -> Iterator[tuple[Any, ...]]:
             time.sleep(0.5)
         process.terminate()
         process.communicate()
-        total = saved_iterations(folder) + 10_000
+        total = saved_iterations(folder) + sized(10_000, 300)
         launch(*disturbed, "--iterations", total, env=cluster.env).communicate()
     finally:
         cluster.close()
@@ -135,6 +124,6 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    chosen = arguments(__doc__, parts=list(PARTS), kills=50)
+    chosen = arguments(__doc__, parts=list(PARTS), kills=sized(50, 2))
     for part in chosen.parts:
         table(part.capitalize(), PARTS[part][1], PARTS[part][0](chosen))

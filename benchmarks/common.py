@@ -25,17 +25,37 @@ from raybvs.simulate import write_simulation
 from raybvs.simulate.plan import Simulation
 
 GEMMA = Path("/usr/share/doc/gemma/example")
-WORK = Path("runs/benchmarks")
+TINY = "--tiny" in sys.argv  # Known before the arguments are parsed, since defaults depend on it.
+WORK = Path("runs/benchmarks-tiny" if TINY else "runs/benchmarks")
 RAYBVS = [sys.executable, "-m", "raybvs"]
 SPARSE = {"g": 0.25, "size_prior": "bernoulli", "expected_size": 5}
 
 warnings.simplefilter("ignore", UserWarning)
 
 
+_TINY_RUN = {"iterations": 200, "warmup": 50, "max_time": 0.5}
+_TINY_DATA = {"n": 150, "p": 1000}
+
+
+def sized(full: Any, tiny: Any) -> Any:
+    return tiny if TINY else full
+
+
+def limited(options: dict[str, Any], limits: dict[str, Any] = _TINY_RUN) -> dict[str, Any]:
+    """With --tiny, no value is above its limit."""
+    return options | {k: min(options[k], v) for k, v in limits.items() if TINY and k in options}
+
+
+def brief(options: dict[str, Any]) -> dict[str, Any]:
+    """The options of a run, which with --tiny always has a time limit."""
+    return limited(sized({}, {"max_time": 1}) | options)
+
+
 def arguments(description: str | None, **options: Any) -> argparse.Namespace:
     """A flag for each option, with that default. ``parts`` lists the tables to make."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--answers", type=Path, help="a folder of reference answers")
+    parser.add_argument("--tiny", action="store_true", help="only check that it runs")
     for name, default in options.items():
         kind = {"nargs": "+"} if isinstance(default, list) else {"type": type(default)}
         parser.add_argument("--" + name.replace("_", "-"), default=default, **kind)  # type: ignore[arg-type]
@@ -56,16 +76,26 @@ def _cell(value: Any) -> str:
 
 
 def gemma(name: str) -> str:
-    """A PLINK set from Debian's gemma-doc, unzipped."""
+    """A PLINK set from Debian's gemma-doc, unzipped. With --tiny, 300 of its variants."""
     if not GEMMA.exists():
         sys.exit("This benchmark needs Debian's gemma-doc package.")
-    for suffix in (".bed", ".bim", ".fam"):
-        if not (target := WORK / (name + suffix)).exists():
-            target.write_bytes(gzip.decompress((GEMMA / f"{name}{suffix}.gz").read_bytes()))
+    if not (WORK / f"{name}.bed").exists():
+        bed, bim, fam = (
+            gzip.decompress((GEMMA / f"{name}.{part}.gz").read_bytes())
+            for part in ("bed", "bim", "fam")
+        )
+        lines = bim.splitlines(keepends=True)
+        step, calls = sized(1, len(lines) // 300), np.frombuffer(bed, np.uint8, offset=3)
+        (WORK / f"{name}.fam").write_bytes(fam)
+        (WORK / f"{name}.bim").write_bytes(b"".join(lines[::step]))
+        (WORK / f"{name}.bed").write_bytes(
+            bed[:3] + calls.reshape(len(lines), -1)[::step].tobytes()
+        )
     return str(WORK / name)
 
 
 def simulated(**options: Any) -> str:
+    options = limited(options, _TINY_DATA)
     prefix = str(WORK / "-".join(f"{key}{value}" for key, value in options.items()))
     if not os.path.exists(prefix + ".causal.tsv"):
         write_simulation(prefix, parse(Simulation, options))
@@ -104,12 +134,12 @@ class Case:
     reference_seconds: float = 40.0
 
     def fit(self, **options: Any) -> raybvs.Result:
-        return raybvs.fit(self.data, **self.inputs | self.model | options)
+        return raybvs.fit(self.data, **brief(self.inputs | self.model | options))
 
     def run(self, **options: Any) -> tuple[raybvs.Result, float, float]:
         """Through the command: the result, the seconds and the MB."""
         out = fresh(f"run-{os.getpid()}")
-        given = flags(self.inputs | self.model | options)
+        given = flags(brief(self.inputs | self.model | options))
         cost = measure([*RAYBVS, "run", self.data, "--out", out, *given])
         return raybvs.open_run(out), *cost
 

@@ -7,7 +7,18 @@ from typing import Any
 import numpy as np
 
 import raybvs
-from benchmarks.common import SPARSE, WORK, Case, arguments, case, gemma, simulated, table
+from benchmarks.common import (
+    SPARSE,
+    WORK,
+    Case,
+    arguments,
+    brief,
+    case,
+    gemma,
+    simulated,
+    sized,
+    table,
+)
 
 P = 1000
 # The paper's prior odds, p ** −0.8.
@@ -34,7 +45,7 @@ def recovery(options: Any) -> Iterator[tuple[Any, ...]]:
                     X, y = _data(family, n, rho, seed)
                     limits = {"chains": 2, "max_size": 100}
                     chosen = raybvs.fit(
-                        X, y, family=family, sampler=name, **limits, **MODEL, **run
+                        X, y, family=family, sampler=name, **limits, **MODEL, **brief(run)
                     ).median_model
                     scores[name].append(2 * (chosen < 10).sum() / (len(chosen) + 10))
             yield family, rho, n, *(float(np.median(values)) for values in scores.values())
@@ -46,14 +57,14 @@ def mixing(options: Any) -> Iterator[tuple[Any, ...]]:
         for name, lag in (("olap", 100), ("pseudo-prior", 2000)):
             run = {
                 "sampler": name,
-                "lag": lag,
-                "pairs": 4,
-                "max_iterations": 10_000,
-                "warmup": 2000,
+                "lag": sized(lag, 5),
+                "pairs": sized(4, 1),
+                "max_iterations": sized(10_000, 20),
+                "warmup": sized(2000, 20),
             }
             found = [
                 raybvs.mixing_time(*_data("binomial", 1000, rho, s), **MODEL, **run)[:2]
-                for s in range(3)
+                for s in range(sized(3, 1))
             ]
             cells += np.median(found, axis=0).tolist()
         yield rho, *cells
@@ -104,6 +115,8 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    asked = arguments(__doc__, parts=list(PARTS), replicates=3, sizes=[1000], max_time=300.0)
+    asked = arguments(
+        __doc__, parts=list(PARTS), replicates=sized(3, 1), sizes=[1000], max_time=300.0
+    )
     for part in asked.parts:
         table(part, PARTS[part][1], PARTS[part][0](asked))

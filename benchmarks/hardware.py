@@ -9,14 +9,17 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import WORK, Case, arguments, case, simulated, table
+from benchmarks.common import WORK, Case, arguments, case, simulated, sized, table
 from raybvs.likelihoods.problem import Problem, build_problem
 from raybvs.machine.cpus import in_parallel
+from raybvs.native.jit import cache_root
 from raybvs.scoring.gram import fill_row, new_gram
 from raybvs.settings import Settings
 from raybvs.store import trace
 
 _IN_CACHE = 300_000  # Bytes.
+_STREAM = sized(50_000_000, 50_000)  # Doubles.
+_TURNS = sized(5, 1)
 
 
 def best_time(action: Callable[[], Any], repeats: int = 9) -> float:
@@ -44,7 +47,7 @@ def _blas_speed(first: np.ndarray, second: np.ndarray) -> float:
 
 def kernels(options: Any) -> Iterator[tuple[Any, ...]]:
     """Kernel and limit take turns, so that both meet the machine at its best."""
-    stream = np.ones(50_000_000)
+    stream = np.ones(_STREAM)
     cases = {
         "Packed, n = 5,418": Case("", simulated(n=5418, p=328_129)),
         "Packed, n = 5,418, 1% missing": Case("", simulated(n=5418, p=100_000, missing=0.01)),
@@ -60,7 +63,7 @@ def kernels(options: Any) -> Iterator[tuple[Any, ...]]:
         if label.startswith("Dense"):
             X = np.ascontiguousarray(problem.likelihood.matrix.dense(np.arange(problem.p)))
             limit, operands = "BLAS gemv", (X, X[5])
-        cached = _IN_CACHE // problem.likelihood.matrix.columns.stride
+        cached = min(_IN_CACHE // problem.likelihood.matrix.columns.stride, problem.p)
         with threadpool_limits(1):
             speeds = [
                 (_row_speed(problem), _row_speed(problem, cached), _blas_speed(*operands))
@@ -98,10 +101,10 @@ def workers(options: Any) -> Iterator[tuple[Any, ...]]:
     }
     for label, (problem, run) in runs.items():
         problem.fit(**run | {"iterations": 10, "warmup": 0})
-        one, two, beside = np.median([_sampling_times(problem, run) for _ in range(5)], axis=0)
+        one, two, beside = np.median([_sampling_times(problem, run) for _ in range(_TURNS)], axis=0)
         yield label, one, two, one / two, 2 * one / beside
-    halves = np.ones((2, 50_000_000))
-    one, two = np.median([_streaming_times(halves) for _ in range(5)], axis=0)
+    halves = np.ones((2, _STREAM))
+    one, two = np.median([_streaming_times(halves) for _ in range(_TURNS)], axis=0)
     yield "Streaming 40 GB from memory", one, two, one / two, ""
 
 
@@ -138,8 +141,8 @@ def startup(options: Any) -> Iterator[tuple[Any, ...]]:
         values = np.column_stack([X[:, 0] + rng.normal(size=200), X])
         np.savetxt(WORK / f"small-{p}.csv", values, "%.5f", ",", header=header, comments="")
     tables = {p: Case("", str(WORK / f"small-{p}.csv"), {"trait": "y"}) for p in (15, 100)}
-    with tempfile.TemporaryDirectory() as cache:
-        os.environ["RAYBVS_CACHE"] = cache
+    with tempfile.TemporaryDirectory() as empty:
+        os.environ["RAYBVS_CACHE"] = cache = sized(empty, str(cache_root()))
         yield "First run, 200 × 100 table, empty kernel cache", tables[100].run()[1], "all"
 
         def compiled() -> int:
@@ -152,7 +155,7 @@ def startup(options: Any) -> Iterator[tuple[Any, ...]]:
             (", --ray local", 100, {"ray": "local"}),
         ):
             before = compiled()
-            seconds = np.median([tables[p].run(**run)[1] for _ in range(3)])
+            seconds = np.median([tables[p].run(**run)[1] for _ in range(sized(3, 1))])
             yield f"Later runs, 200 × {p} table{label}", seconds, compiled() - before
         del os.environ["RAYBVS_CACHE"]
 

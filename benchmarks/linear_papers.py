@@ -6,7 +6,17 @@ from typing import Any
 import numpy as np
 
 import raybvs
-from benchmarks.common import SPARSE, Case, arguments, case, simulated, squared_error, table
+from benchmarks.common import (
+    SPARSE,
+    Case,
+    arguments,
+    brief,
+    case,
+    simulated,
+    sized,
+    squared_error,
+    table,
+)
 from raybvs.samplers import SAMPLERS
 
 
@@ -77,7 +87,7 @@ def parni(options: Any) -> Iterator[tuple[Any, ...]]:
         "PARNIB-RM": ("parni", paper | {"adapt": "rm"}, null),
         "default": ("auto", {}, {}),
     }
-    for p in (500, 5000, 50_000):
+    for p in sized((500, 5000, 50_000), (500,)):
         problem = _linear(500, p, 0.6, 2, 1, SPARSE | {"g": 9, "expected_size": 10})
         if p == 50_000:
             problem.name = "simulation"
@@ -95,7 +105,8 @@ def variance(options: Any) -> Iterator[tuple[Any, ...]]:
     def spread(name: str, iterations: int, **chosen: Any) -> float:
         run = {"chains": 1, "warmup": iterations // 10, "iterations": iterations, **problem.model}
         pips = [
-            raybvs.fit(X, y, sampler=name, options=chosen, seed=s, **run).pip for s in range(12)
+            raybvs.fit(X, y, sampler=name, options=chosen, seed=s, **brief(run)).pip
+            for s in range(sized(12, 2))
         ]
         return float(np.var(pips, axis=0, ddof=1).sum())
 
@@ -133,6 +144,12 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    asked = arguments(__doc__, parts=list(PARTS), replicates=10, seeds=2, seconds=1.0)
+    asked = arguments(
+        __doc__,
+        parts=list(PARTS),
+        replicates=sized(10, 1),
+        seeds=sized(2, 1),
+        seconds=sized(1.0, 0.05),
+    )
     for part in asked.parts:
         table(part, PARTS[part][1], PARTS[part][0](asked))

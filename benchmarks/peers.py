@@ -25,11 +25,15 @@ from benchmarks.common import (
     fresh,
     measure,
     simulated,
+    sized,
     squared_error,
     table,
 )
 
 HERE = Path(__file__).parent
+# A peer with a larger mean squared error has not mixed. Its error need not fall as 1 / time, so
+# error × time says nothing about it.
+MIXED = 1e-3
 
 
 def has_susie() -> bool:
@@ -99,18 +103,19 @@ def _error_rows(options: Any, name: str) -> Iterator[tuple[Any, ...]]:
     (WORK / f"points-{name}.json").write_text(json.dumps(points))
     products = {program: np.prod(pairs, axis=1).mean() for program, pairs in points.items()}
     for program, pairs in points.items():
-        yield (
-            name,
-            program,
-            *np.mean(pairs, axis=0),
-            products[program],
-            products[program] / products["raybvs"],
-        )
+        seconds, mean_error = np.mean(pairs, axis=0)
+        figures = products[program], products[program] / products["raybvs"]
+        shown = figures if mean_error <= MIXED else ("not mixed", "")
+        yield name, program, len(pairs), seconds, mean_error, *shown
 
 
 def errors(options: Any) -> None:
     rows = (row for name in options.problems for row in _error_rows(options, name))
-    table("Error × time", ["Problem", "Program", "Seconds", "Error", "Product", "Ratio"], rows)
+    table(
+        "Error × time",
+        ["Problem", "Program", "Seeds", "Seconds", "Error", "Product", "Ratio"],
+        rows,
+    )
 
 
 def susie(options: Any) -> None:
@@ -130,7 +135,7 @@ def lit(options: Any) -> None:
     problem = Case("lit", prefix + ".npy", {"pheno": prefix + ".pheno"}, model)
     X, y, _ = standardised(problem)
     np.savetxt(
-        WORK / "lit.mat", X.T, "%.6f", header=" ".join(f"V{j}" for j in range(5000)), comments=""
+        WORK / "lit.mat", X.T, "%.6f", header=" ".join(f"V{j}" for j in range(len(X))), comments=""
     )
     np.savetxt(WORK / "lit.ph", y)
     theirs = [options.lit, "-m", WORK / "lit.mat", "-p", WORK / "lit.ph", "-o", WORK / "lit-out"]
@@ -173,9 +178,9 @@ if __name__ == "__main__":
         __doc__,
         parts=["errors", "plot", "susie", "lit"],
         problems=["mouse", "human", "simulation"],
-        seeds=5,
+        seeds=sized(5, 1),
         peer_seeds=1,
-        seconds=100.0,
+        seconds=sized(100.0, 1.0),
         millipede="",
         parni="",
         lit="",

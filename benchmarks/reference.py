@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.common import WORK, Case, arguments, case, table
+from benchmarks.common import WORK, Case, arguments, case, sized, table
 from tests.problems import mirrored
 
 RUNS: dict[str, tuple[str, dict[str, Any], float]] = {
@@ -30,6 +30,8 @@ def _mirrored_case(m: int, seed: int) -> Case:
 def rows(options: Any) -> Iterator[tuple[Any, ...]]:
     for label in options.parts:
         name, flags, tolerance = RUNS[label]
+        if name in ("uscrime", "concrete") and not options.answers:
+            continue
         runs = []
         for seed in range(1, options.seeds + 1):
             if name == "mirrored":
@@ -63,4 +65,6 @@ def rows(options: Any) -> Iterator[tuple[Any, ...]]:
 if __name__ == "__main__":
     headings = ["Problem", "Tolerance", "Largest error", "Within", "Converged", "Tempered"]
     headings += ["Median s", "Longest s", "MB"]
-    table("Reference answers", headings, rows(arguments(__doc__, parts=list(RUNS), seeds=5)))
+    table(
+        "Reference answers", headings, rows(arguments(__doc__, parts=list(RUNS), seeds=sized(5, 1)))
+    )

@@ -46,6 +46,7 @@ def test_the_readme(tmp_path):
     subprocess.run(["make", "--dry-run", *targets], cwd=ROOT, check=True, capture_output=True)
 
 
+@pytest.mark.slow
 @needs_gemma
 def test_the_tutorial(tmp_path):
     assert "rs6409750" in run_page("docs/tutorial.md", tmp_path)

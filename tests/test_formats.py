@@ -23,8 +23,8 @@ from raybvs.machine import cgroups
 from raybvs.sources.columns import PACKED, SINGLE
 from tests import oracle, problems
 from tests.harness import read, values_of
+from tests.problems import GEMMA
 
-GEMMA = Path("/usr/share/doc/gemma/example")
 X, Y = problems.wide(n=45, p=12)
 needs_tools = pytest.mark.skipif(
     not (shutil.which("plink2") and shutil.which("bcftools")), reason="needs plink2 and bcftools"
@@ -96,6 +96,7 @@ def test_python_objects_give_the_same_posterior():
         np.testing.assert_allclose(raybvs.fit(*data).pip, expected, atol=1e-9)
 
 
+@pytest.mark.slow
 @needs_tools
 @needs_gemma
 def test_the_mouse_data_are_the_same_in_every_format_that_the_tools_write(tmp_path):
