@@ -11,8 +11,6 @@ from raybvs._version import __version__
 from raybvs.cli import REPORTED, flags, report_failure
 from raybvs.cli.flags import Text, data, filters, model, running, sampling
 from raybvs.errors import InputError
-from raybvs.readers.study import Objects
-from raybvs.simulate.plan import Simulation
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -116,6 +114,7 @@ def run(
     from raybvs import workflow
     from raybvs.cli import show
     from raybvs.console import Console
+    from raybvs.readers.study import Objects
     from raybvs.store.folder import open_folder
 
     folder = open_folder(out) if out and not dry_run else None
@@ -209,6 +208,7 @@ def predict(
     """Predict the trait of new individuals, averaging over models."""
     given = {name: value for name, value in locals().items() if name not in ("directory", "out")}
     from raybvs.console import Console
+    from raybvs.readers.study import Objects
     from raybvs.results.tsv import to_tsv
     from raybvs.settings import Inputs, parse
 
@@ -247,6 +247,6 @@ def simulate(
     """Write genotypes with LD, or a paper's Gaussian design, and a trait with known causes."""
     given = {name: value for name, value in locals().items() if name != "out"}
     from raybvs.settings import parse
-    from raybvs.simulate import write_simulation
+    from raybvs.simulate import Simulation, write_simulation
 
     print("\n".join(write_simulation(out, parse(Simulation, given))))

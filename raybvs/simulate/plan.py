@@ -13,13 +13,15 @@ Vector = NDArray[np.float64]
 Causal = list[tuple[int, str, float]]  # Index, name and effect.
 Share = Annotated[float, Meta(ge=0, lt=1)]
 
+Family = Literal["gaussian", "binomial", "poisson"]
+
 
 class Simulation(Options, frozen=True):
     design: Literal["genotypes", "linear", "glm"] = "genotypes"
     n: Annotated[int, Meta(ge=2, le=50_000_000)] = 1000
     p: Count = 10_000
     causal: Annotated[int, Meta(ge=0, le=100_000)] = 10
-    family: Literal["gaussian", "binomial", "poisson"] = "gaussian"
+    family: Family = "gaussian"
     heritability: Share = 0.4
     missing: Share = 0.0
     rho: Annotated[float, Meta(gt=-1, lt=1)] = 0.6
@@ -28,7 +30,7 @@ class Simulation(Options, frozen=True):
 
 
 def draw_trait(
-    predictor: Vector, family: Literal["gaussian", "binomial", "poisson"], rng: Generator
+    predictor: Vector, family: Family, rng: Generator
 ) -> Vector:
     if family == "binomial":
         return (predictor + rng.logistic(size=len(predictor)) > 0).astype(float)
