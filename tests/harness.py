@@ -26,6 +26,7 @@ short_runs = pytest.mark.filterwarnings(
     "ignore:(The run was too short|The Monte Carlo error is|The chains d|This sampler has not"
     "|One chain)"
 )
+capped_runs = pytest.mark.filterwarnings("ignore:The model presses on the size cap")
 
 
 def problem_of(X, y, covariates=None, **settings):

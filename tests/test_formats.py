@@ -22,7 +22,7 @@ from raybvs import InputError
 from raybvs.machine import cgroups
 from raybvs.sources.columns import PACKED, SINGLE
 from tests import oracle, problems
-from tests.harness import read, values_of
+from tests.harness import capped_runs, read, values_of
 from tests.problems import GEMMA
 
 X, Y = problems.wide(n=45, p=12)
@@ -80,7 +80,7 @@ def test_each_format_gives_the_same_packed_calls(name, folder):
     dataset = read(folder / name, pheno=folder / "pheno")
     assert dataset.design.matrix.kind == PACKED
     np.testing.assert_allclose(values_of(dataset), imputed(X), atol=1e-12)
-    np.testing.assert_array_equal(dataset.design.trait, Y)
+    np.testing.assert_array_equal(dataset.design.trait.values, Y)
 
 
 def test_python_objects_give_the_same_posterior():
@@ -99,6 +99,7 @@ def test_python_objects_give_the_same_posterior():
 @pytest.mark.slow
 @needs_tools
 @needs_gemma
+@capped_runs
 def test_the_mouse_data_are_the_same_in_every_format_that_the_tools_write(tmp_path):
     for suffix in ("bed", "bim", "fam"):
         data = gzip.decompress((GEMMA / f"mouse_hs1940.{suffix}.gz").read_bytes())
@@ -134,7 +135,10 @@ def test_gemmas_examples_load_as_shipped(tmp_path):
         )
     files = {"pheno": GEMMA / "HLC.simu.pheno.txt.gz", "covar": GEMMA / "HLC_covariates.txt"}
     hlc = read(tmp_path / "HLC", chr="22", **files)
-    assert hlc.design.trait[:2].tolist() == [4.30079, 30.3996] and len(hlc.account.covariates) == 1
+    assert (
+        hlc.design.trait.values[:2].tolist() == [4.30079, 30.3996]
+        and len(hlc.account.covariates) == 1
+    )
 
 
 def test_vcf_rules_and_dosages(tmp_path):
@@ -176,12 +180,12 @@ def test_filters(folder, tmp_path):
     assert kept(maf=0.42) == np.flatnonzero(np.minimum(frequency, 1 - frequency) >= 0.42).tolist()
     assert kept(geno=0.01) == np.flatnonzero(~np.isnan(X).any(axis=0)).tolist()
     np.testing.assert_array_equal(
-        read(folder / "set", keep=tmp_path / "people").design.trait, Y[:20]
+        read(folder / "set", keep=tmp_path / "people").design.trait.values, Y[:20]
     )
     np.testing.assert_array_equal(
-        read(folder / "set", remove=tmp_path / "people").design.trait, Y[20:]
+        read(folder / "set", remove=tmp_path / "people").design.trait.values, Y[20:]
     )
-    normal = read(folder / "set", rank_normal=True).design.trait
+    normal = read(folder / "set", rank_normal=True).design.trait.values
     assert (np.argsort(normal) == np.argsort(Y)).all() and normal.max() == pytest.approx(
         2.2865, 1e-4
     )

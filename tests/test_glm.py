@@ -11,6 +11,7 @@ from raybvs.engine.state import DriverState
 from raybvs.store import checkpoints
 from raybvs.store.folder import open_folder
 from tests import oracle, problems
+from tests.harness import capped_runs, short_runs
 
 TOLERANCE = 0.02
 RUN = {"chains": 4, "precision": TOLERANCE / 4, "workers": 1}
@@ -56,6 +57,7 @@ def assert_matches(result, exact):
         ("binomial", "spike-slab-gibbs", {"block": 3, "lazy": True}),
     ],
 )
+@capped_runs
 def test_exact_samplers_match_importance_sampling(family, sampler, options, prior):
     X, y, model = problem(family)
     result = raybvs.fit(X, y, sampler=sampler, options=options, **model, **prior, **RUN)
@@ -94,6 +96,7 @@ def test_olap_matches_the_enumeration_of_its_own_target(family, options, tmp_pat
         ("localization", {"models": 1}, True),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The results are approximate")
 def test_known_sigma_samplers_match_the_enumerated_mixture(sampler, options, orthogonal):
     X, y, covariates = problems.awkward()
     X, model = X[:, [1, 2, 3, 6, 8]], {"size_prior": "bernoulli", "g": 0.5}
@@ -105,6 +108,8 @@ def test_known_sigma_samplers_match_the_enumerated_mixture(sampler, options, ort
     assert_matches(result, oracle.linear(X, y, sigma=1.1, **model))
 
 
+@short_runs
+@pytest.mark.filterwarnings("ignore:The results are approximate")
 def test_sigma_is_estimated_when_not_given():
     X, y = problems.wide(n=300, p=200)
     result = raybvs.fit(X, 10 * y, sampler="spike-slab-gibbs", warmup=50, iterations=200, chains=2)

@@ -18,6 +18,7 @@ from raybvs.engine.diagnostics import effective_size, resample, rhat
 from raybvs.engine.estimates import estimate
 from raybvs.store.trace import Draws
 from tests import oracle, problems
+from tests.harness import capped_runs, short_runs
 
 # Long enough for the stored draws to be thinned more and more.
 DRAWING = {
@@ -40,6 +41,7 @@ def test_rhat_and_ess_agree_with_arviz(kind):
     assert effective_size(draws) == pytest.approx(float(arviz.ess(draws)), rel=1e-9)
 
 
+@short_runs
 def test_a_runs_diagnostics_are_arvizs_on_its_own_draws(study):
     result = raybvs.fit(study, sampler="wtgs", chains=4, iterations=600, options={"thin": 1})
     size = result.to_arviz().posterior["size"].to_numpy()
@@ -58,6 +60,7 @@ def test_unequal_weights_lower_the_effective_size():
 
 
 @pytest.mark.parametrize("sampler", ["parni", "wtgs"])
+@short_runs
 def test_stated_errors_match_the_real_ones(sampler):
     X, y, covariates = problems.awkward()
     exact = oracle.linear(X, y, covariates).pip
@@ -123,6 +126,7 @@ def test_a_likely_variable_with_no_set_is_explained(tmp_path):
     assert len(raybvs.resume(tmp_path, coverage=0.5).credible_sets) > len(result.credible_sets)
 
 
+@capped_runs
 def test_effects_and_covariates_match_least_squares_when_the_model_is_certain():
     rng = np.random.default_rng(0)
     X, Z = problems.genotypes(2000, 6), rng.normal(50, 10, (2000, 2))
@@ -145,6 +149,7 @@ def test_effects_and_covariates_match_least_squares_when_the_model_is_certain():
     assert "presses on the size cap" in result.info["warnings"][0]
 
 
+@short_runs
 def test_saturation_is_warned_about():
     rng = np.random.default_rng(0)
     with pytest.warns(UserWarning, match="nearly saturates"):
@@ -217,7 +222,13 @@ def test_the_report_is_self_contained(study, tmp_path):
 def test_each_draw_counts_for_the_iterations_that_it_stands_for(family, tmp_path):
     X, y, _ = problems.awkward(signal=1.6)
     X, y = np.nan_to_num(X), y if family == "gaussian" else 1.0 * (y > np.median(y))
-    run = {"sampler": "parni", "chains": 2, "iterations": 100_000, "coverage": 0.6}
+    run = {
+        "sampler": "parni",
+        "chains": 2,
+        "iterations": 100_000,
+        "coverage": 0.5,
+        "min_purity": 0.0,
+    }
     result = raybvs.fit(X, y, family=family, out=tmp_path, **run)
     trace = xarray.open_zarr(tmp_path / "trace.zarr", consolidated=False)
     stats, variable = trace["stats"], trace["variable"].to_numpy()

@@ -13,6 +13,7 @@ from raybvs.engine.round import Plan, Report
 from raybvs.moves import neighbourhood
 from raybvs.store.trace import Draws
 from tests import oracle, problems
+from tests.harness import capped_runs, short_runs
 
 TOLERANCE = 0.012
 
@@ -82,6 +83,7 @@ def sample(spec, name):
 
 @pytest.mark.parametrize("name", SCENARIOS)
 @pytest.mark.parametrize("spec", SAMPLERS)
+@capped_runs
 def test_sampler_matches_enumeration(spec, name):
     result, exact = sample(spec, name)
     assert result.converged
@@ -113,6 +115,7 @@ def test_a_wrong_acceptance_ratio_would_be_caught(spec, monkeypatch):
 
 
 @pytest.mark.parametrize("name", SCENARIOS)
+@capped_runs
 def test_exact_is_exact(name):
     X, y, model, exact = scenario(name)
     result = raybvs.fit(X, y, **model)
@@ -148,6 +151,7 @@ def test_any_start_leads_to_the_posterior(start):
     np.testing.assert_allclose(result.pip, exact.pip, atol=TOLERANCE)
 
 
+@capped_runs
 def test_small_pips_outside_the_working_set_are_estimated():
     X, _ = problems.wide(n=80, p=40)
     y = np.nan_to_num(X[:, 7]) + np.random.default_rng(0).normal(size=80)
@@ -163,6 +167,8 @@ def test_small_pips_outside_the_working_set_are_estimated():
 
 
 @pytest.mark.parametrize("sampler", ["wtgs", "lit", "hamming-ball"])
+@capped_runs
+@short_runs
 def test_sweeps_handed_to_python_match_enumeration(sampler):
     X, y, model, exact = scenario("at the cap, weighted")
     options = {"working_set": 4, "thin": 3}
@@ -172,6 +178,8 @@ def test_sweeps_handed_to_python_match_enumeration(sampler):
 
 
 @pytest.mark.parametrize("sampler", ["wtgs", "lit"])
+@capped_runs
+@short_runs
 def test_additions_are_drawn_rightly_across_chunks(sampler):
     X, _ = problems.wide(n=60, p=1100)
     X[:, [600, 1099]] = X[:, [5]]
@@ -193,6 +201,8 @@ def test_odds_beyond_the_range_of_a_double(sampler):
     np.testing.assert_allclose(result.pip, oracle.linear(X, y).pip, atol=TOLERANCE)
 
 
+@capped_runs
+@short_runs
 def test_subset_wtgs_weighs_a_capped_model_with_no_active_anchor():
     X, y, _ = problems.awkward(signal=0.3)
     X, options = X[:, :6], {"subset_size": 3, "anchor_size": 1, "rao_blackwell": 0}
@@ -211,7 +221,7 @@ def test_an_early_excursion_outside_the_working_set_is_outweighed_in_time():
     assert estimate(sums, kept[:1], 2).pip[1] == pytest.approx(0.01)
 
 
-@pytest.mark.parametrize("m", [4, 6])
+@pytest.mark.parametrize("m", [4, pytest.param(6, marks=pytest.mark.slow)])
 def test_auto_crosses_mirrored_modes(m):
     result = raybvs.fit(*problems.mirrored(m), size_prior="bernoulli", precision=0.015)
     assert result.converged and len(result.info["diagnostics"]["heats"]) > 1
@@ -248,10 +258,17 @@ def large_model(certain):
     return X, y, model, exact
 
 
-@pytest.mark.parametrize("certain", [6, 62], ids=["around 8", "around 64"])
 @pytest.mark.parametrize(
-    ("sampler", "options"),
-    [("parni", {}), ("parni", {"working_set": 10}), ("asi", {}), ("lit", {}), ("wtgs", {})],
+    ("sampler", "options", "certain"),
+    [
+        *((sampler, {}, 6) for sampler in ("parni", "asi", "lit", "wtgs")),
+        ("parni", {}, 62),
+        *(
+            pytest.param(sampler, {}, 62, marks=pytest.mark.slow)
+            for sampler in ("asi", "lit", "wtgs")
+        ),
+        pytest.param("parni", {"working_set": 60, "thin": 9}, 62, marks=pytest.mark.slow),
+    ],
 )
 def test_large_models_match_enumeration(sampler, options, certain):
     X, y, model, exact = large_model(certain)

@@ -20,7 +20,7 @@ from raybvs.sources.matrix import Matrix
 from raybvs.store import format1, lease, trace
 from raybvs.store.folder import LocalFolder, open_folder
 from tests import problems
-from tests.harness import differences, files_under, short_runs
+from tests.harness import capped_runs, differences, files_under, short_runs
 
 pytestmark = short_runs
 
@@ -191,6 +191,7 @@ def test_the_fingerprint_is_of_values_not_of_layout_or_rounding(scale, tmp_path,
         raybvs.fit(changed, DATA[1], **run)
 
 
+@capped_runs
 def test_a_resumed_run_obeys_its_stored_prior_when_defaults_have_changed(
     whole, tmp_path, monkeypatch
 ):

@@ -82,11 +82,11 @@ def bed(tmp_path):
 def test_a_file_reads_the_same_however_it_was_saved(way, save, bed):
     path = save(SAVED_AS[way](CLEAN))
     design = read(bed, pheno=path, trait="height", covar=path, covariates="age").design
-    np.testing.assert_array_equal(design.trait, TRAIT)
+    np.testing.assert_array_equal(design.trait.values, TRAIT)
     np.testing.assert_array_equal(design.trait.covariates, [AGE])
     if way != "tabs and spaces":  # In a table, "f0 i0" is one field.
         table = read(path, trait="height")
-        np.testing.assert_array_equal(table.design.trait, TRAIT)
+        np.testing.assert_array_equal(table.design.trait.values, TRAIT)
         np.testing.assert_allclose(values_of(table)[:, 0], AGE)
 
 
@@ -105,14 +105,14 @@ def test_a_file_reads_the_same_however_it_was_saved(way, save, bed):
     ],
 )
 def test_every_header_and_id_convention(text, save, bed):
-    np.testing.assert_array_equal(read(bed, pheno=save(text)).design.trait, TRAIT)
+    np.testing.assert_array_equal(read(bed, pheno=save(text)).design.trait.values, TRAIT)
 
 
 def test_two_numbers_that_ran_together_spoil_only_their_own_columns(save, bed):
     lines = [f"{row[2]}\t0.1234\t5.678\t{row[3]}\t\n" for row in ROWS]
     lines[0], lines[5] = (lines[i].replace("0.1234\t5.678", "0.12345.678") for i in (0, 5))
     path = save("".join(lines))
-    np.testing.assert_array_equal(read(bed, pheno=path, trait=4).design.trait, AGE)
+    np.testing.assert_array_equal(read(bed, pheno=path, trait=4).design.trait.values, AGE)
     with pytest.raises(InputError, match=r"line 1.*0\.12345\.678"):
         read(bed, pheno=path, trait=3)
 
@@ -130,7 +130,9 @@ def test_missing_values_are_dropped_and_counted(save, bed):
 
 def test_minus_nine_is_missing_unless_it_has_neighbours(save, bed):
     def trait(values, **options):
-        return read(bed, pheno=save("".join(f"{v}\n" for v in values)), **options).design.trait
+        return read(
+            bed, pheno=save("".join(f"{v}\n" for v in values)), **options
+        ).design.trait.values
 
     assert len(trait([-9, *range(N - 1)])) == N - 1
     with pytest.raises(InputError, match="--minus-nine"):
@@ -143,7 +145,9 @@ def test_ids_are_text(save, tmp_path):
     bed = problems.write_plink(tmp_path / "set", X)
     save("".join(f"0 {name} 0 0 0 -9\n" for name in ids), "set.fam")
     lines = [f"0 {name} {value}\n" for name, value in zip(ids, TRAIT, strict=True)]
-    np.testing.assert_array_equal(read(bed, pheno=save("".join(lines[::-1]))).design.trait, TRAIT)
+    np.testing.assert_array_equal(
+        read(bed, pheno=save("".join(lines[::-1]))).design.trait.values, TRAIT
+    )
 
 
 @pytest.mark.parametrize(
@@ -205,12 +209,16 @@ def test_binary_codings(codes, used, cases, save, bed):
         if codes[0].isdigit()
         else save("IID y\n" + "".join(f"i{i} {codes[i % 2]}\n" for i in range(N))),
     )
-    assert (len(dataset.design.trait), dataset.design.trait.sum()) == (used, cases)
-    assert dataset.design.trait[1] == 1 and f"{cases} cases" in " ".join(dataset.account.notes)
+    assert (len(dataset.design.trait.values), dataset.design.trait.sum()) == (used, cases)
+    assert dataset.design.trait.values[1] == 1 and f"{cases} cases" in " ".join(
+        dataset.account.notes
+    )
 
 
 def test_a_gaussian_score_keeps_its_zeros(save, bed):
-    assert len(read(bed, pheno=save("".join(f"{i % 3}\n" for i in range(N)))).design.trait) == N
+    assert (
+        len(read(bed, pheno=save("".join(f"{i % 3}\n" for i in range(N)))).design.trait.values) == N
+    )
 
 
 def test_covariates_are_expanded_and_the_redundant_ones_named(save, bed):

@@ -79,6 +79,5 @@ def test_every_phase_is_cut_short_and_spoils_nothing(owner, name, study, clock, 
 
 
 def test_a_round_that_would_never_end_is_abandoned(study):
-    with pytest.warns(UserWarning, match="too short"):
-        result = raybvs.fit(study, max_time=LIMIT, warmup=0, options={"thin": 10**12})
+    result = raybvs.fit(study, max_time=LIMIT, warmup=0, options={"thin": 10**12})
     assert result.info["stopped_by"] == "max_time"

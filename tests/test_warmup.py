@@ -16,8 +16,10 @@ def rungs(result):
 
 
 @pytest.mark.parametrize("warmup", [30, 300])
-def test_a_short_warm_up_does_not_take_slow_chains_for_stuck_ones(warmup, study):
-    result = raybvs.fit(study, warmup=warmup, iterations=1, options={"swaps": 0.1})
+def test_a_short_warm_up_does_not_take_slow_chains_for_stuck_ones(warmup):
+    X, y, _ = problems.awkward()
+    timid = {"swaps": 0, "adapt": "fixed", "omega": 0.05}
+    result = raybvs.fit(X, y, warmup=warmup, iterations=1, options=timid)
     assert rungs(result) == 1 and result.info["warmup"] == warmup
     assert result.info["diagnostics"]["trial_iterations"] > 0
 

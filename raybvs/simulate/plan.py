@@ -29,9 +29,7 @@ class Simulation(Options, frozen=True):
     seed: Annotated[int, Meta(ge=0)] = 0
 
 
-def draw_trait(
-    predictor: Vector, family: Family, rng: Generator
-) -> Vector:
+def draw_trait(predictor: Vector, family: Family, rng: Generator) -> Vector:
     if family == "binomial":
         return (predictor + rng.logistic(size=len(predictor)) > 0).astype(float)
     if family == "poisson":
