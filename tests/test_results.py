@@ -219,6 +219,7 @@ def test_the_report_is_self_contained(study, tmp_path):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
+@short_runs
 def test_each_draw_counts_for_the_iterations_that_it_stands_for(family, tmp_path):
     X, y, _ = problems.awkward(signal=1.6)
     X, y = np.nan_to_num(X), y if family == "gaussian" else 1.0 * (y > np.median(y))

@@ -209,7 +209,7 @@ def test_binary_codings(codes, used, cases, save, bed):
         if codes[0].isdigit()
         else save("IID y\n" + "".join(f"i{i} {codes[i % 2]}\n" for i in range(N))),
     )
-    assert (len(dataset.design.trait.values), dataset.design.trait.sum()) == (used, cases)
+    assert (len(dataset.design.trait.values), dataset.design.trait.values.sum()) == (used, cases)
     assert dataset.design.trait.values[1] == 1 and f"{cases} cases" in " ".join(
         dataset.account.notes
     )
