@@ -162,6 +162,8 @@ def test_the_rayjob_entrypoint_recovers_from_a_lost_head(tmp_path):
     (tmp_path / "data").mkdir()
     problems.write_plink(tmp_path / "data/study", *problems.wide())
     _, *words = shlex.split(job["spec"]["entrypoint"].replace("/shared", str(tmp_path)))
+    at = words.index("--precision")  # The test sets the goal.
+    del words[at : at + 2]
     out, flags = words[words.index("--out") + 1], ["--chains", "4", "--warmup", "300"]
     local = [word for word in words if word not in ("--ray", "auto")]
     local[local.index(out)] = str(tmp_path / "threads")
