@@ -4,12 +4,14 @@ import os
 import warnings
 from typing import Any
 
-from raybvs import workflow
 from raybvs.console import Console
 from raybvs.results.files import read_result
 from raybvs.results.result import Result, split_data
 from raybvs.settings import Goal, Inputs, Reporting, Resources, Settings, split
 from raybvs.store.folder import open_folder
+from raybvs.workflow import resume as resuming
+from raybvs.workflow.execute import execute
+from raybvs.workflow.prepare import prepare
 
 Path = str | os.PathLike[str]
 
@@ -61,16 +63,16 @@ def fit(
     inputs, settings, goal, resources, reporting = groups
     folder = None if out is None else open_folder(out)
     with _Quiet(progress) as console:
-        prepared = workflow.prepare(inputs, objects, settings, resources, folder, console)
-        result = workflow.execute(prepared, goal, resources, reporting, folder, console)
+        prepared = prepare(inputs, objects, settings, resources, folder, console)
+        result = execute(prepared, goal, resources, reporting, folder, console)
     return _with_warnings(result)
 
 
 def resume(directory: Path, *, progress: bool = False, **options: Any) -> Result:
     """Continue or extend a run. ``options`` are the flags of `raybvs resume`."""
-    goal, resources, reporting = workflow.resume_options(options)
+    goal, resources, reporting = resuming.resume_options(options)
     with _Quiet(progress) as console:
-        result = workflow.resume(open_folder(directory), goal, resources, reporting, console)
+        result = resuming.resume(open_folder(directory), goal, resources, reporting, console)
     return _with_warnings(result)
 
 

@@ -111,19 +111,20 @@ def run(
     inputs, settings, goal, resources, reporting = groups
     if not out and not dry_run:
         raise InputError("Name the run folder with --out.")
-    from raybvs import workflow
     from raybvs.cli import show
     from raybvs.console import Console
     from raybvs.readers.study import Objects
     from raybvs.store.folder import open_folder
+    from raybvs.workflow.execute import execute
+    from raybvs.workflow.prepare import prepare
 
     folder = open_folder(out) if out and not dry_run else None
     with Console(enabled=not dry_run) as console:
-        prepared = workflow.prepare(inputs, Objects(), settings, resources, folder, console)
+        prepared = prepare(inputs, Objects(), settings, resources, folder, console)
         if folder is None:
             show.lines(prepared.dataset.account.lines())
             return
-        result = workflow.execute(prepared, goal, resources, reporting, folder, console)
+        result = execute(prepared, goal, resources, reporting, folder, console)
     show.closing(result, folder)
 
 
@@ -142,15 +143,15 @@ def resume(
 ) -> None:
     """Continue or extend a run, or draw its credible sets afresh."""
     given = {name: value for name, value in locals().items() if name != "directory"}
-    from raybvs import workflow
     from raybvs.cli import show
     from raybvs.console import Console
     from raybvs.store.folder import open_folder
+    from raybvs.workflow import resume as resuming
 
-    goal, resources, reporting = workflow.resume_options(given)
+    goal, resources, reporting = resuming.resume_options(given)
     folder = open_folder(directory)
     with Console() as console:
-        result = workflow.resume(folder, goal, resources, reporting, console)
+        result = resuming.resume(folder, goal, resources, reporting, console)
     show.closing(result, folder)
 
 

@@ -1,0 +1,93 @@
+"""From prepared input to a result: claim the folder, sample, and write the files."""
+
+import contextlib
+import shlex
+import tempfile
+
+import msgspec
+from threadpoolctl import threadpool_limits
+
+from raybvs.engine.pool import Job
+from raybvs.engine.state import DriverState
+from raybvs.errors import Interrupted
+from raybvs.execution.session import Session
+from raybvs.execution.signals import Signals
+from raybvs.execution.team import open_team
+from raybvs.machine import memory
+from raybvs.results import files
+from raybvs.results.result import Result
+from raybvs.settings import Goal, Reporting, Resources
+from raybvs.store import checkpoints, codec, manifest, tables
+from raybvs.store.data import store_design
+from raybvs.store.folder import Folder, open_folder
+from raybvs.store.lease import Lease
+from raybvs.store.manifest import Manifest
+from raybvs.store.upgrade import FORMAT_VERSION
+from raybvs.workflow.prepare import Audience, Prepared
+
+
+def _claim(folder: Folder, prepared: Prepared) -> Manifest:
+    """The folder's manifest, new or as an earlier command left it."""
+    fresh = prepared.record
+    if (record := manifest.find(folder)) is None:
+        return fresh
+    manifest.check_settings(folder, record, fresh.settings)
+    if record.fingerprint != prepared.checked_against:  # Another command got there meanwhile.
+        manifest.check_data(folder, record, prepared.dataset)
+    if prepared.read_again:
+        record.fingerprint, record.fingerprint_version = fresh.fingerprint, FORMAT_VERSION
+    record.inputs = fresh.inputs
+    return record
+
+
+def execute(
+    prepared: Prepared,
+    goal: Goal,
+    resources: Resources,
+    reporting: Reporting,
+    folder: Folder | None,
+    audience: Audience,
+) -> Result:
+    """Start or continue the run in ``folder``. With none, nothing is kept."""
+    variables = tables.with_means(prepared.dataset)
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(threadpool_limits(1))  # BLAS may sum differently on more threads.
+        kept = folder is not None
+        folder = folder or open_folder(stack.enter_context(tempfile.TemporaryDirectory()))
+        _claim(folder, prepared)
+        lease = stack.enter_context(Lease(folder))
+        record = _claim(folder, prepared)
+        state = checkpoints.load(folder, DriverState, audience.warn)
+        if goal.iterations and record.stopped_by != "max_time":
+            goal = msgspec.structs.replace(goal, iterations=max(goal.iterations, record.iterations))
+        record.goal, record.reporting = goal, reporting
+        session = Session(folder, lease if kept else None, record)
+        if state:
+            audience.say(f"Continuing from {state.iterations:,} iterations per chain.")
+        if kept:
+            folder.sweep()
+            session.rewind(state)
+            tables.write_parquet(folder, tables.VARIABLES, variables)
+            if record.inputs is None:
+                store_design(folder, prepared.dataset.design)
+        job = Job(prepared.analysis, folder)
+        snapshot = bytes(codec.encode(state)) if state else None
+        try:
+            storage = job.analysis.problem.source.storage
+            with open_team(storage, resources, audience.say) as team, Signals(team.halt) as signals:
+                interval = resources.checkpoint_interval
+                outcome = session.run(team, signals, job, snapshot, interval, audience.watch)
+        except Interrupted as stop:
+            advice = f" Continue with: raybvs resume {shlex.quote(folder.location)}" * kept
+            raise Interrupted(stop.signal_number, f"{stop}{advice}") from None
+        del team, signals, snapshot, state  # Caches and sums that the results have no use for.
+        memory.release()
+        with session.timed("results"):
+            result = files.conclude(folder, record, prepared.analysis, variables, outcome, kept)
+            if kept:
+                lease.check()
+                files.write_outputs(folder, result)
+        if kept:
+            manifest.write(folder, record)
+            folder.delete(manifest.PROGRESS_KEY)
+    return result

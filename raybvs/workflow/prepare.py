@@ -1,0 +1,142 @@
+"""From what the user asked for to an analysis, with every check made and nothing written."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from threadpoolctl import threadpool_limits
+
+from raybvs._version import __version__
+from raybvs.adaptation import starts
+from raybvs.analysis import Analysis
+from raybvs.chains.sampler import Sampler
+from raybvs.engine.driver import Status
+from raybvs.errors import InputError
+from raybvs.likelihoods.lasso import scikit_learn
+from raybvs.likelihoods.problem import Problem, build_problem
+from raybvs.machine import memory
+from raybvs.machine.cpus import local_workers
+from raybvs.native.structs import Ints
+from raybvs.readers.dataset import Dataset
+from raybvs.readers.load import load
+from raybvs.readers.study import Objects
+from raybvs.samplers import build_sampler, resolve_auto
+from raybvs.settings import Goal, Inputs, Reporting, Resources, Settings
+from raybvs.store import manifest
+from raybvs.store.data import stored_dataset
+from raybvs.store.folder import Folder
+from raybvs.store.manifest import Choice, Manifest
+
+
+class Audience(Protocol):
+    def say(self, text: str) -> None: ...
+
+    def warn(self, text: str) -> None: ...
+
+    def watch(self, status: Status, seconds_left: float) -> None: ...
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """Input that has passed every check. Nothing has been written yet."""
+
+    dataset: Dataset
+    analysis: Analysis
+    record: Manifest
+    checked_against: dict[str, str] | None  # The fingerprint of the run that it continues.
+    read_again: bool = True  # False if the data are the folder's own copy.
+
+
+def _named_start(dataset: Dataset, start: str | None) -> Ints | None:
+    if start == "lasso":
+        scikit_learn()
+    if start is None or start in starts.RULES:
+        return None
+    names = [name.strip() for name in start.split(",")]
+    analysed = dataset.variables["variable"].take(dataset.design.kept).combine_chunks()
+    found = pc.index_in(pa.array(names), analysed).to_pylist()
+    if None in found:
+        raise InputError(
+            f"--start must be {', '.join(starts.RULES)} or analysed variables, and "
+            f"{names[found.index(None)]!r} is none of them."
+        )
+    return np.array(found, np.int64)
+
+
+def _choose_sampler(problem: Problem, earlier: Manifest | None) -> tuple[Choice, Sampler]:
+    name, options = (
+        (earlier.sampler.name, earlier.sampler.options) if earlier else resolve_auto(problem)
+    )
+    sampler = build_sampler(name, options, problem.settings.family)
+    sampler.check(problem)
+    return Choice(name, msgspec.structs.asdict(sampler), sampler.is_approximate(problem)), sampler
+
+
+def _prepare(
+    dataset: Dataset, inputs: Inputs | None, settings: Settings, earlier: Manifest | None
+) -> Prepared:
+    problem = build_problem(dataset.design, settings, earlier.prior if earlier else None)
+    account, expected = dataset.account, problem.prior.expected_size
+    if (settings.expected_size or 0) > expected and not earlier:
+        account.notes.append(f"--expected-size is not below p, so {expected:g} is used.")
+    choice, sampler = _choose_sampler(problem, earlier)
+    problem = sampler.retarget(problem)
+    prior = problem.prior
+    account.allow_for(
+        min(math.ceil(2 * prior.expected_size), prior.cap), problem.source.storage.nbytes
+    )
+    record = Manifest(
+        raybvs_version=__version__,
+        n=problem.n,
+        p=problem.p,
+        settings=settings,
+        sampler=choice,
+        prior=problem.resolved,
+        hyperparameters=problem.hyperparameters,
+        goal=Goal(),
+        reporting=Reporting(),
+        inputs=inputs and inputs.absolute(),
+        fingerprint=dataset.fingerprint,
+        account=account,
+    )
+    start, checked = _named_start(dataset, settings.start), earlier.fingerprint if earlier else None
+    return Prepared(dataset, Analysis(problem, sampler, start), record, checked)
+
+
+def prepare(
+    inputs: Inputs,
+    objects: Objects,
+    settings: Settings,
+    resources: Resources,
+    folder: Folder | None,
+    audience: Audience,
+) -> Prepared:
+    """Read and check everything, the cheap things first."""
+    began, earlier = time.perf_counter(), manifest.find(folder) if folder else None
+    if folder and earlier:
+        manifest.check_settings(folder, earlier, settings)
+    elif settings.sampler != "auto":
+        build_sampler(settings.sampler, settings.options, settings.family)
+    threads = local_workers(resources.workers)
+    with threadpool_limits(1):
+        dataset = load(inputs, objects, settings.family, threads)
+        if folder and earlier:  # Before its prior is laid over these data.
+            manifest.check_data(folder, earlier, dataset)
+        prepared = _prepare(dataset, None if objects else inputs, settings, earlier)
+    memory.release()
+    prepared.record.timings["reading"] = time.perf_counter() - began
+    for line in dataset.account.lines():
+        audience.say(line)
+    return prepared
+
+
+def prepare_stored(folder: Folder, record: Manifest, resources: Resources) -> Prepared:
+    """For a run whose data came from memory, and so are in its folder."""
+    with threadpool_limits(1):
+        dataset = stored_dataset(folder, record, local_workers(resources.workers))
+        return replace(_prepare(dataset, None, record.settings, record), read_again=False)
