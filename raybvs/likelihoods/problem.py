@@ -40,6 +40,10 @@ class Problem(Generic[L]):
         """Their names, in the order of ``Model.hyper``."""
         return ("g", *self.likelihood.hyperparameters())
 
+    @property
+    def has_free_hyperparameters(self) -> bool:
+        return self.prior.g_varies or len(self.likelihood.least_squares.background.shares) > 1
+
     def under(self, resolved: ResolvedPrior) -> "Problem":
         return new_problem(self.likelihood, self.settings, self.prior_weights, self.kept, resolved)
 

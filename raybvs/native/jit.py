@@ -166,7 +166,7 @@ def _no_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _compiled(function: F, dispatcher: type[_Dispatcher], **options: bool) -> F:
+def _compiled(function: F, dispatcher: type[_Dispatcher], **options: bool | str) -> F:
     return cast(F, dispatcher(function, targetoptions=_OPTIONS | options))
 
 
@@ -195,3 +195,8 @@ def inline(function: F) -> F:
     return _compiled(
         function, _LinkOnlyDispatcher, _nrt=False, no_cpython_wrapper=True, forceinline=True
     )
+
+
+def view(function: F) -> F:
+    """A helper that returns part of an array. Only its source can be put into its callers."""
+    return _compiled(function, _LinkOnlyDispatcher, _nrt=False, inline="always")

@@ -16,10 +16,10 @@ from raybvs.errors import InputError
 from raybvs.likelihoods.problem import Problem
 from raybvs.moves.pick import below
 from raybvs.native.jit import helper, inline
-from raybvs.native.structs import Floats, Ints
+from raybvs.native.structs import Floats2D, Ints
 from raybvs.scoring.draw import Draw, draw_conjugate
-from raybvs.scoring.enumeration import G_NODES, enumerate_models
-from raybvs.scoring.factor import G, Model, new_model
+from raybvs.scoring.enumeration import enumerate_models, quadrature_nodes
+from raybvs.scoring.factor import Model, new_model
 from raybvs.scoring.scorer import (
     refactor,
 )
@@ -30,13 +30,15 @@ MAX_VARIABLES = 26
 class EnumeratedDraws(Chain):
     model: Model
     masks: Ints
-    g: Floats
+    hyper: Floats2D
 
     @helper
     def iterate(self, iteration: int, rng: Generator) -> None:
         scorer, model = self.scorer, self.model
         chosen = below(len(self.masks), rng)
-        model.size, model.hyper[G] = 0, self.g[chosen]
+        model.size = 0
+        for index in range(self.hyper.shape[1]):
+            model.hyper[index] = self.hyper[chosen, index]
         for j in range(scorer.prior.p):
             if self.masks[chosen] >> j & 1:
                 model.active[model.size] = j
@@ -53,7 +55,7 @@ def enumeration_cost(problem: Problem) -> float:
     """How many models an enumeration would score."""
     if problem.p > MAX_VARIABLES or not problem.likelihood.linear:
         return math.inf
-    return 2**problem.p * (G_NODES if problem.prior.g_varies else 1)
+    return 2**problem.p * len(quadrature_nodes(problem.likelihood.least_squares, problem.prior))
 
 
 class Exact(IndependentSampler, frozen=True):
@@ -61,20 +63,24 @@ class Exact(IndependentSampler, frozen=True):
 
     def check(self, problem: Problem) -> None:
         if enumeration_cost(problem) > 2**MAX_VARIABLES:
-            most = MAX_VARIABLES - 7 * problem.prior.g_varies
+            nodes = quadrature_nodes(problem.likelihood.least_squares, problem.prior)
+            most = MAX_VARIABLES - math.ceil(math.log2(len(nodes)))
             raise InputError(
                 f"--sampler exact can enumerate {most} variables, and there are {problem.p:,}."
             )
 
     def prepare(self, problem: Problem, threads: int) -> Arrays:
         census = enumerate_models(problem.source, problem.likelihood.least_squares, problem.prior)
-        return {"moments": census.moments, "masks": census.masks, "g": census.g}
+        return {"moments": census.moments, "masks": census.masks, "hyper": census.hyper}
 
     def chain(self, context: Context) -> Chain:
         shared = context.tuning.shared
-        masks, g = shared["masks"], shared["g"]
+        masks, hyper = shared["masks"], shared["hyper"]
         return EnumeratedDraws(
-            scorer=context.scorer, model=new_model(context.problem.prior.cap), masks=masks, g=g
+            scorer=context.scorer,
+            model=new_model(context.problem.prior.cap),
+            masks=masks,
+            hyper=hyper,
         )
 
     def answer(self, shared: Arrays) -> Answer:

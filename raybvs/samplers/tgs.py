@@ -125,7 +125,7 @@ class Tgs(CollapsedSampler, frozen=True):
 
     def rate_fields(self, context: Context, flips: int) -> dict[str, Any]:
         lean, floor = self.eta(context.problem.p)
-        has_side_moves = context.tuning.swap_count > 0 or context.problem.prior.g_varies
+        has_side_moves = context.tuning.swap_count > 0 or context.problem.has_free_hyperparameters
         return self.fields(context) | {
             "log_ceiling": math.log(lean + floor),
             "log_floor": math.log(floor),

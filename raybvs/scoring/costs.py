@@ -10,6 +10,7 @@ from raybvs.native.jit import inline
 INCLUSION_ODDS = 60.0
 SWAP_PROPOSAL = 40.0
 MERGE_CHOICE = 5.0  # For each active variable.
+MIXED_ENTRY = 3.0  # An entry of the working set's Gram matrix, at a background's level.
 WEIGHING = 2.0  # For each variable of a sweep from which an addition is drawn.
 
 # The book-keeping of one iteration, apart from its scores.
@@ -24,6 +25,16 @@ POLYA_GAMMA = 100.0
 
 def column_product(stored_bytes: int, has_missing: bool) -> float:
     return stored_bytes * (0.12 if has_missing else 0.06)
+
+
+@inline
+def rotated_entry(n: int, rotations: int) -> float:
+    """Under a background, if it first had to rotate some columns."""
+    return 20.0 + n * (0.2 + 0.2 * n * rotations)
+
+
+def rotated_row_entry(n: int) -> float:
+    return 20.0 + 0.25 * n
 
 
 def gram_entry(product: float, covariates: int, weights: int) -> float:

@@ -8,9 +8,12 @@ from numpy.random import Generator
 from raybvs.native import simd
 from raybvs.native.arrays import pad
 from raybvs.native.jit import helper, inline
+from raybvs.native.simd import load
 from raybvs.native.structs import Floats
 from raybvs.scoring import costs
+from raybvs.scoring.background import rotated
 from raybvs.scoring.factor import Model, Subset, unproject
+from raybvs.scoring.gram import Regression
 from raybvs.scoring.prior import Prior
 from raybvs.scoring.scorer import Scorer, log_posterior, residual_ss
 
@@ -39,6 +42,41 @@ def set_variables(draw: Draw, model: Subset) -> None:
         draw.active[slot] = model.active[slot]
 
 
+@inline
+def _subtract_loadings(regression: Regression, draw: Draw) -> None:
+    for slot in range(draw.size):
+        for c in range(1, len(draw.fixed)):
+            draw.fixed[c] -= regression.loadings[draw.active[slot], c - 1] * draw.effect[slot]
+
+
+@helper
+def _complete_with_background(scorer: Scorer, model: Model, draw: Draw, rng: Generator) -> None:
+    """As :func:`complete_draw`, by generalised least squares."""
+    regression, rotator, level = scorer.gram.regression, scorer.gram.rotator, model.level
+    background, signal, weighted = regression.background, rotator.signal, rotator.weighted
+    n, fixed, before = len(background.trait), len(draw.fixed), rotator.rotations
+    simd.fill(signal, 0.0, n)
+    for slot in range(draw.size):
+        j = draw.active[slot]
+        simd.add_scaled(signal, draw.effect[slot] * regression.scale[j], rotated(rotator, j), n)
+    for at in range(0, n, simd.LANES):
+        residual = load(background.trait, at) - load(signal, at)
+        simd.store(weighted, at, residual * load(background.weights[level], at))
+    share = background.shares[level]
+    for c in range(fixed):
+        explained = share / (1.0 - share) * simd.dot(background.coupling[c], weighted, n)
+        draw.fixed[c] = regression.basis_cross[c] - explained
+    for c in range(fixed):
+        noise = math.sqrt(draw.variance) * rng.standard_normal()
+        for other in range(fixed):
+            draw.fixed[other] += background.fixed_spread[level, other * fixed + c] * noise
+    _subtract_loadings(regression, draw)
+    variance = simd.dot(signal, signal, n) / scorer.prior.freedom
+    draw.explained = variance / (variance + draw.variance / (1.0 - share))
+    scorer.work += (draw.size + fixed + 2) * costs.rotated_entry(n, 0)
+    scorer.work += costs.rotated_entry(n, rotator.rotations - before)
+
+
 @helper
 def draw_conjugate(scorer: Scorer, model: Model, draw: Draw, rng: Generator) -> None:
     """σ², β and the covariates' effects from their exact distribution in the linear model."""
@@ -47,7 +85,7 @@ def draw_conjugate(scorer: Scorer, model: Model, draw: Draw, rng: Generator) -> 
     simd.copy(draw.hyper, model.hyper, simd.LANES)
     draw.weight = model.weight
     if not prior.variance_known:
-        residual = residual_ss(prior, model, model.fit)
+        residual = residual_ss(model, model.fit)
         draw.variance = 0.5 * residual / rng.standard_gamma(prior.exponent)
     sigma, whitened = math.sqrt(draw.variance), model.scratch
     simd.fill(whitened, 0.0, size)
@@ -55,10 +93,13 @@ def draw_conjugate(scorer: Scorer, model: Model, draw: Draw, rng: Generator) -> 
         noise = sigma * math.sqrt(model.shrink) * rng.standard_normal()
         whitened[slot] = model.shrink * model.projection[slot] + noise
     unproject(model, whitened, draw.effect)
-    signal = simd.dot(whitened, whitened, size)
-    for slot in range(size):
-        signal -= model.ridge * draw.effect[slot] ** 2
-    complete_draw(scorer, draw, signal, rng)
+    if len(scorer.gram.regression.background.shares):
+        _complete_with_background(scorer, model, draw, rng)
+    else:
+        signal = simd.dot(whitened, whitened, size)
+        for slot in range(size):
+            signal -= model.ridge * draw.effect[slot] ** 2
+        complete_draw(scorer, draw, signal, rng)
     draw.log_posterior = log_posterior(scorer, model)
     scorer.work += costs.conjugate_draw(size)
 
@@ -69,8 +110,6 @@ def complete_draw(scorer: Scorer, draw: Draw, signal: float, rng: Generator) -> 
     regression, sigma = scorer.gram.regression, math.sqrt(draw.variance)
     for c in range(len(draw.fixed)):
         draw.fixed[c] = regression.basis_cross[c] + sigma * rng.standard_normal()
-    for slot in range(draw.size):
-        for c in range(1, len(draw.fixed)):
-            draw.fixed[c] -= regression.loadings[draw.active[slot], c - 1] * draw.effect[slot]
+    _subtract_loadings(regression, draw)
     signal = max(signal, 0.0) / scorer.prior.freedom
     draw.explained = signal / (signal + draw.variance)

@@ -1,5 +1,6 @@
-"""Enumeration of every model, with quadrature over g if it has a hyperprior."""
+"""Enumeration of every model, with quadrature over the hyperparameters that are not fixed."""
 
+import itertools
 import math
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from raybvs.native.jit import helper, kernel
 from raybvs.native.logspace import log_add
 from raybvs.native.structs import Floats, Floats2D, Ints, Struct
+from raybvs.scoring.background import SHARE
 from raybvs.scoring.factor import G, Model, new_model, undo_append, without
 from raybvs.scoring.gram import Regression, new_gram
 from raybvs.scoring.prior import HIGHEST_LOG_G, LOWEST_LOG_G, Prior
@@ -24,14 +26,14 @@ from raybvs.scoring.working import build_working_set
 from raybvs.sources.source import Source
 
 _SAMPLE_SIZE = 1 << 16
-G_NODES = 102
+_G_NODES = 102
 _NEGLIGIBLE = -37.0
 
 
 class Census(Struct):
     """A first pass finds ``log_total``; a second, with it ``known``, everything else.
 
-    ``moments`` has rows for P(included), E[β] and E[β²]. ``masks`` and ``g`` are a systematic
+    ``moments`` has rows for P(included), E[β] and E[β²]. ``masks`` and ``hyper`` are a systematic
     sample of the models.
     """
 
@@ -42,7 +44,7 @@ class Census(Struct):
     mass: float = 0.0
     sampled: int = 0
     masks: Ints
-    g: Floats
+    hyper: Floats2D
 
 
 @helper
@@ -63,7 +65,9 @@ def _visit(census: Census, scorer: Scorer, model: Model, log_mass: float) -> Non
             census.moments[row, j] += chance * term
     census.mass += chance * len(census.masks)
     while census.sampled < len(census.masks) and census.sampled + 0.5 < census.mass:
-        census.masks[census.sampled], census.g[census.sampled] = mask, model.hyper[G]
+        census.masks[census.sampled] = mask
+        for index in range(census.hyper.shape[1]):
+            census.hyper[census.sampled, index] = model.hyper[index]
         census.sampled += 1
 
 
@@ -87,21 +91,30 @@ def _enumerate(census: Census, scorer: Scorer, model: Model) -> None:
         j += 1
 
 
+def quadrature_nodes(regression: Regression, prior: Prior) -> list[Floats]:
+    """The values of the hyperparameters to sum over. The log posterior has their weights."""
+    axes = [[value] for value in prior.hyper]
+    if prior.g_varies:
+        edges = np.linspace(LOWEST_LOG_G, HIGHEST_LOG_G, _G_NODES + 1)
+        axes[G] = list(prior.g * np.exp((edges[1:] + edges[:-1]) / 2))
+    if regression.has_background:
+        axes[SHARE] = list(regression.background.shares)
+    return list(map(np.array, itertools.product(*axes)))
+
+
 def enumerate_models(source: Source, regression: Regression, prior: Prior) -> Census:
     p = prior.p
     working = build_working_set(source, regression, np.arange(p))
     scorer = new_scorer(new_gram(source, regression), prior, working)
-    edges = np.linspace(LOWEST_LOG_G, HIGHEST_LOG_G, G_NODES + 1)
-    nodes = prior.g * np.exp((edges[1:] + edges[:-1]) / 2 if prior.g_varies else [0.0])
     census = Census(
         moments=np.zeros((3, p)),
         path=np.zeros((p + 1, 3)),
         masks=np.zeros(_SAMPLE_SIZE, np.int64),
-        g=np.full(_SAMPLE_SIZE, prior.g),
+        hyper=np.tile(prior.hyper, (_SAMPLE_SIZE, 1)),
     )
     model = new_model(prior.cap)
     for census.known in (False, True):
-        for g in nodes:
-            set_state(scorer, model, ModelState(np.zeros(0, np.int64), np.array([g])))
+        for hyper in quadrature_nodes(regression, prior):
+            set_state(scorer, model, ModelState(np.zeros(0, np.int64), hyper))
             _enumerate(census, scorer, model)
     return census

@@ -36,6 +36,8 @@ class Model(Subset):
     ridge: float = 1.0
     shrink: float = 1.0  # g / (1 + g) under Zellner's slab.
     penalty: float = 0.0  # The part of each variable's Occam factor that depends on g alone.
+    level: int = 0  # Of the background. This and the next follow from its share.
+    total: float = 1.0  # y′y, and what the prior on σ² adds to it.
     inverse_temperature: float = 1.0
     weight: float = 1.0  # The importance weight.
 
@@ -159,6 +161,7 @@ def copy_model(target: Model, source: Model) -> None:
     simd.copy(target.projection, source.projection, size)
     target.size, target.fit, target.log_det = size, source.fit, source.log_det
     simd.copy(target.hyper, source.hyper, LANES)
+    target.level, target.total = source.level, source.total
     target.ridge, target.shrink = source.ridge, source.shrink
     target.penalty, target.inverse_temperature = source.penalty, source.inverse_temperature
     target.updates, target.candidate = source.updates, -1

@@ -5,10 +5,19 @@ import numpy as np
 from raybvs.native import simd
 from raybvs.native.jit import helper, inline, kernel
 from raybvs.native.simd import LANES, load
-from raybvs.native.structs import Floats, Floats2D, Struct
+from raybvs.native.structs import Floats, Floats2D, Ints, Struct
 from raybvs.scoring import costs
+from raybvs.scoring.background import (
+    Background,
+    Rotator,
+    mix,
+    new_rotator,
+    no_background,
+    rotated_inner,
+    rotated_products,
+)
 from raybvs.sources.columns import Columns, expand, inner, inner_row
-from raybvs.sources.source import FROM_COLUMNS, FROM_WEIGHTED_COLUMNS, Source
+from raybvs.sources.source import FROM_COLUMNS, FROM_ROTATED_COLUMNS, FROM_WEIGHTED_COLUMNS, Source
 
 
 class Regression(Struct):
@@ -26,6 +35,11 @@ class Regression(Struct):
     basis_cross: Floats  # Q′y.
     basis_to_fixed: Floats2D  # Maps coefficients of Q to those of `IndividualLikelihood.fixed`.
     weights: Floats
+    background: Background = no_background()  # With one, `norm` and `cross` are at a typical h.
+
+    @property
+    def has_background(self) -> bool:
+        return len(self.background.shares) > 0
 
 
 class Gram(Struct):
@@ -35,13 +49,17 @@ class Gram(Struct):
     columns: Columns
     table: Floats2D
     regression: Regression
-    cost: float  # Of one entry.
+    rotator: Rotator
+    level: int = 0  # Of the background, at which entries are computed.
+    cost: float  # Of an entry. Under a background, of the last.
     left: Floats
     right: Floats
     left_variable: int = -1
 
 
 def entry_cost(source: Source, regression: Regression) -> float:
+    if regression.has_background:
+        return costs.rotated_row_entry(source.n)
     columns = source.products().columns
     product = costs.column_product(columns.stride, columns.has_missing)
     return costs.gram_entry(product, regression.loadings.shape[1], len(regression.weights))
@@ -50,8 +68,13 @@ def entry_cost(source: Source, regression: Regression) -> float:
 def new_gram(source: Source, regression: Regression) -> Gram:
     left, right = np.empty((2, len(regression.weights)))
     kind, columns, table = source.products()
+    if len(regression.weights):
+        kind = FROM_WEIGHTED_COLUMNS
+    elif regression.has_background:
+        kind = FROM_ROTATED_COLUMNS
     return Gram(
-        kind=FROM_WEIGHTED_COLUMNS if len(regression.weights) else kind,
+        kind=kind,
+        rotator=new_rotator(regression.background, columns),
         columns=columns,
         table=table,
         regression=regression,
@@ -89,9 +112,25 @@ def entry(gram: Gram, i: int, j: int) -> float:
         product = inner(gram.columns, i, j)
     elif gram.kind == FROM_WEIGHTED_COLUMNS:
         product = _weighted_inner(gram, i, j)
+    elif gram.kind == FROM_ROTATED_COLUMNS:  # The rotation has taken the covariates out.
+        rotator, before = gram.rotator, gram.rotator.rotations
+        product = rotated_inner(rotator, gram.level, i, j)
+        gram.cost = costs.rotated_entry(gram.columns.n, rotator.rotations - before)
+        return product * (scale[i] * scale[j])
     else:
         product = gram.table[i, j]
     return _projected(product * (scale[i] * scale[j]), regression.loadings, i, j)
+
+
+@inline
+def norm_and_cross(gram: Gram, level: int, j: int) -> tuple[float, float]:
+    """G[j, j] and X′y[j]."""
+    regression, background = gram.regression, gram.regression.background
+    if gram.kind != FROM_ROTATED_COLUMNS:
+        return regression.norm[j], regression.cross[j]
+    return mix(background, level, background.norm[j], 0), mix(
+        background, level, background.cross[j], 0
+    )
 
 
 @kernel
@@ -103,15 +142,34 @@ def fill_row(gram: Gram, i: int, start: int, out: Floats) -> None:
     elif gram.kind == FROM_WEIGHTED_COLUMNS:
         for at in range(len(out)):
             out[at] = _weighted_inner(gram, i, start + at)
+    elif gram.kind == FROM_ROTATED_COLUMNS:
+        rotated_products(gram.rotator, gram.level, i, start, gram.rotator.held[:0], out)
     else:
         for at in range(len(out)):
             out[at] = gram.table[i, start + at]
     own, others = scale[i], scale[start:]
     for at in range(len(out)):  # Apart from the projection, so that it is vectorised.
         out[at] *= own * others[at]
-    if loadings.shape[1]:
+    if loadings.shape[1] and gram.kind != FROM_ROTATED_COLUMNS:
         for at in range(len(out)):
             out[at] = _projected(out[at], loadings, i, start + at)
+
+
+@helper
+def row_over(gram: Gram, i: int, others: Ints, out: Floats) -> None:
+    """``out`` = G[i, others]. ``gram.cost`` is left at the mean over them."""
+    rotator, before, scale = gram.rotator, gram.rotator.rotations, gram.regression.scale
+    if gram.kind != FROM_ROTATED_COLUMNS:
+        for at, j in enumerate(others):
+            out[at] = entry(gram, i, j)
+        return
+    rotated_products(rotator, gram.level, i, 0, others, out[: len(others)])
+    for at, j in enumerate(others):
+        out[at] *= scale[i] * scale[j]
+    passes = rotator.rotations - before
+    gram.cost = costs.rotated_entry(gram.columns.n, 0) + costs.rotated_entry(
+        gram.columns.n, passes
+    ) / len(others)
 
 
 @kernel

@@ -48,13 +48,13 @@ class RowCache:
     def __init__(self, source: Source) -> None:
         self._room = memory.row_cache_bytes(source.storage.nbytes)
         self._spare = memory.spare_bytes(source.storage.nbytes, source.p)
-        self._rows: OrderedDict[tuple[int, int, Block], tuple[Floats, int]] = OrderedDict()
+        self._rows: OrderedDict[tuple[int, int, int, Block], tuple[Floats, int]] = OrderedDict()
         self._blocks: set[Block] = set()
         self._lock = threading.Lock()
 
     def row(self, gram: Gram, version: int, j: int, block: Block, size: int) -> tuple[Floats, int]:
         """A row for a model of some size, and its address, valid while the row is held."""
-        key = (version, j, block)
+        key = (version, gram.level, j, block)
         with self._lock:
             if found := self._rows.get(key):
                 self._rows.move_to_end(key)
@@ -97,6 +97,7 @@ class BlockSweeper:
 
     def score(self, state: ModelState, flipped: int = -1) -> None:
         """Score afresh, or update the last scores for the flip that led to ``state``."""
+        self._gram.level = set_state(self._scorer, self._model, state).level
         needed = state.active.tolist()
         if flipped >= 0 and flipped not in needed:
             needed.append(flipped)
@@ -104,7 +105,6 @@ class BlockSweeper:
             self._cache.row(self._gram, self._version, j, self._block, len(needed)) for j in needed
         ]
         self.scores.rows[: len(needed)] = [address for _, address in self._rows]
-        set_state(self._scorer, self._model, state)
         score_domain(self._scorer, self._model, self.scores, flipped)
 
     def survey(self, states: WeightedStates, small_odds: float | None, halt: Ints) -> Floats2D:

@@ -15,10 +15,12 @@ from raybvs.native.jit import helper, inline, int64, kernel
 from raybvs.native.simd import Vector
 from raybvs.native.structs import Floats, Ints, Struct
 from raybvs.scoring import costs
+from raybvs.scoring.background import SHARE, TERMS, level_of, mix
 from raybvs.scoring.factor import G, Model, Subset, append, project, remove, slot_of, without
-from raybvs.scoring.gram import Gram, entry
+from raybvs.scoring.gram import Gram, entry, norm_and_cross
 from raybvs.scoring.prior import Prior, log_hyperprior
 from raybvs.scoring.working import WorkingSet
+from raybvs.sources.source import FROM_ROTATED_COLUMNS
 
 # Under Zellner's slab, a column of which the model leaves less than this share is dependent.
 SINGULAR = 1e-9
@@ -76,8 +78,8 @@ def position_of(working: WorkingSet, j: int) -> int:
 
 
 @inline
-def residual_ss(prior: Prior, model: Model, fit: Vector) -> Vector:
-    return simd.maximum(prior.total - model.shrink * fit, _LEAST_RESIDUAL * prior.total)
+def residual_ss(model: Model, fit: Vector) -> Vector:
+    return simd.maximum(model.total - model.shrink * fit, _LEAST_RESIDUAL * model.total)
 
 
 @inline
@@ -103,7 +105,7 @@ def log_odds(
     if prior.variance_known:
         value = 0.5 * gain
     else:
-        ratio = residual_ss(prior, model, fit + gain) * (1.0 / residual_ss(prior, model, fit))
+        ratio = residual_ss(model, fit + gain) * (1.0 / residual_ss(model, fit))
         value = -prior.exponent * simd.log(ratio)
     if not prior.zellner:
         value -= 0.5 * simd.log(left_norm)
@@ -124,7 +126,7 @@ def effect_moments(
     mean = left_cross * inverse
     if prior.variance_known:
         return mean, mean * mean + inverse
-    residual = residual_ss(prior, model, fit + left_cross * mean * (1.0 / model.shrink))
+    residual = residual_ss(model, fit + left_cross * mean * (1.0 / model.shrink))
     return mean, mean * mean + inverse * residual * (1.0 / max(2.0 * prior.exponent - 2.0, 1.0))
 
 
@@ -143,18 +145,23 @@ def consider(scorer: Scorer, model: Model, j: int) -> None:
     if model.candidate == j:
         return
     working, size, column, overlap = scorer.working, model.size, model.scratch, model.overlap
-    position, active = position_of(working, j), model.active
+    gram, position, active = scorer.gram, position_of(working, j), model.active
+    gram.level = model.level
     for slot in range(size):
         row = position_of(working, active[slot]) if position >= 0 else -1
-        if row >= 0:
+        if row >= 0 and gram.kind == FROM_ROTATED_COLUMNS:
+            column[slot] = mix(
+                gram.regression.background, model.level, working.terms[row], TERMS * position
+            )
+        elif row >= 0:
             column[slot] = working.gram[row, position]
         else:
             column[slot] = entry(scorer.gram, j, active[slot])
             scorer.work += scorer.gram.cost
     project(model, column, overlap)
-    regression = scorer.gram.regression
-    model.left_norm = regression.norm[j] + model.ridge - simd.dot(overlap, overlap, size)
-    model.left_cross = regression.cross[j] - simd.dot(overlap, model.projection, size)
+    norm, cross = norm_and_cross(gram, model.level, j)
+    model.left_norm = norm + model.ridge - simd.dot(overlap, overlap, size)
+    model.left_cross = cross - simd.dot(overlap, model.projection, size)
     model.candidate = j
     scorer.work += costs.consider(size)
 
@@ -241,6 +248,10 @@ def refactor(scorer: Scorer, model: Model) -> None:
         model.ridge, model.shrink, model.penalty = 0.0, g / (1.0 + g), 0.5 * math.log1p(g)
     else:
         model.ridge, model.shrink, model.penalty = 1.0 / g, 1.0, 0.5 * math.log(g)
+    background, model.total = scorer.gram.regression.background, scorer.prior.total
+    if len(background.shares):
+        model.level = level_of(background, model.hyper[SHARE])
+        model.total = background.total[model.level]
     model.size, model.fit, model.log_det, model.updates, model.candidate = 0, 0.0, 0.0, 0, -1
     for slot in range(size):
         add(scorer, model, model.active[slot])
@@ -256,13 +267,15 @@ def log_model_prior(prior: Prior, model: Subset) -> float:
 
 @kernel
 def log_posterior(scorer: Scorer, model: Model) -> float:
-    """The untempered log density of γ (and of log g), up to a constant."""
+    """The untempered log density of γ (with log g and the level of h), up to a constant."""
     prior = scorer.prior
     value = log_model_prior(prior, model) + log_hyperprior(prior, model.hyper[G])
     value -= model.size * model.penalty + (0.0 if prior.zellner else 0.5 * model.log_det)
+    if len(scorer.gram.regression.background.shares):
+        value += scorer.gram.regression.background.log_weight[model.level]
     if prior.variance_known:
         return value + 0.5 * model.fit
-    return value - prior.exponent * math.log(residual_ss(prior, model, model.fit) / prior.total)
+    return value - prior.exponent * math.log(residual_ss(model, model.fit) / prior.total)
 
 
 @helper

@@ -18,8 +18,9 @@ from raybvs.scoring.additions import (
     new_additions,
     weigh_chunk,
 )
+from raybvs.scoring.background import TERMS, mix
 from raybvs.scoring.factor import Model, slot_of, unproject, without
-from raybvs.scoring.gram import entry
+from raybvs.scoring.gram import norm_and_cross, row_over
 from raybvs.scoring.scorer import (
     Scorer,
     consider,
@@ -28,6 +29,7 @@ from raybvs.scoring.scorer import (
     position_of,
     refactor,
 )
+from raybvs.sources.source import FROM_ROTATED_COLUMNS
 
 _UPDATES_BETWEEN_SWEEPS = 64
 
@@ -75,9 +77,10 @@ class Scores(Struct):
     additions: Additions
     coefficients: Floats  # Scratch, by slot.
 
-    # Rows over the working set of active variables that are not in it, by slot.
+    # Rows over the working set, by slot, of the active variables that its Gram matrix cannot give.
     spill: Floats2D
     spilled: Ints
+    level: int = -1  # Of a background, which `norm`, `cross` and `spill` are for.
 
     delegate: int = 0
     scored: Model  # What the scores are for. It has no factor.
@@ -93,6 +96,8 @@ def new_scores(scorer: Scorer, start: int, count: int, output: SweepOutput) -> S
     width = len(odds)
     domain = np.resize(working.members, width) if start < 0 else slice(start, start + width)
     norm, cross, log_weight, reference = (vector[domain] for vector in vectors)
+    if regression.has_background:  # They then change with its level.
+        norm, cross = norm.copy(), cross.copy()
     none = np.zeros(0)
     scored = Model(
         active=np.zeros(cap + 1, np.int64),
@@ -140,23 +145,48 @@ def variable_at(scorer: Scorer, scores: Scores, index: int) -> int:
 
 
 @helper
+def _set_level(scorer: Scorer, model: Model, scores: Scores) -> None:
+    """Under a background, bring what depends on its share up to date."""
+    gram = scorer.gram
+    gram.level = model.level
+    if gram.kind == FROM_ROTATED_COLUMNS and scores.level != model.level:
+        scores.level = model.level
+        for at in range(scores.count):
+            scores.norm[at], scores.cross[at] = norm_and_cross(
+                gram, model.level, variable_at(scorer, scores, at)
+            )
+        for slot in range(len(scores.spilled)):
+            scores.spilled[slot] = -1
+        scorer.work += 2 * costs.MIXED_ENTRY * scores.count
+
+
+@helper
 def _find_row(scorer: Scorer, scores: Scores, slot: int, j: int) -> None:
-    working = scorer.working
+    working, gram, row = scorer.working, scorer.gram, scores.spill[slot]
     position = position_of(working, j)
-    if position >= 0:
+    if position >= 0 and gram.kind != FROM_ROTATED_COLUMNS:
         scores.rows[slot] = address(working.gram[position])
         return
-    row = scores.spill[slot]
-    if scores.spilled[slot] != j:
-        scores.spilled[slot] = j
-        for at in range(len(row)):
-            row[at] = entry(scorer.gram, j, working.members[at]) if at < scores.count else 0.0
-        scorer.work += scores.count * scorer.gram.cost
     scores.rows[slot] = address(row)
+    if scores.spilled[slot] == j:
+        return
+    scores.spilled[slot] = j
+    for at in range(scores.count, len(row)):
+        row[at] = 0.0
+    if position >= 0:
+        for at in range(scores.count):
+            row[at] = mix(
+                gram.regression.background, gram.level, working.terms[position], TERMS * at
+            )
+        scorer.work += scores.count * costs.MIXED_ENTRY
+    else:
+        row_over(gram, j, working.members, row)
+        scorer.work += scores.count * gram.cost
 
 
 @helper
 def find_working_rows(scorer: Scorer, model: Model, scores: Scores) -> None:
+    _set_level(scorer, model, scores)
     for slot in range(model.size):
         _find_row(scorer, scores, slot, model.active[slot])
 
@@ -237,6 +267,7 @@ def left_at(model: Model, scores: Scores, at: int) -> tuple[Vector, Vector]:
 @kernel
 def score_domain(scorer: Scorer, model: Model, scores: Scores, flipped: int) -> None:
     """Score the domain from ``scores.rows``: afresh if ``flipped`` is −1, else by an update."""
+    _set_level(scorer, model, scores)
     if flipped < 0:
         residualise(model, scores)
     else:

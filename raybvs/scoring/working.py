@@ -3,9 +3,11 @@
 import numpy as np
 
 from raybvs.machine.cpus import in_parallel
+from raybvs.native import simd
 from raybvs.native.jit import kernel
-from raybvs.native.simd import LANES, padded
-from raybvs.native.structs import Floats, Floats2D, Int32s, Ints, Struct
+from raybvs.native.simd import LANES, load, padded
+from raybvs.native.structs import Floats, Floats2D, Int32s, Ints, Singles2D, Struct
+from raybvs.scoring.background import TERMS, Background, gather_rotated, mix, product_terms
 from raybvs.scoring.gram import Gram, Regression, entry, new_gram
 from raybvs.sources.source import Source
 
@@ -17,7 +19,8 @@ class WorkingSet(Struct):
     bounds: Ints
     cluster: Ints
     position: Int32s
-    gram: Floats2D
+    gram: Floats2D  # Under a background it is at a typical h, and serves only proposals.
+    terms: Floats2D = np.zeros((0, 0))  # Then entry (a, b) has its terms from [a, TERMS * b] on.
 
 
 def padded_width(count: int) -> int:
@@ -51,6 +54,63 @@ def _fill_gram(
                     out[a, b] = out[b, a] = entry(gram, members[a], members[b])
 
 
+@kernel
+def _fill_terms(
+    basis: Floats2D,
+    columns: Singles2D,
+    scale: Floats,
+    known: Ints,
+    earlier: Floats2D,
+    first: int,
+    step: int,
+    scratch: Floats,
+    out: Floats2D,
+) -> None:
+    """As :func:`_fill_gram`, given the members' rotated ``columns``."""
+    for a in range(first, len(known), step):
+        for b in range(len(known)):
+            if known[a] >= 0 and known[b] >= 0:
+                simd.store(out[a], TERMS * b, load(earlier[known[a]], TERMS * known[b]))
+            elif known[a] < 0 and (known[b] >= 0 or b <= a):
+                terms = product_terms(basis, columns[a], columns[b], scratch) * (
+                    scale[a] * scale[b]
+                )
+                simd.store(out[a], TERMS * b, terms)
+                simd.store(out[b], TERMS * a, terms)
+
+
+@kernel
+def _mix_terms(background: Background, level: int, terms: Floats2D, out: Floats2D) -> None:
+    for a in range(len(terms)):
+        for b in range(len(terms)):
+            out[a, b] = mix(background, level, terms[a], TERMS * b)
+
+
+def _background_terms(
+    source: Source,
+    regression: Regression,
+    members: Ints,
+    known: Ints,
+    earlier: Floats2D,
+    threads: int,
+) -> Floats2D:
+    background, count = regression.background, len(members)
+    columns = np.empty((count, len(background.trait)), np.float32)
+    out = np.empty((count, TERMS * count))
+
+    def gather(part: slice) -> None:
+        gather_rotated(new_gram(source, regression).rotator, members[part], columns[part])
+
+    def fill(first: int) -> None:
+        scale, scratch = regression.scale[members], np.empty(len(background.trait))
+        _fill_terms(background.basis, columns, scale, known, earlier, first, threads, scratch, out)
+
+    if (known < 0).any():
+        in_parallel(gather, [slice(start, start + 64) for start in range(0, count, 64)], threads)
+    in_parallel(fill, range(threads), threads)
+    return out
+
+
 def build_working_set(
     source: Source,
     regression: Regression,
@@ -69,11 +129,20 @@ def build_working_set(
         known_gram = earlier.gram if earlier else out
         _fill_gram(new_gram(source, regression), members, known, known_gram, first, threads, out)
 
-    in_parallel(part, range(threads), threads)
+    terms, background = np.zeros((0, 0)), regression.background
+    if regression.has_background:
+        terms = _background_terms(
+            source, regression, members, known, earlier.terms if earlier else terms, threads
+        )
+        _mix_terms(background, background.typical, terms, out)
+    else:
+        in_parallel(part, range(threads), threads)
     position = np.full(source.p, -1, np.int32)
     position[members] = np.arange(count)
     cluster = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
-    return WorkingSet(members=members, bounds=bounds, cluster=cluster, position=position, gram=out)
+    return WorkingSet(
+        members=members, bounds=bounds, cluster=cluster, position=position, gram=out, terms=terms
+    )
 
 
 @kernel

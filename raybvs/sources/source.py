@@ -9,7 +9,7 @@ from raybvs.sources.columns import DOUBLE, Columns
 from raybvs.sources.storage import Storage
 
 # How kernels find an inner product. It is a tag and not a type, so that they compile only once.
-FROM_COLUMNS, FROM_WEIGHTED_COLUMNS, FROM_TABLE = range(3)
+FROM_COLUMNS, FROM_WEIGHTED_COLUMNS, FROM_TABLE, FROM_ROTATED_COLUMNS = range(4)
 
 
 class Products(NamedTuple):

@@ -66,6 +66,8 @@ def _chain_from_1(old: Fields) -> Fields:
 
 def _checkpoint_from_1(old: Fields) -> Fields:
     adaptive = _renamed(old["adaptive"], heats="inverse_temperatures")
+    if "masks" in adaptive["shared"]:  # The sample of an enumeration.
+        adaptive["shared"]["hyper"] = adaptive["shared"].pop("g")[:, None].copy()
     adaptive["small"] = format1.NOTABLE
     adaptive["expansion"] = adaptive["shared"].pop("eta", np.zeros(0))
     tally = old["tally"] and _renamed(
