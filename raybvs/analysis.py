@@ -23,6 +23,11 @@ class Analysis:
     def settings(self) -> Settings:
         return self.problem.settings
 
+    @property
+    def working_set(self) -> int:
+        """The most variables that it may have."""
+        return int(min(self.sampler.working_set, self.problem.likelihood.largest_working_set))
+
     def stream(self, round_number: int, chain: int | None = None) -> Generator:
         """Each chain, and the driver, has its own stream in each round: there is none to store."""
         key = (round_number, 0 if chain is None else chain + 1)

@@ -38,6 +38,7 @@ class Inputs(Options, frozen=True):
     categorical: tuple[str, ...] = ()
     offset: str | None = None
     prior_weights: str | None = None
+    kinship: str | None = None
     keep: str | None = None
     remove: str | None = None
     extract: str | None = None
@@ -54,7 +55,8 @@ class Inputs(Options, frozen=True):
 
     def absolute(self) -> "Inputs":
         """The same inputs, usable from any working directory."""
-        files = ("pheno", "covar", "prior_weights", "keep", "remove", "extract", "exclude")
+        files: tuple[str, ...] = ("pheno", "covar", "prior_weights", "kinship")
+        files += ("keep", "remove", "extract", "exclude")
         paths = {name: os.path.abspath(path) for name in files if (path := getattr(self, name))}
         return msgspec.structs.replace(self, data=tuple(map(os.path.abspath, self.data)), **paths)
 
@@ -70,6 +72,8 @@ class Settings(Options, frozen=True):
     max_size: Annotated[int, Meta(ge=1, le=MAX_MODEL_SIZE)] | None = None
     sigma_prior: tuple[Positive, Positive] | None = None
     standardize: bool = True
+    background: bool = False
+    background_share: Annotated[float, Meta(ge=0, le=0.999)] | None = None
     sampler: str = "auto"
     options: dict[str, Any] = {}
     start: str | None = None

@@ -30,7 +30,7 @@ class Adapter:
         return self._cached[1]
 
     def _choose_working_set(self, estimates: Floats, expansion: Floats) -> tuple[Ints, Ints]:
-        members = choose_members(estimates, self.analysis.sampler.working_set, self._pinned)
+        members = choose_members(estimates, self.analysis.working_set, self._pinned)
         return self._working_sets(expansion).clustered(members, estimates)
 
     def begin(self, halt: Ints) -> tuple[Adaptive, list[Ints]]:
@@ -42,7 +42,7 @@ class Adapter:
             sampler.first_expansion(problem, threads, halt),
         )
         sets = self._working_sets(expansion)
-        ranked = marginal_ranking(sets.regression, problem.prior, max(sampler.working_set // 2, 1))
+        ranked = marginal_ranking(sets.regression, problem.prior, max(analysis.working_set // 2, 1))
         starts = Starts(
             problem, sets.regression, sets.build(np.sort(ranked)), threads, halt
         ).choose(

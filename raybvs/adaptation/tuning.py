@@ -24,7 +24,8 @@ def _log_odds(chances: Floats) -> Floats:
 def build_tuning(analysis: Analysis, adaptive: Adaptive, working_sets: WorkingSets) -> Tuning:
     sampler, prior = analysis.sampler, analysis.problem.prior
     working = working_sets.build(adaptive.members, adaptive.bounds)
-    floor = sampler.pi0 or min(prior.expected_size / prior.p, _LARGEST_FLOOR)
+    exploration = prior.expected_size * analysis.problem.likelihood.exploration
+    floor = sampler.pi0 or min(exploration / prior.p, _LARGEST_FLOOR)
     if adaptive.tempered:
         inclusion = ladder.reference_inclusion(adaptive.inclusion, adaptive.members)
         guide = Guide(inclusion, reference=inclusion)

@@ -18,6 +18,8 @@ class LassoStarted(Sampler, frozen=True):
 
     def check(self, problem: Problem) -> None:
         scikit_learn()
+        if problem.settings.background:
+            raise InputError(f"--sampler {problem.settings.sampler} cannot have a background.")
         if problem.prior.zellner or problem.prior.g_varies or problem.settings.sigma_prior:
             raise InputError(
                 f"--sampler {problem.settings.sampler} needs the independent slab with a fixed "

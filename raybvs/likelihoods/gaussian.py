@@ -4,6 +4,7 @@ import numpy as np
 
 from raybvs.likelihoods.design import Design
 from raybvs.likelihoods.individuals import IndividualLikelihood
+from raybvs.likelihoods.likelihood import Joint
 from raybvs.native.structs import Floats, Floats2D, Ints
 from raybvs.scoring.prior import Noise
 from raybvs.settings import Settings
@@ -32,10 +33,17 @@ class Gaussian(IndividualLikelihood):
     def _fixed_columns(self, centred: Floats2D) -> Floats2D:
         return np.vstack([np.full(self.n, self.n**-0.5), self.trait.basis])
 
-    def mean_fixed_effects(self, beta: Floats) -> Floats:
+    def mean_fixed_effects(self, beta: Floats, draws: Joint) -> Floats:
         fixed = self.least_squares.basis_cross.copy()
         fixed[1:] -= beta / self.effect_scale(slice(None)) @ self.least_squares.loadings
         return self._uncentred(fixed[None], np.array([beta @ self.matrix.mean]))[0]
+
+    def marginal_scores(self, variables: Ints, draws: Joint) -> Floats:
+        return self._chi_square(super().marginal_scores(variables, draws) / self.freedom)
+
+    def _chi_square(self, explained: Floats) -> Floats:
+        """The likelihood ratio with Bartlett's correction, whose p-value is the t test's."""
+        return -(self.freedom - 1.5) * np.log1p(-np.minimum(explained, 1 - 1e-15))
 
     def working_residuals(self, eta: Floats, rows: Ints) -> tuple[Floats, Floats]:
         return self.trait.residual[rows] / self.unit - eta, np.ones(len(rows))

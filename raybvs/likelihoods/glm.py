@@ -11,6 +11,7 @@ import numpy as np
 from raybvs.errors import InputError
 from raybvs.likelihoods.design import Design
 from raybvs.likelihoods.individuals import IndividualLikelihood
+from raybvs.likelihoods.likelihood import Joint
 from raybvs.likelihoods.newton import FIXED_VARIANCE, Glm, evaluate, load_model, maximise
 from raybvs.machine.cpus import in_parallel
 from raybvs.native.arrays import pad
@@ -18,6 +19,7 @@ from raybvs.native.structs import Floats, Floats2D, Ints
 from raybvs.scoring.gram import Regression, fill_diagonal, new_gram
 from raybvs.scoring.scan import Block, split_columns
 from raybvs.settings import Settings
+from raybvs.sources.builder import batches
 
 _REFIT_DISTANCE = 25.0  # Twice the log likelihood between the old and the new expansion.
 _MODE_TOLERANCE = 1e-3
@@ -106,6 +108,20 @@ class GeneralisedLinear(IndividualLikelihood):
 
         in_parallel(fill_norm, split_columns(self.matrix.p, threads), threads)
         return regression
+
+    def marginal_scores(self, variables: Ints, draws: Joint) -> Floats:
+        """Rao's score test."""
+        mean, weights = self.mean_and_variance(self.null_predictor())
+        basis = np.linalg.qr((self.fixed * np.sqrt(weights)).T)[0]
+        scores = np.zeros(len(variables))
+        for part in batches(len(variables), self.n):
+            columns = self.matrix.dense(variables[part])
+            weighted = columns * np.sqrt(weights)
+            variance = np.square(weighted - weighted @ basis @ basis.T).sum(axis=1)
+            scores[part] = np.square(columns @ (self.trait.values - mean)) / (
+                variance + _LEAST_NORM
+            )
+        return scores
 
     def next_expansion(self, expansion: Floats, predictors: list[Floats]) -> Floats:
         """The chains' median, once that is further away than their own scatter explains."""

@@ -1,7 +1,8 @@
 """What the engine, the samplers and the results ask of a likelihood."""
 
+import math
 from abc import ABC, abstractmethod
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,16 @@ from raybvs.scoring.prior import Noise
 from raybvs.sources.source import Source
 
 NO_EXPANSION = np.zeros(0)
+
+
+class Joint(NamedTuple):
+    """Stored draws in the source's own numbering. Unused slots have the variable −1."""
+
+    variables: Ints2D
+    beta: Floats2D  # In users' units, as are the next.
+    fixed: Floats2D
+    hyper: Floats2D
+    weight: Floats  # These sum to one.
 
 
 class Likelihood(ABC):
@@ -31,6 +42,8 @@ class Likelihood(ABC):
     least_squares: Regression  # Of the trait on the variables, with the covariates projected out.
     noise: Noise
     unit: float = 1.0  # A coefficient of one, in the trait's own units.
+    largest_working_set: float = math.inf
+    exploration: float = 1.0  # Below one if it is costly to score a variable that is not likely.
 
     def hyperparameters(self) -> dict[str, float]:
         """The first value of each, besides g, that chains carry and the trace records."""
@@ -69,6 +82,11 @@ class Likelihood(ABC):
         ``fixed`` is as the sampler drew it, and ``beta`` is in users' units already.
         """
 
-    def mean_fixed_effects(self, beta: Floats) -> Floats | None:
+    def mean_fixed_effects(self, beta: Floats, draws: Joint) -> Floats | None:
         """Their posterior means, if those follow from the mean effects of all the variables."""
         return None
+
+    def marginal_scores(self, variables: Ints, draws: Joint) -> Floats:
+        """Each variable's χ² statistic, with one degree of freedom, when it is tested alone."""
+        regression = self.least_squares
+        return np.square(regression.cross[variables]) / regression.norm[variables]

@@ -64,7 +64,8 @@ def conclude(
     posterior.credible_sets, posterior.unplaced = find_sets(
         problem, estimates.pip, Sample(result._draws), record.reporting
     )
-    if (means := problem.likelihood.mean_fixed_effects(estimates.beta)) is not None:
+    draws = Sample(result._draws).joint(problem)
+    if (means := problem.likelihood.mean_fixed_effects(estimates.beta, draws)) is not None:
         for effect, mean in zip(posterior.covariate_effects.values(), means.tolist(), strict=True):
             effect.mean = mean
     record.state, record.converged = "finished", outcome.converged

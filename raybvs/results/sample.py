@@ -5,6 +5,8 @@ import functools
 import numpy as np
 from numpy.typing import NDArray
 
+from raybvs.likelihoods.likelihood import Joint
+from raybvs.likelihoods.problem import Problem
 from raybvs.native.structs import Floats, Ints
 from raybvs.store.trace import Draws
 
@@ -23,6 +25,13 @@ class Sample:
 
     def __len__(self) -> int:
         return len(self.weight)
+
+    def joint(self, problem: Problem) -> Joint:
+        variables = np.where(self.variable >= 0, problem.kept.searchsorted(self.variable), -1)
+        hyper = np.column_stack([self.stat(name) for name in problem.hyperparameters])
+        return Joint(
+            variables, self.beta.astype(np.float64), self.covariate_effect, hyper, self.weight
+        )
 
     @functools.cached_property
     def _index(self) -> tuple[NDArray[np.int32], Ints]:

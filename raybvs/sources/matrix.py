@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from raybvs.machine.cpus import in_parallel
 from raybvs.native.arrays import pad
 from raybvs.native.simd import padded
-from raybvs.native.structs import Floats, Floats2D, Int32s, Ints, address_of
+from raybvs.native.structs import Floats, Floats2D, Int32s, Ints, Singles2D, address_of
 from raybvs.sources import columns as kernels
 from raybvs.sources.columns import DOUBLE, PACKED, SINGLE, Columns
 from raybvs.sources.source import FROM_COLUMNS, Products
@@ -92,6 +92,21 @@ class Matrix:
         out = np.empty((len(chosen), padded(self.n)))
         kernels.expand_many(self.columns, np.array(chosen, np.int64), out)
         return out[:, : self.n]
+
+    def singles(self, chosen: Ints, scale: Floats | None = None, threads: int = 1) -> Singles2D:
+        """As :meth:`dense`, in single precision and padded. ``scale`` covers all the variables."""
+        out = np.zeros((len(chosen), padded(self.n)), np.float32)
+
+        def part(rows: slice) -> None:
+            factor = 1.0 if scale is None else scale[chosen[rows], None]
+            np.multiply(
+                self.dense(chosen[rows]), factor, out=out[rows, : self.n], casting="same_kind"
+            )
+
+        in_parallel(
+            part, [slice(start, start + 64) for start in range(0, len(chosen), 64)], threads
+        )
+        return out
 
     def correlations(self, j: int, others: Ints) -> Floats:
         """Pearson correlations of column ``j`` with some others."""
