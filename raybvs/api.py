@@ -36,6 +36,7 @@ def fit(
     covariates: Any = None,
     offset: Any = None,
     prior_weights: Any = None,
+    kinship: Any = None,
     out: Path | None = None,
     progress: bool = False,
     **options: Any,
@@ -49,6 +50,8 @@ def fit(
         covariates: Columns that are always in the model, or their names.
         offset: Added to the linear predictor of a Poisson or binomial trait.
         prior_weights: Relative prior odds of inclusion, one per variable, or a file of them.
+        kinship: The covariance of a polygenic background: a matrix, or a file of one. With
+            ``background=True`` and no matrix, it is computed from ``X``.
         out: The run folder. The same call continues it. With None nothing is kept on disk.
         progress: Whether to report on standard error.
         **options: The flags of `raybvs run` with ``_`` for ``-``, such as ``g=0.25`` or
@@ -58,7 +61,7 @@ def fit(
         InputError: The data or an option cannot be used.
     """
     data = {"X": X, "y": y, "covariates": covariates, "offset": offset}
-    named, objects = split_data(data | {"prior_weights": prior_weights})
+    named, objects = split_data(data | {"prior_weights": prior_weights, "kinship": kinship})
     groups = split(named | options, Inputs, Settings, Goal, Resources, Reporting)
     inputs, settings, goal, resources, reporting = groups
     folder = None if out is None else open_folder(out)

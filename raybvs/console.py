@@ -3,6 +3,7 @@
 import datetime
 import math
 import sys
+import threading
 import time
 from typing import Any, Self
 
@@ -20,6 +21,7 @@ class Console:
     def __init__(self, enabled: bool = True) -> None:
         self.enabled = enabled
         self._bar: Any = None
+        self._lock, self._task_name = threading.Lock(), ""
         self._started, self._printed = time.monotonic(), -math.inf
 
     def __enter__(self) -> Self:
@@ -50,6 +52,20 @@ class Console:
         elif now - self._printed >= max(_LINE_SECONDS, (now - self._started) / 20) or status.done:
             self._printed = now
             self.say(text)
+
+    def progress(self, task: str, share: float) -> None:
+        """Of a computation before sampling. ``share`` is NaN if there is no telling."""
+        if not self.enabled:
+            return
+        text, now = task + ("…" if math.isnan(share) else f": {share:.0%}"), time.monotonic()
+        with self._lock:
+            if sys.stderr.isatty():
+                self._show(
+                    text, 0.0 if math.isnan(share) else share, None if math.isnan(share) else 1.0
+                )
+            elif task != self._task_name or now - self._printed >= 2 * _LINE_SECONDS:
+                self._task_name, self._printed = task, now
+                self.say(text)
 
     def _show(self, text: str, done: float, total: float | None) -> None:
         if self._bar is None:

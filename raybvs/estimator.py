@@ -34,6 +34,9 @@ class BayesianSelector(SelectorMixin, RegressorMixin, BaseEstimator):
         g: float | str | None = None,
         size_prior: str = "beta-binomial",
         expected_size: float | None = None,
+        background: bool = False,
+        kinship: Any = None,
+        background_share: float | None = None,
         seed: int = 0,
         fit_options: dict[str, Any] | None = None,
     ) -> None:
@@ -43,6 +46,9 @@ class BayesianSelector(SelectorMixin, RegressorMixin, BaseEstimator):
         self.g = g
         self.size_prior = size_prior
         self.expected_size = expected_size
+        self.background = background
+        self.kinship = kinship
+        self.background_share = background_share
         self.seed = seed
         self.fit_options = fit_options
 

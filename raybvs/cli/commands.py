@@ -83,6 +83,15 @@ def run(
         Text, model("σ² ~ InvGamma(NU / 2, NU × LAMBDA / 2).", "NU,LAMBDA")
     ] = None,
     standardize: Annotated[bool, model("Scale variables to unit variance (default).")] = True,
+    background: Annotated[
+        bool, model("Allow for relatedness and a polygenic background.", None, "--background")
+    ] = False,
+    kinship: Annotated[
+        Text, model("The background's covariance. Default: from DATA.", "FILE")
+    ] = None,
+    background_share: Annotated[
+        Text, model("Fix its share of the variance. Default: unknown.", "H")
+    ] = None,
     sampler: Annotated[Text, sampling("Default auto. See docs/samplers.md.", "NAME")] = None,
     option: Annotated[list[str] | None, sampling("A sampler option.", "KEY=VALUE")] = None,
     start: Annotated[

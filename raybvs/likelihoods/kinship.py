@@ -17,6 +17,7 @@ from raybvs.sources.builder import batches
 from raybvs.sources.matrix import Matrix
 
 MAX_INDIVIDUALS = 25_000
+STORED_BYTES = 256_000_000  # Of rotated columns.
 
 # Told what is being done, and the share of it that is.
 Progress = Callable[[str, float], None]
@@ -34,9 +35,9 @@ class Spectrum(msgspec.Struct):
     covariate_kinship: np.ndarray  # Q′KQ.
 
 
-def background_bytes(n: int) -> int:
-    """The peak, which is in the eigendecomposition: K, and LAPACK's copy and workspace."""
-    return 32 * n * n
+def background_bytes(n: int, p: int) -> int:
+    """The eigendecomposition holds K and LAPACK's workspace; later come the rotated columns."""
+    return 28 * n * n + min(4 * n * p, STORED_BYTES) + 300 * p + 200 * min(p, 1024) ** 2
 
 
 def check_size(n: int) -> None:
@@ -46,7 +47,9 @@ def check_size(n: int) -> None:
             "Analyse a part of them with --keep, or leave out close relatives and give principal "
             "components with --covar in place of the background."
         )
-    memory.check(background_bytes(n), f"The kinship matrix and eigenvectors of {n:,} individuals")
+    memory.check(
+        background_bytes(n, 0), f"The kinship matrix and eigenvectors of {n:,} individuals"
+    )
 
 
 def genomic_kinship(genotypes: Matrix, threads: int, progress: Progress) -> Floats2D:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import msgspec
 import numpy as np
 
+from raybvs.likelihoods import kinship
 from raybvs.likelihoods.kinship import Progress, Spectrum
 from raybvs.machine.cpus import in_parallel
 from raybvs.native.arrays import pad
@@ -15,7 +16,6 @@ from raybvs.sources.builder import batches
 from raybvs.sources.matrix import Matrix
 
 LEVELS = 256
-STORED_BYTES = 256_000_000  # Of rotated columns.
 _BLOCK = 512  # Variables that are rotated together. It fixes the bits.
 # Weights are fitted most closely at levels that are likely with no variable selected. That is only
 # a guide to the posterior, so its log likelihood is divided by this, and no level is ignored.
@@ -65,7 +65,7 @@ def in_blocks(count: int, work: Callable[[slice], None], threads: int, progress:
 
 
 def stored_count(spectrum: Spectrum) -> int:
-    return max(STORED_BYTES // spectrum.eigenvectors[0].nbytes, 1)
+    return max(kinship.STORED_BYTES // spectrum.eigenvectors[0].nbytes, 1)
 
 
 def _nearest_mixtures(factors: Floats2D, targets: Floats2D, emphasis: Floats | float) -> Floats2D:

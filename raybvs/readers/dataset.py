@@ -14,6 +14,7 @@ from raybvs.machine import memory
 from raybvs.native.structs import Floats
 from raybvs.readers.covariates import Term
 from raybvs.readers.filters import Reasons
+from raybvs.readers.kinship import GenomicKinship, GivenKinship
 
 
 class Counts(msgspec.Struct):
@@ -47,9 +48,11 @@ class Account(msgspec.Struct):
     notes: list[str]
     model_size: int = 0  # That `memory_bytes` allows for.
 
-    def allow_for(self, model_size: int, matrix_bytes: int) -> None:
+    def allow_for(self, model_size: int, matrix_bytes: int, other_bytes: int) -> None:
         p, self.model_size = self.variables.used, model_size
-        self.memory_bytes = memory.needed(matrix_bytes, p, len(self.covariates), model_size)
+        self.memory_bytes = other_bytes + memory.needed(
+            matrix_bytes, p, len(self.covariates), model_size
+        )
 
     def _larger_models(self) -> str:
         hundred = 100 * memory.gram_row_bytes(self.variables.used)
@@ -78,10 +81,15 @@ class Dataset:
     variables: pa.Table
     account: Account
     fingerprint: dict[str, str]
+    kinship: GenomicKinship | GivenKinship | None = None
 
 
 def take_fingerprint(
-    design: Design, names: pa.ChunkedArray, trait: Floats, threads: int
+    design: Design,
+    names: pa.ChunkedArray,
+    trait: Floats,
+    kinship: GenomicKinship | GivenKinship | None,
+    threads: int,
 ) -> dict[str, str]:
     """A hash of each part of the data, so that a change can be named.
 
@@ -101,4 +109,11 @@ def take_fingerprint(
         "genotypes": design.matrix.digest(threads),
         "prior weights": numbers(design.prior_weights),
     }
+    if isinstance(kinship, GenomicKinship):
+        is_design = kinship.matrix.p == design.matrix.p
+        parts["kinship"] = (
+            b"" if is_design else numbers(kinship.rows) + kinship.matrix.digest(threads)
+        )
+    elif kinship and kinship.values is not None:
+        parts["kinship"] = b"".join(hashlib.sha256(numbers(row)).digest() for row in kinship.values)
     return {name: hashlib.sha256(part).hexdigest()[:32] for name, part in parts.items()}

@@ -44,6 +44,12 @@ class Reasons:
         spread[among] = unwanted
         self.drop(reason, spread)
 
+    def adopt(self, other: "Reasons") -> None:
+        """Also leave out whatever ``other`` does, and for its reasons."""
+        for code, reason in enumerate(other.names[1:], 1):
+            if reason not in self.names:
+                self.drop(reason, other.codes == code)
+
     def counts(self) -> dict[str, int]:
         counts = np.bincount(self.codes, minlength=len(self.names))
         return {name: int(n) for name, n in zip(self.names[1:], counts[1:], strict=True) if n}

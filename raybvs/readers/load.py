@@ -3,18 +3,21 @@
 import copy
 from dataclasses import dataclass
 
+import msgspec
 import numpy as np
 import pyarrow as pa
 
 from raybvs.errors import InputError
 from raybvs.likelihoods import family_named
 from raybvs.likelihoods.design import new_design
+from raybvs.likelihoods.kinship import check_size
 from raybvs.machine import memory
 from raybvs.native.structs import Floats, Ints
 from raybvs.readers import filters, traits
 from raybvs.readers.dataset import Account, Counts, Dataset, take_fingerprint
 from raybvs.readers.filters import Reasons
 from raybvs.readers.formats import arrays
+from raybvs.readers.kinship import GenomicKinship, GivenKinship, read_kinship
 from raybvs.readers.phenotype import Phenotype, read_phenotype
 from raybvs.readers.study import Objects, Study
 from raybvs.settings import Inputs
@@ -41,21 +44,44 @@ class Variables:
     table: pa.Table  # This and the next two cover every variable of the input.
     reasons: Reasons
     prior_weights: Floats
+    genome: GenomicKinship | None  # If it was asked for.
 
 
-def read_variables(study: Study, used: Ints, covariates: int) -> Variables:
-    opened = study.opened
-    reasons, weights = filters.filter_by_name(opened.variables, study.inputs), _prior_weights(study)
-    if opened.worded is not None:
-        reasons.drop("not numbers", opened.worded)
+def _usable(study: Study, inputs: Inputs) -> Reasons:
+    reasons = filters.filter_by_name(study.opened.variables, inputs)
+    if study.opened.worded is not None:
+        reasons.drop("not numbers", study.opened.worded)
+    return reasons
+
+
+def read_variables(
+    study: Study, used: Ints, covariates: int, whole_genome: bool = False
+) -> Variables:
+    """With ``whole_genome``, the variables that are sound but not wanted are read too."""
+    reasons, weights = _usable(study, study.inputs), _prior_weights(study)
     reasons.drop("prior weight 0", weights == 0)
     Counts.of(reasons, "variables")
-    matrix = study.read(used, reasons, covariates)
+    if whole_genome:
+        sound = _usable(
+            study, msgspec.structs.replace(study.inputs, chr=(), region=None, extract=None)
+        )
+        genome = GenomicKinship(study.read(used, sound, covariates), np.flatnonzero(sound.kept))
+        reasons.adopt(sound)
+        matrix = genome.matrix.select(reasons.kept[genome.rows])
+    else:
+        genome, matrix = None, study.read(used, reasons, covariates)
     Counts.of(reasons, "variables")
-    return Variables(matrix, opened.variables, reasons, weights)
+    return Variables(matrix, study.opened.variables, reasons, weights, genome)
 
 
-def join(study: Study, variables: Variables, phenotype: Phenotype, threads: int) -> Dataset:
+def join(
+    study: Study,
+    variables: Variables,
+    phenotype: Phenotype,
+    threads: int,
+    given: GivenKinship | None = None,
+) -> Dataset:
+    kinship = given or variables.genome
     reasons, trait = copy.deepcopy(variables.reasons), phenotype.trait
     rows = np.flatnonzero(reasons.kept)
     design = new_design(variables.matrix, trait, variables.prior_weights[rows], rows, threads)
@@ -76,13 +102,24 @@ def join(study: Study, variables: Variables, phenotype: Phenotype, threads: int)
     table = variables.table.append_column("status", pa.array(reasons.names).take(reasons.codes))
     # The ranks are negated, to differ from a trait that has them as its values.
     as_read = -traits.mean_ranks(trait.values) if study.inputs.rank_normal else trait.values
-    fingerprint = take_fingerprint(design, table["variable"], as_read, threads)
-    return Dataset(design, table, account, fingerprint)
+    fingerprint = take_fingerprint(design, table["variable"], as_read, kinship, threads)
+    return Dataset(design, table, account, fingerprint, kinship)
 
 
-def load(inputs: Inputs, objects: Objects, family: str, threads: int = 1) -> Dataset:
+def load(
+    inputs: Inputs, objects: Objects, family: str, threads: int = 1, background: bool = False
+) -> Dataset:
     likelihood = family_named(family)
     study = Study.open(inputs, objects)
     phenotype = read_phenotype(study, likelihood)
-    variables = read_variables(study, phenotype.used, len(phenotype.terms))
-    return join(study, variables, phenotype, threads)
+    used, given = phenotype.used, None
+    if background:
+        check_size(len(used))
+        if inputs.kinship or objects.kinship is not None:
+            given = read_kinship(study, used)
+    variables = read_variables(study, used, len(phenotype.terms), background and not given)
+    if variables.genome:
+        study.notes.append(
+            f"Kinship: from the genotypes of {variables.genome.matrix.p:,} variables."
+        )
+    return join(study, variables, phenotype, threads, given)

@@ -28,6 +28,7 @@ class Objects:
     covariates: Any = None
     offset: Any = None
     prior_weights: Any = None
+    kinship: Any = None
 
     def __bool__(self) -> bool:
         return any(value is not None for value in vars(self).values())

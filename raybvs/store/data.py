@@ -6,8 +6,9 @@ import msgspec
 import numpy as np
 
 from raybvs.errors import InputError
-from raybvs.likelihoods.design import Design, new_design, new_trait
+from raybvs.likelihoods.design import new_design, new_trait
 from raybvs.readers.dataset import Dataset
+from raybvs.readers.kinship import GenomicKinship, GivenKinship
 from raybvs.sources.builder import batches, rebuild
 from raybvs.sources.matrix import ENCODINGS
 from raybvs.store import codec, tables
@@ -31,12 +32,17 @@ class StoredDesign(msgspec.Struct):
     covariates: np.ndarray
     prior_weights: np.ndarray
     kept: np.ndarray
+    genome: np.ndarray | None = None  # The stored columns' rows, if kinship needs more than `kept`.
 
 
-def store_design(folder: Folder, design: Design) -> None:
+def store_design(folder: Folder, dataset: Dataset) -> None:
     if "design" in folder.names("data"):
         return
-    matrix = design.matrix
+    design, genome = (
+        dataset.design,
+        dataset.kinship if isinstance(dataset.kinship, GenomicKinship) else None,
+    )
+    matrix = genome.matrix if genome else design.matrix
     parts = list(batches(matrix.p, matrix.n, _BLOCK_VALUES))
     for index, part in enumerate(parts):
         folder.write(f"data/block-{index}", codec.encode(matrix.unpadded(part)), durable=True)
@@ -51,6 +57,7 @@ def store_design(folder: Folder, design: Design) -> None:
         covariates=design.trait.covariates,
         prior_weights=design.prior_weights,
         kept=design.kept,
+        genome=genome.rows if genome else None,
     )
     folder.write(_DESIGN, codec.encode(stored), durable=True)
 
@@ -67,7 +74,15 @@ def stored_dataset(folder: Folder, record: Manifest, threads: int) -> Dataset:
             f"The data stored in {folder.location} are missing or damaged. Call fit again with "
             "the same data and this folder as out."
         ) from None
+    kinship: GenomicKinship | GivenKinship | None = None
+    if stored.genome is not None:
+        kinship, matrix = (
+            GenomicKinship(matrix, stored.genome),
+            matrix.select(np.isin(stored.genome, stored.kept)),
+        )
+    elif record.settings.background:
+        kinship = GivenKinship("kinship", None)
     trait = new_trait(stored.trait, stored.offset, stored.covariates)
     design = new_design(matrix, trait, stored.prior_weights, stored.kept, threads)
     variables = tables.read_parquet(folder, tables.VARIABLES).drop_columns("mean")
-    return Dataset(design, variables, record.account, record.fingerprint)
+    return Dataset(design, variables, record.account, record.fingerprint, kinship)

@@ -171,5 +171,5 @@ def check_data(folder: Folder, manifest: Manifest, dataset: Dataset) -> None:
     if (was := manifest.p) != (now := dataset.account.variables.used):
         _refuse(folder, [f"its data had {was:,} variables, and these have {now:,}"])
     hashes = _fingerprint_like(manifest, dataset)
-    changed = [name for name, value in manifest.fingerprint.items() if hashes[name] != value]
+    changed = [name for name, value in manifest.fingerprint.items() if hashes.get(name) != value]
     _refuse(folder, [f"the data differ in the {' and the '.join(changed)}"] if changed else [])

@@ -6,6 +6,7 @@ import pyarrow.parquet as pq
 
 from raybvs.errors import InputError
 from raybvs.readers.dataset import Dataset
+from raybvs.readers.kinship import GenomicKinship
 from raybvs.store.folder import Folder
 
 VARIABLES = "variables.parquet"
@@ -32,5 +33,7 @@ def read_parquet(folder: Folder, key: str) -> pa.Table:
 def with_means(dataset: Dataset) -> pa.Table:
     """The variables, with the training means that prediction imputes."""
     means = np.full(len(dataset.variables), np.nan)
+    if isinstance(dataset.kinship, GenomicKinship):
+        means[dataset.kinship.rows] = dataset.kinship.matrix.mean
     means[dataset.design.kept] = dataset.design.matrix.mean
     return dataset.variables.append_column("mean", pa.array(means))

@@ -17,13 +17,13 @@ from raybvs.machine import memory
 from raybvs.results import files
 from raybvs.results.result import Result
 from raybvs.settings import Goal, Reporting, Resources
-from raybvs.store import checkpoints, codec, manifest, tables
+from raybvs.store import background, checkpoints, codec, manifest, tables
 from raybvs.store.data import store_design
 from raybvs.store.folder import Folder, open_folder
 from raybvs.store.lease import Lease
 from raybvs.store.manifest import Manifest
 from raybvs.store.upgrade import FORMAT_VERSION
-from raybvs.workflow.prepare import Audience, Prepared
+from raybvs.workflow.prepare import Audience, Prepared, complete
 
 
 def _claim(folder: Folder, prepared: Prepared) -> Manifest:
@@ -49,6 +49,7 @@ def execute(
     audience: Audience,
 ) -> Result:
     """Start or continue the run in ``folder``. With none, nothing is kept."""
+    complete(prepared, folder, resources, audience)
     variables = tables.with_means(prepared.dataset)
     with contextlib.ExitStack() as stack:
         stack.enter_context(threadpool_limits(1))  # BLAS may sum differently on more threads.
@@ -69,7 +70,10 @@ def execute(
             session.rewind(state)
             tables.write_parquet(folder, tables.VARIABLES, variables)
             if record.inputs is None:
-                store_design(folder, prepared.dataset.design)
+                store_design(folder, prepared.dataset)
+            if prepared.unsaved:
+                background.save(folder, prepared.unsaved.kinship, prepared.unsaved.rotation)
+        prepared.unsaved = None
         job = Job(prepared.analysis, folder)
         snapshot = bytes(codec.encode(state)) if state else None
         try:

@@ -17,6 +17,7 @@ from raybvs.analysis import Analysis
 from raybvs.chains.sampler import Sampler
 from raybvs.engine.driver import Status
 from raybvs.errors import InputError
+from raybvs.likelihoods.kinship import background_bytes
 from raybvs.likelihoods.lasso import scikit_learn
 from raybvs.likelihoods.problem import Problem, build_problem
 from raybvs.machine import memory
@@ -31,6 +32,7 @@ from raybvs.store import manifest
 from raybvs.store.data import stored_dataset
 from raybvs.store.folder import Folder
 from raybvs.store.manifest import Choice, Manifest
+from raybvs.workflow import background
 
 
 class Audience(Protocol):
@@ -38,10 +40,12 @@ class Audience(Protocol):
 
     def warn(self, text: str) -> None: ...
 
+    def progress(self, task: str, share: float) -> None: ...
+
     def watch(self, status: Status, seconds_left: float) -> None: ...
 
 
-@dataclass(frozen=True)
+@dataclass
 class Prepared:
     """Input that has passed every check. Nothing has been written yet."""
 
@@ -49,6 +53,7 @@ class Prepared:
     analysis: Analysis
     record: Manifest
     checked_against: dict[str, str] | None  # The fingerprint of the run that it continues.
+    unsaved: background.Unsaved | None = None
     read_again: bool = True  # False if the data are the folder's own copy.
 
 
@@ -88,7 +93,9 @@ def _prepare(
     problem = sampler.retarget(problem)
     prior = problem.prior
     account.allow_for(
-        min(math.ceil(2 * prior.expected_size), prior.cap), problem.source.storage.nbytes
+        min(math.ceil(2 * prior.expected_size), prior.cap),
+        problem.source.storage.nbytes,
+        background_bytes(problem.n, problem.p) if settings.background else 0,
     )
     record = Manifest(
         raybvs_version=__version__,
@@ -118,13 +125,14 @@ def prepare(
 ) -> Prepared:
     """Read and check everything, the cheap things first."""
     began, earlier = time.perf_counter(), manifest.find(folder) if folder else None
+    settings = background.implied(settings, inputs, objects)
     if folder and earlier:
         manifest.check_settings(folder, earlier, settings)
     elif settings.sampler != "auto":
         build_sampler(settings.sampler, settings.options, settings.family)
     threads = local_workers(resources.workers)
     with threadpool_limits(1):
-        dataset = load(inputs, objects, settings.family, threads)
+        dataset = load(inputs, objects, settings.family, threads, settings.background)
         if folder and earlier:  # Before its prior is laid over these data.
             manifest.check_data(folder, earlier, dataset)
         prepared = _prepare(dataset, None if objects else inputs, settings, earlier)
@@ -140,3 +148,27 @@ def prepare_stored(folder: Folder, record: Manifest, resources: Resources) -> Pr
     with threadpool_limits(1):
         dataset = stored_dataset(folder, record, local_workers(resources.workers))
         return replace(_prepare(dataset, None, record.settings, record), read_again=False)
+
+
+def complete(
+    prepared: Prepared, folder: Folder | None, resources: Resources, audience: Audience
+) -> None:
+    """Do the long computations, which a dry run and a refused one are spared."""
+    analysis, record = prepared.analysis, prepared.record
+    if not record.settings.background:
+        return
+    began, earlier = time.perf_counter(), folder if prepared.checked_against else None
+    threads = local_workers(resources.workers)
+    with threadpool_limits(1):
+        problem, prepared.unsaved = background.add_background(
+            prepared.dataset, analysis.problem, earlier, threads, audience.progress
+        )
+    sampler = analysis.sampler
+    if earlier is None:  # An enumeration is now much longer.
+        record.sampler, sampler = _choose_sampler(problem, None)
+    prepared.analysis, record.hyperparameters = (
+        replace(analysis, problem=problem, sampler=sampler),
+        problem.hyperparameters,
+    )
+    record.timings["kinship"] = time.perf_counter() - began
+    memory.release()

@@ -38,7 +38,7 @@ def _arrow(values: Any, what: str) -> pa.Array:
     return plain_cells(cells, what)
 
 
-def _individuals(value: Any, name: str) -> Individuals:
+def individuals_of(value: Any, name: str) -> Individuals:
     """A pandas index holds IDs, unless it repeats or only counts the rows."""
     if _is_pandas(value) and value.index.is_unique:
         ids = [str(label) for label in value.index]
@@ -72,12 +72,15 @@ def open_array(array: Any, name: str) -> OpenedData:
     )
 
 
-def open_npy(path: str) -> OpenedData:
+def load_npy(path: str) -> Any:
     try:
-        array = np.load(path, mmap_mode="r", allow_pickle=False)
+        return np.load(path, mmap_mode="r", allow_pickle=False)
     except Exception as error:  # A damaged header fails in NumPy's parser in many ways.
         raise InputError(f"{path} is not a readable .npy file: {error}") from None
-    return open_array(array, path)
+
+
+def open_npy(path: str) -> OpenedData:
+    return open_array(load_npy(path), path)
 
 
 def open_zarr(path: str) -> OpenedData:
@@ -104,7 +107,7 @@ def open_object(value: Any, inputs: Inputs) -> OpenedData:
         source = open_columnar("X", names, len(value), fetch, inputs)
         if source.individuals.iid is not None:
             return source
-        return replace(source, individuals=_individuals(value, "X"))
+        return replace(source, individuals=individuals_of(value, "X"))
     if hasattr(value, "tocsc"):
         return open_array(value.tocsc(), "X")
     return open_array(value if hasattr(value, "chunks") else _as_array(value, "X"), "X")
@@ -126,6 +129,6 @@ def sheet_from(value: Any, name: str) -> Sheet:
         labels = [name] if len(columns) == 1 else [f"{name}{i}" for i in range(len(columns))]
         named = list(zip(labels, columns, strict=True))
     return Sheet(
-        _individuals(value, name),
+        individuals_of(value, name),
         [Column(str(key), name, _arrow(cells, f"{key!r} in {name}")) for key, cells in named],
     )

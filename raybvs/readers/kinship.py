@@ -1,0 +1,84 @@
+"""The kinship of the analysed individuals: given as a matrix, or left to their genotypes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from raybvs.errors import InputError
+from raybvs.native.structs import Floats2D, Ints
+from raybvs.readers.formats import kinship as formats
+from raybvs.readers.study import Study
+from raybvs.sources.matrix import Matrix
+
+_ASYMMETRY = 1e-3  # Of the largest entry. Less is taken for rounding.
+
+
+@dataclass(frozen=True)
+class GenomicKinship:
+    """The variables that K is computed from, of which the analysed ones are a selection."""
+
+    matrix: Matrix
+    rows: Ints  # Of the summary.
+
+
+@dataclass(frozen=True)
+class GivenKinship:
+    name: str
+    values: Floats2D | None  # None if it came from memory, to a command that has since ended.
+
+
+def read_kinship(study: Study, used: Ints) -> GivenKinship:
+    given, ours = study.objects.kinship, study.opened.individuals
+    if given is None:
+        opened = formats.open_file(study.inputs.kinship or "", study.inputs)
+    else:
+        opened = formats.open_object(given, "kinship")
+    theirs, labels = opened.individuals, [ours.labels[index] for index in used]
+    name, by_id = theirs.source, bool(ours.iid and theirs.iid)
+    rows = ours.rows_in(theirs)[used]
+    if (lacking := np.flatnonzero(rows < 0)).size:
+        raise InputError(
+            f"{name} lacks {len(lacking):,} of the {len(used):,} analysed individuals, such as "
+            f"{labels[lacking[0]]!r}. Leave them out with --keep or --remove."
+        )
+    values = _cut(opened, rows)
+    _check(values, name, labels)
+    study.notes.append(f"Kinship: from {name}, matched {'by ID' if by_id else 'in order'}.")
+    return GivenKinship(name, (values + values.T) / 2)
+
+
+def _cut(opened: formats.OpenedKinship, rows: Ints) -> Floats2D:
+    values, count = np.zeros((len(rows), len(rows))), 0
+    place = {row: index for index, row in enumerate(rows.tolist())}
+    for count, row in enumerate(opened.rows(), 1):
+        if count - 1 in place:
+            given = rows < len(row)
+            values[place[count - 1], given] = row[rows[given]]
+    if count != opened.individuals.count:
+        raise InputError(
+            f"{opened.individuals.source} has {count:,} rows for "
+            f"{opened.individuals.count:,} individuals."
+        )
+    above = rows[:, None] < rows
+    if opened.triangular or not values[above].any():  # PLINK may fill a triangle up with zeros.
+        values[above] = values.T[above]
+    return values
+
+
+def _check(values: Floats2D, name: str, labels: list[str]) -> None:
+    def pair(cell: Any) -> tuple[int, int]:
+        return divmod(int(cell), len(values))
+
+    if not (finite := np.isfinite(values)).all():
+        i, j = pair(finite.argmin())
+        raise InputError(
+            f"{name} has no value for the individuals {labels[i]!r} and {labels[j]!r}."
+        )
+    gaps = np.abs(values - values.T)
+    if gaps.max() > _ASYMMETRY * np.abs(values).max():
+        i, j = pair(gaps.argmax())
+        raise InputError(
+            f"{name} is not symmetric: it has {values[i, j]:g} for the individuals {labels[i]!r} "
+            f"and {labels[j]!r}, and {values[j, i]:g} the other way round."
+        )
