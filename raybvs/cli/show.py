@@ -59,8 +59,23 @@ def _verdict(result: Result) -> None:
     lines([verdict.headline(record), *(f"Warning: {text}" for text in record.warnings)])
 
 
+def _shares(result: Result) -> None:
+    posterior = result._posterior
+    shares = {
+        "Variance explained": posterior.variance_explained,
+        "Background's share of the rest": posterior.background_share,
+    }
+    lines(
+        f"{title}: {share.mean:.3f} (95%: {share.lower:.3f} to {share.upper:.3f})"
+        for title, share in shares.items()
+        if share and share.mean is not None
+    )
+
+
 def closing(result: Result, folder: Folder) -> None:
     _top_variables(result, 10)
+    if result.background_share:
+        _shares(result)
     _verdict(result)
     count = len(result._posterior.credible_sets)
     lines([f"Credible sets: {count}. See {folder.location}/{REPORT} and summary.tsv beside it."])
@@ -89,10 +104,7 @@ def summary(result: Result, count: int) -> None:
     )
     lines([f"Median-probability model: {listed(posterior.median_model)}"])
     lines([f"Expected model size: {result.pip.sum():.1f}"])
-    if (share := posterior.variance_explained).mean is not None:
-        lines(
-            [f"Variance explained: {share.mean:.3f} (95%: {share.lower:.3f} to {share.upper:.3f})"]
-        )
+    _shares(result)
     _verdict(result)
 
 

@@ -13,6 +13,7 @@ from raybvs.native.structs import Floats, Ints
 from raybvs.scoring.background import SHARE, Background
 from raybvs.settings import Settings
 from raybvs.sources.builder import batches
+from raybvs.sources.matrix import Matrix
 
 _LARGEST_WORKING_SET = 1024  # Its Gram matrix takes eight times the usual memory.
 _COSTLY_EXPLORATION = 0.1
@@ -85,11 +86,17 @@ class Mixed(Gaussian):
             - self._uncentred(explained[None], np.zeros(1))[0]
         )
 
-    def mean_solution(self, draws: Joint) -> Floats:
-        """α, over the individuals and in the trait's units, such that E[u] = Kα."""
+    def background_effects(self, genome: Matrix, draws: Joint, threads: int) -> Floats:
+        """The mean background as effects b of K's variables, in users' units: E[u] = Kα = Xb."""
         solved, vectors = self._solved_residual(draws)[: self.freedom], self.background.eigenvectors
         parts = (solved[rows] @ vectors[rows, : self.n] for rows in batches(self.freedom, self.n))
-        return np.sum(list(parts), axis=0) * self.unit
+        alpha = np.sum(list(parts), axis=0) * self.unit
+        return (
+            genome.multiply(alpha[None], threads)[:, 0]
+            * (self.n - 1)
+            / genome.sum_of_squares
+            / genome.p
+        )
 
     def _solved_residual(self, draws: Joint) -> Floats:
         """The mean over draws of λW(y − Xβ), rotated."""

@@ -1,7 +1,7 @@
 """The kinship of the analysed individuals: given as a matrix, or left to their genotypes."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -18,12 +18,14 @@ _ASYMMETRY = 1e-3  # Of the largest entry. Less is taken for rounding.
 class GenomicKinship:
     """The variables that K is computed from, of which the analysed ones are a selection."""
 
+    origin: ClassVar[Literal["genotypes"]] = "genotypes"
     matrix: Matrix
     rows: Ints  # Of the summary.
 
 
 @dataclass(frozen=True)
 class GivenKinship:
+    origin: ClassVar[Literal["given"]] = "given"
     name: str
     values: Floats2D | None  # None if it came from memory, to a command that has since ended.
 

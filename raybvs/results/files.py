@@ -13,10 +13,13 @@ from raybvs.engine.driver import Outcome
 from raybvs.engine.estimates import Estimates, estimates_of
 from raybvs.engine.state import DriverState
 from raybvs.errors import InputError
+from raybvs.likelihoods.mixed import Mixed
 from raybvs.readers.filters import INCLUDED
+from raybvs.readers.kinship import GenomicKinship, GivenKinship
 from raybvs.results import posterior as joint
 from raybvs.results import verdict
 from raybvs.results.credible import find_sets
+from raybvs.results.loci import find_loci
 from raybvs.results.report import render
 from raybvs.results.result import Result
 from raybvs.results.sample import MOST_DRAWS, MOST_SLOTS, Sample
@@ -27,6 +30,7 @@ from raybvs.store.manifest import Manifest
 
 REPORT = "report.html"
 _SUMMARY = "summary.parquet"
+_BACKGROUND_EFFECTS = "background/effects.parquet"
 
 
 def _draws(folder: Folder, record: Manifest) -> trace.Draws:
@@ -57,6 +61,8 @@ def conclude(
     variables: pa.Table,
     outcome: Outcome,
     kept: bool,
+    kinship: GenomicKinship | GivenKinship | None,
+    threads: int,
 ) -> Result:
     """The result of a finished run. Completes ``record``, but writes nothing."""
     result = _assemble(folder, record, variables, outcome.estimates)
@@ -68,6 +74,12 @@ def conclude(
     if (means := problem.likelihood.mean_fixed_effects(estimates.beta, draws)) is not None:
         for effect, mean in zip(posterior.covariate_effects.values(), means.tolist(), strict=True):
             effect.mean = mean
+    posterior.loci = find_loci(problem, posterior.credible_sets, draws)
+    if isinstance(problem.likelihood, Mixed) and isinstance(kinship, GenomicKinship):
+        result._background = np.zeros(len(variables))
+        result._background[kinship.rows] = problem.likelihood.background_effects(
+            kinship.matrix, draws, threads
+        )
     record.state, record.converged = "finished", outcome.converged
     record.sampler.enumerates = outcome.enumerated
     record.diagnostics = verdict.diagnostics(outcome)
@@ -90,6 +102,9 @@ def write_outputs(folder: Folder, result: Result) -> None:
         lambda: folder.write(joint.KEY, manifest.to_json(result._posterior), durable=True),
         lambda: write_report(folder, result),
     ]
+    if result._background is not None:
+        table = pa.table({"effect": result._background})
+        writers.append(lambda: tables.write_parquet(folder, _BACKGROUND_EFFECTS, table))
     with ThreadPoolExecutor(2) as pool:  # Arrow and the disk release the GIL.
         list(pool.map(lambda write: write(), writers))
 
@@ -109,7 +124,10 @@ def read_result(folder: Folder, warn: Callable[[str], None]) -> Result:
                 "raybvs resume writes it again."
             ) from None
         summary, means = tables.read_parquet(folder, _SUMMARY), variables["mean"].to_numpy()
-        return Result(record, summary, means, posterior, _draws(folder, record))
+        background = None
+        if record.kinship == "genotypes":
+            background = tables.read_parquet(folder, _BACKGROUND_EFFECTS)["effect"].to_numpy()
+        return Result(record, summary, means, posterior, _draws(folder, record), background)
     if (state := checkpoints.load(folder, DriverState, warn)) is None:
         raise InputError(f"{folder.location} has no checkpoint yet, and so no results.")
     record.iterations, record.draws, record.slots = state.iterations, state.draws, state.slots

@@ -9,11 +9,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from raybvs.native.structs import Floats, Ints
+from raybvs.readers.formats.opened import Mask
+from raybvs.results.loci import Locus
 from raybvs.results.posterior import PosteriorSummary
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 52, 14, 12, 38
 _MOST_MARKS = 12_000
 _MOST_LINE_POINTS = 300
+_NEAR = 50  # Variables either side of a set, whose spread is its plot's least.
+LD_BANDS, _LEAD_COLOUR = 5, 6
 
 
 @dataclass
@@ -39,6 +43,7 @@ class Plot:
     y_ticks: list[tuple[float, str]] = field(default_factory=list)
     bands: list[tuple[float, float]] = field(default_factory=list)
     dots: str = ""
+    ld_dots: list[str] = field(default_factory=list)  # By band of r².
     marks: list[Mark] = field(default_factory=list)
     lines: list[str] = field(default_factory=list)
     bars: list[tuple[float, float, float]] = field(default_factory=list)
@@ -132,23 +137,46 @@ class Genome:
         _merge_labels([mark for mark in plot.marks if mark.label])
         return plot
 
-    def locus(self, members: list[int], colour: int) -> Plot:
-        """A set's members among their neighbours."""
+    def _window(self, members: list[int], locus: Locus | None) -> tuple[Floats, Mask, str]:
+        """An axis for a set, the variables to show along it, and its title."""
         lead, rows = members[0], np.array(members)
         local = (
             self.placed and (self.chrom[rows] == self.chrom[lead]).all() and self.pos[rows].all()
         )
         axis = self.pos / 1e6 if local else np.arange(len(self.pos), dtype=float)
-        near = axis[max(lead - 15, 0) : lead + 16]
+        near = axis[max(lead - _NEAR, 0) : lead + _NEAR + 1]
         margin = max(np.ptp(axis[rows]) / 2, np.median(np.abs(near - axis[lead])) * 2, 1e-5)
-        low, high = max(axis[rows].min() - margin, 0), min(axis[rows].max() + margin, axis.max())
-        title = f"Chromosome {self.labels[self.chrom[lead]]} (Mb)" if local else "Index"
-        plot = Plot(300, 170, (low, high), (0, 1), title, "PIP")
-        shown = (axis >= low) & (axis <= high) & ((self.chrom == self.chrom[lead]) | (not local))
-        plot.scatter(axis[shown], self.pip[shown])
+        shown = (axis >= axis[rows].min() - margin) & (axis <= axis[rows].max() + margin)
+        if local:
+            shown &= (self.chrom == self.chrom[lead]) & (self.pos > 0)
+        if locus:
+            shown &= np.isin(np.arange(len(axis)), locus.rows)
+        return axis, shown, f"Chromosome {self.labels[self.chrom[lead]]} (Mb)" if local else "Index"
+
+    def locus(self, members: list[int], locus: Locus | None, colour: int) -> list[Plot]:
+        """A set's members among their neighbours: by marginal p-value if known, and by PIP."""
+        axis, shown, title = self._window(members, locus)
+        span = float(axis[shown].min()), float(axis[shown].max())
+        pips = Plot(300, 150, span, (0, 1), title, "PIP")
+        pips.scatter(axis[shown], self.pip[shown])
         for j in members[:100]:
-            self._mark(plot, axis[j], j, colour)
-        return plot
+            self._mark(pips, axis[j], j, colour)
+        if locus is None:
+            return [pips]
+        rows, log_p, r2 = (
+            np.array(values)[shown[locus.rows]] for values in (locus.rows, locus.log_p, locus.r2)
+        )
+        tests = Plot(300, 150, span, (0, max(log_p.max(), 1.0)), "", "−log₁₀ p")
+        for band in range(LD_BANDS):
+            chosen = np.minimum(r2 * LD_BANDS + 1e-9, LD_BANDS - 1).astype(int) == band
+            points = zip(tests.x(axis[rows[chosen]]), tests.y(log_p[chosen]), strict=True)
+            tests.ld_dots.append("".join(f"M{x:.0f} {y:.0f}h0" for x, y in points))
+        height = float(log_p[rows == members[0]][0])
+        name = f"{self.summary['variable'][members[0]].as_py()}: −log₁₀ p {height:.1f}"
+        tests.marks.append(
+            Mark(float(tests.x(axis[members[0]])), float(tests.y(height)), _LEAD_COLOUR, name)
+        )
+        return [tests, pips]
 
 
 def lines(x: Floats, series: Floats, x_title: str, y_title: str, width: int = 470) -> Plot:

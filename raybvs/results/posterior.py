@@ -6,6 +6,7 @@ import numpy as np
 from raybvs.native.arrays import largest
 from raybvs.native.structs import Floats
 from raybvs.results.credible import CredibleSet, Unplaced
+from raybvs.results.loci import Locus
 from raybvs.results.sample import Sample, quantiles
 
 KEY = "posterior.json"
@@ -46,6 +47,8 @@ class PosteriorSummary(msgspec.Struct):
     variance_explained: Estimate
     covariate_effects: dict[str, Estimate]
     effects: list[Effect]
+    background_share: Estimate | None = None
+    loci: list[Locus] = []  # Of the first credible sets.
 
 
 def _estimate(values: Floats, weights: Floats) -> Estimate:
@@ -84,6 +87,9 @@ def summarise(sample: Sample, pip: Floats, covariates: list[str]) -> PosteriorSu
         median_model=np.flatnonzero(pip > 0.5).tolist(),
         model_size=np.bincount(sample.stat("size").astype(int), sample.weight).tolist(),
         variance_explained=_estimate(sample.stat("variance_explained"), sample.weight),
+        background_share=_estimate(sample.stat("background_share"), sample.weight)
+        if "background_share" in sample.statistics
+        else None,
         covariate_effects={name: _estimate(values, sample.weight) for name, values in effects},
         effects=[_effect(sample, int(j)) for j in largest(pip, _EFFECTS) if pip[j] >= _LEAST_PIP],
     )

@@ -23,6 +23,11 @@ from raybvs.store.manifest import Manifest
 
 _MOST_PREDICTORS = 1024
 _MOST_VALUES = 50_000_000
+_NO_BACKGROUND = {
+    "given": "The predictions leave out the polygenic background, since the run's kinship matrix "
+    "does not say how these individuals are related to its own. Use --background to include it.",
+    "genotypes": "The predictions leave out the polygenic background until the run has finished.",
+}
 _UNKNOWN_ALLELES = (None, "0", ".")
 
 
@@ -155,13 +160,19 @@ def predict(
     means: Floats,
     posterior: PosteriorSummary,
     sample: Sample,
+    background: Floats | None,
     inputs: Inputs,
     objects: Objects,
 ) -> Prediction:
     """Missing calls and absent variables take their training means."""
     study, notes = _open(record, inputs, objects), list[str]()
     source, n = study.opened, study.opened.individuals.count
-    model = _predictors(record, np.nan_to_num(summary["beta"].to_numpy()), posterior, sample, n)
+    beta, shift = np.nan_to_num(summary["beta"].to_numpy()), 0.0
+    if background is not None:  # It has mean zero, which the intercept does not allow for.
+        beta, shift = beta + background, float(np.nan_to_num(means) @ background)
+    elif record.kinship:
+        notes.append(_NO_BACKGROUND[record.kinship])
+    model = _predictors(record, beta, posterior, sample, n)
     if objects.X is not None and not hasattr(objects.X, "columns"):
         if len(source.variables) != len(summary):
             raise InputError(
@@ -173,7 +184,7 @@ def predict(
     if (absent := model.rows[found < 0]).size:
         notes.append(_absence(summary, absent, len(model.rows), source.individuals.source))
 
-    eta = _fixed_part(record, study, model.fixed, notes) + means[model.rows] @ model.effects
+    eta = _fixed_part(record, study, model.fixed, notes) + means[model.rows] @ model.effects - shift
     order = np.flatnonzero(found >= 0)
     order = order[np.argsort(found[order])]
     wanted = np.zeros(len(source.variables), bool)

@@ -8,11 +8,12 @@ import msgspec
 import numpy as np
 
 from raybvs.results import plots, verdict
+from raybvs.results.loci import MOST_LOCI
 from raybvs.results.result import Result
 from raybvs.results.tsv import printable
 from raybvs.settings import flag
 
-_MOST_SETS, _MOST_CHAINS, _TOP_VARIABLES = 120, 8, 25
+_MOST_CHAINS, _TOP_VARIABLES = 8, 25
 _ADAPTED = {
     "omega": "ω",
     "zeta": "ζ",
@@ -38,6 +39,7 @@ def _traces(result: Result) -> list[plots.Plot]:
         return []
     iterations = draws.stat("iteration")[0]
     titles = {"log_posterior": "Log posterior", "size": "Model size"}
+    titles |= {"background_share": "Background share"} if result.background_share else {}
     return [
         plots.lines(iterations, draws.stat(name)[:_MOST_CHAINS], "Iteration", title)
         for name, title in titles.items()
@@ -84,9 +86,9 @@ def render(result: Result) -> str:
         (
             found,
             result.summary.take(found.members[:6]).to_pylist(),
-            genome.locus(found.members, number),
+            genome.locus(found.members, posterior.loci[number] if posterior.loci else None, number),
         )
-        for number, found in enumerate(posterior.credible_sets[:_MOST_SETS])
+        for number, found in enumerate(posterior.credible_sets[:MOST_LOCI])
     ]
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters |= {"number": _number, "name": _name, "count": "{:,}".format}

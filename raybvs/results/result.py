@@ -69,7 +69,9 @@ class Result:
         means: Floats,
         posterior: PosteriorSummary,
         draws: Draws,
+        background: Floats | None = None,
     ) -> None:
+        self._background = background  # Each variable's part in it, as an effect.
         self._record, self._summary, self._means = record, summary, means
         self._posterior, self._draws = posterior, draws
 
@@ -153,6 +155,12 @@ class Result:
         return msgspec.structs.asdict(self._posterior.variance_explained)
 
     @property
+    def background_share(self) -> dict[str, float] | None:
+        """Of the variance that the selected variables leave, as above. None with no background."""
+        share = self._posterior.background_share
+        return msgspec.structs.asdict(share) if share else None
+
+    @property
     def effects(self) -> pa.Table:
         """95% intervals for the variables whose PIP is 0.01 or more, likeliest first."""
         effects = self._posterior.effects
@@ -174,7 +182,7 @@ class Result:
 
     def _predict(self, inputs: Inputs, objects: Objects) -> Prediction:
         run = self._record, self._summary, self._means, self._posterior, Sample(self._draws)
-        return predict(*run, inputs, objects)
+        return predict(*run, self._background, inputs, objects)
 
     def predict(
         self, X: Any, *, covariates: Any = None, offset: Any = None, **options: Any

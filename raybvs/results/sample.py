@@ -19,7 +19,7 @@ class Sample:
     def __init__(self, draws: Draws) -> None:
         flat = draws.transformed(lambda array: array.reshape(-1, array.shape[-1]))
         self.variable, self.beta, self.covariate_effect = flat[:3]
-        self.stat = flat.stat
+        self.stat, self.statistics = flat.stat, flat.statistics
         weight = draws.mass().ravel() + 1e-300
         self.weight = weight / weight.sum() if len(weight) else weight
 

@@ -51,6 +51,7 @@ class Manifest(msgspec.Struct, kw_only=True):
     sampler: Choice
     prior: ResolvedPrior
     hyperparameters: tuple[str, ...]
+    kinship: Literal["genotypes", "given"] | None = None
     goal: Goal
     reporting: Reporting
     inputs: Inputs | None  # None if the data are stored in the folder.

@@ -14,6 +14,7 @@ from raybvs.execution.session import Session
 from raybvs.execution.signals import Signals
 from raybvs.execution.team import open_team
 from raybvs.machine import memory
+from raybvs.machine.cpus import local_workers
 from raybvs.results import files
 from raybvs.results.result import Result
 from raybvs.settings import Goal, Reporting, Resources
@@ -87,7 +88,16 @@ def execute(
         del team, signals, snapshot, state  # Caches and sums that the results have no use for.
         memory.release()
         with session.timed("results"):
-            result = files.conclude(folder, record, prepared.analysis, variables, outcome, kept)
+            result = files.conclude(
+                folder,
+                record,
+                prepared.analysis,
+                variables,
+                outcome,
+                kept,
+                prepared.dataset.kinship,
+                local_workers(resources.workers),
+            )
             if kept:
                 lease.check()
                 files.write_outputs(folder, result)

@@ -105,6 +105,7 @@ def _prepare(
         sampler=choice,
         prior=problem.resolved,
         hyperparameters=problem.hyperparameters,
+        kinship=dataset.kinship.origin if dataset.kinship else None,
         goal=Goal(),
         reporting=Reporting(),
         inputs=inputs and inputs.absolute(),
