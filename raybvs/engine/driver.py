@@ -39,6 +39,7 @@ class Outcome(NamedTuple):
     converged: bool
     enumerated: bool
     cut_short: bool  # Warm-up had not ended.
+    work: float  # Of all the chains' moves.
     trial_iterations: int
     acceptance_rate: float
     capped_share: float
@@ -173,6 +174,7 @@ class Driver:
             converged=converged and self.state.adaptive.frozen and state.tally is not None,
             enumerated=isinstance(self.estimator, Known),
             cut_short=not self.state.adaptive.frozen,
+            work=state.adaptive.step_work * (status.warmup + status.iterations) * len(state.chains),
             trial_iterations=state.adaptive.trial_iterations,
             acceptance_rate=sums.accepted / max(sums.proposed, 1.0),
             capped_share=sums.capped_mass / max(float(sums.draw_mass.sum()), 1e-300),

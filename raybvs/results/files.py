@@ -1,5 +1,6 @@
 """Build a :class:`Result` at the end of a run or from its folder, and write its files."""
 
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
@@ -20,6 +21,7 @@ from raybvs.results import posterior as joint
 from raybvs.results import verdict
 from raybvs.results.credible import find_sets
 from raybvs.results.loci import find_loci
+from raybvs.results.polygenic import background_evidence
 from raybvs.results.report import render
 from raybvs.results.result import Result
 from raybvs.results.sample import MOST_DRAWS, MOST_SLOTS, Sample
@@ -83,6 +85,12 @@ def conclude(
     record.state, record.converged = "finished", outcome.converged
     record.sampler.enumerates = outcome.enumerated
     record.diagnostics = verdict.diagnostics(outcome)
+    if not record.settings.background:
+        began = time.perf_counter()
+        record.diagnostics["background_z"] = background_evidence(
+            analysis, draws, outcome.work, threads
+        )
+        record.diagnostics["background_check_seconds"] = time.perf_counter() - began
     record.warnings = verdict.warnings(
         record, outcome, analysis.sampler, posterior, folder.location if kept else None
     )

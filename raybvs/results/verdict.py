@@ -9,6 +9,8 @@ import numpy as np
 from raybvs.chains.sampler import Sampler
 from raybvs.engine.convergence import MAX_RHAT, MIN_EFFECTIVE_SIZE
 from raybvs.engine.driver import Outcome
+from raybvs.likelihoods import family_named
+from raybvs.results.polygenic import ALARM
 from raybvs.results.posterior import PosteriorSummary
 from raybvs.store.manifest import Manifest
 
@@ -104,6 +106,13 @@ def warnings(
             f"The model nearly saturates the data: {share:.0%} of the draws use half or more of "
             f"the {freedom:,} degrees of freedom, so the PIPs rest on the prior. Consider "
             "--size-prior bernoulli, a smaller --expected-size or --max-size."
+        )
+    if (z := record.diagnostics.get("background_z") or 0.0) > ALARM:
+        how = "" if family_named(record.settings.family).linear else " and no --family"
+        found.append(
+            "The trait shows a polygenic background or relatedness that the selected variables do "
+            f"not explain (z = {z:.1f}), so credible sets may be false. Start a new run with "
+            f"--background{how}."
         )
     if record.sampler.approximate:
         found.append(
