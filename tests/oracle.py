@@ -49,6 +49,27 @@ def average(p, sd, terms):
     return Exact(pip, mean / sd, np.sqrt(np.maximum(square - mean**2, 0)) / sd, models, terms)
 
 
+def _conjugate(gram, cross, total, n, freedom, slab, g, models, sigma, prior):
+    """For each model and g: its log mass, E[β], Var[β] / σ², and E[σ²]."""
+    default, ratios = n if slab == "zellner" else 1, np.exp(np.arange(-12, 16, 0.5))
+    grid = [(default * r, np.log(r) - 1.5 * np.log1p(r)) for r in ratios]
+    for model in models:
+        k, G, b = len(model), gram[np.ix_(model, model)], cross[model]
+        if slab == "zellner" and k and np.linalg.matrix_rank(G, 1e-8 * n) < k:
+            continue
+        for value, log_mass in grid if g == "auto" else [(g or default, 0)]:
+            if slab == "zellner":
+                cover, log_det = np.linalg.inv(G) * value / (1 + value), k * np.log1p(value)
+            else:
+                cover = np.linalg.inv(G + np.eye(k) / value)
+                log_det = np.linalg.slogdet(np.eye(k) + value * G)[1]
+            mean = cover @ b
+            residual = total - b @ mean
+            log_mass += log_prior(model, len(cross), **prior) - log_det / 2
+            log_mass -= residual / sigma**2 / 2 if sigma else freedom / 2 * np.log(residual)
+            yield model, log_mass, mean, cover, sigma**2 if sigma else residual / (freedom - 2)
+
+
 def linear(
     X,
     y,
@@ -66,27 +87,82 @@ def linear(
     Z = np.column_stack([np.ones(n), *([] if covariates is None else [covariates])])
     X, y = (v - Z @ np.linalg.lstsq(Z, v, rcond=None)[0] for v in (X, y))
     nu, scale = sigma_prior or (0, 0)
-    freedom, default = n - Z.shape[1] + nu, n if slab == "zellner" else 1
-    ratios = np.exp(np.arange(-12, 16, 0.5))
-    grid = [(default * r, np.log(r) - 1.5 * np.log1p(r)) for r in ratios]
-    terms = []
-    for model in models or all_models(p, max_size):
-        k, G, b = len(model), X[:, model].T @ X[:, model], X[:, model].T @ y
-        if slab == "zellner" and k and np.linalg.matrix_rank(G, 1e-8 * n) < k:
-            continue
-        for value, log_mass in grid if g == "auto" else [(g or default, 0)]:
-            if slab == "zellner":
-                cover, log_det = np.linalg.inv(G) * value / (1 + value), k * np.log1p(value)
-            else:
-                cover = np.linalg.inv(G + np.eye(k) / value)
-                log_det = np.linalg.slogdet(np.eye(k) + value * G)[1]
-            mean = cover @ b
-            residual = y @ y - b @ mean + nu * scale
-            log_mass += log_prior(model, p, **prior) - log_det / 2
-            log_mass -= residual / sigma**2 / 2 if sigma else freedom / 2 * np.log(residual)
-            variance = sigma**2 if sigma else residual / (freedom - 2)
-            terms.append((model, log_mass, mean, mean**2 + variance * cover.diagonal()))
+    products, models = (X.T @ X, X.T @ y, y @ y + nu * scale), models or all_models(p, max_size)
+    found = _conjugate(*products, n, n - Z.shape[1] + nu, slab, g, models, sigma, prior)
+    terms = [
+        (model, log_mass, mean, mean**2 + variance * cover.diagonal())
+        for model, log_mass, mean, cover, variance in found
+    ]
     return average(p, sd, terms)
+
+
+def genomic_kinship(X):
+    scaled = standardised(X)[0]
+    return scaled @ scaled.T / X.shape[1]
+
+
+class Mixed(NamedTuple):
+    exact: Exact
+    share: float
+    share_sd: float
+    fixed: np.ndarray  # The means and standard deviations of the intercept and the covariates.
+    fixed_sd: np.ndarray
+    alpha: np.ndarray  # The mean background is Kα.
+
+
+def mixed(
+    X,
+    y,
+    K,
+    covariates=None,
+    background_share=None,
+    slab="independent",
+    g=None,
+    sigma_prior=None,
+    max_size=None,
+    **prior,
+):
+    """Generalised least squares on dense matrices, with Gauss-Legendre quadrature over h."""
+    (n, p), (scaled, sd) = X.shape, standardised(X)
+    centring = np.eye(n) - 1 / n
+    K = centring @ K @ centring
+    K *= (n - 1) / K.trace()
+    Z = np.column_stack([np.ones(n), *([] if covariates is None else [covariates])])
+    roots, weights = np.polynomial.legendre.leggauss(20)
+    shares = (1 + np.sin(roots * np.pi / 2)) / 2  # Closer together at both ends.
+    nodes = list(zip(shares, np.log(weights * np.cos(roots * np.pi / 2)), strict=True))
+    nu, scale = sigma_prior or (0, 0)
+    freedom, terms, extras = n - Z.shape[1] + nu, [], []
+    for h, log_weight in nodes if background_share is None else [(background_share, 0)]:
+        inverse = np.linalg.inv(np.eye(n) + h / (1 - h) * K)
+        cover = np.linalg.inv(Z.T @ inverse @ Z)
+        to_fixed = cover @ Z.T @ inverse
+        P = inverse - inverse @ Z @ to_fixed
+        log_weight += (np.linalg.slogdet(inverse)[1] + np.linalg.slogdet(cover)[1]) / 2
+        products = scaled.T @ P @ scaled, scaled.T @ P @ y, y @ P @ y + nu * scale
+        for model, log_mass, mean, spread, variance in _conjugate(
+            *products, n, freedom, slab, g, all_models(p, max_size), None, prior
+        ):
+            terms.append(
+                (model, log_mass + log_weight, mean, mean**2 + variance * spread.diagonal())
+            )
+            residual, via = (
+                y - scaled[:, model] @ mean,
+                to_fixed @ (np.where(np.isnan(X), np.nanmean(X, axis=0), X) / sd)[:, model],
+            )
+            fixed = to_fixed @ y - via @ mean
+            square = fixed**2 + variance * (cover + via @ spread @ via.T).diagonal()
+            extras.append(np.r_[h, h * h, fixed, square, h / (1 - h) * P @ residual])
+    h, h2, *rest = special.softmax([term[1] for term in terms]) @ np.array(extras)
+    fixed, square, alpha = np.split(np.array(rest), [Z.shape[1], 2 * Z.shape[1]])
+    return Mixed(
+        average(p, sd, terms),
+        h,
+        np.sqrt(max(h2 - h * h, 0)),
+        fixed,
+        np.sqrt(square - fixed**2),
+        alpha,
+    )
 
 
 def effect_cdf(exact, j, value, freedom):

@@ -39,6 +39,18 @@ def wide(n=150, p=1500, seed=1):
     return X, np.nan_to_num(X[:, causal], nan=0.8) @ [0.9, -0.8, 0.7] + rng.normal(size=n)
 
 
+def families(n=90, p=400, seed=0, share=0.5, effects=(0.5, -0.4)):
+    """Sibships of six, and a trait of the first variants with a polygenic background."""
+    rng = np.random.default_rng(seed)
+    parents = rng.random((-(-n // 6), 4, p)) < rng.uniform(0.2, 0.8, p)
+    inherited = np.cumsum(rng.random((2, n, p)) < 0.05, axis=2) + rng.integers(2, size=(2, n, 1))
+    family = np.arange(n)[:, None] // 6
+    X = sum(parents[family, 2 * side + inherited[side] % 2, np.arange(p)] * 1.0 for side in (0, 1))
+    background = (X - X.mean(axis=0)) @ rng.normal(size=p)
+    background *= np.sqrt(share / (1 - share)) / background.std()
+    return X, X[:, : len(effects)] @ effects + background + rng.normal(size=n)
+
+
 def mirrored(m, seed=0, n=400, noise=200):
     """Two groups of m variables, each of which explains the trait only as a whole."""
     rng = np.random.default_rng(seed)

@@ -17,6 +17,8 @@ GUARD = 256  # Bytes of ones, which read as NaN or −1.
 FEW = {"working_set": 9}
 RUNS = {
     "parni": {"g": "auto", "options": FEW | {"tempering": "on", "rungs": 2, "swap_rule": "gibbs"}},
+    "background parni": {"background": True, "options": FEW},
+    "background wtgs": {"background": True, "options": FEW},
     "arni": {"slab": "zellner"},
     "lit": {"options": FEW | {"screen": 7}},
     "wtgs": {"options": FEW},
@@ -58,6 +60,7 @@ class GuardedNumpy:
 @pytest.mark.parametrize(("n", "p", "cap"), [(63, 15, 7), (64, 16, 8), (65, 17, 9)])
 @pytest.mark.parametrize("name", RUNS)
 def test_kernels_leave_the_guards_alone_and_read_nothing_unset(name, n, p, cap, monkeypatch):
+    monkeypatch.setattr("raybvs.likelihoods.kinship.STORED_BYTES", 2000)
     X = problems.genotypes(n, p, missing=0.05)
     y = np.nan_to_num(X).sum(axis=1) + np.random.default_rng(0).normal(size=n)
     run = {"sampler": name.split()[-1], "max_size": cap, "expected_size": p - 2, **RUNS[name]}

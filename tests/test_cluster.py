@@ -204,3 +204,14 @@ def test_analyses_share_a_source_and_its_actors(cluster, tmp_path):
     """
     arguments = [sys.executable, "-c", textwrap.dedent(script), cluster.address, tmp_path]
     assert subprocess.run(arguments, cwd=ROOT, env=os.environ | cluster.env).returncode == 0
+
+
+def test_a_background_gives_the_same_bits_on_ray(study, cluster, tmp_path):
+    cluster.ask("resize", 2)
+    flags, ray = [*MANY, "--background"], ["--ray", cluster.address, "--iterations", 2000]
+    assert (
+        command("run", study, "--out", tmp_path / "ray", *flags, *ray, env=cluster.env).returncode
+        == 0
+    )
+    calm = on_threads(study, tmp_path / "threads", flags, 2000)
+    assert not differences(calm, open_folder(tmp_path / "ray"))

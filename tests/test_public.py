@@ -13,14 +13,16 @@ from tests import problems
 
 # Each parameter as `inspect` prints it, without annotations.
 SIGNATURES = {
-    "fit": "X y=None * covariates=None offset=None prior_weights=None out=None progress=False",
+    "fit": "X y=None * covariates=None offset=None prior_weights=None kinship=None "
+    "out=None progress=False",
     "resume": "directory * progress=False",
     "open_run": "directory",
     "mixing_time": "X y * family='binomial' sampler='olap' covariates=None lag=100 pairs=30 "
     "tolerance=0.25 max_iterations=100000",
     "random_design_gibbs": "y p * q tau0 tau1 sigma=1.0 draws=1000 steps=100 particles=200 seed=0",
     "BayesianSelector": "* threshold=0.5 family='gaussian' slab='independent' g=None "
-    "size_prior='beta-binomial' expected_size=None seed=0 fit_options=None",
+    "size_prior='beta-binomial' expected_size=None seed=0 fit_options=None background=False "
+    "kinship=None background_share=None",
     "Result.predict": "self X * covariates=None offset=None",
     "Result.to_arviz": "self variables=None",
 }
@@ -32,7 +34,8 @@ RUNNING = (
 ANALYSING = (
     "--pheno --trait --covariates --categorical --rank-normal --keep --remove --extract --exclude "
     "--chr --region --maf --geno --family --slab --g --size-prior --expected-size --max-size "
-    "--prior-weights --sigma-prior --standardize --sampler --start --chains --warmup --seed"
+    "--prior-weights --sigma-prior --standardize --sampler --start --chains --warmup --seed "
+    "--background --kinship --background-share"
 )
 FLAGS = {
     "run": f"data --out --option --dry-run --no-standardize {ANALYSING} {READING} {RUNNING}",
@@ -133,4 +136,5 @@ def test_keywords_and_results(tmp_path):
         assert set(keys.split()) <= set(result.info[part] if part else result.info)
     assert result.pip.shape == result.pip_mcse.shape == result.beta.shape == (9,)
     assert result.converged and len(result.median_model) and len(result.model_size)
+    assert result.background_share is None
     assert set(result.variance_explained) >= {"mean", "sd", "lower", "upper"}

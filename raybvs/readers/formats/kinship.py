@@ -141,6 +141,8 @@ def _open_table(table: TextTable) -> OpenedKinship:
         place = {name: index for index, name in enumerate(header or ()) if index >= margin}
         if set(place) == set(individuals.iid or ()) and len(place) == n:
             columns = np.array([place[name] for name in individuals.iid or ()])
+        elif set(place) & set(individuals.iid or ()):
+            raise InputError(f"{table.path}: the IDs of its columns are not those of its rows.")
     else:
         named = (
             header is not None
