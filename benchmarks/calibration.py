@@ -30,7 +30,7 @@ def errors(options: Any) -> None:
     table(f"Share of PIPs within two errors, {options.seeds} seeds", headings, rows)
 
 
-def _members(result: raybvs.Result) -> list[list[int]]:
+def members_of(result: raybvs.Result) -> list[list[int]]:
     rows = result.credible_sets.to_pylist()
     return [
         [row["index"] for row in group]
@@ -38,7 +38,7 @@ def _members(result: raybvs.Result) -> list[list[int]]:
     ]
 
 
-def _set_row(program: str, sets: list[list[list[int]]], truths: np.ndarray) -> tuple[Any, ...]:
+def set_row(program: str, sets: list[list[list[int]]], truths: np.ndarray) -> tuple[Any, ...]:
     hits = [
         truth[members].any() for found, truth in zip(sets, truths, strict=True) for members in found
     ]
@@ -72,8 +72,8 @@ def prior(options: Any) -> None:
     for trait in traits:
         result = raybvs.fit(X.T, trait, **model)
         pips.append(result.pip)
-        sets.append(_members(result))
-        by_default.append(_members(raybvs.fit(X.T, trait, precision=0.02)))
+        sets.append(members_of(result))
+        by_default.append(members_of(raybvs.fit(X.T, trait, precision=0.02)))
     pip, edges = np.array(pips), [0, 0.01, 0.05, 0.2, 0.5, 0.8, 0.95, 1.001]
     bins = [
         (f"{low} to {min(high, 1)}", (pip >= low) & (pip < high))
@@ -91,7 +91,7 @@ def prior(options: Any) -> None:
     programs = {"raybvs, given the true prior": sets, "raybvs, default prior": by_default}
     programs |= {"susieR": run_susie(X, traits)[0]} if has_susie() else {}
     headings = ["Program", "Sets", "Hold a causal variant", "Power", "Median size", "Mean size"]
-    table("95% credible sets", headings, [_set_row(*item, truths) for item in programs.items()])
+    table("95% credible sets", headings, [set_row(*item, truths) for item in programs.items()])
 
 
 if __name__ == "__main__":

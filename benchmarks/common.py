@@ -103,7 +103,10 @@ def simulated(**options: Any) -> str:
 
 
 def flags(options: dict[str, Any]) -> list[str]:
-    return [word for k, v in options.items() for word in ("--" + k.replace("_", "-"), str(v))]
+    pairs = (
+        ("--" + k.replace("_", "-"), str(v))[: 1 if v is True else 2] for k, v in options.items()
+    )
+    return [word for pair in pairs for word in pair]
 
 
 def fresh(name: str) -> Path:
