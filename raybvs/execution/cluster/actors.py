@@ -104,10 +104,16 @@ class WorkerActor(_Actor):
         self.worker = Worker(_unpack(shipment), self.halted)
         self.published: Published | None = None
 
+    def _own(self, regression: Regression | None) -> Regression:
+        return regression or self.worker.job.analysis.problem.likelihood.least_squares
+
     def _tuning(self, published: Published) -> Tuning:
         if published != self.published:
             tuning, regression = ray.get(list(published))
-            self.published, self.tuning = published, replace(tuning, regression=regression)
+            self.published, self.tuning = (
+                published,
+                replace(tuning, regression=self._own(regression)),
+            )
         return self.tuning
 
     def advance(
@@ -159,9 +165,13 @@ class WorkerActor(_Actor):
         return output
 
     def survey(
-        self, regression: Regression, block: Block, states: WeightedStates, small_odds: float | None
+        self,
+        regression: Regression | None,
+        block: Block,
+        states: WeightedStates,
+        small_odds: float | None,
     ) -> Floats2D:
-        return self.worker.survey(regression, block, states, small_odds)
+        return self.worker.survey(self._own(regression), block, states, small_odds)
 
 
 class ActorPool:
@@ -169,6 +179,7 @@ class ActorPool:
 
     def __init__(self, job: Job, halt: Ints) -> None:
         self.p, self.halt = job.analysis.problem.p, halt
+        self._least_squares = job.analysis.problem.likelihood.least_squares
         self.runners: list[Handle] = []
         self.shards: list[Handle] = []
         self._put: dict[str, tuple[Any, Ref]] = {}
@@ -179,10 +190,15 @@ class ActorPool:
             self._put[name] = owner, ray.put(value)
         return self._put[name][1]
 
+    def _regression(self, regression: Regression) -> Ref:
+        """None stands for the likelihood's own, which may be large and which workers have."""
+        sent = None if regression is self._least_squares else regression
+        return self._ref("regression", regression, sent)
+
     def advance(self, tuning: Tuning, plan: Plan, states: list[Arrays]) -> list[Report]:
         published = Published(
             self._ref("tuning", tuning, replace(tuning, regression=None)),  # type: ignore[arg-type]
-            self._ref("regression", tuning.regression, tuning.regression),
+            self._regression(tuning.regression),
         )
         count, chains = len(self.runners), list(enumerate(states))
         calls = [
@@ -195,7 +211,7 @@ class ActorPool:
     def survey(
         self, regression: Regression, states: WeightedStates, small_odds: float | None
     ) -> Surveys:
-        workers, ref = self.runners + self.shards, self._ref("regression", regression, regression)
+        workers, ref = self.runners + self.shards, self._regression(regression)
         pairs = zip(workers, split_columns(self.p, len(workers)), strict=False)
         calls = [worker.survey.remote(ref, block, states, small_odds) for worker, block in pairs]
         return _results(calls)
