@@ -69,15 +69,23 @@ def _swap_from(swaps, scorer, start, model, counts, rng):
 
 @pytest.mark.parametrize("inverse_temperature", [1.0, 0.4])
 @pytest.mark.parametrize(
-    ("rule", "split_share"),
-    [("metropolis", 0.0), ("gibbs", 0.0), ("metropolis", 1.0)],
-    ids=["swap", "redraw", "split and merge"],
+    ("rule", "split_share", "may_chain"),
+    [
+        ("metropolis", 0.0, False),
+        ("gibbs", 0.0, False),
+        ("metropolis", 1.0, False),
+        ("metropolis", 1.0, True),
+    ],
+    ids=["swap", "redraw", "split and merge", "chained"],
 )
-def test_swaps(rule, split_share, inverse_temperature):
+def test_swaps(rule, split_share, may_chain, inverse_temperature):
     scorer, rng = scorer_of(**MODEL), np.random.default_rng(0)
     partners = find_partners(scorer.working, np.array([0.9, 0.05, 0.4, 0.2, 0.6]), wanted=True)
     assert 0 < len(partners.partner) < P * (P - 1)
-    swaps, mass = new_swaps(partners, P, 1, split_share, rule), masses(inverse_temperature)
+    swaps, mass = (
+        new_swaps(partners, P, 1, split_share, rule, may_chain),
+        masses(inverse_temperature),
+    )
     counts = np.zeros((1 << P, 1 << P))
     for mask in np.flatnonzero(mass):
         start = model_at(scorer, mask, inverse_temperature)

@@ -6,7 +6,7 @@ from raybvs.adaptation import duration, inclusion, ladder
 from raybvs.adaptation.starts import Starts
 from raybvs.adaptation.state import Adaptive, Evidence
 from raybvs.adaptation.tuning import build_tuning
-from raybvs.adaptation.working_set import WorkingSets, choose_members
+from raybvs.adaptation.working_set import WorkingSets, choose_members, with_neighbours
 from raybvs.analysis import Analysis
 from raybvs.chains.sampler import Tuning
 from raybvs.native.structs import Floats, Ints
@@ -30,7 +30,9 @@ class Adapter:
         return self._cached[1]
 
     def _choose_working_set(self, estimates: Floats, expansion: Floats) -> tuple[Ints, Ints]:
-        members = choose_members(estimates, self.analysis.working_set, self._pinned)
+        weak_ld = self.analysis.problem.likelihood.weak_ld
+        ranking = with_neighbours(estimates) if weak_ld else estimates
+        members = choose_members(ranking, self.analysis.working_set, self._pinned)
         return self._working_sets(expansion).clustered(members, estimates)
 
     def begin(self, halt: Ints) -> tuple[Adaptive, list[Ints]]:

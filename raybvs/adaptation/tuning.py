@@ -15,6 +15,7 @@ from raybvs.native.arrays import pad
 from raybvs.native.structs import Floats
 
 _LARGEST_FLOOR = 0.02
+_WEAK_LD_APPEAL = 0.01  # Added to the estimates by which partners are chosen.
 
 
 def _log_odds(chances: Floats) -> Floats:
@@ -32,11 +33,12 @@ def build_tuning(analysis: Analysis, adaptive: Adaptive, working_sets: WorkingSe
     else:
         guide = sampler.guide(adaptive.inclusion, adaptive.members, floor)
     swap_count = int(np.ceil(sampler.swaps * min(adaptive.inclusion.sum(), prior.cap)))
+    appeal = guide.proposal + _WEAK_LD_APPEAL * analysis.problem.likelihood.weak_ld
     return Tuning(
         regression=working_sets.regression,
         working=working,
         proposal=build_proposal(guide.proposal, floor),
-        partners=find_partners(working, guide.proposal, wanted=swap_count > 0),
+        partners=find_partners(working, appeal, wanted=swap_count > 0),
         swap_count=swap_count,
         inverse_temperatures=adaptive.inverse_temperatures,
         reference=None if guide.reference is None else _log_odds(guide.reference),

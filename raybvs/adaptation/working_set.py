@@ -11,6 +11,16 @@ from raybvs.sources.source import Source
 _CLUSTER_R2 = 0.15
 _LEAST_INCLUSION = 2e-4  # The estimate that earns a place.
 _SMALLEST = 256
+_LIKELY, _REACH = 0.2, 32
+
+
+def with_neighbours(inclusion: Floats) -> Floats:
+    """Raise the estimates of those that lie near a likely variable, so that they earn a place.
+
+    One that matters only along with another has a low estimate until the two are found together.
+    """
+    near = np.convolve(inclusion >= _LIKELY, np.ones(2 * _REACH + 1))[_REACH:-_REACH] > 0
+    return np.maximum(inclusion, _LEAST_INCLUSION * near)
 
 
 def choose_members(inclusion: Floats, most: int, pinned: Ints) -> Ints:

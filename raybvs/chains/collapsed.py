@@ -105,7 +105,12 @@ class CollapsedSampler(Sampler, frozen=True):
             "scorer": scorer,
             "ladder": new_ladder(replicas),
             "swaps": new_swaps(
-                tuning.partners, cap, tuning.swap_count, self.split_share, self.swap_rule
+                tuning.partners,
+                cap,
+                tuning.swap_count,
+                self.split_share,
+                self.swap_rule,
+                context.problem.likelihood.weak_ld,
             ),
             "conditional": context.conditional,
             "small_odds": tuning.small_odds,

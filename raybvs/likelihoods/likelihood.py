@@ -43,6 +43,7 @@ class Likelihood(ABC):
     noise: Noise
     unit: float = 1.0  # A coefficient of one, in the trait's own units.
     largest_working_set: float = math.inf
+    weak_ld: bool = False  # Whether it discounts LD, so that swaps must look further for partners.
     exploration: float = 1.0  # Below one if it is costly to score a variable that is not likely.
 
     def hyperparameters(self) -> dict[str, float]:

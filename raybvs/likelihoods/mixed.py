@@ -20,6 +20,8 @@ _COSTLY_EXPLORATION = 0.1
 
 
 class Mixed(Gaussian):
+    weak_ld = True  # It keeps only the LD that does not go with kinship.
+
     def __init__(
         self,
         design: Design,

@@ -12,6 +12,9 @@ is accepted with probability min(1, R), and the merge that undoes it with min(1,
 
     R = π(γ′) / π(γ) × q(a | b) / q(b | a) × k / ((k + 1) m q(c | a))
 
+c is drawn from the partners of an *anchor*, which above is a. In the *chained* kind of move it is
+b. That serves where b tags the signal along with something else, which c cancels.
+
 The caller has chosen the first variable and drawn its partner, as for a plain swap. It passes
 ``threshold``: a uniform number, divided by the ratio of that draw's reverse to itself.
 """
@@ -51,11 +54,12 @@ def split(
     model: Model,
     a_slot: int,
     b: int,
+    chained: bool,
     threshold: float,
     rng: Generator,
 ) -> None:
-    size, a_place = model.size, position_of(scorer.working, model.active[a_slot])
-    c_place = draw_free_partner(partners, scorer, model, a_place, rng)
+    size, anchor = model.size, position_of(scorer.working, b if chained else model.active[a_slot])
+    c_place = draw_free_partner(partners, scorer, model, anchor, rng)
     if c_place < 0 or scorer.working.members[c_place] == b:
         return
     c, log_ratio = scorer.working.members[c_place], addition_odds(scorer, model, b)
@@ -63,8 +67,8 @@ def split(
         return
     choices = 1  # c itself.
     for slot in range(size):
-        choices += _is_active_partner(partners, scorer, model, a_place, slot)
-    forward = proposal_chance(partners, scorer, a_place, c_place) / size
+        choices += slot != a_slot and _is_active_partner(partners, scorer, model, anchor, slot)
+    forward = proposal_chance(partners, scorer, anchor, c_place) / size
     backward = 1.0 / ((size + 1) * choices)
 
     fit, log_det = model.fit, model.log_det
@@ -84,13 +88,15 @@ def merge(
     before: Model,
     b_slot: int,
     a: int,
+    chained: bool,
     threshold: float,
     rng: Generator,
 ) -> None:
-    size, b, a_place = model.size, model.active[b_slot], position_of(scorer.working, a)
+    size, b = model.size, model.active[b_slot]
+    anchor = position_of(scorer.working, b if chained else a)
     choices, c_slot = 0, -1
     for slot in range(size):  # Reservoir sampling.
-        if slot != b_slot and _is_active_partner(partners, scorer, model, a_place, slot):
+        if slot != b_slot and _is_active_partner(partners, scorer, model, anchor, slot):
             choices += 1
             c_slot = slot if below(choices, rng) == 0 else c_slot
     scorer.work += costs.MERGE_CHOICE * size
@@ -99,7 +105,7 @@ def merge(
         return
     c_place = position_of(scorer.working, model.active[c_slot])
     forward = 1.0 / (size * choices)
-    backward = proposal_chance(partners, scorer, a_place, c_place) / (size - 1)
+    backward = proposal_chance(partners, scorer, anchor, c_place) / (size - 1)
 
     copy_model(before, model)
     replace(scorer, model, c_slot, a)

@@ -31,16 +31,20 @@ class Swaps(Struct):
     count: int
     split_share: float
     gibbs: bool
+    may_chain: bool  # Whether half the splits and merges are chained.
     log_weights: Floats
     before: Model  # To return to when a side move is rejected.
 
 
-def new_swaps(partners: Partners, cap: int, count: int, split_share: float, rule: str) -> Swaps:
+def new_swaps(
+    partners: Partners, cap: int, count: int, split_share: float, rule: str, may_chain: bool = False
+) -> Swaps:
     return Swaps(
         partners=partners,
         count=count,
         split_share=split_share,
         gibbs=rule == "gibbs",
+        may_chain=may_chain,
         before=new_model(cap),
         log_weights=np.empty(len(partners.starts)),
     )
@@ -64,10 +68,11 @@ def swap_partners(swaps: Swaps, scorer: Scorer, model: Model, rng: Generator) ->
         return
     threshold = rng.random() / return_ratio(partners, own, other)
     j = scorer.working.members[other]
+    chained = swaps.may_chain and rng.random() < 0.5
     if kind < 0.5 * swaps.split_share:
-        split(partners, scorer, model, slot, j, threshold, rng)
+        split(partners, scorer, model, slot, j, chained, threshold, rng)
     elif kind < swaps.split_share:
-        merge(partners, scorer, model, swaps.before, slot, j, threshold, rng)
+        merge(partners, scorer, model, swaps.before, slot, j, chained, threshold, rng)
     elif threshold < math.exp(swap_ratio(scorer, model, slot, j)):
         replace(scorer, model, slot, j)
 
