@@ -122,6 +122,8 @@ def changed(i, j, value):
             {"k.txt": text([["id", *IDS[:-1], "other"], *labelled(K, IDS)[1:]])},
             "columns are not those of its rows",
         ),
+        ({"k.txt": text([["#DIV/0!", *K[0, 1:]], *K[1:]])}, "header, as it has '#DIV/0!'"),
+        ({"k.txt": text([*row, 7] for row in labelled(LISTED))}, "column 2 holds entries"),
         ({"k.grm.bin": bytes(40), "k.grm.id": PAIRS}, "does not fit the 13 individuals"),
         ({"k.grm.bin": bytes(40)}, "k.grm.id does not exist"),
         ({"k.rel": text(triangle(LISTED)[:-1]), "k.rel.id": PAIRS}, "12 rows for 13 individuals"),

@@ -33,7 +33,7 @@ class OpenedKinship:
 def open_file(path: str, inputs: Inputs) -> OpenedKinship:
     if path.endswith(".npy"):
         return open_object(arrays.load_npy(path), path)
-    found = re.fullmatch(r"(.*\.(?:grm|rel))(\.bin|\.id|\.gz)?", path)
+    found = re.fullmatch(r"(.*\.(?:grm|rel))(\.bin|\.id|\.gz)?", path, re.IGNORECASE)
     if found and (found[2] in (".bin", ".id") or os.path.exists(f"{found[1]}.id")):
         stem = found[1]
     elif not os.path.exists(path) and os.path.exists(f"{path}.grm.id"):
@@ -117,6 +117,20 @@ def _open_rows(path: str, individuals: Individuals, inputs: Inputs) -> OpenedKin
     return OpenedKinship(individuals, rows, ragged)
 
 
+def _refuse_entries_as_ids(table: TextTable, margin: list[pa.Array]) -> None:
+    """A stray column, or a bad cell that makes the first row a header, puts entries there."""
+    for column, cells in enumerate(margin, 1):
+        if all(re.fullmatch(r"\D?\d[.,]\d\S*", cell) for cell in cells.to_pylist()):
+            words = [field for field in table.header or () if not numbers.is_value(field)]
+            taken = (
+                f" Its first row was taken for a header, as it has {words[0]!r}." if words else ""
+            )
+            raise InputError(
+                f"{table.path} has more columns than rows, but column {column} holds entries and "
+                f"not IDs.{taken} A kinship matrix is square, with any IDs above it or to its left."
+            )
+
+
 def _open_table(table: TextTable) -> OpenedKinship:
     """A square, with or without IDs above it and in one or two columns to its left."""
     lines, cells = table.columns(list(range(min(table.width, 2))))
@@ -135,6 +149,7 @@ def _open_table(table: TextTable) -> OpenedKinship:
             f"{table.path} has {n:,} rows of {table.width:,} fields, and a kinship matrix is "
             "square."
         )
+    _refuse_entries_as_ids(table, cells[:margin])
     columns = np.arange(margin, table.width)
     if margin:
         individuals = individuals_from(table.path, n, [ids[skipped:] for ids in cells[:margin]])
