@@ -109,7 +109,7 @@ def test_leaving_out_the_determinant_would_be_caught(monkeypatch):
 
 
 @short_runs
-@pytest.mark.parametrize("sampler", ["parni", "wtgs"])
+@pytest.mark.parametrize("sampler", ["parni", pytest.param("wtgs", marks=pytest.mark.slow)])
 def test_columns_that_are_rotated_only_when_needed(sampler, monkeypatch):
     monkeypatch.setattr(kinship, "STORED_BYTES", 800)  # Two columns.
     run = {"chains": 2, "warmup": 200, "iterations": 40_000 if sampler == "parni" else 6000}
@@ -232,6 +232,7 @@ def test_a_run_with_no_background_warns_of_one(family, tmp_path):
 
 
 @short_runs
+@pytest.mark.slow
 def test_sparse_traits_raise_no_alarm():
     run = {"sampler": "parni", "chains": 2, "warmup": 200, "iterations": 200}
     scores = [

@@ -94,6 +94,7 @@ def test_a_stopped_run_continues_to_the_same_bits(number, status, study, tmp_pat
     assert not differences(run([study], calm, iterations=total), folder)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_does_not_grow_with_the_run(study, tmp_path):
     def size():
         return max((tmp_path / "checkpoints").iterdir()).stat().st_size

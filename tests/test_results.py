@@ -61,6 +61,7 @@ def test_unequal_weights_lower_the_effective_size():
 
 @pytest.mark.parametrize("sampler", ["parni", "wtgs"])
 @short_runs
+@pytest.mark.slow
 def test_stated_errors_match_the_real_ones(sampler):
     X, y, covariates = problems.awkward()
     exact = oracle.linear(X, y, covariates).pip

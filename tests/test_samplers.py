@@ -221,7 +221,8 @@ def test_an_early_excursion_outside_the_working_set_is_outweighed_in_time():
     assert estimate(sums, kept[:1], 2).pip[1] == pytest.approx(0.01)
 
 
-@pytest.mark.parametrize("m", [4, pytest.param(6, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("m", [4, 6])
 def test_auto_crosses_mirrored_modes(m):
     result = raybvs.fit(*problems.mirrored(m), size_prior="bernoulli", precision=0.015)
     assert result.converged and len(result.info["diagnostics"]["heats"]) > 1

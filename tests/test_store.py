@@ -45,6 +45,7 @@ def copy(whole, tmp_path):
     return shutil.copytree(whole, tmp_path / "copy")
 
 
+@pytest.mark.slow
 def test_a_crash_at_every_kind_of_write_is_survived(whole, tmp_path, monkeypatch):
     """The process "dies" at a write: that one is left half done, and no later one happens."""
     monkeypatch.setattr(session, "_PROGRESS_SECONDS", 0.0)  # Or the clock would count the writes.
