@@ -8,15 +8,15 @@ import subprocess
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import raybvs
-from raybvs.likelihoods import kinship
+from raybvs.likelihoods import kinship, rotation
 from raybvs.readers.study import Study
-from raybvs.scoring.background import Background
+from raybvs.scoring.background import Background, share_grid
 from raybvs.store.folder import open_folder
 from tests import oracle, problems
-from tests.harness import capped_runs, differences, short_runs
+from tests.harness import capped_runs, differences, read, short_runs, values_of
 from tests.test_samplers import SAMPLERS, TOLERANCE
 
 GENOME, TRAIT = problems.families(effects=(0.9, 0, -0.7))
@@ -281,3 +281,38 @@ def test_the_share_is_gemmas_reml_estimate_when_nothing_is_selected(mice, tmp_pa
     share = raybvs.fit(mice, kinship=tmp_path / "output/k.cXX.txt", **nothing).background_share
     assert share["mean"] == pytest.approx(estimate, abs=0.005)
     assert share["sd"] == pytest.approx(error, rel=0.1)
+
+
+@pytest.mark.parametrize("largest", [100.0, 25_000.0])
+@pytest.mark.parametrize("likeliest", [0, 190, 255])
+def test_eight_terms_give_positive_weights_at_every_level(largest, likeliest):
+    shares = share_grid(256)[0]
+    eigenvalues = np.r_[np.zeros(20), np.geomspace(1e-3, largest, 300)]
+    weights = 1 / (1 + np.outer(shares / (1 - shares), eigenvalues))
+    emphasis = np.maximum(np.exp(-(((np.arange(256) - likeliest) / 20) ** 2)), 0.1)
+    mixing, basis = rotation._fit_terms(weights, emphasis)
+    error = np.abs(mixing @ basis[:320].T / weights - 1)
+    assert error.max() < 0.5 and error[likeliest].mean() < 0.01
+
+
+@pytest.mark.slow
+def test_the_grid_and_the_terms_move_no_pip_of_the_mice(mice):
+    """The reference has exact weights, on a grid that is four times as fine."""
+    dataset = read((mice,))
+    S, y = oracle.standardised(values_of(dataset))[0], dataset.design.trait.values
+    values, vectors = np.linalg.eigh(S @ S.T / S.shape[1] - 1 / len(S))  # The mean comes first.
+    likely = np.argsort(-np.abs(y @ S))[:400:50]
+    X, trait = vectors.T[1:] @ S[:, likely], vectors.T[1:] @ y
+    models, masses = list(oracle.all_models(8, None)), []
+    for h in (np.arange(1024) + 0.5) / 1024:
+        w = 1 / (1 + h / (1 - h) * np.maximum(values[1:], 0))
+        gram, cross, total = X.T * w @ X + np.eye(8), X.T * w @ trait, w @ trait**2
+        for model in map(list, models):
+            block = gram[np.ix_(model, model)]
+            left = total - cross[model] @ np.linalg.solve(block, cross[model])
+            masses.append(np.log(w).sum() - np.linalg.slogdet(block)[1] - len(w) * np.log(left))
+    mass = special.softmax(np.reshape(masses, (1024, -1)) / 2).sum(axis=0)
+    pip = [sum(m for model, m in zip(models, mass, strict=True) if j in model) for j in range(8)]
+    prior = {"g": 1, "size_prior": "bernoulli", "expected_size": 4}
+    result = raybvs.fit(S[:, likely], y, kinship=S @ S.T, **prior)
+    assert np.ptp(pip) > 0.5 and np.abs(result.pip - pip).max() < 0.002
