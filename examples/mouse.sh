@@ -6,4 +6,4 @@ mkdir -p "$folder"
 for suffix in bed bim fam; do
     gunzip --stdout "/usr/share/doc/gemma/example/mouse_hs1940.$suffix.gz" >"$folder/mouse.$suffix"
 done
-raybvs run "$folder/mouse" --out "$folder/cd8" --g 0.25 --size-prior bernoulli --expected-size 5
+raybvs run "$folder/mouse" --out "$folder/cd8" --background

@@ -49,7 +49,7 @@ def test_the_readme(tmp_path):
 @pytest.mark.slow
 @needs_gemma
 def test_the_tutorial(tmp_path):
-    assert "rs6409750" in run_page("docs/tutorial.md", tmp_path)
+    assert "mCV22965443" in run_page("docs/tutorial.md", tmp_path)
     assert (tmp_path / "cd8/report.html").exists()
 
 

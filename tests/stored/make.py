@@ -7,6 +7,7 @@ what this release read from each. An archive of a released format is never remad
 """
 
 import contextlib
+import inspect
 import json
 import signal
 import sys
@@ -58,6 +59,9 @@ def runs(inputs):
     yield "subset", study, subset, None
     yield "long", study, {"iterations": 60_000, "warmup": None}, None
     yield "exact", (X[:, :8], y), {}, None
+    if "kinship" in inspect.signature(raybvs.fit).parameters:
+        yield "background", study, {"background": True, "options": few}, 22
+        yield "kinship", (X[:, :8], y), {"kinship": np.kron(np.eye(35), np.ones((2, 2)))}, None
 
 
 def interrupted_at(count):
