@@ -40,6 +40,7 @@ def _work(problem: Problem, regression: Regression, size: float) -> float:
 def explore(problem: Problem, pool: Pool, tuning: Tuning, reports: list[Report]) -> Floats:
     """Each variable's chance of entering the model. It may take as much work as the moves did."""
     models = [report.feedback.model for report in reports if report.feedback.model]
+    models = [m._replace(hyper=problem.likelihood.explored_at(m.hyper)) for m in models]
     work = _work(problem, tuning.regression, float(np.mean([len(m.active) for m in models])))
     count = int(np.clip(add_totals(reports)["moving_work"] / work, 1, len(models)))
     in_turn = [(models[(tuning.stage * count + i) % len(models)], 1 / count) for i in range(count)]

@@ -46,6 +46,10 @@ class Likelihood(ABC):
     weak_ld: bool = False  # Whether it discounts LD, so that swaps must look further for partners.
     exploration: float = 1.0  # Below one if it is costly to score a variable that is not likely.
 
+    def explored_at(self, hyper: Floats) -> Floats:
+        """The hyperparameters at which warm-up surveys a model that has ``hyper``."""
+        return hyper
+
     def hyperparameters(self) -> dict[str, float]:
         """The first value of each, besides g, that chains carry and the trace records."""
         return {}

@@ -45,6 +45,13 @@ class Mixed(Gaussian):
     def hyperparameters(self) -> dict[str, float]:
         return {"background_share": float(self.background.shares[self.background.typical])}
 
+    def explored_at(self, hyper: Floats) -> Floats:
+        """Where Gram rows are costly it is always at one level, so that they stay cached."""
+        background, explored = self.background, hyper.copy()
+        if len(background.stored) < self.matrix.p:
+            explored[SHARE] = background.shares[background.typical]
+        return explored
+
     def _background(self, rotation: Rotation, threads: int, progress: Progress) -> Background:
         spectrum, p, scale = rotation.spectrum, self.matrix.p, self.least_squares.scale[:, None]
         trait = rotating.rotate_vector(spectrum, self.trait.residual)
