@@ -55,20 +55,28 @@ def _whitened(X: np.ndarray, traits: np.ndarray) -> list[raybvs.Result]:
     return [_fit(X, y @ whiten, standardize=False) for y in traits]
 
 
+def _program(
+    key: str, X: np.ndarray, traits: np.ndarray, limit: float
+) -> tuple[str, list[raybvs.Result]]:
+    if key == "whitened":
+        return "raybvs, whitened at the true h", _whitened(X, traits)
+    if key == "background":
+        return "raybvs --background", [_fit(X, y, background=True) for y in traits]
+    # Its models are large and slow to mix, so the time goes to two chains.
+    return "raybvs", [_fit(X, y, chains=2, max_time=limit) for y in traits]
+
+
 def sets(options: Any) -> Iterator[tuple[Any, ...]]:
     for name, X in _populations(options):
         traits, truths = _traits(X, options.traits, PLANTED, options.seed)
-        programs = {
-            "raybvs --background": lambda X=X, ys=traits: [_fit(X, y, background=True) for y in ys],
-            "raybvs, whitened at the true h": lambda X=X, ys=traits: _whitened(X, ys),
-            "raybvs": lambda X=X, ys=traits: [_fit(X, y, max_time=options.plain_time) for y in ys],
-        }
-        for program, run in programs.items():
-            results = run()
+        for key in options.programs:
+            if key == "susie":
+                if has_susie():
+                    yield name, *set_row("susieR", run_susie(X, traits)[0], truths)[:5], ""
+                continue
+            program, results = _program(key, X, traits, options.plain_time)
             alarms = sum((r.info["diagnostics"].get("background_z") or 0) > ALARM for r in results)
             yield name, *set_row(program, list(map(members_of, results)), truths)[:5], alarms
-        if has_susie():
-            yield name, *set_row("susieR", run_susie(X, traits)[0], truths)[:5], ""
 
 
 def null(options: Any) -> Iterator[tuple[Any, ...]]:
@@ -110,7 +118,7 @@ def _error_between(first: np.ndarray, second: np.ndarray) -> float:
 
 
 def speed(options: Any) -> Iterator[tuple[Any, ...]]:
-    for trait in range(1, sized(7, 2)):
+    for trait in range(sized(6, 1), 0, -1):
         problem = Case("", gemma("mouse_hs1940"), {"trait": trait}, {"background": True})
         (first, *cost), (second, *other) = (problem.run(seed=options.seed + k) for k in (1, 2))
         times, error = (cost[0], other[0]), _error_between(first.pip, second.pip)
@@ -179,11 +187,12 @@ if __name__ == "__main__":
         __doc__,
         parts=list(PARTS),
         populations=["mice", "wheat"],
+        programs=["background", "whitened", "plain", "susie"],
         wheat="",
         traits=sized(30, 1),
         null_traits=sized(20, 1),
         seed=100,
-        plain_time=10.0,
+        plain_time=8.0,
     )
     for part in asked.parts:
         table(part.capitalize(), PARTS[part][1], PARTS[part][0](asked))
