@@ -330,6 +330,7 @@ def rescore(scorer: Scorer, model: Model, scores: Scores) -> None:
     if scores.flipped < 0:
         refactor(scorer, model)
     elif lost:
+        _set_level(scorer, model, scores)  # A rejected step on h leaves the Gram at its level.
         _find_row(scorer, scores, model.size, deleted)
     find_working_rows(scorer, model, scores)
     score_domain(scorer, model, scores, scores.flipped)
