@@ -243,8 +243,11 @@ def test_each_draw_counts_for_the_iterations_that_it_stands_for(family, tmp_path
     first = result.credible_sets.to_pandas().query("set == 1")
     covered = np.isin(variable, first["index"]).any(axis=2)
     assert first["coverage"].iloc[0] == pytest.approx(weights[covered].sum())
-    exported = result.to_arviz().posterior["size"]
-    assert float(exported.mean()) == pytest.approx((weights * sizes).sum(), abs=0.02)
+    # Resampling repeats each draw as often as its weight says, to within one.
+    exported = result.to_arviz().posterior["variance_explained"][0].to_numpy()
+    drawn = stats.sel(statistic="variance_explained")[0].to_numpy()
+    repeats, due = (drawn[:, None] == exported).sum(axis=1), weights[0] * weights.size
+    assert np.abs(repeats - due)[sizes[0] > 0].max() <= 1 and due.max() > 1.2
 
 
 def test_strides_are_known_when_only_some_chunks_are_read():
