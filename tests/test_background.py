@@ -212,7 +212,7 @@ def test_too_many_individuals_are_refused_before_the_genotypes_are_read(monkeypa
         raybvs.fit(np.zeros((25_001, 1)), np.arange(25_001.0), background=True)
 
 
-@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+@pytest.mark.parametrize("family", ["gaussian", pytest.param("binomial", marks=pytest.mark.slow)])
 def test_a_run_with_no_background_warns_of_one(family, tmp_path):
     X, y = problems.families(n=600, p=2000, share=0.8)
     y = y if family == "gaussian" else 1.0 * (y > np.median(y))

@@ -56,14 +56,19 @@ def largest_z(first, first_trials, second, second_trials, first_scale=1.0, secon
     ("name", "options"),
     [
         *(("parni", {"weighting": w}) for w in ("hastings", "barker", "sqrt", "thresholded")),
-        ("asi", {}),
-        ("arn", {}),
-        ("arni", {"max_neighbours": 2}),
-        ("ads", {}),
-        ("ads", {"symmetric": True}),
-        ("hamming-ball", {}),
-        *(("lit", {"variant": v}) for v in ("lit-1", "lit-2", "lb-1", "lb-2")),
-        ("lit", {"screen": 2}),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [
+                ("asi", {}),
+                ("arn", {}),
+                ("arni", {"max_neighbours": 2}),
+                ("ads", {}),
+                ("ads", {"symmetric": True}),
+                ("hamming-ball", {}),
+                *(("lit", {"variant": v}) for v in ("lit-1", "lit-2", "lb-1", "lb-2")),
+                ("lit", {"screen": 2}),
+            ]
+        ),
     ],
 )
 def test_detailed_balance(name, options):

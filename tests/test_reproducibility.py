@@ -68,7 +68,12 @@ def test_another_seed_gives_other_bits(study):
 
 
 @pytest.mark.parametrize(
-    ("number", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 130), (signal.SIGTERM, 143)]
+    ("number", "status"),
+    [
+        (signal.SIGKILL, -9),
+        pytest.param(signal.SIGINT, 130, marks=pytest.mark.slow),
+        pytest.param(signal.SIGTERM, 143, marks=pytest.mark.slow),
+    ],
 )
 def test_a_stopped_run_continues_to_the_same_bits(number, status, study, tmp_path):
     calm, tmp_path = tmp_path / "calm", tmp_path / "run"

@@ -136,6 +136,7 @@ def test_unstandardised_and_g_hyperprior_on_the_independent_slab():
     np.testing.assert_allclose(result.pip, exact.pip, atol=TOLERANCE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [1, 2])
 @pytest.mark.parametrize("sampler", sorted({spec.split()[0] for spec in SAMPLERS}))
 def test_defaults_work_on_the_smallest_problems(sampler, p):
