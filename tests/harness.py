@@ -26,6 +26,7 @@ short_runs = pytest.mark.filterwarnings(
     "ignore:(The run was too short|The Monte Carlo error is|The chains d|This sampler has not"
     "|One chain)"
 )
+polygenic_traits = pytest.mark.filterwarnings("ignore:The trait shows a polygenic background")
 capped_runs = pytest.mark.filterwarnings("ignore:The model presses on the size cap")
 
 

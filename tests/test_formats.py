@@ -22,7 +22,7 @@ from raybvs import InputError
 from raybvs.machine import cgroups
 from raybvs.sources.columns import PACKED, SINGLE
 from tests import oracle, problems
-from tests.harness import capped_runs, read, values_of
+from tests.harness import capped_runs, polygenic_traits, read, values_of
 from tests.problems import GEMMA
 
 X, Y = problems.wide(n=45, p=12)
@@ -100,6 +100,7 @@ def test_python_objects_give_the_same_posterior():
 @needs_tools
 @needs_gemma
 @capped_runs
+@polygenic_traits
 def test_the_mouse_data_are_the_same_in_every_format_that_the_tools_write(tmp_path):
     for suffix in ("bed", "bim", "fam"):
         data = gzip.decompress((GEMMA / f"mouse_hs1940.{suffix}.gz").read_bytes())

@@ -6,7 +6,7 @@ import pytest
 import raybvs
 from raybvs.adaptation import duration
 from tests import problems
-from tests.harness import short_runs
+from tests.harness import polygenic_traits, short_runs
 
 pytestmark = short_runs
 
@@ -31,6 +31,7 @@ def test_a_fixed_warm_up_still_tempers_chains_that_are_stuck():
 
 
 @pytest.mark.slow
+@polygenic_traits
 @pytest.mark.parametrize("warmup", [1043, 3000, 9387])
 def test_a_fixed_warm_up_leaves_the_mice_untempered(warmup, mice):
     model = {"g": 0.25, "size_prior": "bernoulli", "expected_size": 5}
