@@ -22,6 +22,7 @@ from raybvs.sources.matrix import Matrix
 
 ALARM = 4.5  # As a Student t on the random signs, about one run in 5,000.
 
+_SUSPECT = 2.5  # Earns a second look, at the most individuals.
 _DRAWS, _SIGN_FLIPS = 4, 24
 _MOST_INDIVIDUALS = 2000
 _LEAST_VARIABLES = 200  # Fewer are no genome.
@@ -88,7 +89,11 @@ def background_evidence(
     signs = analysis.stream(0, chain=0).choice([-1.0, 1.0], (_SIGN_FLIPS, n))
     vectors = np.vstack([residuals, signs * np.resize(residuals, signs.shape)])
     matrix, work = likelihood.matrix, max(work, _LEAST_WORK) + _READING_WORK * n * p
-    return max(
+    evidence = max(
         _score_test(matrix, vectors, _SCORE_SHARE * work, threads),
         _covariance_test(matrix, vectors, _COVARIANCE_SHARE * work),
     )
+    full = _FACTORING_WORK * min(n, _MOST_INDIVIDUALS) ** 3
+    if _SUSPECT < evidence <= ALARM and full > _COVARIANCE_SHARE * work:
+        return max(evidence, _covariance_test(matrix, vectors, full))
+    return evidence
