@@ -16,28 +16,40 @@ from benchmarks.common import WORK, Case, arguments, brief, gemma, measure, simu
 from benchmarks.peers import has_susie, run_susie, standardised
 from raybvs.results.polygenic import ALARM
 
-PLANTED, EACH, BACKGROUND, NOISE = 4, 0.03, 0.45, 0.43  # Shares of the variance.
+PLANTED, BACKGROUND = 4, 0.45  # The second is a share of the variance, as is --each.
 RUN = {"precision": 0.03}
 
 
 def _populations(options: Any) -> Iterator[tuple[str, np.ndarray]]:
-    """Standardised genotypes, with a row for each variant."""
+    """Genotype calls, with a row for each variant."""
     mice = gemma("mouse_hs1940")
     np.savetxt(WORK / "everyone.pheno", np.arange(1940))
     if "mice" in options.populations:
-        yield "mice", standardised(Case("", mice, {"pheno": WORK / "everyone.pheno"}))[0]
+        matrix = Case("", mice, {"pheno": WORK / "everyone.pheno"}).dataset().design.matrix
+        yield "mice", np.rint(matrix.dense(np.arange(matrix.p)) + matrix.mean[:, None])
     if "wheat" in options.populations and options.wheat:
-        X = np.load(options.wheat).T
-        yield "wheat", (X - X.mean(axis=1, keepdims=True)) / X.std(axis=1, ddof=1, keepdims=True)
+        yield "wheat", np.load(options.wheat).T
 
 
-def _traits(X: np.ndarray, count: int, planted: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def _scaled(X: np.ndarray) -> np.ndarray:
+    return (X - X.mean(axis=1, keepdims=True)) / X.std(axis=1, ddof=1, keepdims=True)
+
+
+def _noise(each: float) -> float:
+    return 1 - BACKGROUND - PLANTED * each
+
+
+def _traits(
+    X: np.ndarray, count: int, planted: int, each: float, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Traits, and which variants were planted in each."""
     (p, n), rng, traits, truths = X.shape, np.random.default_rng(seed), [], []
+    X = _scaled(X)
     for _ in range(count):
         chosen, background = rng.choice(p, planted, replace=False), rng.normal(size=p) @ X
-        trait = rng.choice([-1, 1], planted) @ X[chosen] * EACH**0.5
-        trait += background / background.std() * BACKGROUND**0.5 + rng.normal(0, NOISE**0.5, n)
+        trait = rng.choice([-1, 1], planted) @ X[chosen] * each**0.5
+        trait += background / background.std() * BACKGROUND**0.5
+        trait += rng.normal(0, _noise(each) ** 0.5, n)
         traits.append(trait)
         truths.append(np.isin(np.arange(p), chosen))
     return np.array(traits), np.array(truths)
@@ -47,41 +59,47 @@ def _fit(X: np.ndarray, y: np.ndarray, **options: Any) -> raybvs.Result:
     return raybvs.fit(X.T, y, **brief(RUN | options))
 
 
-def _whitened(X: np.ndarray, traits: np.ndarray) -> list[raybvs.Result]:
+def _whitened(X: np.ndarray, traits: np.ndarray, each: float) -> list[raybvs.Result]:
     """At the true h. Columns keep the scale that they had, and the intercept is whitened too."""
     values, vectors = np.linalg.eigh(X.T @ X / len(X))
-    whiten = vectors / np.sqrt(1 + BACKGROUND / NOISE * values) @ vectors.T
+    whiten = vectors / np.sqrt(1 + BACKGROUND / _noise(each) * values) @ vectors.T
     X = (X @ whiten).astype(np.float32)
     return [_fit(X, y @ whiten, standardize=False) for y in traits]
 
 
 def _program(
-    key: str, X: np.ndarray, traits: np.ndarray, limit: float
+    key: str, X: np.ndarray, traits: np.ndarray, options: Any
 ) -> tuple[str, list[raybvs.Result]]:
     if key == "whitened":
-        return "raybvs, whitened at the true h", _whitened(X, traits)
+        return "raybvs, whitened at the true h", _whitened(_scaled(X), traits, options.each)
     if key == "background":
         return "raybvs --background", [_fit(X, y, background=True) for y in traits]
     # Its models are large and slow to mix, so the time goes to two chains.
-    return "raybvs", [_fit(X, y, chains=2, max_time=limit) for y in traits]
+    return "raybvs", [_fit(X, y, chains=2, max_time=options.plain_time) for y in traits]
 
 
 def sets(options: Any) -> Iterator[tuple[Any, ...]]:
     for name, X in _populations(options):
-        traits, truths = _traits(X, options.traits, PLANTED, options.seed)
+        traits, truths = _traits(X, options.traits, PLANTED, options.each, options.seed)
         for key in options.programs:
             if key == "susie":
                 if has_susie():
-                    yield name, *set_row("susieR", run_susie(X, traits)[0], truths)[:5], ""
+                    yield (
+                        name,
+                        *set_row("susieR", run_susie(_scaled(X), traits)[0], truths)[:5],
+                        "",
+                        "",
+                    )
                 continue
-            program, results = _program(key, X, traits, options.plain_time)
+            program, results = _program(key, X, traits, options)
             alarms = sum((r.info["diagnostics"].get("background_z") or 0) > ALARM for r in results)
-            yield name, *set_row(program, list(map(members_of, results)), truths)[:5], alarms
+            row = set_row(program, list(map(members_of, results)), truths)[:5]
+            yield name, *row, sum(r.converged for r in results), alarms
 
 
 def null(options: Any) -> Iterator[tuple[Any, ...]]:
     for name, X in _populations(options):
-        traits = _traits(X, options.null_traits, 0, options.seed + 1)[0]
+        traits = _traits(X, options.null_traits, 0, options.each, options.seed + 1)[0]
         results = [_fit(X, y, background=True) for y in traits]
         shares = [result.background_share["mean"] for result in results]
         yield (
@@ -150,8 +168,8 @@ def quiet(options: Any) -> Iterator[tuple[Any, ...]]:
     X = standardised(Case("", simulated(n=1000, p=20_000)))[0].astype(np.float32)
     rng, scores, shares = np.random.default_rng(options.seed), [], []
     for _ in range(options.traits):
-        y = rng.choice([-1, 1], PLANTED) @ X[rng.choice(len(X), PLANTED)] * EACH**0.5
-        info = _fit(X, y + rng.normal(0, (1 - PLANTED * EACH) ** 0.5, len(y))).info
+        y = rng.choice([-1, 1], PLANTED) @ X[rng.choice(len(X), PLANTED)] * options.each**0.5
+        info = _fit(X, y + rng.normal(0, (1 - PLANTED * options.each) ** 0.5, len(y))).info
         scores.append(info["diagnostics"]["background_z"])
         shares.append(
             info["diagnostics"]["background_check_seconds"] / sum(info["timings"].values())
@@ -169,6 +187,7 @@ PARTS = {
             "Hold a planted variant",
             "Power",
             "Median size",
+            "Converged",
             "Warned",
         ],
     ),
@@ -191,8 +210,9 @@ if __name__ == "__main__":
         wheat="",
         traits=sized(30, 1),
         null_traits=sized(20, 1),
+        each=0.03,
         seed=100,
-        plain_time=8.0,
+        plain_time=20.0,
     )
     for part in asked.parts:
         table(part.capitalize(), PARTS[part][1], PARTS[part][0](asked))
