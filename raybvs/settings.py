@@ -4,7 +4,7 @@ import difflib
 import math
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Annotated, Any, Literal, TypeVar
 
 import msgspec
@@ -53,12 +53,26 @@ class Inputs(Options, frozen=True):
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
 
-    def absolute(self) -> "Inputs":
-        """The same inputs, usable from any working directory."""
-        files: tuple[str, ...] = ("pheno", "covar", "prior_weights", "kinship")
-        files += ("keep", "remove", "extract", "exclude")
-        paths = {name: os.path.abspath(path) for name in files if (path := getattr(self, name))}
-        return msgspec.structs.replace(self, data=tuple(map(os.path.abspath, self.data)), **paths)
+    def listed(self, name: str) -> tuple[str, ...]:
+        """The values of a field, however many it has."""
+        value = getattr(self, name)
+        return (value,) if isinstance(value, str) else tuple(dict.fromkeys(value or ()))
+
+    @property
+    def paths(self) -> set[str]:
+        return {path for name in _FILE_FIELDS for path in self.listed(name)}
+
+    def with_paths(self, change: Callable[[str], str]) -> "Inputs":
+        changed = {
+            name: change(value) if isinstance(value, str) else tuple(map(change, value))
+            for name in _FILE_FIELDS
+            if (value := getattr(self, name))
+        }
+        return msgspec.structs.replace(self, **changed)
+
+
+_FILE_FIELDS: tuple[str, ...] = ("data", "pheno", "covar", "prior_weights", "kinship")
+_FILE_FIELDS += ("keep", "remove", "extract", "exclude")
 
 
 class Settings(Options, frozen=True):

@@ -115,7 +115,7 @@ def load(
     used, given = phenotype.used, None
     if background:
         check_size(len(used))
-        if inputs.kinship or objects.kinship is not None:
+        if study.inputs.kinship or objects.kinship is not None:
             given = read_kinship(study, used)
     variables = read_variables(study, used, len(phenotype.terms), background and not given)
     if variables.genome:

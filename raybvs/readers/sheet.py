@@ -185,12 +185,6 @@ def individuals_from(source: str, count: int, ids: list[pa.Array]) -> Individual
     return Individuals(source, count, *lists)
 
 
-def text_notes(table: TextTable) -> list[str]:
-    if not table.file.guessed_encoding:
-        return []
-    return [f"{table.path} is not UTF-8 and was read as Windows-1252 (see --encoding)."]
-
-
 def read_sheet(path: str, inputs: Inputs, genotyped: Individuals) -> Sheet:
     """A phenotype or covariate file, with or without a header and IDs."""
     table = TextTable(path, inputs, plink_style=True)
@@ -204,7 +198,7 @@ def read_sheet(path: str, inputs: Inputs, genotyped: Individuals) -> Sheet:
         place = table.place(table.layout.first_line - 1, header.index(found, len(ids)))
         raise InputError(f"{place}: found {found!r}, which is not a number.")
     individuals = individuals_from(path, len(lines), [cells[index] for index in ids])
-    return Sheet(individuals, text_columns(table, lines, cells, ids), text_notes(table))
+    return Sheet(individuals, text_columns(table, lines, cells, ids), table.file.notes)
 
 
 def looks_like_ids(cells: pa.Array) -> bool:

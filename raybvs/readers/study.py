@@ -13,6 +13,7 @@ from raybvs.readers.covariates import align
 from raybvs.readers.filters import Reasons
 from raybvs.readers.formats import arrays, detect
 from raybvs.readers.formats.opened import OpenedData
+from raybvs.readers.pipes import Piped, is_pipe
 from raybvs.readers.sheet import Column, Sheet, read_sheet
 from raybvs.settings import Inputs
 from raybvs.sources.builder import MatrixBuilder
@@ -46,6 +47,8 @@ class Study:
 
     @classmethod
     def open(cls, inputs: Inputs, objects: Objects) -> "Study":
+        pipes = {path: Piped(path) for path in inputs.paths if is_pipe(path)}
+        inputs = inputs.with_paths(lambda path: pipes.get(path, path))
         in_memory = objects.X is not None
         opened = arrays.open_object(objects.X, inputs) if in_memory else detect.open_files(inputs)
         individuals = opened.individuals

@@ -11,12 +11,17 @@ import zlib
 from collections.abc import Iterator
 from typing import IO, Any
 
+import pyarrow as pa
+
 from raybvs.errors import InputError
+from raybvs.readers import workbook
+from raybvs.readers.pipes import on_disk
 
 _COMPRESSIONS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
     b"\xfd7zXZ": lzma.open,
+    b"\x28\xb5\x2f\xfd": lambda path, _: pa.input_stream(path, "zstd"),
+    **{b"BZh%d1AY&" % level: bz2.open for level in range(1, 10)},
 }
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -25,7 +30,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _CHUNK_CHARACTERS = 1 << 22
 
@@ -42,16 +46,22 @@ def reading(path: str) -> Iterator[None]:
         raise InputError(f"{path} cannot be read: {reason}.") from None
 
 
+def first_bytes(path: str, count: int) -> bytes:
+    with reading(path), open(on_disk(path), "rb") as file:
+        return file.read(count)
+
+
 class TextFile:
     """Text with "\\n" line ends. Bytes that are not UTF-8 are read as Windows-1252."""
 
     def __init__(self, path: str, encoding: str | None = None) -> None:
         self.path = path
-        self.guessed_encoding = False
+        self.notes: list[str] = []
+        self._sheet: bytes | None = None
+        if first_bytes(path, 4) in workbook.MAGIC:
+            (self._sheet, self.notes), encoding = workbook.first_sheet(path), "utf-8"
         with reading(path), self._binary() as file:
-            head = file.read(4096)
-        if head.startswith(_WORKBOOKS):
-            raise InputError(f"{path} is a workbook or an archive. Save the sheet as CSV.")
+            self.head = head = file.read(4096)
         marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
         self.encoding = marked or encoding or _unmarked_utf16(head)
         try:
@@ -60,10 +70,11 @@ class TextFile:
             raise InputError(f"--encoding {encoding} is not an encoding Python knows.") from None
 
     def _binary(self) -> IO[bytes]:
-        with open(self.path, "rb") as file:
-            magic = file.read(8)
+        if self._sheet is not None:
+            return io.BytesIO(self._sheet)
+        magic = first_bytes(self.path, 8)
         opener = next((o for mark, o in _COMPRESSIONS.items() if magic.startswith(mark)), open)
-        return opener(self.path, "rb")
+        return opener(on_disk(self.path), "rb")
 
     def chunks(self) -> Iterator[tuple[int, str]]:
         """Runs of whole lines, each with the number of its first line and no final line end."""
@@ -83,7 +94,10 @@ class TextFile:
     def _repair(self, chunk: str) -> str:
         if not chunk.isascii():
             chunk, strays = _STRAY_BYTE.subn(_as_windows_1252, chunk)
-            self.guessed_encoding |= strays > 0
+            if strays:
+                self.notes = [
+                    f"{self.path} is not UTF-8 and was read as Windows-1252 (see --encoding)."
+                ]
             chunk = chunk.replace("\ufeff", "").replace("\u200b", "")
         return chunk.removesuffix("\x1a")
 

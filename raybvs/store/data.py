@@ -1,4 +1,4 @@
-"""data/: a copy of data that came from memory, so that their run can be resumed."""
+"""data/: a copy of data that came from memory or a pipe, so that their run can be resumed."""
 
 from typing import Literal
 

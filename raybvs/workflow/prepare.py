@@ -1,6 +1,7 @@
 """From what the user asked for to an analysis, with every check made and nothing written."""
 
 import math
+import os
 import time
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -25,6 +26,7 @@ from raybvs.machine.cpus import local_workers
 from raybvs.native.structs import Ints
 from raybvs.readers.dataset import Dataset
 from raybvs.readers.load import load
+from raybvs.readers.pipes import is_pipe
 from raybvs.readers.study import Objects
 from raybvs.samplers import build_sampler, resolve_auto
 from raybvs.settings import Goal, Inputs, Reporting, Resources, Settings
@@ -108,7 +110,7 @@ def _prepare(
         kinship=dataset.kinship.origin if dataset.kinship else None,
         goal=Goal(),
         reporting=Reporting(),
-        inputs=inputs and inputs.absolute(),
+        inputs=inputs and inputs.with_paths(os.path.abspath),
         fingerprint=dataset.fingerprint,
         account=account,
     )
@@ -136,7 +138,8 @@ def prepare(
         dataset = load(inputs, objects, settings.family, threads, settings.background)
         if folder and earlier:  # Before its prior is laid over these data.
             manifest.check_data(folder, earlier, dataset)
-        prepared = _prepare(dataset, None if objects else inputs, settings, earlier)
+        fleeting = objects or any(map(is_pipe, inputs.paths))
+        prepared = _prepare(dataset, None if fleeting else inputs, settings, earlier)
     memory.release()
     prepared.record.timings["reading"] = time.perf_counter() - began
     for line in dataset.account.lines():

@@ -11,6 +11,7 @@ from raybvs.errors import InputError
 from raybvs.native.structs import Floats2D
 from raybvs.readers.formats.opened import Mask, OpenedData, variable_table
 from raybvs.readers.formats.tables import open_columnar, plain_cells
+from raybvs.readers.pipes import on_disk
 from raybvs.readers.sheet import Column, Individuals, Sheet
 from raybvs.settings import Inputs
 from raybvs.sources.builder import batches
@@ -74,7 +75,7 @@ def open_array(array: Any, name: str) -> OpenedData:
 
 def load_npy(path: str) -> Any:
     try:
-        return np.load(path, mmap_mode="r", allow_pickle=False)
+        return np.load(on_disk(path), mmap_mode="r", allow_pickle=False)
     except Exception as error:  # A damaged header fails in NumPy's parser in many ways.
         raise InputError(f"{path} is not a readable .npy file: {error}") from None
 

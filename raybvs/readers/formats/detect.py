@@ -11,11 +11,13 @@ import pyarrow as pa
 from raybvs.errors import InputError
 from raybvs.readers.formats import arrays, bimbam, plink1, plink2, tables, vcf
 from raybvs.readers.formats.opened import Mask, OpenedData
+from raybvs.readers.pipes import on_disk
 from raybvs.readers.text import TextTable
-from raybvs.readers.textfile import reading
+from raybvs.readers.textfile import TextFile, first_bytes
 from raybvs.settings import Inputs
 from raybvs.sources.builder import Batch
 
+_VCF_MAGIC = (b"##fileformat=VCF", b"BCF\x02")
 _FILE_SETS = {
     (".bed", ".bim", ".fam"): plink1.open_plink1,
     (".pgen", ".pvar", ".psam"): plink2.open_plink2,
@@ -40,13 +42,14 @@ def _open_one(path: str, inputs: Inputs) -> OpenedData:
         return _FILE_SETS[file_set[1]](file_set[0], inputs)
     if path.endswith(".bed.gz") or os.path.exists(path + ".bed.gz"):
         raise InputError(f"{path} is a compressed PLINK set. Unzip its .bed, .bim and .fam first.")
-    if not os.path.exists(path):
+    if not os.path.exists(on_disk(path)):
         raise InputError(f"{path} does not exist, and neither does {path}.bed or {path}.pgen.")
     if os.path.isdir(path):
         return arrays.open_zarr(path)
-    with reading(path), open(path, "rb") as file:
-        magic = file.read(16)
-    if re.search(r"\.(vcf|bcf)(\.b?gz)?$", path, re.I) or magic == b"##fileformat=VCF":
+    magic = first_bytes(path, 16)
+    if re.search(r"\.(vcf|bcf)(\.b?gz)?$", path, re.I) or TextFile(path).head.startswith(
+        _VCF_MAGIC
+    ):
         return vcf.open_vcf(path, inputs)
     if path.lower().endswith(".parquet") or magic.startswith(b"PAR1"):
         return tables.open_parquet(path, inputs)

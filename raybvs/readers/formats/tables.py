@@ -16,6 +16,7 @@ from raybvs.native.structs import Floats2D, Ints
 from raybvs.readers import numbers
 from raybvs.readers.formats.opened import Mask, OpenedData, variable_table
 from raybvs.readers.layout import id_header
+from raybvs.readers.pipes import on_disk
 from raybvs.readers.sheet import (
     Column,
     Sheet,
@@ -23,7 +24,6 @@ from raybvs.readers.sheet import (
     individuals_from,
     looks_like_ids,
     named_id_columns,
-    text_notes,
 )
 from raybvs.readers.text import Rows, TextTable
 from raybvs.settings import Inputs
@@ -108,7 +108,7 @@ def open_text_table(table: TextTable, inputs: Inputs) -> OpenedData:
         functools.partial(_read_text, table, len(lines), candidates),
         _OwnColumns(listed, individuals, columns) if columns else None,
         DOUBLE,
-        text_notes(table),
+        table.file.notes,
         _worded_columns(first)[candidates],
     )
 
@@ -193,7 +193,7 @@ def open_parquet(path: str, inputs: Inputs) -> OpenedData:
         except (pa.ArrowException, OSError, UnicodeError) as error:
             raise InputError(f"{path} is not a readable Parquet file: {error}") from None
 
-    file = guarded(lambda: pq.ParquetFile(path))
+    file = guarded(lambda: pq.ParquetFile(on_disk(path)))
     stored = guarded(lambda: file.schema_arrow.names)
     if file.metadata.num_columns != len(stored):
         raise InputError(f"{path} has nested columns. Each variable must be a plain column.")

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from raybvs.errors import InputError, require
 from raybvs.readers.formats.opened import Mask, OpenedData, variable_table
+from raybvs.readers.pipes import on_disk
 from raybvs.readers.sheet import Individuals
 from raybvs.readers.textfile import reading
 from raybvs.settings import Inputs
@@ -25,7 +26,7 @@ _ABSENT_ALLELE = -2
 
 def _check_ending(path: str) -> None:
     """htslib reads a file cut at a block or a field as if it were whole."""
-    with reading(path), open(path, "rb") as file:
+    with reading(path), open(on_disk(path), "rb") as file:
         start = file.read(4)
         file.seek(max(os.fstat(file.fileno()).st_size - len(_BGZF_END), 0))
         end = file.read()
@@ -38,7 +39,7 @@ def _opened(path: str) -> Iterator[Any]:
     cyvcf2 = require("cyvcf2", extra="vcf", purpose="Reading VCF and BCF")
     cyvcf2.cyvcf2.set_htslib_log_level(0)
     try:
-        with contextlib.closing(cyvcf2.VCF(os.path.abspath(path))) as file:
+        with contextlib.closing(cyvcf2.VCF(os.path.abspath(on_disk(path)))) as file:
             yield file
     except (InputError, MemoryError):
         raise

@@ -1,0 +1,40 @@
+"""Pipes, such as <(zcat file) and /dev/stdin. Readers make several passes, so these are copied."""
+
+import os
+import shutil
+import stat
+import tempfile
+import weakref
+from typing import Self
+
+from raybvs.errors import InputError
+
+
+class Piped(str):
+    """A pipe's name, as the user gave it, with a copy of what came through it."""
+
+    copy: str
+
+    def __new__(cls, path: str) -> Self:
+        piped = super().__new__(cls, path)
+        try:
+            with tempfile.NamedTemporaryFile(prefix="raybvs-", delete=False) as copy:
+                piped.copy = copy.name
+                weakref.finalize(piped, os.unlink, copy.name)
+                with open(path, "rb") as pipe:
+                    shutil.copyfileobj(pipe, copy)
+        except OSError as error:
+            raise InputError(f"The pipe {path} cannot be copied: {error.strerror}.") from None
+        return piped
+
+
+def is_pipe(path: str) -> bool:
+    """Whether a path cannot be read again, by this command or by a later one."""
+    try:
+        return path.startswith(("/dev/stdin", "/dev/fd/")) or stat.S_ISFIFO(os.stat(path).st_mode)
+    except (OSError, ValueError):
+        return False
+
+
+def on_disk(path: str) -> str:
+    return path.copy if isinstance(path, Piped) else path
