@@ -8,6 +8,7 @@ import numpy as np
 from raybvs.errors import InputError
 from raybvs.likelihoods.design import EXPLAINED
 from raybvs.native.structs import Floats, Floats2D, Ints
+from raybvs.readers.remarks import Remarks
 from raybvs.readers.sheet import Column
 
 
@@ -55,7 +56,7 @@ def read_covariate(
 
 
 def independent_terms(
-    covariates: list[Covariate], used: Ints, notes: list[str]
+    covariates: list[Covariate], used: Ints, remarks: Remarks
 ) -> tuple[list[Term], Floats2D]:
     """Expand categories, and drop each column that the intercept and those before it explain."""
     candidates: list[tuple[Term, Floats]] = []
@@ -86,6 +87,6 @@ def independent_terms(
             kept.append((term, values))
         else:
             cause = "the other covariates explain it" if centred.any() else "it is constant"
-            notes.append(f"The covariate {term.name!r} is dropped: {cause}.")
+            remarks.note(f"The covariate {term.name!r} is dropped: {cause}.")
     matrix = np.array([values for _, values in kept]).reshape(len(kept), len(used))
     return [term for term, _ in kept], matrix

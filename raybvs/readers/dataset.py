@@ -46,6 +46,7 @@ class Account(msgspec.Struct):
     storage: str
     memory_bytes: int
     notes: list[str]
+    warnings: list[str] = []
     model_size: int = 0  # That `memory_bytes` allows for.
 
     def allow_for(self, model_size: int, matrix_bytes: int, other_bytes: int) -> None:
@@ -70,6 +71,7 @@ class Account(msgspec.Struct):
             f"Memory needed: about {memory.describe(self.memory_bytes)}, with {self.storage}"
             + (self._larger_models() if self.model_size else ""),
             *self.notes,
+            *(f"Warning: {text}" for text in self.warnings),
         ]
 
 

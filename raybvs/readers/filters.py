@@ -12,6 +12,7 @@ from raybvs.errors import InputError
 from raybvs.native.structs import Floats
 from raybvs.readers.formats.opened import Mask
 from raybvs.readers.layout import ID_HEADERS, id_header, is_comment
+from raybvs.readers.remarks import Remarks
 from raybvs.readers.sheet import Column, Individuals
 from raybvs.readers.text import TextTable
 from raybvs.readers.textfile import TextFile
@@ -147,7 +148,7 @@ def filter_by_values(matrix: Matrix, inputs: Inputs, reasons: Reasons) -> Mask:
     return reasons.kept[loaded]
 
 
-def read_prior_weights(path: str, inputs: Inputs, variables: pa.Table, notes: list[str]) -> Floats:
+def read_prior_weights(path: str, inputs: Inputs, variables: pa.Table, remarks: Remarks) -> Floats:
     """A weight for every variable. Those that the file does not list get the mean weight."""
     table = TextTable(path, inputs)
     if table.width != 2:
@@ -167,5 +168,5 @@ def read_prior_weights(path: str, inputs: Inputs, variables: pa.Table, notes: li
             f"have {variables['variable'][0].as_py()!r}."
         )
     if not listed.all():
-        notes.append(f"{(~listed).sum():,} variables have no prior weight and get the mean.")
+        remarks.note(f"{(~listed).sum():,} variables have no prior weight and get the mean.")
     return np.where(listed, weights[rows], weights[rows[listed]].mean())

@@ -46,7 +46,7 @@ def read_kinship(study: Study, used: Ints) -> GivenKinship:
         )
     values = _cut(opened, rows)
     _check(values, name, labels)
-    study.notes.append(f"Kinship: from {name}, matched {'by ID' if by_id else 'in order'}.")
+    study.remarks.note(f"Kinship: from {name}, matched {'by ID' if by_id else 'in order'}.")
     return GivenKinship(name, (values + values.T) / 2)
 
 

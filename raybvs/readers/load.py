@@ -27,7 +27,7 @@ from raybvs.sources.matrix import KIND_NAMES, Matrix
 def _prior_weights(study: Study) -> Floats:
     variables, given = study.opened.variables, study.objects.prior_weights
     if path := study.inputs.prior_weights:
-        return filters.read_prior_weights(path, study.inputs, variables, study.notes)
+        return filters.read_prior_weights(path, study.inputs, variables, study.remarks)
     if given is None:
         return np.ones(len(variables))
     weights = arrays.sheet_from(given, "prior_weights").columns[0].values()
@@ -97,7 +97,8 @@ def join(
         has_offset=phenotype.has_offset,
         storage=KIND_NAMES[matrix.kind],
         memory_bytes=memory.needed(matrix.storage.nbytes, matrix.p, len(terms)),
-        notes=list(study.notes),
+        notes=list(study.remarks.notes),
+        warnings=list(study.remarks.warnings),
     )
     table = variables.table.append_column("status", pa.array(reasons.names).take(reasons.codes))
     # The ranks are negated, to differ from a trait that has them as its values.
@@ -119,7 +120,7 @@ def load(
             given = read_kinship(study, used)
     variables = read_variables(study, used, len(phenotype.terms), background and not given)
     if variables.genome:
-        study.notes.append(
+        study.remarks.note(
             f"Kinship: from the genotypes of {variables.genome.matrix.p:,} variables."
         )
     return join(study, variables, phenotype, threads, given)

@@ -54,11 +54,11 @@ def _covariates(study: Study, sheets: list[Sheet | None], trait: Column) -> list
 
 
 def read_phenotype(study: Study, family: type[Likelihood]) -> Phenotype:
-    inputs, objects, opened, notes = study.inputs, study.objects, study.opened, study.notes
+    inputs, objects, opened, remarks = study.inputs, study.objects, study.opened, study.remarks
     pheno = study.sheet(objects.y, "y", inputs.pheno)
     sheets = [study.sheet(objects.covariates, "covariates", inputs.covar), pheno, opened.sheet]
     column, rows = _trait_column(study, pheno)
-    trait = align(traits.read_trait(column, family, inputs, notes), rows)
+    trait = align(traits.read_trait(column, family, inputs, remarks), rows)
     if np.isnan(trait).all():
         advice = "Choose another with --trait." if pheno else "Give a phenotype file with --pheno."
         raise InputError(f"The trait {column.title} is missing (−9 or NA) for everyone. {advice}")
@@ -77,8 +77,8 @@ def read_phenotype(study: Study, family: type[Likelihood]) -> Phenotype:
     people.drop("missing the trait", np.isnan(trait))
     people.drop("missing a covariate", np.isnan(sum((c.values for c in covariates), offset)))
     individuals, used = Counts.of(people, "individuals"), np.flatnonzero(people.kept)
-    terms, fixed = independent_terms(covariates, used, notes)
-    trait = traits.finish_trait(trait[used], column.title, family, inputs, notes)
+    terms, fixed = independent_terms(covariates, used, remarks)
+    trait = traits.finish_trait(trait[used], column.title, family, inputs, remarks)
     title = column.title + (", rank-normalised" if inputs.rank_normal else "")
     return Phenotype(
         new_trait(trait, offset[used], fixed), used, individuals, title, terms, has_offset

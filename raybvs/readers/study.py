@@ -14,6 +14,7 @@ from raybvs.readers.filters import Reasons
 from raybvs.readers.formats import arrays, detect
 from raybvs.readers.formats.opened import OpenedData
 from raybvs.readers.pipes import Piped, is_pipe
+from raybvs.readers.remarks import Remarks
 from raybvs.readers.sheet import Column, Sheet, read_sheet
 from raybvs.settings import Inputs
 from raybvs.sources.builder import MatrixBuilder
@@ -42,7 +43,7 @@ class Study:
     inputs: Inputs
     objects: Objects
     opened: OpenedData
-    notes: list[str] = field(default_factory=list)
+    remarks: Remarks = field(default_factory=Remarks)
     _rows: dict[str, Ints] = field(default_factory=dict)
 
     @classmethod
@@ -54,7 +55,7 @@ class Study:
         individuals = opened.individuals
         memory.check_shape(individuals.count, len(opened.variables), individuals.source)
         individuals.check_unique()
-        return cls(inputs, objects, opened, list(opened.notes))
+        return cls(inputs, objects, opened, Remarks(list(opened.notes)))
 
     def sheet(self, value: Any, name: str, path: str | None) -> Sheet | None:
         if value is not None:
@@ -66,9 +67,9 @@ class Study:
         theirs = sheet.individuals
         if theirs.source not in self._rows:
             rows = self._rows[theirs.source] = self.opened.individuals.rows_in(theirs)
-            self.notes += sheet.notes
+            self.remarks.note(*sheet.notes)
             if strangers := theirs.count - int((rows >= 0).sum()):
-                self.notes.append(f"{strangers:,} rows of {theirs.source} match no individual.")
+                self.remarks.note(f"{strangers:,} rows of {theirs.source} match no individual.")
         return self._rows[theirs.source]
 
     def find(self, name: str, sheets: list[Sheet | None]) -> tuple[Column, Ints]:

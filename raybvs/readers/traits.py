@@ -5,6 +5,7 @@ import numpy as np
 from raybvs.errors import InputError
 from raybvs.likelihoods.likelihood import Likelihood
 from raybvs.native.structs import Floats
+from raybvs.readers.remarks import Remarks
 from raybvs.readers.sheet import Column
 from raybvs.settings import Inputs
 
@@ -12,11 +13,11 @@ _CASE_WORDS = {"case", "cases", "yes", "y", "true", "t", "affected", "positive",
 
 
 def read_trait(
-    column: Column, family: type[Likelihood], inputs: Inputs, notes: list[str]
+    column: Column, family: type[Likelihood], inputs: Inputs, remarks: Remarks
 ) -> Floats:
     """The trait, NaN where it is missing. Binary traits become 0 and 1."""
     if column.is_text and family.trait_kind != "count":
-        return _from_words(column, notes)
+        return _from_words(column, remarks)
     values = column.values(inputs.minus_nine)
     levels = np.unique(values[~np.isnan(values)])
     if family.trait_kind == "count" and (unfit := levels[(levels < 0) | (levels % 1 != 0)]).size:
@@ -28,7 +29,7 @@ def read_trait(
     if family.trait_kind != "binary" or not levels.size:
         return values
     if column.plink_style and levels.tolist() == [0, 1, 2]:
-        notes.append("The trait is read in PLINK's code: 2 is a case, 1 a control, 0 missing.")
+        remarks.note("The trait is read in PLINK's code: 2 is a case, 1 a control, 0 missing.")
         values, levels = np.where(values == 0, np.nan, values), levels[1:]
     if len(levels) > 2:
         raise _third_class(column, [f"{level:g}" for level in levels])
@@ -42,28 +43,28 @@ def _third_class(column: Column, levels: list[str]) -> InputError:
     )
 
 
-def _from_words(column: Column, notes: list[str]) -> Floats:
+def _from_words(column: Column, remarks: Remarks) -> Floats:
     labels = [label and label.casefold() for label in column.labels()]
     levels = sorted({label for label in labels if label}, key=lambda w: (w in _CASE_WORDS, w))
     if len(levels) > 20:
         column.values()  # Not classes at all: report the first field that is not a number.
     if len(levels) > 2:
         raise _third_class(column, list(map(repr, levels)))
-    notes.append(f"The trait is coded 1 for {levels[-1]!r} and 0 for {levels[0]!r}.")
+    remarks.note(f"The trait is coded 1 for {levels[-1]!r} and 0 for {levels[0]!r}.")
     return np.array([np.nan if label is None else label == levels[-1] for label in labels], float)
 
 
 def finish_trait(
-    values: Floats, title: str, family: type[Likelihood], inputs: Inputs, notes: list[str]
+    values: Floats, title: str, family: type[Likelihood], inputs: Inputs, remarks: Remarks
 ) -> Floats:
     """Check the trait of the analysed individuals, and transform it if asked."""
     levels, counts = np.unique(values, return_counts=True)
     if len(levels) == 1:
         raise InputError(f"The trait {title} is constant among the analysed individuals.")
     if len(levels) == 2 and family.trait_kind != "count":
-        notes.append(f"The trait has {counts[1]:,} cases and {counts[0]:,} controls.")
+        remarks.note(f"The trait has {counts[1]:,} cases and {counts[0]:,} controls.")
         if family.trait_kind == "continuous":
-            notes.append("It takes only two values: consider --family binomial.")
+            remarks.note("It takes only two values: consider --family binomial.")
     if not inputs.rank_normal:
         return values
     if family.trait_kind != "continuous":

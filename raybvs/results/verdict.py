@@ -93,6 +93,7 @@ def warnings(
     location: str | None,
 ) -> list[str]:
     found = [] if record.converged else [_why_unconverged(record, outcome, sampler, location)]
+    found += record.account.warnings
     cap = record.prior.max_size
     freedom = record.n - 1 - len(record.account.covariates)
     most = min(record.p, freedom) if record.settings.slab == "zellner" else record.p
