@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 
+from raybvs.cli.terminal import allow_any_text
 from raybvs.errors import InputError, Interrupted, RunError
 
 
@@ -23,6 +24,7 @@ def _terminate(number: int, frame: object) -> None:
 
 def main() -> None:
     """Exit with 0 when finished, 2 for bad input, 128 + a signal's number, and 1 otherwise."""
+    allow_any_text()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # Its own keeps freed memory.
     # Imports make many objects and no garbage, and at exit there is no point in looking for any.
