@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from raybvs.errors import InputError
 from raybvs.native.structs import Floats
+from raybvs.readers import chromosomes
 from raybvs.readers.formats.opened import Mask
 from raybvs.readers.layout import ID_HEADERS, id_header, is_comment
 from raybvs.readers.remarks import Remarks
@@ -20,8 +21,6 @@ from raybvs.settings import Inputs
 from raybvs.sources.matrix import Matrix
 
 INCLUDED = "ok"
-
-_SEX_CHROMOSOMES = {"23": "x", "24": "y", "25": "xy", "26": "mt", "m": "mt"}
 
 
 class Reasons:
@@ -91,21 +90,11 @@ def _listed_variables(path: str, inputs: Inputs, variables: pa.Table) -> Mask:
     return _mask(pc.is_in(variables["variable"], pa.array(names, pa.string())))
 
 
-def _chromosome(label: str) -> str:
-    label = label.lower().removeprefix("chr")
-    return _SEX_CHROMOSOMES.get(label, label)
-
-
 def _on_chromosomes(labels: tuple[str, ...], variables: pa.Table) -> Mask:
-    wanted = set()
-    for label in labels:
-        span = re.fullmatch(r"(\d{1,4})-(\d{1,4})", label)
-        spanned = map(str, range(int(span[1]), int(span[2]) + 1)) if span else [label]
-        wanted |= set(map(_chromosome, spanned))
     present = pc.unique(variables["chrom"]).drop_null().to_pylist()
     if not present:
         raise InputError("--chr and --region need chromosomes, which these data do not give.")
-    chosen = [label for label in present if _chromosome(label) in wanted]
+    chosen = [found for label in labels for found in chromosomes.selected(label, present)]
     return _mask(pc.is_in(variables["chrom"], pa.array(chosen, pa.string())))
 
 

@@ -12,6 +12,7 @@ from raybvs.engine.diagnostics import resample
 from raybvs.errors import InputError
 from raybvs.likelihoods import family_named
 from raybvs.native.structs import Floats, Floats2D, Ints
+from raybvs.readers import chromosomes
 from raybvs.readers.covariates import Term, align, read_covariate
 from raybvs.readers.sheet import Individuals, Sheet
 from raybvs.readers.study import Objects, Study
@@ -73,6 +74,8 @@ def _predictors(
 def _records(variables: pa.Table) -> list[tuple[Any, Any, Any]]:
     """Each variable's key and alleles. Repeated IDs are told apart by position, then by order."""
     name, chrom, pos, *alleles = (variables.column(i).to_pylist() for i in range(5))
+    meanings = chromosomes.meanings(set(chrom) - {None})
+    chrom = list(map(meanings.get, chrom))
     return list(zip(zip(name, chrom, pos, strict=True), *alleles, strict=True))
 
 
