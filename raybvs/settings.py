@@ -16,11 +16,13 @@ Positive = Annotated[float, Meta(gt=0, le=1e300)]
 Fraction = Annotated[float, Meta(ge=0, le=1)]
 Probability = Annotated[float, Meta(gt=0, lt=1)]
 Count = Annotated[int, Meta(ge=1, le=10**15)]
+Several = str | tuple[str, ...] | None  # Values that add up, and that may hold commas.
 
 DEFAULT_PRECISION = 0.01
 DEFAULT_MAX_TIME = 3600.0
 MAX_MODEL_SIZE = 5000
 MAX_CHAINS = 4096
+AS_GIVEN = "off"  # As a value of --missing-codes.
 
 
 class Options(msgspec.Struct, frozen=True, kw_only=True):
@@ -31,20 +33,20 @@ class Inputs(Options, frozen=True):
     """Where the data are, and which part of them to analyse."""
 
     data: tuple[str, ...] = ()
-    pheno: str | None = None
+    pheno: Several = None
     trait: str | None = None
-    covar: str | None = None
+    covar: Several = None
     covariates: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
     offset: str | None = None
     prior_weights: str | None = None
     kinship: str | None = None
-    keep: str | None = None
-    remove: str | None = None
-    extract: str | None = None
-    exclude: str | None = None
+    keep: Several = None
+    remove: Several = None
+    extract: Several = None
+    exclude: Several = None
     chr: tuple[str, ...] = ()
-    region: str | None = None
+    region: Several = None
     maf: Annotated[float, Meta(ge=0, le=0.5)] | None = None
     geno: Fraction | None = None
     rank_normal: bool = False
@@ -52,6 +54,28 @@ class Inputs(Options, frozen=True):
     minus_nine: Literal["missing", "value"] | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
+    id_column: tuple[str, ...] = ()
+    missing_codes: tuple[str, ...] = ()
+    ploidy: Annotated[int, Meta(ge=1, le=64)] | None = None
+    sample: str | None = None
+
+    @property
+    def named_columns(self) -> list[str]:
+        return [n for n in (self.trait, *self.covariates, *self.categorical, self.offset) if n]
+
+    @property
+    def takes_values_as_given(self) -> bool:
+        return AS_GIVEN in self.missing_codes
+
+    def codes_for(self, column: str) -> tuple[str, ...]:
+        """What means missing in one column. A code may be meant for one alone: height=0."""
+        parts = [code.rpartition("=") for code in self.missing_codes if code != AS_GIVEN]
+        return tuple(code for name, _, code in parts if name.casefold() in ("", column.casefold()))
+
+    @property
+    def variable_codes(self) -> tuple[str, ...]:
+        """What means missing among the variables. Genotype calls never do."""
+        return tuple(code for code in self.codes_for("") if code not in ("0", "1", "2"))
 
     def listed(self, name: str) -> tuple[str, ...]:
         """The values of a field, however many it has."""
@@ -71,7 +95,7 @@ class Inputs(Options, frozen=True):
         return msgspec.structs.replace(self, **changed)
 
 
-_FILE_FIELDS: tuple[str, ...] = ("data", "pheno", "covar", "prior_weights", "kinship")
+_FILE_FIELDS: tuple[str, ...] = ("data", "pheno", "covar", "prior_weights", "kinship", "sample")
 _FILE_FIELDS += ("keep", "remove", "extract", "exclude")
 
 
@@ -187,14 +211,17 @@ def _convert(value: Any, annotation: Any, label: str) -> Any:
     info = msgspec.inspect.type_info(annotation)
     choices = getattr(info, "types", (info,))
     plain = _plain(value)
-    if any(
+    if annotation == Several:
+        items = [str(item) for item in (plain if isinstance(plain, list) else [plain])]
+        plain = items[0] if len(items) == 1 else items or None
+    elif any(
         isinstance(choice, msgspec.inspect.TupleType | msgspec.inspect.VarTupleType)
         for choice in choices
     ):
         if isinstance(plain, str) and label != "--data":
             plain = [part.strip() for part in plain.split(",")]
         items = plain if isinstance(plain, list) else [plain]
-        plain = [str(item) if isinstance(item, int) else item for item in items]
+        plain = [str(item) if isinstance(item, int | float) else item for item in items]
     elif isinstance(choices[0], msgspec.inspect.StrType):
         plain = ",".join(map(str, plain)) if isinstance(plain, list) else str(plain)
     elif isinstance(plain, str) and re.fullmatch(r"[-+]?[\d.]*\d\.?(e[-+]?\d+)?", plain, re.I):

@@ -165,7 +165,7 @@ def test_ids_are_text(save, tmp_path):
         ("".join(f"{i},25\n" for i in range(N)), "may be one number or two"),
         ("IID\ty\n" + "".join(f"i{i}\t{i + 1},250\n" for i in range(N)), "--decimal"),
         ("", "is empty"),
-        (b"PK\x03\x04....", "workbook"),
+        (b"PK\x03\x04....", "not a readable workbook"),
         (gzip.compress(CLEAN.encode())[:-20], "cut short"),
     ],
 )
@@ -183,7 +183,7 @@ def test_a_stray_byte_spoils_only_itself(save, bed):
     rows = "".join(f"i{i},{['Zürich', 'Oslo'][i % 2]}\n" for i in range(N))
     covar = save(b"Gr\xf6sse\nIID,site\n" + rows.encode(), "covar.txt")
     account = read(bed, pheno=save(CLEAN), covar=covar).account
-    assert account.covariates[0].name == "site=Zürich" and "Windows-1252" in account.notes[0]
+    assert account.covariates[0].name == "site=Zürich" and "Windows-1252" in str(account.notes)
 
 
 def test_an_empty_covariate_is_named(save, bed):

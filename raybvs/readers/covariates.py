@@ -8,8 +8,9 @@ import numpy as np
 from raybvs.errors import InputError
 from raybvs.likelihoods.design import EXPLAINED
 from raybvs.native.structs import Floats, Floats2D, Ints
+from raybvs.readers import numbers
+from raybvs.readers.column import Column
 from raybvs.readers.remarks import Remarks
-from raybvs.readers.sheet import Column
 
 
 class Term(msgspec.Struct, frozen=True):
@@ -38,16 +39,18 @@ def align(values: Floats, rows: Ints) -> Floats:
     return np.where(rows >= 0, values[rows], np.nan)
 
 
-def read_covariate(
-    column: Column, rows: Ints, categorical: bool, minus_nine: str | None
-) -> Covariate:
-    if column.is_text:
-        labels = column.labels()
-    elif categorical:
-        labels = [None if np.isnan(v) else f"{v:.15g}" for v in column.values(minus_nine)]
-    else:
-        return Covariate(column.name, align(column.values(minus_nine), rows), None)
-    levels = sorted({label for label in labels if label is not None})
+def _level_order(label: str) -> tuple[str, str]:
+    """Stored runs depend on it: a number sorts as its shortest spelling does."""
+    number = numbers.as_number(label)
+    return label if number is None else f"{number:.15g}", label
+
+
+def read_covariate(column: Column, rows: Ints, categorical: bool) -> Covariate:
+    if not categorical and not column.is_text:
+        return Covariate(column.name, align(column.values(), rows), None)
+    labels = column.labels()
+    present = {label for label in labels if label is not None}
+    levels = sorted(present, key=None if column.is_text else _level_order)
     if not categorical and len(levels) > max(len(labels) // 2, 10):
         column.values()  # So many words are not categories: report the first of them.
     code = {level: float(index) for index, level in enumerate(levels)}

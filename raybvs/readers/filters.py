@@ -1,7 +1,6 @@
 """PLINK's filters on individuals and variables, and per-variable prior weights."""
 
 import re
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,11 @@ import pyarrow.compute as pc
 
 from raybvs.errors import InputError
 from raybvs.native.structs import Floats
-from raybvs.readers import chromosomes
+from raybvs.readers import chromosomes, lists
+from raybvs.readers.column import Column
 from raybvs.readers.formats.opened import Mask
-from raybvs.readers.layout import ID_HEADERS, id_header, is_comment
 from raybvs.readers.remarks import Remarks
-from raybvs.readers.sheet import Column, Individuals
 from raybvs.readers.text import TextTable
-from raybvs.readers.textfile import TextFile
 from raybvs.settings import Inputs
 from raybvs.sources.matrix import Matrix
 
@@ -58,43 +55,15 @@ class Reasons:
         return ", ".join(f"{count:,} {reason}" for reason, count in self.counts().items())
 
 
-def _word_rows(path: str, inputs: Inputs) -> Iterator[list[str]]:
-    """A list is not a table: its lines may hold any number of words."""
-    for _, chunk in TextFile(path, inputs.encoding).chunks():
-        for line in chunk.split("\n"):
-            if (words := re.findall(r'[^\s,"]+', line)) and not is_comment(line):
-                yield words
-
-
-def listed_individuals(path: str, inputs: Inputs, individuals: Individuals) -> Mask:
-    """Who is in a file of IIDs, or of FIDs and IIDs."""
-    if individuals.iid is None:
-        raise InputError(f"{path} lists IDs, but {individuals.source} has none.")
-    rows = list(_word_rows(path, inputs))
-    width = min([2, *map(len, rows)])
-    if rows and id_header(rows[0][0]) in ID_HEADERS:
-        width = 2 if id_header(rows.pop(0)[0]) == "fid" and width == 2 else 1
-    ids = list(dict.fromkeys(tuple(row[:width]) for row in rows))
-    if not ids:
-        return np.zeros(individuals.count, bool)
-    columns = [list(column) for column in zip(*ids, strict=True)]
-    return individuals.rows_in(Individuals(path, len(ids), *reversed(columns))) >= 0
-
-
 def _mask(condition: Any) -> Mask:
     return np.asarray(pc.fill_null(condition, False))
 
 
-def _listed_variables(path: str, inputs: Inputs, variables: pa.Table) -> Mask:
-    names = [word for row in _word_rows(path, inputs) for word in row]
-    return _mask(pc.is_in(variables["variable"], pa.array(names, pa.string())))
-
-
-def _on_chromosomes(labels: tuple[str, ...], variables: pa.Table) -> Mask:
+def _on_chromosome(label: str, variables: pa.Table) -> Mask:
     present = pc.unique(variables["chrom"]).drop_null().to_pylist()
     if not present:
         raise InputError("--chr and --region need chromosomes, which these data do not give.")
-    chosen = [found for label in labels for found in chromosomes.selected(label, present)]
+    chosen = chromosomes.selected(label, present)
     return _mask(pc.is_in(variables["chrom"], pa.array(chosen, pa.string())))
 
 
@@ -104,20 +73,26 @@ def _in_region(region: str, variables: pa.Table) -> Mask:
         raise InputError(f"--region must look like 6:25000000-34000000, not {region!r}.")
     start, end, pos = int(match[2]), int(match[3]), variables["pos"]
     inside = pc.and_(pc.greater_equal(pos, start), pc.less_equal(pos, end))
-    return _on_chromosomes((match[1],), variables) & _mask(inside)
+    return _on_chromosome(match[1], variables) & _mask(inside)
 
 
-def filter_by_name(variables: pa.Table, inputs: Inputs) -> Reasons:
+def filter_by_name(variables: pa.Table, inputs: Inputs, remarks: Remarks) -> Reasons:
     """The filters that need no genotypes."""
     reasons = Reasons(len(variables))
     if inputs.extract:
-        reasons.drop("not in --extract", ~_listed_variables(inputs.extract, inputs, variables))
+        reasons.drop("not in --extract", ~lists.variables_in("extract", inputs, variables, remarks))
     if inputs.exclude:
-        reasons.drop("in --exclude", _listed_variables(inputs.exclude, inputs, variables))
+        reasons.drop("in --exclude", lists.variables_in("exclude", inputs, variables, remarks))
     if inputs.chr:
-        reasons.drop("outside --chr", ~_on_chromosomes(inputs.chr, variables))
+        on = [_on_chromosome(label, variables) for label in inputs.chr]
+        reasons.drop("outside --chr", ~np.any(on, axis=0))
+        for label in (
+            label for label, found in zip(inputs.chr, on, strict=True) if not found.any()
+        ):
+            remarks.warn(f"No variable is on --chr {label}.")
     if inputs.region:
-        reasons.drop("outside --region", ~_in_region(inputs.region, variables))
+        inside = [_in_region(region, variables) for region in inputs.listed("region")]
+        reasons.drop("outside --region", ~np.any(inside, axis=0))
     reasons.drop("multi-allelic", _mask(pc.match_substring(variables["effect_allele"], ",")))
     return reasons
 

@@ -31,14 +31,13 @@ class GivenKinship:
 
 
 def read_kinship(study: Study, used: Ints) -> GivenKinship:
-    given, ours = study.objects.kinship, study.opened.individuals
+    given, ours = study.objects.kinship, study.individuals
     if given is None:
         opened = formats.open_file(study.inputs.kinship or "", study.inputs)
     else:
         opened = formats.open_object(given, "kinship")
     theirs, labels = opened.individuals, [ours.labels[index] for index in used]
-    name, by_id = theirs.source, bool(ours.iid and theirs.iid)
-    rows = ours.rows_in(theirs)[used]
+    name, rows = theirs.source, study.join(theirs)[used]
     if (lacking := np.flatnonzero(rows < 0)).size:
         raise InputError(
             f"{name} lacks {len(lacking):,} of the {len(used):,} analysed individuals, such as "
@@ -46,7 +45,7 @@ def read_kinship(study: Study, used: Ints) -> GivenKinship:
         )
     values = _cut(opened, rows)
     _check(values, name, labels)
-    study.remarks.note(f"Kinship: from {name}, matched {'by ID' if by_id else 'in order'}.")
+    study.remarks.note(f"Kinship: from {name}.")
     return GivenKinship(name, (values + values.T) / 2)
 
 

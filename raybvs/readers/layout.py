@@ -15,7 +15,7 @@ _DELIMITERS = ("\t", ";", ",", "|", WHITESPACE)
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 _WORDS = re.compile(r'"((?:[^"]|"")*)"(?=[ \t]|$)|([^ \t]+)')
 _FUSED = re.compile(r"-?\d+\.(\d+-\d+|\d{4,})\.\d+")
-_WIDEST_SAMPLE = 2000
+_WIDEST_SAMPLE, _LONGEST_SAMPLE = 2000, 200
 
 
 @dataclass(frozen=True)
@@ -60,8 +60,10 @@ def id_header(field: str) -> str:
     return field.lstrip("# ").lower()
 
 
-def sniff(path: str, lines: list[str], decimal: str | None, plink_style: bool) -> Layout:
-    """The layout of a table that starts with ``lines``."""
+def content(
+    path: str, lines: list[str], decimal: str | None, plink_style: bool
+) -> tuple[list[tuple[int, str]], str]:
+    """The numbered lines that are neither blank nor comments, and their delimiter."""
     declared = re.fullmatch(r'"?sep=(.)"?', lines[0], re.I) if lines else None
     numbered = [
         (number, line)
@@ -70,10 +72,16 @@ def sniff(path: str, lines: list[str], decimal: str | None, plink_style: bool) -
         and not (declared and number == 1)
         and not (is_comment(line) and not id_header(line).startswith(ID_HEADERS))
     ]
+    sample = [line for _, line in numbered[:_LONGEST_SAMPLE]]
+    return numbered, declared[1] if declared else _delimiter(path, sample, decimal, plink_style)
+
+
+def sniff(path: str, lines: list[str], decimal: str | None, plink_style: bool) -> Layout:
+    """The layout of a table that starts with ``lines``."""
+    numbered, delimiter = content(path, lines, decimal, plink_style)
     if not numbered:
         raise InputError(f"{path} is empty.")
     texts = [line for _, line in numbered]
-    delimiter = declared[1] if declared else _delimiter(path, texts, decimal, plink_style)
     rows = [split(line, delimiter) for line in texts]
     if len(set(map(len, rows))) > 1:
         rows = [["0" if _FUSED.fullmatch(f) else f for f in unfuse(row)] for row in rows]
@@ -85,7 +93,7 @@ def sniff(path: str, lines: list[str], decimal: str | None, plink_style: bool) -
     body = rows[start:]
     if not body:
         raise InputError(f"{path} has a header but no rows.")
-    width = _filled_width(header) if header else min(max(map(_filled_width, body)), usual - margin)
+    width = filled_width(header) if header else min(max(map(filled_width, body)), usual - margin)
     sample = (field for row in body for field in row[:_WIDEST_SAMPLE])
     return Layout(
         delimiter=delimiter,
@@ -102,12 +110,14 @@ def _usual_width(rows: list[list[str]]) -> int:
     return max(counts, key=lambda width: (counts[width], width))
 
 
-def _filled_width(row: list[str]) -> int:
+def filled_width(row: list[str]) -> int:
     return next((i for i in range(len(row), 0, -1) if row[i - 1]), 0)
 
 
 def _delimiter(path: str, lines: list[str], decimal: str | None, plink_style: bool) -> str:
     """The delimiter that cuts most lines into the same number of fields."""
+    if not lines:
+        return WHITESPACE
     body = [line.strip() for line in lines[1:] if line.strip().lower() not in numbers.MISSING]
     if body and all(_DECIMAL_COMMA.fullmatch(line) or line.lstrip("-").isdigit() for line in body):
         if decimal == "," or "," not in lines[0]:
@@ -141,7 +151,7 @@ def _find_header(rows: list[list[str]], width: int, delimiter: str) -> tuple[int
     """Where the data start, and the header above them if there is one."""
     for index, row in enumerate(rows[:20]):
         if len(row) >= min(width, 2) and id_header(row[0]) in ID_HEADERS:
-            return index + 1, row
+            return index + 1, [""] * _has_row_names(row, rows[index + 1 :]) + row
     below = rows[len(rows) // 2 :]
     numeric = [
         column
@@ -170,6 +180,14 @@ def _find_header(rows: list[list[str]], width: int, delimiter: str) -> tuple[int
             return index + 1, row
         return index, None
     return 0, None
+
+
+def _has_row_names(header: list[str], body: list[list[str]]) -> bool:
+    """R's write.table gives them no heading. They count the rows, or repeat the IDs."""
+    return bool(body) and all(
+        len(row) == len(header) + 1 and (row[0].isdecimal() or row[0] in row[1:3]) and row[-1]
+        for row in body
+    )
 
 
 def _is_counting(row: list[str]) -> bool:

@@ -30,7 +30,7 @@ def _prior_weights(study: Study) -> Floats:
         return filters.read_prior_weights(path, study.inputs, variables, study.remarks)
     if given is None:
         return np.ones(len(variables))
-    weights = arrays.sheet_from(given, "prior_weights").columns[0].values()
+    weights = arrays.columns_of(given, "prior_weights")[0].values()
     if len(weights) != len(variables) or not (weights >= 0).all():
         raise InputError(f"prior_weights must be {len(variables):,} numbers, each 0 or more.")
     return weights
@@ -48,9 +48,9 @@ class Variables:
 
 
 def _usable(study: Study, inputs: Inputs) -> Reasons:
-    reasons = filters.filter_by_name(study.opened.variables, inputs)
-    if study.opened.worded is not None:
-        reasons.drop("not numbers", study.opened.worded)
+    reasons = filters.filter_by_name(study.opened.variables, inputs, study.remarks)
+    for reason, unusable in study.opened.unusable.items():
+        reasons.drop(reason, unusable)
     return reasons
 
 

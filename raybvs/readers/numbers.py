@@ -22,6 +22,7 @@ def _pattern(point: str, separator: str) -> re.Pattern[str]:
 
 
 _NUMBER = {".": _pattern(r"\.", ","), ",": _pattern(",", r"\.")}
+_PLAIN = re.compile(r"[-+]?([0-9]{1,30}\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,2})?")
 
 
 def _normal(text: str) -> str:
@@ -52,26 +53,44 @@ def is_missing(fields: pa.Array) -> pa.Array:
     return pc.is_in(pc.utf8_lower(fields), pa.array(MISSING, fields.type))
 
 
-def parse(fields: pa.Array, mark: str | None, locate: Callable[[int], str]) -> Floats:
+def blanked(fields: pa.Array, codes: tuple[str, ...] = ()) -> pa.Array:
+    """With nulls for what is missing. ``codes`` must match exactly."""
+    missing = is_missing(fields)
+    if codes:
+        missing = pc.or_(missing, pc.is_in(fields, pa.array(codes, fields.type)))
+    return pc.if_else(missing, None, fields)
+
+
+def as_number(text: str) -> float | None:
+    return _parse_one(_normal(text), ".") if _PLAIN.fullmatch(_normal(text)) else None
+
+
+def numeric_codes(codes: tuple[str, ...]) -> list[float]:
+    return [number for code in codes if (number := as_number(code)) is not None]
+
+
+def parse(
+    fields: pa.Array, mark: str | None, locate: Callable[[int], str], codes: tuple[str, ...] = ()
+) -> Floats:
     """Fields as numbers, NaN where missing. ``locate`` says where field number i came from."""
+    fields = blanked(fields, codes)
     if mark != ",":
         try:
-            blanked = pc.if_else(is_missing(fields), None, fields)
-            values = pc.cast(blanked, pa.float64()).to_numpy(zero_copy_only=False)
+            values = pc.cast(fields, pa.float64()).to_numpy(zero_copy_only=False)
             if not np.isinf(values).any():
                 return values
         except pa.ArrowInvalid:
             pass
-    coded = pc.dictionary_encode(fields)
-    codes = coded.indices.to_numpy()
+    coded = pc.dictionary_encode(pc.fill_null(fields, ""))
+    indices = coded.indices.to_numpy()
     distinct = np.empty(len(coded.dictionary))
     for code, field in enumerate(coded.dictionary.to_pylist()):
         try:
             distinct[code] = _parse_one(_normal(field), mark)
         except ValueError as error:
-            place = locate(int(np.argmax(codes == code)))
+            place = locate(int(np.argmax(indices == code)))
             raise InputError(f"{place}: found {field[:60]!r}, {error}.") from None
-    return distinct[codes]
+    return distinct[indices]
 
 
 def _parse_one(text: str, mark: str | None) -> float:
@@ -81,7 +100,8 @@ def _parse_one(text: str, mark: str | None) -> float:
         raise ValueError("where the comma may or may not be decimal. Say which with --decimal")
     mark = mark or "."
     if not _NUMBER[mark].fullmatch(text):
-        hint = f" with the decimal mark {mark!r} (see --decimal)" if is_value(text) else ""
+        hint = f" with the decimal mark {mark!r} (see --decimal)"
+        hint = hint if is_value(text) else " (if it means missing, see --missing-codes)"
         raise ValueError(f"which is not a number{hint}")
     value = float(re.sub(rf"[^-+0-9eE{mark}]", "", text).replace(",", "."))
     if np.isinf(value):

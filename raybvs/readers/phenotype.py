@@ -1,6 +1,7 @@
 """Read one trait with its covariates, and settle which individuals are analysed."""
 
-from dataclasses import dataclass
+import os
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,10 +10,12 @@ from raybvs.likelihoods.design import Trait, new_trait
 from raybvs.likelihoods.likelihood import Likelihood
 from raybvs.native.structs import Ints
 from raybvs.readers import traits
+from raybvs.readers.column import Column
 from raybvs.readers.covariates import Covariate, Term, align, independent_terms, read_covariate
 from raybvs.readers.dataset import Counts
-from raybvs.readers.sheet import Column, Sheet
-from raybvs.readers.study import Study
+from raybvs.readers.names import no_such_column
+from raybvs.readers.sheet import Sheet
+from raybvs.readers.study import Found, Study
 
 
 @dataclass(frozen=True)
@@ -25,39 +28,88 @@ class Phenotype:
     has_offset: bool
 
 
-def _trait_column(study: Study, pheno: Sheet | None) -> tuple[Column, Ints]:
-    sheet = pheno or study.opened.sheet
-    if sheet is None or not (pheno or sheet.columns):
+def _default_trait(study: Study, sheets: list[Sheet]) -> Found:
+    """The first column that is not part of a pedigree."""
+    if len(sheets) > 1:
+        raise InputError("With several --pheno files, name the trait with --trait.")
+    sheet, source = sheets[0], sheets[0].individuals.source
+    if study.objects.y is not None and len(sheet.columns) > 1:
+        raise InputError(f"y has {len(sheet.columns)} columns; give one trait.")
+    likely = [c for c in sheet.columns if c.name.lower() not in (*sheet.bookkeeping, "sex")]
+    if not (chosen := (likely or sheet.columns)[:1]):
+        raise no_such_column("1", [], source)
+    if chosen[0].name in sheet.doubtful:
         raise InputError(
-            f"{study.opened.individuals.source} gives no trait. Name a phenotype file with "
+            f"{chosen[0].title} may hold IDs: its values never repeat. Name it with --id-column if "
+            "it does, or with --trait if it is the trait."
+        )
+    return study.take(sheet, chosen)[0]
+
+
+def _trait_column(study: Study, pheno: list[Sheet]) -> Found:
+    if not pheno and not any(sheet.columns for sheet in study.own):
+        raise InputError(
+            f"{study.individuals.source} gives no trait. Name a phenotype file with "
             "--pheno, or a table's own column with --trait."
         )
-    if study.objects.y is not None and len(sheet.columns) > 1 and not study.inputs.trait:
-        raise InputError(f"y has {len(sheet.columns)} columns; give one trait.")
-    return study.find(study.inputs.trait or "1", [sheet])
+    if study.inputs.trait:
+        return study.find_one(study.inputs.trait, pheno or study.own)
+    return _default_trait(study, pheno or study.own)
 
 
-def _covariates(study: Study, sheets: list[Sheet | None], trait: Column) -> list[Covariate]:
-    inputs, covar = study.inputs, sheets[0]
-    found = [study.find(name, sheets) for name in inputs.covariates]
+def _place(found: Found) -> tuple[str, str]:
+    return found[0].source, found[0].name
+
+
+def _whole_files(study: Study, covar: list[Sheet], spent: list[Found]) -> list[Found]:
+    """Every column of the covariate files. Their names must tell them apart."""
+    found: dict[str, Found] = {}
+    for sheet in covar:
+        columns = [c for c in sheet.columns if c.name.lower() not in sheet.bookkeeping]
+        for column, rows in study.take(sheet, columns):
+            if _place((column, rows)) in map(_place, spent):
+                continue
+            if column.name in sheet.doubtful:
+                study.remarks.warn(f"The covariate {column.title} may hold IDs (see --id-column).")
+            if len(covar) > 1 and column.name.isdecimal():
+                column = replace(column, name=f"{os.path.basename(column.source)}:{column.name}")
+            first, first_rows = found.setdefault(column.name, (column, rows))
+            if first is not column and _lined_up(first, first_rows) != _lined_up(column, rows):
+                raise InputError(
+                    f"{first.title} and {column.title} have one name and different values. "
+                    "Covariate files add columns, not rows."
+                )
+    return list(found.values())
+
+
+def _lined_up(column: Column, rows: Ints) -> list[str | None]:
+    labels = [*column.labels(), None]
+    return [labels[row] for row in rows.tolist()]
+
+
+def _covariates(study: Study, groups: list[list[Sheet]], trait: Found) -> list[Covariate]:
+    inputs, covar = study.inputs, groups[0]
+    found = [each for name in inputs.covariates for each in study.find(name, *groups)]
     if covar and not found:
-        offset = study.find(inputs.offset, sheets)[0] if inputs.offset else None
-        spent = [(column.source, column.name) for column in (trait, offset) if column]
-        columns = [c for c in covar.columns if (c.source, c.name) not in spent]
-        found = [(column, study.rows(covar)) for column in columns]
-    declared = [study.find(name, sheets) for name in inputs.categorical]
-    found += [pair for pair in declared if all(pair[0] is not column for column, _ in found)]
+        offset = study.find(inputs.offset, *groups) if inputs.offset else []
+        found = _whole_files(study, covar, [trait, *offset])
+    declared = [each for name in inputs.categorical for each in study.find(name, *groups)]
+    for sheet in covar:
+        if sheet.individuals.source not in {column.source for column, _ in found + declared}:
+            study.remarks.warn(f"No covariate is taken from {sheet.individuals.source}.")
+    categorical = set(map(_place, declared))
     return [
-        read_covariate(column, rows, any(column is c for c, _ in declared), inputs.minus_nine)
-        for column, rows in found
+        read_covariate(*each, each[0].categorical or place in categorical)
+        for place, each in {_place(each): each for each in found + declared}.items()
     ]
 
 
 def read_phenotype(study: Study, family: type[Likelihood]) -> Phenotype:
-    inputs, objects, opened, remarks = study.inputs, study.objects, study.opened, study.remarks
-    pheno = study.sheet(objects.y, "y", inputs.pheno)
-    sheets = [study.sheet(objects.covariates, "covariates", inputs.covar), pheno, opened.sheet]
-    column, rows = _trait_column(study, pheno)
+    inputs, objects, remarks = study.inputs, study.objects, study.remarks
+    pheno = study.sheets(objects.y, "y", "pheno")
+    column, rows = found = _trait_column(study, pheno)
+    groups = [study.sheets(objects.covariates, "covariates", "covar"), pheno, study.own]
+    study.check_id_columns()
     trait = align(traits.read_trait(column, family, inputs, remarks), rows)
     if np.isnan(trait).all():
         advice = "Choose another with --trait." if pheno else "Give a phenotype file with --pheno."
@@ -65,7 +117,7 @@ def read_phenotype(study: Study, family: type[Likelihood]) -> Phenotype:
     has_offset = objects.offset is not None or inputs.offset is not None
     if has_offset and not family.takes_offset:
         raise InputError("--offset needs --family poisson or binomial.")
-    covariates, offset = _covariates(study, sheets, column), study.offset(sheets)
+    covariates, offset = _covariates(study, groups, found), study.offset(*groups)
 
     for empty in (c.name for c in covariates if np.isnan(c.values).all()):
         raise InputError(

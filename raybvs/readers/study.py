@@ -1,6 +1,6 @@
 """Opened data, and the sheets of traits and covariates that go with them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,17 +8,24 @@ import numpy as np
 from raybvs.errors import InputError
 from raybvs.machine import memory
 from raybvs.native.structs import Floats, Ints
-from raybvs.readers import filters
+from raybvs.readers import filters, joins, lists
+from raybvs.readers.column import Column
+from raybvs.readers.companions import Companions
 from raybvs.readers.covariates import align
 from raybvs.readers.filters import Reasons
 from raybvs.readers.formats import arrays, detect
 from raybvs.readers.formats.opened import OpenedData
+from raybvs.readers.ids import IN_ORDER
+from raybvs.readers.individuals import Individuals
+from raybvs.readers.names import no_such_column
 from raybvs.readers.pipes import Piped, is_pipe
 from raybvs.readers.remarks import Remarks
-from raybvs.readers.sheet import Column, Sheet, read_sheet
+from raybvs.readers.sheet import Sheet, sheet_of
 from raybvs.settings import Inputs
 from raybvs.sources.builder import MatrixBuilder
 from raybvs.sources.matrix import Matrix
+
+Found = tuple[Column, Ints]  # A column, and each genotyped individual's row in it, or −1.
 
 
 @dataclass(frozen=True)
@@ -43,63 +50,110 @@ class Study:
     inputs: Inputs
     objects: Objects
     opened: OpenedData
-    remarks: Remarks = field(default_factory=Remarks)
+    companions: Companions
+    individuals: Individuals  # Those of the data. If they have no IDs, a sheet may lend its own.
+    remarks: Remarks
+    _sheets: dict[str, Sheet] = field(default_factory=dict)
     _rows: dict[str, Ints] = field(default_factory=dict)
 
     @classmethod
     def open(cls, inputs: Inputs, objects: Objects) -> "Study":
-        pipes = {path: Piped(path) for path in inputs.paths if is_pipe(path)}
+        pipes = {path: Piped(path) for path in inputs.paths if type(path) is str and is_pipe(path)}
         inputs = inputs.with_paths(lambda path: pipes.get(path, path))
-        in_memory = objects.X is not None
-        opened = arrays.open_object(objects.X, inputs) if in_memory else detect.open_files(inputs)
+        given = {"y": objects.y, "covariates": objects.covariates}
+        indexed = [
+            arrays.individuals_of(v, name) for name, v in given.items() if arrays.is_pandas(v)
+        ]
+        companions = Companions(inputs, indexed)
+        if objects.X is None:
+            opened = detect.open_files(companions)
+        else:
+            opened = arrays.open_object(objects.X, companions)
         individuals = opened.individuals
         memory.check_shape(individuals.count, len(opened.variables), individuals.source)
         individuals.check_unique()
-        return cls(inputs, objects, opened, Remarks(list(opened.notes)))
+        return cls(inputs, objects, opened, companions, individuals, opened.remarks)
 
-    def sheet(self, value: Any, name: str, path: str | None) -> Sheet | None:
+    def sheets(self, value: Any, name: str, flag: str | None = None) -> list[Sheet]:
+        """From an object called ``name``, or else from the files of a flag."""
         if value is not None:
-            return arrays.sheet_from(value, name)
-        return read_sheet(path, self.inputs, self.opened.individuals) if path else None
+            return [arrays.sheet_from(value, name, self.individuals, self.inputs)]
+        for path in (paths := self.inputs.listed(flag) if flag else ()):
+            if path not in self._sheets:
+                others = [self.individuals] if self.individuals.iid else self._other_files(path)
+                self._sheets[path] = sheet_of(self.companions.grid(path), others, self.inputs)
+        return [self._sheets[path] for path in paths]
 
-    def rows(self, sheet: Sheet) -> Ints:
-        """Each genotyped individual's row in a sheet, or −1."""
-        theirs = sheet.individuals
+    def _other_files(self, path: str) -> list[Individuals]:
+        return [other for other in self.companions.in_rows if other.source != path]
+
+    def check_id_columns(self) -> None:
+        """Call it once every sheet has been read."""
+        sheets = [*self._sheets.values(), *filter(None, [self.opened.sheet])]
+        found = {IN_ORDER, *(name for sheet in sheets for name in sheet.id_names)}
+        for name in set(self.inputs.id_column) - found:
+            raise InputError(
+                f"No file has the --id-column {name!r}. A number counts only where that column "
+                "has no heading."
+            )
+
+    def join(self, theirs: Individuals) -> Ints:
+        """Each genotyped individual's row in another file, or −1."""
         if theirs.source not in self._rows:
-            rows = self._rows[theirs.source] = self.opened.individuals.rows_in(theirs)
-            self.remarks.note(*sheet.notes)
-            if strangers := theirs.count - int((rows >= 0).sum()):
-                self.remarks.note(f"{strangers:,} rows of {theirs.source} match no individual.")
+            ours = self.individuals
+            if IN_ORDER in self.inputs.id_column:
+                ours = replace(ours, iid=None, fid=None, row_numbers=None)
+            self._rows[theirs.source] = joins.join(ours, theirs, self.remarks)
+            if self.individuals.iid is None and theirs.iid is not None:
+                self.individuals = theirs
         return self._rows[theirs.source]
 
-    def find(self, name: str, sheets: list[Sheet | None]) -> tuple[Column, Ints]:
-        """A column from the first of the sheets that has it."""
-        errors = []
-        for sheet in filter(None, sheets):
-            try:
-                column = sheet.column(name)
-            except InputError as error:
-                errors.append(error)
-            else:
-                return column, self.rows(sheet)
-        raise errors[0] if errors else InputError(f"There is no file to take {name!r} from.")
+    def rows(self, sheet: Sheet) -> Ints:
+        if sheet is self.opened.sheet:
+            return np.arange(self.individuals.count)
+        self.remarks.adopt(sheet.remarks)
+        return self.join(sheet.individuals)
 
-    def offset(self, sheets: list[Sheet | None]) -> Floats:
-        given = self.sheet(self.objects.offset, "offset", None)
-        if given is None and self.inputs.offset is None:
-            return np.zeros(self.opened.individuals.count)
-        column, rows = self.find(self.inputs.offset or "1", [given, *sheets])
-        return align(column.values(self.inputs.minus_nine), rows)
+    def take(self, sheet: Sheet, columns: list[Column]) -> list[Found]:
+        return [(column.as_asked(self.inputs), self.rows(sheet)) for column in columns]
+
+    def find(self, wanted: str, *groups: list[Sheet]) -> list[Found]:
+        """A column or a range, from the first group of sheets that has it."""
+        for sheets in groups:
+            having = [(sheet, columns) for sheet in sheets if (columns := sheet.find(wanted))]
+            if len(having) > 1:
+                first, second = (sheet.individuals.source for sheet, _ in having[:2])
+                raise InputError(f"Both {first} and {second} have a column {wanted!r}.")
+            if having:
+                return self.take(*having[0])
+        if not (sheets := next(filter(None, groups), [])):
+            raise InputError(f"There is no file to take {wanted!r} from.")
+        source = " or ".join(sheet.individuals.source for sheet in sheets)
+        raise no_such_column(wanted, [name for sheet in sheets for name in sheet.names], source)
+
+    def find_one(self, wanted: str, *groups: list[Sheet]) -> Found:
+        if len(found := self.find(wanted, *groups)) > 1:
+            raise InputError(f"{wanted!r} names {len(found)} columns, where one is needed.")
+        return found[0]
+
+    @property
+    def own(self) -> list[Sheet]:
+        """The columns that came with the data."""
+        return [self.opened.sheet] if self.opened.sheet else []
+
+    def offset(self, *groups: list[Sheet]) -> Floats:
+        given = self.sheets(self.objects.offset, "offset")
+        if not given and self.inputs.offset is None:
+            return np.zeros(self.individuals.count)
+        column, rows = self.find_one(self.inputs.offset or "1", given, *groups)
+        return align(column.values(), rows)
 
     def chosen_individuals(self) -> Reasons:
-        individuals, inputs = self.opened.individuals, self.inputs
-        reasons = Reasons(individuals.count)
-        if inputs.keep:
-            listed = filters.listed_individuals(inputs.keep, inputs, individuals)
-            reasons.drop("not in --keep", ~listed)
-        if inputs.remove:
-            listed = filters.listed_individuals(inputs.remove, inputs, individuals)
-            reasons.drop("in --remove", listed)
+        reasons, known = Reasons(self.individuals.count), (self.individuals, self.remarks)
+        if self.inputs.keep:
+            reasons.drop("not in --keep", ~lists.individuals_in("keep", self.inputs, *known))
+        if self.inputs.remove:
+            reasons.drop("in --remove", lists.individuals_in("remove", self.inputs, *known))
         return reasons
 
     def read(self, used: Ints, reasons: Reasons, covariates: int) -> Matrix:

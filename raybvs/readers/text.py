@@ -1,7 +1,7 @@
 """The one reader of text tables. It streams rows in batches and names the place of any fault."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,29 +29,35 @@ class Rows:
     def column(self, index: int) -> pa.Array:
         return self.fields.take(np.arange(index, len(self.fields), self.table.width))
 
-    def numbers(self, columns: Ints) -> Floats2D:
-        """The given columns as a (rows, columns) array."""
-        cells = np.arange(len(self.lines))[:, None] * self.table.width + columns
+    def cells(self, columns: Ints) -> tuple[pa.Array, Callable[[int], str]]:
+        """The given columns' fields, row by row, and a way to say where one of them stands."""
 
         def locate(cell: int) -> str:
             row, column = divmod(cell, len(columns))
             return self.table.place(self.lines[row], columns[column])
 
-        fields = self.fields.take(cells.ravel())
-        return numbers.parse(fields, self.table.layout.decimal, locate).reshape(cells.shape)
+        cells = np.arange(len(self.lines))[:, None] * self.table.width + columns
+        return self.fields.take(cells.ravel()), locate
+
+    def numbers(self, columns: Ints) -> Floats2D:
+        """The given columns as a (rows, columns) array."""
+        fields, locate = self.cells(columns)
+        values = numbers.parse(fields, self.table.layout.decimal, locate, self.table.codes)
+        return values.reshape(len(self.lines), len(columns))
 
 
 class TextTable:
     """A delimited file. ``plink_style`` files may mix tabs and spaces between their fields.
 
-    With ``bare`` the file is known to have neither a title nor a header, and ``"`` is no quote.
+    A ``bare`` file is one of PLINK's: it has no title, no header but #CHROM, and no quotes.
     """
 
     def __init__(
-        self, path: str, inputs: Inputs, *, plink_style: bool = False, bare: bool = False
+        self, file: str | TextFile, inputs: Inputs, *, plink_style: bool = False, bare: bool = False
     ) -> None:
-        self.path, self.bare = path, bare
-        self.file = TextFile(path, inputs.encoding)
+        self.file = file if isinstance(file, TextFile) else TextFile(file, inputs.encoding)
+        self.path = path = self.file.path
+        self.bare, self.codes = bare, inputs.variable_codes
         head = self._head()
         self.layout = (
             _bare_layout(path, head, inputs.decimal)
@@ -76,6 +82,8 @@ class TextTable:
         return f"{self.path}, line {line}, column {self.layout.margin + column + 1}{name}"
 
     def batches(self) -> Iterator[Rows]:
+        """At least one, or an error."""
+        empty = True
         for first, chunk in self.file.chunks():
             lines = pc.split_pattern(pa.array([chunk], pa.large_string()), "\n").flatten()
             skipped = max(self.layout.first_line - first, 0)
@@ -84,7 +92,10 @@ class TextTable:
             if fields is None:
                 line_numbers, fields = self._split_irregular(line_numbers, lines.to_pylist())
             if len(line_numbers):
+                empty = False
                 yield Rows(self, line_numbers, fields.cast(pa.string()))
+        if empty:
+            raise InputError(f"{self.path} has a header but no rows.")
 
     def columns(self, chosen: list[int]) -> tuple[Ints, list[pa.Array]]:
         """The line numbers, and the chosen columns whole."""
@@ -127,11 +138,26 @@ class TextTable:
         return np.array(kept, np.int64), pa.array(itertools.chain(*rows), pa.string())
 
 
+def ragged_rows(path: str, inputs: Inputs) -> list[list[str]]:
+    """The fields of a list, whose lines need not be of one length."""
+    lines = [
+        line for _, chunk in TextFile(path, inputs.encoding).chunks() for line in chunk.split("\n")
+    ]
+    numbered, delimiter = layout.content(path, lines, ".", plink_style=True)
+    rows = [layout.split(line, delimiter) for _, line in numbered]
+    return [row[: layout.filled_width(row)] for row in rows if any(row)]
+
+
 def _bare_layout(path: str, lines: list[str], decimal: str | None) -> Layout:
-    lines = [line for line in lines if line.strip() and not layout.is_comment(line)]
-    if not lines:
+    numbered = [(k, line) for k, line in enumerate(lines, 1) if line.strip()]
+    numbered = [(k, line) for k, line in numbered if not layout.is_comment(line)]
+    if not numbered:
         raise InputError(f"{path} is empty.")
-    tabbed = len(lines[0].rstrip().split("\t"))
-    width = tabbed if tabbed >= 6 else len(lines[0].split())
-    decimal = decimal or numbers.decimal_mark(line.split()[-1] for line in lines)
+    number, first = numbered[0]
+    tabbed = len(first.rstrip().split("\t"))
+    # Some .ped files put tabs between calls and a space inside each.
+    width = tabbed if tabbed >= 6 and ".ped" not in path[-8:] else len(first.split())
+    if first.startswith("#CHROM"):
+        return Layout(WHITESPACE, number + 1, 0, width, first.split(), ".")
+    decimal = decimal or numbers.decimal_mark(line.split()[-1] for _, line in numbered)
     return Layout(WHITESPACE, 1, 0, width, None, decimal)

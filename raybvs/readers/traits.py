@@ -5,8 +5,8 @@ import numpy as np
 from raybvs.errors import InputError
 from raybvs.likelihoods.likelihood import Likelihood
 from raybvs.native.structs import Floats
+from raybvs.readers.column import Column
 from raybvs.readers.remarks import Remarks
-from raybvs.readers.sheet import Column
 from raybvs.settings import Inputs
 
 _CASE_WORDS = {"case", "cases", "yes", "y", "true", "t", "affected", "positive", "disease", "sick"}
@@ -18,7 +18,7 @@ def read_trait(
     """The trait, NaN where it is missing. Binary traits become 0 and 1."""
     if column.is_text and family.trait_kind != "count":
         return _from_words(column, remarks)
-    values = column.values(inputs.minus_nine)
+    values = column.values()
     levels = np.unique(values[~np.isnan(values)])
     if family.trait_kind == "count" and (unfit := levels[(levels < 0) | (levels % 1 != 0)]).size:
         fault = "negative" if unfit[0] < 0 else "fractional"

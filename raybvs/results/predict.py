@@ -12,9 +12,10 @@ from raybvs.engine.diagnostics import resample
 from raybvs.errors import InputError
 from raybvs.likelihoods import family_named
 from raybvs.native.structs import Floats, Floats2D, Ints
-from raybvs.readers import chromosomes
+from raybvs.readers import chromosomes, numbers
 from raybvs.readers.covariates import Term, align, read_covariate
-from raybvs.readers.sheet import Individuals, Sheet
+from raybvs.readers.individuals import Individuals
+from raybvs.readers.sheet import Sheet
 from raybvs.readers.study import Objects, Study
 from raybvs.results.posterior import PosteriorSummary
 from raybvs.results.sample import Sample
@@ -118,35 +119,42 @@ def _open(record: Manifest, inputs: Inputs, objects: Objects) -> Study:
     if len(study.opened.variables) < 100_000 and not inputs.covar:
         own = [name for name in study.opened.variables["variable"].to_pylist() if name in names]
         if own:
-            return Study.open(msgspec.structs.replace(inputs, covariates=tuple(own)), objects)
+            return Study.open(msgspec.structs.replace(study.inputs, covariates=tuple(own)), objects)
     return study
 
 
-def _term_values(study: Study, term: Term, sheets: list[Sheet | None], key: str) -> Floats:
-    column, rows = study.find(key, sheets)
+def _as_known(level: str, known: tuple[str, ...]) -> str:
+    """One program writes the category 1 as 1.0."""
+    number = numbers.as_number(level)
+    same = [other for other in known if number is not None and numbers.as_number(other) == number]
+    return same[0] if len(same) == 1 else level
+
+
+def _term_values(study: Study, term: Term, groups: list[list[Sheet]], key: str) -> Floats:
+    column, rows = study.find_one(key, *groups)
     if term.level is None:
-        return align(column.values(study.inputs.minus_nine), rows)
-    covariate = read_covariate(column, rows, True, study.inputs.minus_nine)
-    levels = covariate.levels or []
+        return align(column.values(), rows)
+    covariate = read_covariate(column, rows, True)
+    levels = [_as_known(level, term.known_levels) for level in covariate.levels or []]
     present = [levels[int(code)] for code in np.unique(covariate.values) if code >= 0]
     if unknown := [level for level in present if level not in term.known_levels]:
         raise InputError(f"{column.title} has the value {unknown[0]!r}, which the run never saw.")
-    code = levels.index(term.level) if term.level in levels else -1
-    return np.where(np.isnan(covariate.values), np.nan, covariate.values == code)
+    codes = [code for code, level in enumerate(levels) if level == term.level]
+    return np.where(np.isnan(covariate.values), np.nan, np.isin(covariate.values, codes))
 
 
 def _fixed_part(record: Manifest, study: Study, fixed: Floats2D, notes: list[str]) -> Floats2D:
     terms, n = record.account.covariates, study.opened.individuals.count
-    given = study.sheet(study.objects.covariates, "covariates", study.inputs.covar)
-    sheets = [given, study.opened.sheet if study.inputs.covariates or study.inputs.offset else None]
+    given = study.sheets(study.objects.covariates, "covariates", "covar")
     values = np.full((len(terms), n), np.nan)
-    if given or study.inputs.covariates:
-        names = list(dict.fromkeys(term.column for term in terms))
-        unnamed = isinstance(study.objects.covariates, np.ndarray | list)
-        by_place = unnamed and given is not None and len(given.columns) == len(names)
-        for row, term in zip(values, terms, strict=True):
+    names = list(dict.fromkeys(term.column for term in terms))
+    unnamed = isinstance(study.objects.covariates, np.ndarray | list)
+    by_place = unnamed and len(given[0].columns) == len(names)
+    own = {*study.inputs.covariates, *(c.name for sheet in study.own for c in sheet.unnumbered)}
+    for row, term in zip(values, terms, strict=True):
+        if given or term.column in own:
             key = str(names.index(term.column) + 1) if by_place else term.column
-            row[:] = _term_values(study, term, sheets, key)
+            row[:] = _term_values(study, term, [given, study.own], key)
     if lacking := int(np.isnan(values).any(axis=0).sum()):
         notes.append(f"{lacking:,} individuals lack covariates, which take their training means.")
     values = np.where(
@@ -154,7 +162,7 @@ def _fixed_part(record: Manifest, study: Study, fixed: Floats2D, notes: list[str
     )
     if record.account.has_offset and study.objects.offset is None and not study.inputs.offset:
         notes.append("No offset was given, so the predictions are for an offset of 0.")
-    return fixed[0] + values.T @ fixed[1:] + study.offset(sheets)[:, None]
+    return fixed[0] + values.T @ fixed[1:] + study.offset(given, study.own)[:, None]
 
 
 def predict(

@@ -1,7 +1,6 @@
 """Arrays and frames: .npy and Zarr on disk; NumPy, SciPy sparse, pandas and Arrow in memory."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,16 +8,23 @@ import pyarrow as pa
 
 from raybvs.errors import InputError
 from raybvs.native.structs import Floats2D
+from raybvs.readers.column import Column
+from raybvs.readers.companions import Companions
+from raybvs.readers.formats.columnar import columnar_grid, plain_cells
 from raybvs.readers.formats.opened import Mask, OpenedData, variable_table
-from raybvs.readers.formats.tables import open_columnar, plain_cells
+from raybvs.readers.formats.tables import open_columnar
+from raybvs.readers.grid import Grid
+from raybvs.readers.ids import find_ids
+from raybvs.readers.individuals import Individuals
+from raybvs.readers.layout import id_header
 from raybvs.readers.pipes import on_disk
-from raybvs.readers.sheet import Column, Individuals, Sheet
+from raybvs.readers.sheet import Sheet, sheet_of
 from raybvs.settings import Inputs
 from raybvs.sources.builder import batches
 from raybvs.sources.columns import DOUBLE, SINGLE
 
 
-def _is_pandas(value: Any) -> bool:
+def is_pandas(value: Any) -> bool:
     return hasattr(value, "iloc")
 
 
@@ -41,7 +47,7 @@ def _arrow(values: Any, what: str) -> pa.Array:
 
 def individuals_of(value: Any, name: str) -> Individuals:
     """A pandas index holds IDs, unless it repeats or only counts the rows."""
-    if _is_pandas(value) and value.index.is_unique:
+    if is_pandas(value) and value.index.is_unique:
         ids = [str(label) for label in value.index]
         if ids != [str(row) for row in range(len(ids))]:
             return Individuals(name, len(ids), ids)
@@ -69,7 +75,12 @@ def open_array(array: Any, name: str) -> OpenedData:
 
     kind = SINGLE if array.dtype.kind == "f" and array.dtype.itemsize <= 4 else DOUBLE
     return OpenedData(
-        Individuals(name, n), variable_table([f"x{j}" for j in range(p)]), read, None, kind
+        Individuals(name, n),
+        variable_table([f"x{j}" for j in range(p)]),
+        read,
+        None,
+        kind,
+        ploidy=None,
     )
 
 
@@ -94,31 +105,35 @@ def open_zarr(path: str) -> OpenedData:
     return open_array(array, path)
 
 
-def open_object(value: Any, inputs: Inputs) -> OpenedData:
-    """The ``X`` that was passed to a Python function."""
+def _frame_grid(value: Any, name: str) -> Grid | None:
     if isinstance(value, pa.Table | pa.RecordBatch):
-        fetch = lambda chosen: [value.column(i) for i in chosen]  # noqa: E731
-        return open_columnar("X", value.schema.names, value.num_rows, fetch, inputs)
-    if _is_pandas(value) and value.ndim == 2:
-        names = [str(name) for name in value.columns]
+        return columnar_grid(
+            name, value.schema.names, lambda chosen: list(map(value.column, chosen))
+        )
+    if not (is_pandas(value) and value.ndim == 2):
+        return None
+    names = [str(label) for label in value.columns]
 
-        def fetch(chosen: list[int]) -> list[pa.Array]:
-            return [_arrow(value.iloc[:, i], f"Column {names[i]!r} of X") for i in chosen]
+    def fetch(chosen: list[int]) -> list[pa.Array]:
+        return [_arrow(value.iloc[:, i], f"Column {names[i]!r} of {name}") for i in chosen]
 
-        source = open_columnar("X", names, len(value), fetch, inputs)
-        if source.individuals.iid is not None:
-            return source
-        return replace(source, individuals=individuals_of(value, "X"))
+    return columnar_grid(name, names, fetch)
+
+
+def open_object(value: Any, companions: Companions) -> OpenedData:
+    """The ``X`` that was passed to a Python function."""
+    if grid := _frame_grid(value, "X"):
+        return open_columnar(grid, companions, individuals_of(value, "X"))
     if hasattr(value, "tocsc"):
         return open_array(value.tocsc(), "X")
     return open_array(value if hasattr(value, "chunks") else _as_array(value, "X"), "X")
 
 
-def sheet_from(value: Any, name: str) -> Sheet:
+def columns_of(value: Any, name: str) -> list[Column]:
     """A trait, covariates or an offset that were passed to a Python function."""
     if isinstance(value, pa.Table):
         named = list(zip(value.column_names, value.columns, strict=True))
-    elif _is_pandas(value):
+    elif is_pandas(value):
         named = list(value.items()) if value.ndim == 2 else [(value.name or name, value)]
     elif isinstance(value, pa.Array | pa.ChunkedArray):
         named = [(name, value)]
@@ -129,7 +144,19 @@ def sheet_from(value: Any, name: str) -> Sheet:
         columns = [value] if value.ndim == 1 else list(value.T)
         labels = [name] if len(columns) == 1 else [f"{name}{i}" for i in range(len(columns))]
         named = list(zip(labels, columns, strict=True))
-    return Sheet(
-        individuals_of(value, name),
-        [Column(str(key), name, _arrow(cells, f"{key!r} in {name}")) for key, cells in named],
-    )
+    return [Column(str(key), name, _arrow(cells, f"{key!r} in {name}")) for key, cells in named]
+
+
+def sheet_from(value: Any, name: str, genotyped: Individuals, inputs: Inputs) -> Sheet:
+    """A table is joined by its index, or failing that by a column that holds the IDs."""
+    columns, individuals = columns_of(value, name), individuals_of(value, name)
+    if (
+        genotyped.iid and genotyped.spellings.isdisjoint(individuals.spellings)
+    ) or individuals.iid is None:
+        grid = _frame_grid(value, name) if len(columns) > 1 else None
+        if grid and (
+            find_ids(grid, [genotyped], inputs).matched
+            or "iid" in map(id_header, grid.header or ())
+        ):
+            return sheet_of(grid, [genotyped], inputs, from_file=False)
+    return Sheet(individuals, columns)

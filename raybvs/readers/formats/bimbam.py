@@ -7,7 +7,7 @@ import numpy as np
 
 from raybvs.native.structs import Floats2D
 from raybvs.readers.formats.opened import Mask, OpenedData, variable_table
-from raybvs.readers.sheet import Individuals
+from raybvs.readers.individuals import Individuals
 from raybvs.readers.text import TextTable
 
 _ALLELE = re.compile(r"[A-Za-z*<>:+-]+")
@@ -32,4 +32,4 @@ def open_bimbam(table: TextTable) -> OpenedData:
                 yield rows.numbers(np.arange(3, table.width))[keep]
 
     variables = variable_table(name, effect_allele=counted, other_allele=other)
-    return OpenedData(Individuals(table.path, table.width - 3), variables, read)
+    return OpenedData(Individuals(table.path, table.width - 3), variables, read, ploidy=None)

@@ -3,14 +3,17 @@
 import glob
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
+import numpy as np
 import pyarrow as pa
 
 from raybvs.errors import InputError
-from raybvs.readers.formats import arrays, bimbam, plink1, plink2, tables, vcf
+from raybvs.readers.companions import Companions
+from raybvs.readers.formats import arrays, bgen, bimbam, columnar, ped, plink1, plink2, tables, vcf
 from raybvs.readers.formats.opened import Mask, OpenedData
+from raybvs.readers.formats.unread import refuse_unread
 from raybvs.readers.pipes import on_disk
 from raybvs.readers.text import TextTable
 from raybvs.readers.textfile import TextFile, first_bytes
@@ -18,47 +21,74 @@ from raybvs.settings import Inputs
 from raybvs.sources.builder import Batch
 
 _VCF_MAGIC = (b"##fileformat=VCF", b"BCF\x02")
-_FILE_SETS = {
-    (".bed", ".bim", ".fam"): plink1.open_plink1,
-    (".pgen", ".pvar", ".psam"): plink2.open_plink2,
+_PACKED = ("", ".zst", ".gz")
+_SITES, _PEOPLE = (".bim", ".pvar"), (".fam", ".psam")
+# By the suffix of the calls: the reader, and each companion's suffixes, the usual one first.
+_FILE_SETS: dict[str, tuple[Callable[..., OpenedData], list[tuple[str, ...]]]] = {
+    ".bed": (plink1.open_bed, [_SITES, _PEOPLE]),
+    ".pgen": (plink2.open_pgen, [_SITES[::-1], _PEOPLE[::-1]]),
+    ".ped": (ped.open_ped, [(".map",)]),
+    ".bgen": (bgen.open_bgen, []),
 }
+_COMPANION = re.compile(r"(.*)\.(bim|fam|pvar|psam|map)(\.zst|\.gz)?", re.S)
 
 
-def _file_set(path: str) -> tuple[str, tuple[str, str, str]] | None:
-    """The prefix and the suffixes of the PLINK set that ``path`` names."""
-    stem, suffix = os.path.splitext(path)
-    for suffixes in _FILE_SETS:
-        if suffix in suffixes:
-            return stem, suffixes
-    for count in (1, 3):
-        for suffixes in _FILE_SETS:
-            if not os.path.isfile(path) and any(os.path.exists(path + s) for s in suffixes[:count]):
-                return path, suffixes
-    return None
+def _existing(
+    stem: str, suffixes: Iterable[str], packings: tuple[str, ...] = _PACKED
+) -> str | None:
+    paths = (stem + suffix + packing for suffix in suffixes for packing in packings)
+    return next(filter(os.path.isfile, paths), None)
 
 
-def _open_one(path: str, inputs: Inputs) -> OpenedData:
-    if file_set := _file_set(path):
-        return _FILE_SETS[file_set[1]](file_set[0], inputs)
-    if path.endswith(".bed.gz") or os.path.exists(path + ".bed.gz"):
-        raise InputError(f"{path} is a compressed PLINK set. Unzip its .bed, .bim and .fam first.")
+def _calls_of(path: str) -> str | None:
+    """The file of calls in the set that ``path`` names, by its prefix or by any of its files."""
+    if path.endswith((*_FILE_SETS, ".ped.gz")):
+        return path
+    if companion := _COMPANION.fullmatch(path):
+        usual = {"bim": ".bed", "fam": ".bed", "map": ".ped"}.get(companion[2], ".pgen")
+        return _existing(companion[1], [usual, *_FILE_SETS], ("",)) or companion[1] + usual
+    if os.path.isfile(path):
+        return None
+    lone = (
+        path + s for s, (_, sides) in _FILE_SETS.items() if sides and _existing(path, sides[0][:1])
+    )
+    return _existing(path, _FILE_SETS, ("",)) or next(lone, None)
+
+
+def _open_set(path: str, inputs: Inputs) -> OpenedData:
+    stem, suffix = os.path.splitext(path.removesuffix(".gz"))
+    reader, companions = _FILE_SETS[suffix]
+    if not os.path.exists(path):
+        advice = f" Unzip {path}.gz first." * os.path.exists(path + ".gz")
+        raise InputError(f"{path} does not exist.{advice}")
+    return reader(path, *(_existing(stem, each) or stem + each[0] for each in companions), inputs)
+
+
+def _open_one(path: str, companions: Companions) -> OpenedData:
+    inputs = companions.inputs
+    if calls := _calls_of(path):
+        return _open_set(calls, inputs)
+    if path.endswith(".bed.gz"):
+        raise InputError(f"{path} is a compressed PLINK set. Unzip its .bed first.")
     if not os.path.exists(on_disk(path)):
         raise InputError(f"{path} does not exist, and neither does {path}.bed or {path}.pgen.")
+    refuse_unread(path)
     if os.path.isdir(path):
         return arrays.open_zarr(path)
-    magic = first_bytes(path, 16)
-    if re.search(r"\.(vcf|bcf)(\.b?gz)?$", path, re.I) or TextFile(path).head.startswith(
-        _VCF_MAGIC
-    ):
-        return vcf.open_vcf(path, inputs)
-    if path.lower().endswith(".parquet") or magic.startswith(b"PAR1"):
-        return tables.open_parquet(path, inputs)
-    if path.lower().endswith(".npy"):
+    if columnar.is_parquet(path):
+        return tables.open_columnar(columnar.parquet_grid(path), companions)
+    if path.lower().endswith(".npy") or first_bytes(path, 6) == b"\x93NUMPY":
         return arrays.open_npy(path)
-    table = TextTable(path, inputs)
+    if bgen.is_bgen(path):
+        return bgen.open_bgen(path, inputs)
+    file = TextFile(path, inputs.encoding)
+    if re.search(r"\.(vcf|bcf)(\.b?gz)?$", path, re.I) or file.head.startswith(_VCF_MAGIC):
+        return vcf.open_vcf(path, inputs)
+    table = TextTable(file, inputs)
+    refuse_unread(path, headerless_text=table.header is None)
     if bimbam.is_bimbam(table):
         return bimbam.open_bimbam(table)
-    return tables.open_text_table(table, inputs)
+    return tables.open_text_table(table, companions)
 
 
 def _natural(path: str) -> list[int | str]:
@@ -69,15 +99,24 @@ def _expand(patterns: tuple[str, ...]) -> list[str]:
     """One path per file or PLINK set. Wildcards are sorted so that chr2 precedes chr10."""
     paths: dict[object, str] = {}
     for pattern in patterns:
-        is_plain = os.path.exists(pattern) or (_file_set(pattern) and not glob.has_magic(pattern))
+        is_plain = os.path.exists(pattern) or (_calls_of(pattern) and not glob.has_magic(pattern))
         matches = [] if is_plain else glob.glob(pattern) or glob.glob(pattern + ".bed")
         for path in sorted(matches, key=_natural) or [pattern]:
-            paths.setdefault(_file_set(path) or path, path)
+            paths.setdefault(_calls_of(path) or path, path)
     return list(paths.values())
 
 
-def open_files(inputs: Inputs) -> OpenedData:
-    first, *others = sources = [_open_one(path, inputs) for path in _expand(inputs.data)]
+def _unusable(sources: list[OpenedData], reason: str) -> Mask:
+    none = [np.zeros(len(source.variables), bool) for source in sources]
+    return np.concatenate([s.unusable.get(reason, n) for s, n in zip(sources, none, strict=True)])
+
+
+def open_files(companions: Companions) -> OpenedData:
+    inputs = companions.inputs
+    paths = _expand(inputs.data)
+    first, *others = sources = [_open_one(path, companions) for path in paths]
+    if inputs.sample and first.individuals.source != inputs.sample:
+        raise InputError("--sample goes with BGEN data. Name a phenotype file with --pheno.")
     for other in others:
         if other.individuals.labels != first.individuals.labels:
             raise InputError(
@@ -91,11 +130,14 @@ def open_files(inputs: Inputs) -> OpenedData:
             part, start = wanted[start:][: len(source.variables)], start + len(source.variables)
             if part.any():
                 yield from source.read(part)
+            first.remarks.adopt(source.remarks)
 
+    ploidies = {source.ploidy for source in sources}
     return replace(
         first,
         variables=pa.concat_tables(source.variables for source in sources).combine_chunks(),
         read=read,
-        worded=None if others else first.worded,
+        unusable={r: _unusable(sources, r) for source in sources for r in source.unusable},
+        ploidy=None if None in ploidies else max(filter(None, ploidies)),
         dense_kind=max(source.dense_kind for source in sources),
     )

@@ -15,7 +15,7 @@ from raybvs.errors import InputError
 from raybvs.native.structs import Floats, Ints
 from raybvs.readers import numbers
 from raybvs.readers.formats import arrays
-from raybvs.readers.sheet import Individuals, individuals_from
+from raybvs.readers.individuals import Individuals, individuals_from
 from raybvs.readers.text import TextTable
 from raybvs.readers.textfile import TextFile, reading
 from raybvs.settings import Inputs

@@ -9,7 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from raybvs.readers.sheet import Individuals, Sheet
+from raybvs.readers.individuals import Individuals
+from raybvs.readers.remarks import Remarks
+from raybvs.readers.sheet import Sheet
 from raybvs.sources.builder import Batch
 from raybvs.sources.columns import SINGLE
 
@@ -39,8 +41,9 @@ class OpenedData:
     read: Callable[[Mask], Iterator[Batch]]
     sheet: Sheet | None = None
     dense_kind: int = SINGLE
-    notes: list[str] = field(default_factory=list)
-    worded: Mask | None = None  # Variables that hold words, and so cannot be used.
+    remarks: Remarks = field(default_factory=Remarks)  # Reading may add to them.
+    unusable: dict[str, Mask] = field(default_factory=dict)  # By the reason.
+    ploidy: int | None = 2  # None if the format does not say, and so may hold codes for missing.
 
 
 def variable_table(variable: Any, **known: Any) -> pa.Table:

@@ -1,4 +1,6 @@
-"""PLINK 1: .bed, .bim and .fam. The allele in the .bim's fifth column is counted."""
+"""PLINK's .bed, and the files that name its individuals and variants: .fam or .psam, and .bim or
+.pvar. The allele in a .bim's fifth column is counted, which is a .pvar's ALT.
+"""
 
 import os
 from collections.abc import Iterator
@@ -9,10 +11,14 @@ import pyarrow as pa
 from raybvs.errors import InputError
 from raybvs.native.structs import Ints
 from raybvs.readers import numbers
+from raybvs.readers.column import Column
 from raybvs.readers.formats.opened import Mask, OpenedData, variable_table
-from raybvs.readers.sheet import Sheet, individuals_from, text_columns
+from raybvs.readers.grid import text_grid
+from raybvs.readers.individuals import individuals_from
+from raybvs.readers.layout import ID_HEADERS, id_header
+from raybvs.readers.sheet import Sheet, grid_columns, pedigree_sheet
 from raybvs.readers.text import TextTable
-from raybvs.readers.textfile import reading
+from raybvs.readers.textfile import TextFile, reading
 from raybvs.settings import Inputs
 from raybvs.sources.builder import BedRows, batches
 
@@ -20,18 +26,34 @@ MAGIC = b"\x6c\x1b\x01"
 _BATCH_BYTES = 1 << 23
 
 
-def _six_columns(path: str, inputs: Inputs) -> TextTable:
-    table = TextTable(path, inputs, bare=True)
-    if table.width < 6:
-        raise InputError(f"{path}, line 1: found {table.width} fields where 6 were expected.")
+def _at_least(table: TextTable, width: int) -> TextTable:
+    if table.width < width:
+        raise InputError(f"{table.path}, line 1: found {table.width} fields where 6 were expected.")
     return table
 
 
-def read_fam(path: str, inputs: Inputs) -> Sheet:
-    table = _six_columns(path, inputs)
-    lines, cells = table.columns(list(range(table.width)))
-    traits = text_columns(table, lines, cells, list(range(5)))
-    return Sheet(individuals_from(path, len(lines), cells[:2]), traits)
+def fam_sheet(table: TextTable, width: int) -> Sheet:
+    """From a table's first columns, which are those of a .fam."""
+    lines, (fid, iid, sex, *traits) = table.columns([0, 1, *range(4, width)])
+    named = {"SEX": sex} | {str(number): cells for number, cells in enumerate(traits, 1)}
+    columns = [
+        Column(k, table.path, v, lines, table.layout.decimal, True) for k, v in named.items()
+    ]
+    return pedigree_sheet(individuals_from(table.path, len(lines), [fid, iid]), columns)
+
+
+def read_individuals(path: str, inputs: Inputs) -> Sheet:
+    file = TextFile(path, inputs.encoding)
+    if ".psam" in path[-10:] and (table := TextTable(file, inputs, plink_style=True)).header:
+        grid = text_grid(table)
+        names = [id_header(name) for name in table.header]
+        if "iid" not in names:
+            raise InputError(f"{path} has no column IID.")
+        key = [names.index(name) for name in ID_HEADERS if name in names]
+        others = [index for index in range(table.width) if index not in key]
+        return pedigree_sheet(grid.individuals(key), grid_columns(grid, others))
+    table = _at_least(TextTable(file, inputs, bare=True), 5)
+    return fam_sheet(table, table.width)
 
 
 def positions(table: TextTable, lines: Ints, cells: pa.Array, column: int) -> Ints:
@@ -39,10 +61,17 @@ def positions(table: TextTable, lines: Ints, cells: pa.Array, column: int) -> In
     return np.clip(np.nan_to_num(values), 0, 2**62).astype(np.int64)
 
 
-def read_bim(path: str, inputs: Inputs) -> pa.Table:
-    table = _six_columns(path, inputs)
-    lines, (chrom, name, pos, counted, other) = table.columns([0, 1, 3, 4, 5])
-    pos = positions(table, lines, pos, 3)
+def read_variants(path: str, inputs: Inputs) -> pa.Table:
+    """With no header the columns are a .bim's, of which the genetic position may be left out."""
+    table = _at_least(TextTable(path, inputs, bare=True), 5)
+    chosen = [0, 1, 2, 3, 4] if table.width == 5 else [0, 1, 3, 4, 5]
+    if table.header:
+        names, needed = [id_header(n) for n in table.header], ["chrom", "id", "pos", "alt", "ref"]
+        if absent := [name for name in needed if name not in names]:
+            raise InputError(f"{path} has no column {absent[0].upper()}.")
+        chosen = [names.index(name) for name in needed]
+    lines, (chrom, name, pos, counted, other) = table.columns(chosen)
+    pos = positions(table, lines, pos, chosen[2])
     return variable_table(name, chrom=chrom, pos=pos, effect_allele=counted, other_allele=other)
 
 
@@ -65,9 +94,8 @@ def _check_bed(path: str, n: int, p: int) -> None:
         raise InputError(f"{path} {fault} belong to its .bim and .fam. {sizes}")
 
 
-def open_plink1(prefix: str, inputs: Inputs) -> OpenedData:
-    path = prefix + ".bed"
-    sheet, variables = read_fam(prefix + ".fam", inputs), read_bim(prefix + ".bim", inputs)
+def open_bed(path: str, sites: str, people: str, inputs: Inputs) -> OpenedData:
+    sheet, variables = read_individuals(people, inputs), read_variants(sites, inputs)
     _check_bed(path, sheet.individuals.count, len(variables))
     row_bytes = -(-sheet.individuals.count // 4)
 

@@ -1,8 +1,9 @@
-"""Tables with a row per individual: delimited text, PLINK .raw and Parquet."""
+"""Tables with a row per individual: delimited text, PLINK .raw, Parquet and data frames."""
 
 import functools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,18 +14,18 @@ from numpy.typing import NDArray
 from raybvs.errors import InputError
 from raybvs.machine import memory
 from raybvs.native.structs import Floats2D, Ints
-from raybvs.readers import numbers
+from raybvs.readers import headings, numbers
+from raybvs.readers.column import Column
+from raybvs.readers.companions import Companions
+from raybvs.readers.formats import markers
 from raybvs.readers.formats.opened import Mask, OpenedData, variable_table
+from raybvs.readers.grid import Grid
+from raybvs.readers.ids import IN_ORDER, Ids, find_ids, has_column_per_individual
+from raybvs.readers.individuals import Individuals, as_text
 from raybvs.readers.layout import id_header
-from raybvs.readers.pipes import on_disk
-from raybvs.readers.sheet import (
-    Column,
-    Sheet,
-    find_column,
-    individuals_from,
-    looks_like_ids,
-    named_id_columns,
-)
+from raybvs.readers.names import columns_meant, no_such_column
+from raybvs.readers.remarks import Remarks
+from raybvs.readers.sheet import Sheet, grid_columns, pedigree_sheet
 from raybvs.readers.text import Rows, TextTable
 from raybvs.settings import Inputs
 from raybvs.sources.builder import batches
@@ -34,33 +35,75 @@ _RAW_HEADER = ["fid", "iid", "pat", "mat", "sex", "phenotype"]
 _RAW_NAME = re.compile(r"(.*)_([^_(]+)(?:\(/(.*)\))?", re.S)
 _SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "mean", "average")
 _MISSING_CALL = 3
+_NARROW, _EDGE = 64, 8  # A wider table's IDs are looked for near its edges, and by name.
+
+_Reader = Callable[[Ints, Mask], Iterator[Floats2D]]
 
 
-def _roles(
-    names: list[str], ids: list[int], inputs: Inputs, source: str
-) -> tuple[list[str], list[int], Ints]:
-    """The names besides the IDs; the columns named as trait, covariate or offset; and the rest."""
-    others = np.setdiff1d(np.arange(len(names)), ids)
-    listed = [names[index] for index in others]
-    wanted = [] if inputs.pheno else [inputs.trait]
-    if not inputs.covar and not inputs.pheno:
-        wanted += [*inputs.covariates, *inputs.categorical, inputs.offset]
-    elif not inputs.covar:
-        wanted += [name for name in (*inputs.covariates, inputs.offset) if name in names]
-    own = sorted({int(others[find_column(name, listed, source)]) for name in wanted if name})
-    return listed, own, np.setdiff1d(others, own)
+def _searched(names: list[str], inputs: Inputs) -> list[int]:
+    asked = {name.casefold() for name in inputs.id_column} | {"fid"}
+    return [
+        index
+        for index, name in enumerate(map(id_header, names))
+        if min(index, len(names) - 1 - index) < (_EDGE if len(names) > _NARROW else _NARROW)
+        or headings.is_id_name(name)
+        or name in asked
+    ]
 
 
-class _OwnColumns(Sheet):
-    """Some of a table's columns, which keep the numbers that they have in the whole table."""
+def _find_ids(grid: Grid, companions: Companions) -> Ids:
+    """Whole numbers that never repeat, before columns of calls, are IDs whatever their heading."""
+    inputs, others = companions.inputs, companions.in_rows + companions.in_columns
+    ids = find_ids(grid, others, inputs)
+    rest = [index for index in ids.others[1:_EDGE] if index in (grid.searched or ())]
+    of_calls = [set(grid.head(index)) <= {"0", "1", "2", "", "NA"} for index in rest]
+    leads = ids.doubtful and ids.doubtful[0] == ids.others[0] and grid.count >= 10
+    if leads and 2 * sum(of_calls) > len(of_calls) and IN_ORDER not in inputs.id_column:
+        key = ids.others[:1]
+        return Ids(key, ids.others[1:], grid.individuals(key), False, [], [])
+    return ids
 
-    def __init__(self, whole: list[str], *args: Any) -> None:
-        super().__init__(*args)
-        self.whole = whole
 
-    def column(self, wanted: str) -> Column:
-        name = self.whole[find_column(wanted, self.whole, self.individuals.source)]
-        return super().column(name)
+def _own_columns(listed: list[str], companions: Companions, source: str) -> list[int]:
+    """Which of a table's columns are named as the trait, a covariate or the offset."""
+    inputs, own = companions.inputs, set()
+    for wanted in inputs.named_columns:
+        if wanted == inputs.trait and inputs.pheno:
+            continue
+        is_elsewhere = wanted != inputs.trait and (
+            inputs.covar or inputs.pheno or companions.in_memory
+        )
+        if is_elsewhere and (inputs.covar or wanted not in listed) and companions.have(wanted):
+            continue
+        if not (meant := columns_meant(wanted, listed, source)) and not is_elsewhere:
+            raise no_such_column(wanted, listed, source)
+        own.update(meant)
+    return sorted(own)
+
+
+def _open(grid: Grid, ids: Ids, companions: Companions, read: _Reader) -> tuple[OpenedData, Ints]:
+    """The table, and which of its columns are variables."""
+    listed = [grid.name(index) if grid.header else f"V{index + 1}" for index in ids.others]
+    own = _own_columns(listed, companions, grid.source)
+    candidates = np.delete(np.arange(len(listed)), own)
+    columns = grid_columns(grid, [ids.others[k] for k in own], plink_style=False)
+    columns = [replace(column, name=listed[k]) for k, column in zip(own, columns, strict=True)]
+    remarks = Remarks(list(grid.notes))
+    if ids.key and headings.heading(grid, ids.key[-1]) != "iid":
+        remarks.note(
+            f"{grid.source}: the IDs are in {grid.name(ids.key[-1]) or 'a column with no heading'}."
+        )
+    if ids.doubtful[:1] == ids.others[:1] and grid.count >= 20 and ids.others and 0 not in own:
+        remarks.note(f"{listed[0]!r} is a variable. If it holds IDs, name it with --id-column.")
+    chosen = np.array(ids.others, np.int64)[candidates]
+    sheet = Sheet(ids.individuals, columns, id_names=ids.declared, numbering=listed)
+    variables, reader = (
+        variable_table([listed[k] for k in candidates]),
+        functools.partial(read, chosen),
+    )
+    return OpenedData(
+        ids.individuals, variables, reader, sheet, DOUBLE, remarks, ploidy=None
+    ), chosen
 
 
 def _compact(values: Floats2D) -> NDArray[Any]:
@@ -86,33 +129,6 @@ def _read_text(table: TextTable, n: int, candidates: Ints, wanted: Mask) -> Iter
         yield np.concatenate([_restored(part[:, batch]) for part in parts]).T
 
 
-def open_text_table(table: TextTable, inputs: Inputs) -> OpenedData:
-    names = table.header or [f"V{i + 1}" for i in range(table.width)]
-    if [id_header(name) for name in names[:6]] == _RAW_HEADER:
-        return _open_raw(table, names)
-    first = next(table.batches())
-    ids = named_id_columns(names) or _worded_ids(first.column(0))
-    listed, own, candidates = _roles(names, ids, inputs, table.path)
-    lines, cells = table.columns([*ids, *own])
-    individuals = individuals_from(table.path, len(lines), cells[: len(ids)])
-    for label in (column[-1].as_py() for column in cells[: len(ids)]):
-        if label.lower().rstrip(":") in _SUMMARY_ROWS:
-            raise InputError(f"{table.path}, line {lines[-1]}: remove the summary row {label!r}.")
-    columns = [
-        Column(names[index], table.path, column, lines, table.layout.decimal)
-        for index, column in zip(own, cells[len(ids) :], strict=True)
-    ]
-    return OpenedData(
-        individuals,
-        variable_table([names[index] for index in candidates]),
-        functools.partial(_read_text, table, len(lines), candidates),
-        _OwnColumns(listed, individuals, columns) if columns else None,
-        DOUBLE,
-        table.file.notes,
-        _worded_columns(first)[candidates],
-    )
-
-
 def _worded_columns(rows: Rows) -> Mask:
     """The columns, such as remarks, that hold words and not a single number."""
     width = rows.table.width
@@ -122,85 +138,85 @@ def _worded_columns(rows: Rows) -> Mask:
     return np.asarray(~numeric.any(axis=0) & ~missing.all(axis=0))
 
 
-def _worded_ids(first: pa.Array) -> list[int]:
-    is_text = pa.types.is_string(first.type) and len(first) and not first.null_count
-    return (
-        [0] if is_text and not numbers.is_value(first[0].as_py()) and looks_like_ids(first) else []
+def _streamed_grid(table: TextTable, first: list[int]) -> Grid:
+    """Each fetch is a pass over the file, so the first is for all that will probably be needed."""
+    lines, cells = table.columns(first)
+    held = dict(zip(first, cells, strict=True))
+
+    def fetch(chosen: list[int]) -> list[pa.Array]:
+        return [held[i] for i in chosen] if held.keys() >= {*chosen} else table.columns(chosen)[1]
+
+    decimal, notes = table.layout.decimal, table.file.notes
+    return Grid(table.path, table.header, table.width, fetch, lines, decimal, notes)
+
+
+def open_text_table(table: TextTable, companions: Companions) -> OpenedData:
+    inputs, names = companions.inputs, table.header or [""] * table.width
+    if [id_header(name) for name in names[:6]] == _RAW_HEADER:
+        return _open_raw(table, names)
+    if markers.is_annotated(names) and (inputs.pheno or inputs.trait not in names):
+        return markers.open_markers(table)
+    searched, named = _searched(names, inputs), {name.casefold() for name in inputs.named_columns}
+    grid = _streamed_grid(
+        table, searched + [i for i, n in enumerate(names) if n.casefold() in named]
     )
+    ids, first = _find_ids(replace(grid, searched=searched), companions), next(table.batches())
+    top = table.header or as_text(first.fields[: table.width])
+    if not ids.matched and (
+        any(has_column_per_individual(top, grid.count, other) for other in companions.in_rows)
+        or (not inputs.trait and not companions.in_rows and markers.names_markers(names))
+    ):
+        return markers.open_markers(table)
+    for label in (grid.text(index)[-1] for index in ids.key):
+        if label.lower().rstrip(":") in _SUMMARY_ROWS and grid.lines is not None:
+            raise InputError(
+                f"{table.path}, line {grid.lines[-1]}: remove the summary row {label!r}."
+            )
+    opened, chosen = _open(grid, ids, companions, functools.partial(_read_text, table, grid.count))
+    return replace(opened, unusable={"not numbers": _worded_columns(first)[chosen]})
 
 
 def _open_raw(table: TextTable, names: list[str]) -> OpenedData:
     """PLINK's --export A: variables are named ID_counted, or ID_counted(/other)."""
-    lines, (fid, iid, trait) = table.columns([0, 1, 5])
-    individuals = individuals_from(table.path, len(lines), [fid, iid])
-    phenotype = Column(names[5], table.path, trait, lines, plink_style=True)
+    grid = _streamed_grid(table, [0, 1, 4, 5])
+    individuals = grid.individuals([0, 1])
     matches = [(name, _RAW_NAME.fullmatch(name)) for name in names[6:]]
     parts = [match.groups() if match else (name, None, None) for name, match in matches]
     name, counted, other = ([part[i] for part in parts] for i in range(3))
     return OpenedData(
         individuals,
         variable_table(name, effect_allele=counted, other_allele=other),
-        functools.partial(_read_text, table, len(lines), np.arange(6, len(names))),
-        Sheet(individuals, [phenotype]),
+        functools.partial(_read_text, table, grid.count, np.arange(6, len(names))),
+        pedigree_sheet(individuals, grid_columns(grid, [4, 5])),
         SINGLE,
+        ploidy=None,
     )
 
 
-def plain_cells(column: Any, what: str) -> pa.Array:
-    """An Arrow column as text or as numbers."""
-    cells = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
-    kind = cells.type
-    if pa.types.is_dictionary(kind) or "string" in str(kind):
-        return cells.cast(pa.string())
-    kinds = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
-    if not pa.types.is_null(kind) and not any(is_kind(kind) for is_kind in kinds):
-        raise InputError(f"{what} holds {kind} values, not numbers or text.")
-    return cells.cast(pa.int8()) if pa.types.is_boolean(kind) else cells
+def _is_named(grid: Grid, ids: Ids) -> bool:
+    name, head = headings.heading(grid, ids.key[-1]), grid.head(ids.key[-1])
+    return bool(ids.declared) or headings.is_id_name(name) or headings.is_worded(head)
 
 
-def open_columnar(name: str, names: list[str], n: int, fetch: Any, inputs: Inputs) -> OpenedData:
-    """A table whose columns, by their numbers, ``fetch`` returns as Arrow arrays."""
+def open_columnar(
+    grid: Grid, companions: Companions, indexed: Individuals | None = None
+) -> OpenedData:
+    """A data frame is ``indexed``. Its index outranks numbers that are not named as IDs."""
+    codes = companions.inputs.variable_codes
 
-    def columns(chosen: Any) -> list[Column]:
-        return [
-            Column(names[i], name, plain_cells(cells, f"Column {names[i]!r} of {name}"))
-            for i, cells in zip(chosen, fetch(list(map(int, chosen))), strict=True)
-        ]
+    def read(candidates: Ints, wanted: Mask) -> Iterator[Floats2D]:
+        chosen = candidates[wanted].tolist()
+        for part in batches(len(chosen), grid.count):
+            pairs = zip(chosen[part], grid.fetch(chosen[part]), strict=True)
+            yield np.array(
+                [Column(grid.name(i), grid.source, c, codes=codes).values() for i, c in pairs]
+            )
 
-    if not names:
-        raise InputError(f"{name} has no columns.")
-    ids = named_id_columns(names) or _worded_ids(columns([0])[0].cells)
-    listed, own, candidates = _roles(names, ids, inputs, name)
-    individuals = individuals_from(name, n, [column.cells for column in columns(ids)])
-
-    def read(wanted: Mask) -> Iterator[Floats2D]:
-        chosen = candidates[wanted]
-        for part in batches(len(chosen), n):
-            yield np.array([column.values() for column in columns(chosen[part])])
-
-    sheet = _OwnColumns(listed, individuals, columns(own)) if own else None
-    return OpenedData(
-        individuals, variable_table([names[i] for i in candidates]), read, sheet, DOUBLE
-    )
-
-
-def open_parquet(path: str, inputs: Inputs) -> OpenedData:
-    import pyarrow.parquet as pq
-
-    def guarded(action: Any) -> Any:
-        try:
-            return action()
-        except (pa.ArrowException, OSError, UnicodeError) as error:
-            raise InputError(f"{path} is not a readable Parquet file: {error}") from None
-
-    file = guarded(lambda: pq.ParquetFile(on_disk(path)))
-    stored = guarded(lambda: file.schema_arrow.names)
-    if file.metadata.num_columns != len(stored):
-        raise InputError(f"{path} has nested columns. Each variable must be a plain column.")
-    # pandas stores its index last.
-    order = sorted(range(len(stored)), key=lambda i: stored[i] != "__index_level_0__")
-
-    def fetch(chosen: list[int]) -> Any:
-        return guarded(lambda: file.reader.read_all([order[i] for i in chosen]).columns)
-
-    return open_columnar(path, [stored[i] for i in order], file.metadata.num_rows, fetch, inputs)
+    grid = replace(grid, searched=_searched(grid.header or [], companions.inputs))
+    grid.columns(grid.searched or [])
+    ids = _find_ids(grid, companions)
+    if indexed and indexed.iid:
+        by_index = any(not indexed.spellings.isdisjoint(o.spellings) for o in companions.in_rows)
+        if not ids.key or (by_index and not _is_named(grid, ids)):
+            ids = replace(ids, key=[], others=sorted(ids.others + ids.key), individuals=indexed)
+    return _open(grid, ids, companions, read)[0]
