@@ -1,37 +1,61 @@
-"""VCF and BCF, through cyvcf2. ALT is counted, from GT or on request from DS.
+"""VCF and BCF, through cyvcf2. ALT is counted, from GT, or on request from DS wherever it is given.
 
-A haploid call counts as homozygous, as in PLINK, and a half-missing call as missing.
+A haploid call or dosage is doubled, as in PLINK, and a call that is partly missing is missing.
 """
 
+import collections
 import contextlib
 import os
+import re
+import shlex
 from collections.abc import Iterator
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from raybvs.errors import InputError, require
 from raybvs.readers.formats.opened import Mask, OpenedData, variable_table
+from raybvs.readers.individuals import Individuals
 from raybvs.readers.pipes import on_disk
-from raybvs.readers.sheet import Individuals
+from raybvs.readers.remarks import Remarks
 from raybvs.readers.textfile import reading
 from raybvs.settings import Inputs
 from raybvs.sources.builder import batches
+from raybvs.sources.columns import SINGLE
 
 _BGZF_START = b"\x1f\x8b\x08\x04"
 _BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
 _ABSENT_ALLELE = -2
+_PLOIDY_RECORDS = 100
+_SEPARATORS = re.compile(rb"[:/|]")
 
 
-def _check_ending(path: str) -> None:
+def _ends_whole(file: IO[bytes]) -> bool:
+    """Whether a last line that has no line end is shaped like the one before."""
+    file.seek(0)
+    before, last = (line.split(b"\t") for line in [b"", *collections.deque(file, 2)][-2:])
+    like = [before[-1]] * (not before[0].startswith(b"#")) + last[9:-1][-1:]
+    shapes = {len(_SEPARATORS.findall(field)) for field in like}
+    is_cut = not last[-1] or bool(_SEPARATORS.fullmatch(last[-1][-1:]))
+    return (
+        len(last) == len(before)
+        and not is_cut
+        and len(_SEPARATORS.findall(last[-1])) >= min(shapes, default=0)
+    )
+
+
+def _check_ending(path: str, remarks: Remarks) -> None:
     """htslib reads a file cut at a block or a field as if it were whole."""
     with reading(path), open(on_disk(path), "rb") as file:
         start = file.read(4)
         file.seek(max(os.fstat(file.fileno()).st_size - len(_BGZF_END), 0))
         end = file.read()
-    if (start == _BGZF_START and end != _BGZF_END) or (start[:2] == b"##" and end[-1:] != b"\n"):
-        raise InputError(f"{path} is truncated: it stops in the middle of a record or a block.")
+        is_open_ended = start[:2] == b"##" and end[-1:] != b"\n"
+        if (start == _BGZF_START and end != _BGZF_END) or (is_open_ended and not _ends_whole(file)):
+            raise InputError(f"{path} is truncated: it stops in the middle of a record or a block.")
+    if is_open_ended:
+        remarks.note(f"{path} has no last line end, but its last record looks whole.")
 
 
 @contextlib.contextmanager
@@ -47,28 +71,64 @@ def _opened(path: str) -> Iterator[Any]:
         raise InputError(f"{path} is not a valid VCF or BCF file: {error}") from None
 
 
-def _values(record: Any, path: str, dosage: bool) -> NDArray[Any]:
-    key = "DS" if dosage else "GT"
-    if key not in record.FORMAT:
-        advice = "Leave out --dosage." if dosage else "Give --dosage to read DS."
-        raise InputError(
-            f"{path}: the record at {record.CHROM}:{record.POS} has no {key}. {advice}"
-        )
-    if dosage:
+def _calls(alleles: NDArray[Any]) -> NDArray[Any]:
+    first = alleles[:, 0]
+    if alleles.shape[1] <= 2:
+        second = np.where(alleles[:, -1] == _ABSENT_ALLELE, first, alleles[:, -1])
+        return np.where((first < 0) | (second < 0), np.nan, first + second)
+    copies = (alleles > 0).sum(axis=1) * np.where(alleles[:, 1] == _ABSENT_ALLELE, 2, 1)
+    return np.where((alleles == -1).any(axis=1), np.nan, copies)
+
+
+def _values(record: Any, dosage: bool) -> NDArray[Any]:
+    keys = record.FORMAT
+    if "GT" not in keys:
         return record.format("DS")[:, 0]
     alleles = record.genotype.array()[:, :-1]
-    if alleles.shape[1] > 2:
-        raise InputError(f"{path}: {record.CHROM}:{record.POS} has more than two alleles a call.")
-    first = alleles[:, 0]
-    second = np.where(alleles[:, -1] == _ABSENT_ALLELE, first, alleles[:, -1])
-    return np.where((first < 0) | (second < 0), np.nan, first + second)
+    if not (dosage and "DS" in keys):
+        return _calls(alleles)
+    dosages = record.format("DS")[:, 0]
+    haploid = (
+        alleles[:, 1] == _ABSENT_ALLELE if alleles.shape[1] > 1 else np.full(len(dosages), True)
+    )
+    # A lone "." may be a diploid's. Some programs double haploid dosages themselves.
+    if (haploid & (alleles[:, 0] >= 0)).any() and not (dosages[haploid] > 1.001).any():
+        dosages = np.where(haploid, 2 * dosages, dosages)
+    gaps = np.isnan(dosages)
+    return np.where(gaps, _calls(alleles), dosages) if gaps.any() else dosages
+
+
+def _ploidies(record: Any) -> set[int]:
+    alleles = record.genotype.array()[:, :-1]
+    return set(np.unique((alleles[alleles[:, 0] >= 0] != _ABSENT_ALLELE).sum(axis=1)).tolist())
+
+
+def _unusable(
+    path: str, formats: list[tuple[bool, bool]], dosage: bool, remarks: Remarks
+) -> dict[str, Mask]:
+    calls, dosages = np.array(formats).T
+    if not (usable := calls | (dosages & dosage)).any():
+        convert = f"plink2 --vcf {shlex.quote(path)} dosage=GP --make-pgen"
+        advice = (
+            "Give --dosage to read DS." if dosages.any() else f"If it has GP, convert it: {convert}"
+        )
+        raise InputError(f"No record of {path} has GT. {advice}")
+    if dosage and not dosages.any():
+        remarks.warn(f"No record of {path} has DS, so GT is read.")
+    return {"no GT or DS" if dosage else "no GT": ~usable}
 
 
 def open_vcf(path: str, inputs: Inputs) -> OpenedData:
-    _check_ending(path)
+    remarks, sites, formats, ploidies = Remarks(), [], [], set()
+    _check_ending(path, remarks)
     with _opened(path) as file:
         samples = list(file.samples)
-        sites = [(r.ID or ".", r.CHROM, r.POS, ",".join(r.ALT) or ".", r.REF) for r in file]
+        for r in file:
+            sites.append((r.ID or ".", r.CHROM, r.POS, ",".join(r.ALT) or ".", r.REF))
+            keys = r.FORMAT
+            formats.append(("GT" in keys, "DS" in keys))
+            if len(sites) <= _PLOIDY_RECORDS and "GT" in keys and samples:
+                ploidies |= _ploidies(r) - {1}
     if not samples or not sites:
         raise InputError(f"{path} has no {'variants' if samples else 'individuals'}.")
     name, chrom, pos, alt, ref = map(list, zip(*sites, strict=True))
@@ -80,7 +140,13 @@ def open_vcf(path: str, inputs: Inputs) -> OpenedData:
             for part in batches(int(wanted.sum()), len(samples)):
                 values = np.empty((part.stop - part.start, len(samples)), np.float32)
                 for row, record in zip(values, records, strict=False):
-                    row[:] = _values(record, path, inputs.dosage)
+                    row[:] = _values(record, inputs.dosage)
                 yield values
 
-    return OpenedData(Individuals(path, len(samples), samples), variables, read)
+    unusable, ploidy = _unusable(path, formats, inputs.dosage, remarks), max(ploidies, default=2)
+    if len(ploidies) > 1:
+        remarks.warn(
+            f"{path} mixes ploidies. ALT alleles are counted, and frequencies are of {ploidy}."
+        )
+    individuals = Individuals(path, len(samples), samples)
+    return OpenedData(individuals, variables, read, None, SINGLE, remarks, unusable, ploidy)
