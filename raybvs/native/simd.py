@@ -124,13 +124,16 @@ def _lanes_at(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> 
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
-    """Elements ``index`` to ``index + 7`` of a contiguous array. Singles widen to doubles."""
+    """Eight elements of a contiguous array, from ``index``. Singles and shorts become doubles."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         value = builder.load(_lanes_at(context, builder, array, *args), align=1)
+        if array.dtype is types.uint16:
+            return builder.sitofp(builder.zext(value, ir.VectorType(_INDEX, LANES)), _DOUBLES)
         return builder.fpext(value, _DOUBLES) if array.dtype is types.float32 else value
 
-    return (_FLOATS if isinstance(array.dtype, types.Float) else _BITS)(array, types.intp), generate
+    floating = isinstance(array.dtype, types.Float) or array.dtype is types.uint16
+    return (_FLOATS if floating else _BITS)(array, types.intp), generate
 
 
 @intrinsic

@@ -11,14 +11,15 @@ from numpy.typing import NDArray
 from raybvs.errors import InputError
 from raybvs.machine import memory
 from raybvs.native.structs import Floats, Floats2D, Ints, Ints2D, address_of
-from raybvs.sources import packing
-from raybvs.sources.columns import PACKED
+from raybvs.sources import dosages, packing
+from raybvs.sources.columns import FIXED, PACKED, SINGLE
 from raybvs.sources.matrix import (
     DTYPES,
     Matrix,
     block_shift,
     column_bytes,
     column_width,
+    empty_block,
     padded_block,
 )
 from raybvs.sources.storage import Storage
@@ -59,16 +60,32 @@ def as_values(batch: Batch, n: int) -> Iterator[Floats2D]:
     yield from (packing.unpack_values(packed[part], n) for part in batches(len(packed), n))
 
 
-class MatrixBuilder:
-    """Takes ``p`` columns in order, and keeps the rows ``individuals`` (ascending) of each."""
+def _check_finite(values: Floats2D, first: int, individuals: Ints) -> None:
+    if (extreme := np.abs(values) > 1e100).any():
+        variable, individual = np.argwhere(extreme)[0]
+        raise InputError(
+            f"Variable number {first + variable + 1} has the value {values[variable, individual]} "
+            f"for individual number {individuals[individual] + 1}. Values must be finite and "
+            "within ±1e100."
+        )
 
-    def __init__(self, individuals: Ints, p: int, dense_kind: int, covariates: int = 0) -> None:
+
+class MatrixBuilder:
+    """Takes ``p`` columns in order, and keeps the rows ``individuals`` (ascending) of each.
+
+    It starts with packed calls. Values that do not fit move everything to fixed-point dosages, if
+    it is to be ``compact``, and then to ``dense_kind``.
+    """
+
+    def __init__(
+        self, individuals: Ints, p: int, dense_kind: int, covariates: int = 0, compact: bool = True
+    ) -> None:
         self.individuals, self.n, self.p = individuals, len(individuals), p
-        self.dense_kind, self.covariates = dense_kind, covariates
+        self.dense_kind, self.covariates, self.compact = dense_kind, covariates, compact
         self.runs = packing.plan_runs(individuals)
         self.mean, self.sum_of_squares = np.zeros(p), np.zeros(p)
         self.missing, self.lows = np.zeros(p, np.int64), np.zeros(p, np.int64)
-        self.checksums = np.zeros(p, np.uint32)
+        self.checksums, self.denominators = np.zeros(p, np.uint32), np.ones(p)
         self._begin(PACKED)
 
     def _begin(self, kind: int) -> None:
@@ -83,8 +100,7 @@ class MatrixBuilder:
         while done < count:
             row = self.filled % size
             if row == 0:
-                shape = (min(size, self.p - self.filled), column_width(self.kind, self.n))
-                self.blocks.append(np.zeros(shape, DTYPES[self.kind]))
+                self.blocks.append(empty_block(self.kind, min(size, self.p - self.filled), self.n))
             step = min(count - done, size - row)
             numbers = slice(self.filled, self.filled + step)
             yield slice(done, done + step), numbers, self.blocks[-1][row : row + step]
@@ -104,16 +120,35 @@ class MatrixBuilder:
             if packing.pack_values(values, packed):
                 self._add_packed(packed)
                 return
-            earlier, count = self.blocks, self.filled
-            self._begin(self.dense_kind)
-            for block in earlier:
-                self._add_packed(block[: count - self.filled])
+        _check_finite(values, self.filled, self.individuals)
+        may_fit = self.compact and self.kind in (PACKED, FIXED)
+        if may_fit and (encoded := dosages.encode(values, self.dense_kind == SINGLE)):
+            self._widen(FIXED)
+            self._add_fixed(values, *encoded)
+            return
+        self._widen(self.dense_kind)
         self._add_dense(values)
+
+    def _widen(self, kind: int) -> None:
+        """Store the columns so far in another way."""
+        if kind == self.kind:
+            return
+        was, earlier, count, checksums = self.kind, self.blocks, self.filled, self.checksums.copy()
+        self._begin(kind)
+        while earlier:
+            block, first = earlier.pop(0)[: count - self.filled], self.filled
+            if was == PACKED:
+                self._add_packed(block)
+                continue
+            for part in batches(len(block), self.n):
+                values = dosages.decode(block[part, : self.n], self.denominators[first:][part])
+                self._add_dense(values.astype(DTYPES[kind]).astype(np.float64))
+            self.checksums[first : self.filled] = checksums[first : self.filled]
 
     def _add_packed(self, packed: NDArray[np.int64]) -> None:
         if self.kind != PACKED:
             for part in batches(len(packed), self.n):
-                self._add_dense(packing.unpack_values(packed[part], self.n))
+                self._add_values(packing.unpack_values(packed[part], self.n))
             return
         for part, numbers, target in self._rows(len(packed)):
             target[:] = packed[part]
@@ -123,20 +158,28 @@ class MatrixBuilder:
             self.sum_of_squares[numbers] = ((two + none) * called - (two - none) ** 2) / called
             self.missing[numbers], self.lows[numbers] = missing, none
 
-    def _add_dense(self, values: Floats2D) -> None:
-        if (extreme := np.abs(values) > 1e100).any():
-            variable, individual = np.argwhere(extreme)[0]
-            raise InputError(
-                f"Variable number {self.filled + variable + 1} has the value "
-                f"{values[variable, individual]} for individual number "
-                f"{self.individuals[individual] + 1}. Values must be finite and within ±1e100."
-            )
+    def _note_gaps(self, values: Floats2D, numbers: slice) -> NDArray[np.bool_]:
+        """Storing may round, so the values are fingerprinted first: one NaN, and one zero."""
+        gaps = np.isnan(values)
+        self.missing[numbers] = gaps.sum(axis=1)
+        canonical = np.ascontiguousarray(np.where(gaps, np.inf, values + 0.0), "<f8")
+        self.checksums[numbers] = [zlib.crc32(column) for column in canonical]
+        return gaps
+
+    def _add_fixed(self, values: Floats2D, codes: NDArray[np.uint16], denominators: Floats) -> None:
         for part, numbers, target in self._rows(len(values)):
-            gaps = np.isnan(values[part])
-            self.missing[numbers] = gaps.sum(axis=1)
-            # Centring rounds, so the values are fingerprinted first: one NaN, and one zero.
-            canonical = np.ascontiguousarray(np.where(gaps, np.inf, values[part] + 0.0), "<f8")
-            self.checksums[numbers] = [zlib.crc32(column) for column in canonical]
+            target[:, : self.n], self.denominators[numbers] = codes[part], denominators[part]
+            gaps, centred = self._note_gaps(values[part], numbers), codes[part].astype(np.float64)
+            centred[gaps] = 0.0
+            mean = centred.sum(axis=1) / np.maximum(self.n - self.missing[numbers], 1)
+            centred -= mean[:, None]
+            centred[gaps] = 0.0
+            self.mean[numbers] = mean / denominators[part]
+            self.sum_of_squares[numbers] = np.vecdot(centred, centred) / denominators[part] ** 2
+
+    def _add_dense(self, values: Floats2D) -> None:
+        for part, numbers, target in self._rows(len(values)):
+            gaps = self._note_gaps(values[part], numbers)
             # Measuring from one of its own values makes a constant column exactly zero.
             origin = np.nan_to_num(np.fmin.reduce(values[part], axis=1))[:, None]
             shifted = values[part] - origin
@@ -153,7 +196,14 @@ class MatrixBuilder:
         """The columns that ``passing`` chooses, by default all. The others' memory is reused."""
         if self.filled != self.p:
             raise InputError("The data changed while they were being read.")
-        moments = (self.mean, self.sum_of_squares, self.missing, self.lows, self.checksums)
+        moments = (
+            self.mean,
+            self.sum_of_squares,
+            self.missing,
+            self.lows,
+            self.checksums,
+            self.denominators,
+        )
         stored = np.arange(self.p, dtype=np.int32)
         matrix = Matrix(self.kind, self.n, Storage(self.blocks), stored, *moments)
         if passing is None or (wanted := passing(matrix)).all():
@@ -171,14 +221,22 @@ class MatrixBuilder:
 
 
 def rebuild(
-    kind: int, n: int, parts: Iterable[NDArray[Any]], mean: Floats, squares: Floats, missing: Ints
+    kind: int,
+    n: int,
+    parts: Iterable[NDArray[Any]],
+    mean: Floats,
+    squares: Floats,
+    missing: Ints,
+    denominators: Floats,
 ) -> Matrix:
     """A matrix from its :meth:`Matrix.unpadded` columns and its moments."""
     blocks, lows = [padded_block(part, kind, n) for part in parts], np.zeros(len(mean), np.int64)
     if kind == PACKED:
         lows = np.concatenate([_count_calls(block)[1] for block in blocks])
     stored, unknown = np.arange(len(mean), dtype=np.int32), np.zeros(len(mean), np.uint32)
-    return Matrix(kind, n, Storage(blocks), stored, mean, squares, missing, lows, unknown)
+    return Matrix(
+        kind, n, Storage(blocks), stored, mean, squares, missing, lows, unknown, denominators
+    )
 
 
 def _count_calls(block: NDArray[np.int64]) -> Ints2D:

@@ -9,17 +9,20 @@ A packed column is two bit planes. With s = genotype − 1:
         0        1    missing
 
 so an inner product is a few popcounts, and centring and imputation are corrections to them.
+
+A fixed-point column holds dosages as 16-bit multiples of its own step, or NO_DOSAGE.
 """
 
 import numpy as np
 
 from raybvs.native import simd
 from raybvs.native.jit import helper, inline, int64, kernel
-from raybvs.native.pointers import floats_at, prefetch, singles_at, words_at
-from raybvs.native.simd import LANES, load, popcount
+from raybvs.native.pointers import floats_at, prefetch, shorts_at, singles_at, words_at
+from raybvs.native.simd import LANES, Vector, load, popcount
 from raybvs.native.structs import Floats, Floats2D, Ints, Struct
 
-PACKED, SINGLE, DOUBLE = 0, 1, 2
+PACKED, SINGLE, DOUBLE, FIXED = range(4)
+NO_DOSAGE = 65535
 
 _AHEAD = 8192  # Bytes: more than a core reads while one load waits for memory.
 
@@ -38,7 +41,8 @@ class Columns(Struct):
     stride: int  # The same in bytes.
     addresses: Ints
     has_missing: bool
-    centre: Floats  # The mean of s, for packed columns.
+    centre: Floats  # The mean less 1, which for packed columns is the mean of s.
+    steps: Floats  # Of fixed-point columns.
     lows: Ints  # How often s = −1.
 
 
@@ -94,6 +98,22 @@ def _imputed_inner(first: _Packed, second: _Packed, n: int, words: int, ahead: i
 
 
 @inline
+def _dosages(codes: Vector, step: float, mean: float) -> Vector:
+    return simd.where_positive(NO_DOSAGE - codes, simd.fma(codes, step, -mean), 0.0)
+
+
+@helper
+def _fixed_inner(columns: Columns, i: int, j: int) -> float:
+    width, a_step, b_step = columns.width, columns.steps[i], columns.steps[j]
+    a, b = shorts_at(columns.addresses[i], width), shorts_at(columns.addresses[j], width)
+    a_mean, b_mean, total = columns.centre[i] + 1.0, columns.centre[j] + 1.0, simd.spread(0.0)
+    for at in range(0, width, LANES):
+        first, second = _dosages(load(a, at), a_step, a_mean), _dosages(load(b, at), b_step, b_mean)
+        total = simd.fma(first, second, total)
+    return simd.total(total)
+
+
+@inline
 def inner(columns: Columns, i: int, j: int) -> float:
     """The inner product of two columns. Its bits do not depend on their order."""
     if columns.kind == PACKED:
@@ -101,6 +121,8 @@ def inner(columns: Columns, i: int, j: int) -> float:
         if columns.has_missing:
             return _imputed_inner(first, second, columns.n, words, 0)
         return _complete_inner(first, second, columns.n, words, 0)
+    if columns.kind == FIXED:
+        return _fixed_inner(columns, i, j)
     a, b, width = columns.addresses[i], columns.addresses[j], columns.width
     if columns.kind == SINGLE:
         return simd.dot(singles_at(a, width), singles_at(b, width), width)
@@ -136,6 +158,10 @@ def expand(columns: Columns, j: int, scale: float, out: Floats) -> None:
     elif columns.kind == DOUBLE:
         for i in range(0, n, LANES):
             simd.store(out, i, scale * load(floats_at(address, width), i))
+    elif columns.kind == FIXED:
+        codes, step, centre = shorts_at(address, width), columns.steps[j], columns.centre[j]
+        for i in range(0, n, LANES):
+            simd.store(out, i, scale * _dosages(load(codes, i), step, centre + 1.0))
     else:
         planes, mean = words_at(address, width), columns.centre[j] * scale
         for i in range(0, n, LANES):

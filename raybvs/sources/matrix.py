@@ -12,15 +12,20 @@ from raybvs.native.arrays import pad
 from raybvs.native.simd import padded
 from raybvs.native.structs import Floats, Floats2D, Int32s, Ints, Singles2D, address_of
 from raybvs.sources import columns as kernels
-from raybvs.sources.columns import DOUBLE, PACKED, SINGLE, Columns
+from raybvs.sources.columns import DOUBLE, FIXED, NO_DOSAGE, PACKED, SINGLE, Columns
 from raybvs.sources.source import FROM_COLUMNS, Products
 from raybvs.sources.storage import Storage
 
 BLOCK_BYTES = 1 << 25
 _CALLS_PER_HASH = 1 << 22  # Part of the fingerprint's definition, and so of the stored format.
-DTYPES = {PACKED: np.int64, SINGLE: np.float32, DOUBLE: np.float64}
-ENCODINGS = {PACKED: "calls", SINGLE: "float32", DOUBLE: "float64"}
-KIND_NAMES = {PACKED: "packed calls", SINGLE: "32-bit values", DOUBLE: "64-bit values"}
+DTYPES = {PACKED: np.int64, SINGLE: np.float32, DOUBLE: np.float64, FIXED: np.uint16}
+ENCODINGS = {PACKED: "calls", SINGLE: "float32", DOUBLE: "float64", FIXED: "dosages"}
+KIND_NAMES = {
+    PACKED: "packed calls",
+    SINGLE: "32-bit values",
+    DOUBLE: "64-bit values",
+    FIXED: "16-bit dosages",
+}
 
 
 def column_width(kind: int, n: int) -> int:
@@ -32,6 +37,12 @@ def column_bytes(kind: int, n: int) -> int:
     return column_width(kind, n) * np.dtype(DTYPES[kind]).itemsize
 
 
+def empty_block(kind: int, count: int, n: int) -> NDArray[Any]:
+    """Its padding adds nothing to an inner product."""
+    shape = (count, column_width(kind, n))
+    return np.full(shape, NO_DOSAGE, np.uint16) if kind == FIXED else np.zeros(shape, DTYPES[kind])
+
+
 def block_shift(kind: int, n: int) -> int:
     """The base-2 logarithm of the number of columns in a block."""
     return max((BLOCK_BYTES // column_bytes(kind, n)).bit_length() - 1, 0)
@@ -39,7 +50,7 @@ def block_shift(kind: int, n: int) -> int:
 
 @dataclass(frozen=True)
 class Matrix:
-    """``n`` individuals by ``p`` variables. Dense columns are stored centred and imputed.
+    """``n`` individuals by ``p`` variables. Floating-point columns are stored centred.
 
     It is never changed, so any number of analyses can share it, or a selection from it.
     """
@@ -53,6 +64,7 @@ class Matrix:
     missing: Ints
     lows: Ints
     checksums: NDArray[np.uint32]  # Of each dense column's values as they were read.
+    denominators: Floats  # Of fixed-point columns.
 
     @property
     def p(self) -> int:
@@ -78,6 +90,7 @@ class Matrix:
             addresses=np.concatenate(addresses)[self.stored],
             has_missing=bool(self.missing.any()),
             centre=self.mean - 1.0,
+            steps=1 / self.denominators,
             lows=self.lows,
         )
 
@@ -129,11 +142,19 @@ class Matrix:
         """Some of the columns, in the same storage."""
         if wanted.all():
             return self
-        by_column = ("stored", "mean", "sum_of_squares", "missing", "lows", "checksums")
+        by_column = (
+            "stored",
+            "mean",
+            "sum_of_squares",
+            "missing",
+            "lows",
+            "checksums",
+            "denominators",
+        )
         return replace(self, **{name: getattr(self, name)[wanted] for name in by_column})
 
     def unpadded(self, chosen: slice) -> NDArray[Any]:
-        """Some columns, one to a row: their two bit planes as bytes, or their centred values."""
+        """Some columns, one to a row: their two bit planes as bytes, or as they are stored."""
         stored, parts, first = self.stored[chosen], [], 0
         for block in self.storage.blocks:
             start, stop = stored.searchsorted([first, first + len(block)])
@@ -162,6 +183,6 @@ def _without_padding(columns: NDArray[Any], kind: int, n: int) -> NDArray[Any]:
 def padded_block(columns: NDArray[Any], kind: int, n: int) -> NDArray[Any]:
     """The inverse of :meth:`Matrix.unpadded`. Any padding that the columns have is ignored."""
     columns = _without_padding(columns, kind, n)
-    block = np.zeros((len(columns), column_width(kind, n)), DTYPES[kind])
+    block = empty_block(kind, len(columns), n)
     block.view(columns.dtype).reshape(*columns.shape[:-1], -1)[..., : columns.shape[-1]] = columns
     return block

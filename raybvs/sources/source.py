@@ -49,5 +49,6 @@ def no_columns() -> Columns:
         addresses=none,
         has_missing=False,
         centre=np.zeros(0),
+        steps=np.zeros(0),
         lows=none,
     )

@@ -22,7 +22,7 @@ _BLOCK_VALUES = 1 << 24
 class StoredDesign(msgspec.Struct):
     """With the ``blocks`` of :meth:`Matrix.unpadded` columns beside it. The rest is derived."""
 
-    encoding: Literal["calls", "float32", "float64"]
+    encoding: Literal["calls", "dosages", "float32", "float64"]
     blocks: int
     mean: np.ndarray
     sum_of_squares: np.ndarray
@@ -33,6 +33,7 @@ class StoredDesign(msgspec.Struct):
     prior_weights: np.ndarray
     kept: np.ndarray
     genome: np.ndarray | None = None  # The stored columns' rows, if kinship needs more than `kept`.
+    denominators: np.ndarray | None = None
 
 
 def store_design(folder: Folder, dataset: Dataset) -> None:
@@ -58,6 +59,7 @@ def store_design(folder: Folder, dataset: Dataset) -> None:
         prior_weights=design.prior_weights,
         kept=design.kept,
         genome=genome.rows if genome else None,
+        denominators=matrix.denominators,
     )
     folder.write(_DESIGN, codec.encode(stored), durable=True)
 
@@ -68,7 +70,9 @@ def stored_dataset(folder: Folder, record: Manifest, threads: int) -> Dataset:
         kind = next(kind for kind, name in ENCODINGS.items() if name == stored.encoding)
         keys = [f"data/block-{index}" for index in range(stored.blocks)]
         parts = (codec.decode_array(folder.read(key) or b"") for key in keys)
-        matrix = rebuild(kind, record.n, parts, stored.mean, stored.sum_of_squares, stored.missing)
+        scales = np.ones(len(stored.mean)) if stored.denominators is None else stored.denominators
+        moments = stored.mean, stored.sum_of_squares, stored.missing
+        matrix = rebuild(kind, record.n, parts, *moments, scales)
     except codec.DamagedError:
         raise InputError(
             f"The data stored in {folder.location} are missing or damaged. Call fit again with "
