@@ -8,9 +8,10 @@ import numpy as np
 from raybvs.errors import InputError
 from raybvs.likelihoods.design import EXPLAINED
 from raybvs.native.structs import Floats, Floats2D, Ints
-from raybvs.readers import numbers
+from raybvs.readers import numbers, sentinels
 from raybvs.readers.column import Column
 from raybvs.readers.remarks import Remarks
+from raybvs.settings import Inputs
 
 
 class Term(msgspec.Struct, frozen=True):
@@ -31,8 +32,20 @@ class Covariate:
     """A column lined up with the genotypes: numbers, or codes into ``levels``. NaN is missing."""
 
     name: str
+    source: str
     values: Floats
     levels: list[str] | None
+
+    def check(self, used: Ints, inputs: Inputs, remarks: Remarks) -> None:
+        values, title = self.values[used], f"The covariate {self.name!r} in {self.source}"
+        if self.levels is not None:
+            sentinels.check_labels([self.levels[int(k)] for k in np.unique(values)], title, remarks)
+            return
+        sentinels.check_values(values, self.name, title, remarks, not inputs.missing_codes)
+        if self.name.lower() == "sex" and np.unique(values).tolist() == [0, 1, 2]:
+            remarks.warn(
+                f"{title} is 0, 1 or 2. If 0 is unknown, give --missing-codes {self.name}=0."
+            )
 
 
 def align(values: Floats, rows: Ints) -> Floats:
@@ -47,7 +60,7 @@ def _level_order(label: str) -> tuple[str, str]:
 
 def read_covariate(column: Column, rows: Ints, categorical: bool) -> Covariate:
     if not categorical and not column.is_text:
-        return Covariate(column.name, align(column.values(), rows), None)
+        return Covariate(column.name, column.source, align(column.values(), rows), None)
     labels = column.labels()
     present = {label for label in labels if label is not None}
     levels = sorted(present, key=None if column.is_text else _level_order)
@@ -55,7 +68,7 @@ def read_covariate(column: Column, rows: Ints, categorical: bool) -> Covariate:
         column.values()  # So many words are not categories: report the first of them.
     code = {level: float(index) for index, level in enumerate(levels)}
     codes = np.array([np.nan if label is None else code[label] for label in labels])
-    return Covariate(column.name, align(codes, rows), levels)
+    return Covariate(column.name, column.source, align(codes, rows), levels)
 
 
 def independent_terms(

@@ -101,7 +101,7 @@ def _parse_one(text: str, mark: str | None) -> float:
     mark = mark or "."
     if not _NUMBER[mark].fullmatch(text):
         hint = f" with the decimal mark {mark!r} (see --decimal)"
-        hint = hint if is_value(text) else " (if it means missing, see --missing-codes)"
+        hint = hint if is_value(text) else " (see --missing-codes or --categorical)"
         raise ValueError(f"which is not a number{hint}")
     value = float(re.sub(rf"[^-+0-9eE{mark}]", "", text).replace(",", "."))
     if np.isinf(value):

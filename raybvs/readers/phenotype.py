@@ -129,8 +129,10 @@ def read_phenotype(study: Study, family: type[Likelihood]) -> Phenotype:
     people.drop("missing the trait", np.isnan(trait))
     people.drop("missing a covariate", np.isnan(sum((c.values for c in covariates), offset)))
     individuals, used = Counts.of(people, "individuals"), np.flatnonzero(people.kept)
+    for covariate in covariates:
+        covariate.check(used, inputs, remarks)
     terms, fixed = independent_terms(covariates, used, remarks)
-    trait = traits.finish_trait(trait[used], column.title, family, inputs, remarks)
+    trait = traits.finish_trait(trait[used], column, family, inputs, remarks)
     title = column.title + (", rank-normalised" if inputs.rank_normal else "")
     return Phenotype(
         new_trait(trait, offset[used], fixed), used, individuals, title, terms, has_offset
