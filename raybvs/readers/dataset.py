@@ -16,6 +16,8 @@ from raybvs.readers.covariates import Term
 from raybvs.readers.filters import Reasons
 from raybvs.readers.kinship import GenomicKinship, GivenKinship
 
+STATISTICS = ("frequency", "missing_rate")  # The last columns of the summary.
+
 
 class Counts(msgspec.Struct):
     found: int
@@ -47,6 +49,7 @@ class Account(msgspec.Struct):
     memory_bytes: int
     notes: list[str]
     warnings: list[str] = []
+    ploidy: int | None = 2  # None if the variables are not genotypes.
     model_size: int = 0  # That `memory_bytes` allows for.
 
     def allow_for(self, model_size: int, matrix_bytes: int, other_bytes: int) -> None:

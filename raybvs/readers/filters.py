@@ -97,7 +97,7 @@ def filter_by_name(variables: pa.Table, inputs: Inputs, remarks: Remarks) -> Rea
     return reasons
 
 
-def filter_by_values(matrix: Matrix, inputs: Inputs, reasons: Reasons) -> Mask:
+def filter_by_values(matrix: Matrix, frequency: Floats, inputs: Inputs, reasons: Reasons) -> Mask:
     """The filters on the analysed individuals' values. Returns the columns that pass."""
     loaded = reasons.kept
     reasons.drop_kept("all missing", matrix.missing == matrix.n, loaded)
@@ -105,9 +105,9 @@ def filter_by_values(matrix: Matrix, inputs: Inputs, reasons: Reasons) -> Mask:
     if inputs.geno is not None:
         reasons.drop_kept("above --geno", matrix.missing / matrix.n > inputs.geno, loaded)
     if inputs.maf is not None:
-        if not (np.abs(matrix.mean - 1) <= 1).all():
-            raise InputError("--maf needs genotypes between 0 and 2.")
-        minor = np.minimum(matrix.mean, 2 - matrix.mean) / 2
+        if np.isnan(frequency[reasons.kept[loaded]]).any():
+            raise InputError("--maf needs genotypes: numbers from 0 to the ploidy (see --ploidy).")
+        minor = np.minimum(frequency, 1 - frequency)
         reasons.drop_kept("below --maf", minor < inputs.maf - 1e-12, loaded)
     return reasons.kept[loaded]
 

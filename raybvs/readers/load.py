@@ -9,19 +9,22 @@ import pyarrow as pa
 
 from raybvs.errors import InputError
 from raybvs.likelihoods import family_named
-from raybvs.likelihoods.design import new_design
+from raybvs.likelihoods.design import Design, new_design
 from raybvs.likelihoods.kinship import check_size
 from raybvs.machine import memory
 from raybvs.native.structs import Floats, Ints
 from raybvs.readers import filters, traits
-from raybvs.readers.dataset import Account, Counts, Dataset, take_fingerprint
+from raybvs.readers.dataset import STATISTICS, Account, Counts, Dataset, take_fingerprint
 from raybvs.readers.filters import Reasons
 from raybvs.readers.formats import arrays
 from raybvs.readers.kinship import GenomicKinship, GivenKinship, read_kinship
 from raybvs.readers.phenotype import Phenotype, read_phenotype
+from raybvs.readers.remarks import Remarks, counted
 from raybvs.readers.study import Objects, Study
 from raybvs.settings import Inputs
 from raybvs.sources.matrix import KIND_NAMES, Matrix
+
+_OFTEN_MISSING = 0.1
 
 
 def _prior_weights(study: Study) -> Floats:
@@ -45,6 +48,7 @@ class Variables:
     reasons: Reasons
     prior_weights: Floats
     genome: GenomicKinship | None  # If it was asked for.
+    ploidy: int | None
 
 
 def _usable(study: Study, inputs: Inputs) -> Reasons:
@@ -55,7 +59,7 @@ def _usable(study: Study, inputs: Inputs) -> Reasons:
 
 
 def read_variables(
-    study: Study, used: Ints, covariates: int, whole_genome: bool = False
+    study: Study, used: Ints, covariates: int, whole_genome: bool = False, compact: bool = True
 ) -> Variables:
     """With ``whole_genome``, the variables that are sound but not wanted are read too."""
     reasons, weights = _usable(study, study.inputs), _prior_weights(study)
@@ -65,13 +69,40 @@ def read_variables(
         sound = _usable(
             study, msgspec.structs.replace(study.inputs, chr=(), region=None, extract=None)
         )
-        genome = GenomicKinship(study.read(used, sound, covariates), np.flatnonzero(sound.kept))
+        loaded = study.read(used, sound, covariates, compact)
+        genome = GenomicKinship(loaded.matrix, np.flatnonzero(sound.kept))
         reasons.adopt(sound)
         matrix = genome.matrix.select(reasons.kept[genome.rows])
     else:
-        genome, matrix = None, study.read(used, reasons, covariates)
+        loaded = study.read(used, reasons, covariates, compact)
+        genome, matrix = None, loaded.matrix
     Counts.of(reasons, "variables")
-    return Variables(matrix, study.opened.variables, reasons, weights, genome)
+    table = study.opened.variables
+    for name in STATISTICS:
+        table = table.append_column(name, pa.array(v := getattr(loaded, name), mask=np.isnan(v)))
+    return Variables(matrix, table, reasons, weights, genome, loaded.ploidy)
+
+
+def _remark_on(design: Design, remarks: Remarks, threads: int) -> None:
+    matrix = design.matrix
+    if matrix.missing.any():
+        rates = matrix.missing / matrix.n
+        text = f"Missing calls: {100 * rates.mean():.3g}%, which take their variable's mean."
+        if sparse := int((rates > _OFTEN_MISSING).sum()):
+            text += (
+                f" Over {_OFTEN_MISSING:.0%} in {counted(sparse, 'variable')}, and at most "
+                f"{rates.max():.0%} (see --geno)."
+            )
+        remarks.note(text)
+    # Identical columns have equal products with the trait, and then with any vector.
+    _, group, sizes = np.unique(design.cross, return_inverse=True, return_counts=True)
+    if (alike := matrix.select(sizes[group] > 1)).p:
+        products = alike.multiply(np.random.default_rng(0).normal(size=(1, matrix.n)), threads)
+        if copies := alike.p - len(np.unique(products)):
+            remarks.note(
+                f"Duplicates: {counted(copies, 'variable')} identical to an earlier one in these "
+                "individuals. Identical variables share their PIP."
+            )
 
 
 def join(
@@ -88,17 +119,20 @@ def join(
     explained = np.ones(len(variables.table), bool)
     explained[design.kept] = False
     reasons.drop("explained by covariates", explained)
-    matrix, terms = design.matrix, phenotype.terms
+    matrix, terms, remarks = design.matrix, phenotype.terms, copy.deepcopy(study.remarks)
+    counts = Counts.of(reasons, "variables")
+    _remark_on(design, remarks, threads)
     account = Account(
         individuals=phenotype.individuals,
-        variables=Counts.of(reasons, "variables"),
+        variables=counts,
         trait=phenotype.title,
         covariates=terms,
         has_offset=phenotype.has_offset,
         storage=KIND_NAMES[matrix.kind],
         memory_bytes=memory.needed(matrix.storage.nbytes, matrix.p, len(terms)),
-        notes=list(study.remarks.notes),
-        warnings=list(study.remarks.warnings),
+        notes=remarks.notes,
+        warnings=remarks.warnings,
+        ploidy=variables.ploidy,
     )
     table = variables.table.append_column("status", pa.array(reasons.names).take(reasons.codes))
     # The ranks are negated, to differ from a trait that has them as its values.
@@ -108,7 +142,12 @@ def join(
 
 
 def load(
-    inputs: Inputs, objects: Objects, family: str, threads: int = 1, background: bool = False
+    inputs: Inputs,
+    objects: Objects,
+    family: str,
+    threads: int = 1,
+    background: bool = False,
+    compact: bool = True,
 ) -> Dataset:
     likelihood = family_named(family)
     study = Study.open(inputs, objects)
@@ -118,7 +157,7 @@ def load(
         check_size(len(used))
         if study.inputs.kinship or objects.kinship is not None:
             given = read_kinship(study, used)
-    variables = read_variables(study, used, len(phenotype.terms), background and not given)
+    variables = read_variables(study, used, len(phenotype.terms), background and not given, compact)
     if variables.genome:
         study.remarks.note(
             f"Kinship: from the genotypes of {variables.genome.matrix.p:,} variables."

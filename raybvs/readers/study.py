@@ -1,7 +1,7 @@
 """Opened data, and the sheets of traits and covariates that go with them."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from raybvs.errors import InputError
 from raybvs.machine import memory
 from raybvs.native.structs import Floats, Ints
 from raybvs.readers import filters, joins, lists
+from raybvs.readers.coding import Coding
 from raybvs.readers.column import Column
 from raybvs.readers.companions import Companions
 from raybvs.readers.covariates import align
@@ -41,6 +42,13 @@ class Objects:
 
     def __bool__(self) -> bool:
         return any(value is not None for value in vars(self).values())
+
+
+class Loaded(NamedTuple):
+    matrix: Matrix
+    ploidy: int | None  # None if the variables are not genotypes.
+    frequency: Floats  # This and the next cover every variable, and are NaN if it was not read.
+    missing_rate: Floats
 
 
 @dataclass
@@ -156,9 +164,20 @@ class Study:
             reasons.drop("in --remove", lists.individuals_in("remove", self.inputs, *known))
         return reasons
 
-    def read(self, used: Ints, reasons: Reasons, covariates: int) -> Matrix:
+    def read(self, used: Ints, reasons: Reasons, covariates: int, compact: bool = True) -> Loaded:
         """The variables that ``reasons`` keeps, and that pass the filters on their values."""
-        builder = MatrixBuilder(used, int(reasons.kept.sum()), self.opened.dense_kind, covariates)
-        for batch in self.opened.read(reasons.kept):
+        wanted, coding = reasons.kept, Coding(self.opened, self.inputs)
+        builder = MatrixBuilder(
+            used, int(wanted.sum()), self.opened.dense_kind, covariates, compact
+        )
+        for batch in coding.read(wanted):
             builder.add(batch)
-        return builder.finish(lambda matrix: filters.filter_by_values(matrix, self.inputs, reasons))
+        ploidy, no_copies = coding.settle(self.remarks) or (None, 0.0)
+        frequency, missing_rate = np.full((2, len(wanted)), np.nan)
+        missing_rate[wanted] = builder.missing / builder.n
+        shares = (builder.mean - no_copies) / (ploidy or np.nan)
+        frequency[wanted] = np.where(builder.missing < builder.n, shares, np.nan)
+        matrix = builder.finish(
+            lambda matrix: filters.filter_by_values(matrix, frequency[wanted], self.inputs, reasons)
+        )
+        return Loaded(matrix, ploidy, frequency, missing_rate)

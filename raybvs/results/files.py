@@ -15,7 +15,9 @@ from raybvs.engine.estimates import Estimates, estimates_of
 from raybvs.engine.state import DriverState
 from raybvs.errors import InputError
 from raybvs.likelihoods.mixed import Mixed
+from raybvs.readers.dataset import STATISTICS
 from raybvs.readers.filters import INCLUDED
+from raybvs.readers.formats.opened import VARIABLES
 from raybvs.readers.kinship import GenomicKinship, GivenKinship
 from raybvs.results import posterior as joint
 from raybvs.results import verdict
@@ -45,12 +47,17 @@ def _assemble(
     folder: Folder, record: Manifest, variables: pa.Table, estimates: Estimates
 ) -> Result:
     kept = np.asarray(pc.equal(variables["status"], INCLUDED))
-    summary = variables.drop_columns(["status", "mean"])
+    summary = variables.select(VARIABLES.names)
     for name, values in estimates._asdict().items():
         column = np.zeros(len(kept))
         column[kept] = values
         summary = summary.append_column(name, pa.array(column, mask=np.isnan(column)))
     summary = summary.append_column("status", variables["status"])
+    for name in STATISTICS:
+        known = name in variables.column_names  # Format 1 did not keep them.
+        summary = summary.append_column(
+            name, variables[name] if known else pa.nulls(len(kept), pa.float64())
+        )
     draws, names = _draws(folder, record), [term.name for term in record.account.covariates]
     posterior = joint.summarise(Sample(draws), summary["pip"].to_numpy(), names)
     return Result(record, summary, variables["mean"].to_numpy(), posterior, draws)
