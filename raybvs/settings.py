@@ -60,6 +60,12 @@ class Inputs(Options, frozen=True):
     sample: str | None = None
 
     @property
+    def reading(self) -> dict[str, Any]:
+        """What these say about the meaning of values, as opposed to one file's layout."""
+        names = ("dosage", "minus_nine", "encoding", "id_column", "missing_codes", "ploidy")
+        return {name: value for name in names if (value := getattr(self, name))}
+
+    @property
     def named_columns(self) -> list[str]:
         return [n for n in (self.trait, *self.covariates, *self.categorical, self.offset) if n]
 

@@ -13,6 +13,7 @@ from raybvs.errors import InputError
 from raybvs.likelihoods import family_named
 from raybvs.native.structs import Floats, Floats2D, Ints
 from raybvs.readers import chromosomes, numbers
+from raybvs.readers.coding import Coding
 from raybvs.readers.covariates import Term, align, read_covariate
 from raybvs.readers.individuals import Individuals
 from raybvs.readers.sheet import Sheet
@@ -200,10 +201,12 @@ def predict(
     order = order[np.argsort(found[order])]
     wanted = np.zeros(len(source.variables), bool)
     wanted[found[order]] = True
-    for values in (part for batch in source.read(wanted) for part in as_values(batch, n)):
+    coding, ploidy = Coding(source, study.inputs), record.account.ploidy or 2
+    for values in (part for batch in coding.read(wanted) for part in as_values(batch, n)):
         these, order = order[: len(values)], order[len(values) :]
-        counted = np.where(signs[these, None] < 0, 2 - values, values)
+        counted = np.where(signs[these, None] < 0, ploidy - values, values)
         eta += np.nan_to_num(counted - means[model.rows[these], None]).T @ model.effects[these]
+    notes += study.remarks.warnings
     expected = family_named(record.settings.family).mean(eta)
     return Prediction(source.individuals, expected.mean(axis=1), notes)
 

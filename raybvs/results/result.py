@@ -180,7 +180,10 @@ class Result:
             [{"covariate": k, **msgspec.structs.asdict(v)} for k, v in effects]
         )
 
-    def _predict(self, inputs: Inputs, objects: Objects) -> Prediction:
+    def _predict(self, options: dict[str, Any], objects: Objects) -> Prediction:
+        """Data are read as the run read its own, unless the options say otherwise."""
+        given = {name: value for name, value in options.items() if value is not None}
+        inputs = parse(Inputs, self._record.reading | given)
         run = self._record, self._summary, self._means, self._posterior, Sample(self._draws)
         return predict(*run, self._background, inputs, objects)
 
@@ -190,11 +193,11 @@ class Result:
         """The expected trait (a probability, or a mean count) of each individual in ``X``.
 
         ``X`` is an array with the training columns, or anything with names that :func:`fit`
-        takes. ``options`` are ``covar``, ``dosage``, ``minus_nine``, ``decimal`` and ``encoding``.
+        takes. ``options`` are the flags of `raybvs predict`, which default to the run's own.
         Absent variables are reported as a warning.
         """
         files, objects = split_data({"X": X, "covariates": covariates, "offset": offset})
-        prediction = self._predict(parse(Inputs, files | options), objects)
+        prediction = self._predict(files | options, objects)
         for note in prediction.notes:
             warnings.warn(note, stacklevel=2)
         return prediction.values

@@ -55,6 +55,7 @@ class Manifest(msgspec.Struct, kw_only=True):
     goal: Goal
     reporting: Reporting
     inputs: Inputs | None  # None if the data are stored in the folder.
+    reading: dict[str, Any] = {}  # The options that say what values mean, for prediction.
     fingerprint: dict[str, str]
     fingerprint_version: int = FORMAT_VERSION  # Older until the data are read again.
     account: Account
@@ -167,10 +168,20 @@ def _fingerprint_like(manifest: Manifest, dataset: Dataset) -> dict[str, str]:
 
 
 def check_data(folder: Folder, manifest: Manifest, dataset: Dataset) -> None:
+    differences = _differences(manifest, dataset)
+    if differences and manifest.fingerprint_version == 1:
+        differences[0] += (
+            " (if the files are unchanged, an earlier release read them otherwise: compare "
+            "--dry-run with the account in run.json)"
+        )
+    _refuse(folder, differences)
+
+
+def _differences(manifest: Manifest, dataset: Dataset) -> list[str]:
     if (was := manifest.n) != (now := dataset.account.individuals.used):
-        _refuse(folder, [f"its data had {was:,} individuals, and these have {now:,}"])
+        return [f"its data had {was:,} individuals, and these have {now:,}"]
     if (was := manifest.p) != (now := dataset.account.variables.used):
-        _refuse(folder, [f"its data had {was:,} variables, and these have {now:,}"])
+        return [f"its data had {was:,} variables, and these have {now:,}"]
     hashes = _fingerprint_like(manifest, dataset)
     changed = [name for name, value in manifest.fingerprint.items() if hashes.get(name) != value]
-    _refuse(folder, [f"the data differ in the {' and the '.join(changed)}"] if changed else [])
+    return [f"the data differ in the {' and the '.join(changed)}"] if changed else []

@@ -48,6 +48,10 @@ def _manifest_from_1(old: Fields) -> Fields:
     )
     if old["state"] == "finished" and strides_grew:
         old["warnings"].append(_MISWEIGHTED)
+    if inputs := old["inputs"]:  # It took every value as given, and must go on doing so.
+        inputs["missing_codes"] = ["off"]
+        kept = ("dosage", "minus_nine", "encoding", "missing_codes")
+        old["reading"] = {name: inputs[name] for name in kept}
     return old | {"format_version": 2, "fingerprint_version": 1, "hyperparameters": ["g"]}
 
 

@@ -37,7 +37,7 @@ def _claim(folder: Folder, prepared: Prepared) -> Manifest:
         manifest.check_data(folder, record, prepared.dataset)
     if prepared.read_again:
         record.fingerprint, record.fingerprint_version = fresh.fingerprint, FORMAT_VERSION
-    record.inputs = fresh.inputs
+    record.inputs, record.reading = fresh.inputs, fresh.reading or record.reading
     return record
 
 

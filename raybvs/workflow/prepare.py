@@ -29,7 +29,7 @@ from raybvs.readers.load import load
 from raybvs.readers.pipes import is_pipe
 from raybvs.readers.study import Objects
 from raybvs.samplers import build_sampler, resolve_auto
-from raybvs.settings import Goal, Inputs, Reporting, Resources, Settings
+from raybvs.settings import AS_GIVEN, Goal, Inputs, Reporting, Resources, Settings
 from raybvs.store import manifest
 from raybvs.store.data import stored_dataset
 from raybvs.store.folder import Folder
@@ -118,6 +118,10 @@ def _prepare(
     return Prepared(dataset, Analysis(problem, sampler, start), record, checked)
 
 
+def _took_values_as_given(earlier: Manifest) -> bool:
+    return earlier.fingerprint_version == 1 or AS_GIVEN in earlier.reading.get("missing_codes", ())
+
+
 def prepare(
     inputs: Inputs,
     objects: Objects,
@@ -133,14 +137,18 @@ def prepare(
         manifest.check_settings(folder, earlier, settings)
     elif settings.sampler != "auto":
         build_sampler(settings.sampler, settings.options, settings.family)
+    if earlier and not inputs.missing_codes and _took_values_as_given(earlier):
+        inputs = msgspec.structs.replace(inputs, missing_codes=(AS_GIVEN,))
     threads = local_workers(resources.workers)
     with threadpool_limits(1):
-        dataset = load(inputs, objects, settings.family, threads, settings.background)
+        compact = not earlier or earlier.fingerprint_version > 1  # The first hashed the storage.
+        dataset = load(inputs, objects, settings.family, threads, settings.background, compact)
         if folder and earlier:  # Before its prior is laid over these data.
             manifest.check_data(folder, earlier, dataset)
         fleeting = objects or any(map(is_pipe, inputs.paths))
         prepared = _prepare(dataset, None if fleeting else inputs, settings, earlier)
     memory.release()
+    prepared.record.reading = inputs.reading
     prepared.record.timings["reading"] = time.perf_counter() - began
     for line in dataset.account.lines():
         audience.say(line)
