@@ -9,14 +9,14 @@ import typer
 
 from raybvs._version import __version__
 from raybvs.cli import REPORTED, flags, report_failure
-from raybvs.cli.flags import Text, data, filters, model, running, sampling
+from raybvs.cli.flags import Text, Texts, data, filters, model, running, sampling
 from raybvs.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
-    @app.command()
+    @app.command(cls=flags.EachFlagOnce)
     @functools.wraps(function)
     def reported(**arguments: Any) -> None:
         try:
@@ -43,33 +43,43 @@ def _main(
 
 
 def _pairs(options: list[str]) -> dict[str, str]:
-    for option in options:
-        if "=" not in option:
-            raise InputError(f"--option must look like KEY=VALUE, not {option!r}.")
-    return {key: value for key, _, value in (option.partition("=") for option in options)}
+    pairs: dict[str, str] = {}
+    for key, equals, value in (option.partition("=") for option in options):
+        if not equals:
+            raise InputError(f"--option must look like KEY=VALUE, not {key!r}.")
+        if key.replace("-", "_") in (known.replace("-", "_") for known in pairs):
+            raise InputError(f"--option {key} is given more than once.")
+        pairs[key] = value
+    return pairs
 
 
 @command
 def run(
     data: flags.Data,
     out: Annotated[Text, typer.Option(help="The run folder, or s3://…", metavar="DIR")] = None,
-    pheno: Annotated[Text, data("Phenotype file.", "FILE")] = None,
+    pheno: Annotated[Texts, data("Phenotype file.", "FILE")] = None,
     trait: Annotated[Text, data("The trait's column. Default 1.", "NAME|NUMBER")] = None,
     covar: flags.Covar = None,
-    covariates: Annotated[Text, data("Columns to use. Default: all of --covar.", "A,B")] = None,
-    categorical: Annotated[Text, data("Covariates whose numbers are codes.", "A,B")] = None,
+    covariates: Annotated[
+        Texts, data("Columns to use. Default: all of --covar.", "A,B1-B9")
+    ] = None,
+    categorical: Annotated[Texts, data("Covariates whose numbers are codes.", "A,B")] = None,
     offset: flags.Offset = None,
     rank_normal: Annotated[bool, data("Rank-normalise the trait.", None, "--rank-normal")] = False,
-    dosage: flags.Dosage = False,
+    dosage: flags.Dosage = None,
+    sample: flags.Sample = None,
+    ploidy: flags.Ploidy = None,
+    id_column: flags.IdColumn = None,
+    missing_codes: flags.MissingCodes = None,
     minus_nine: flags.MinusNine = None,
     decimal: flags.Decimal = None,
     encoding: flags.Encoding = None,
-    keep: Annotated[Text, filters("Individuals to keep.", "FILE")] = None,
-    remove: Annotated[Text, filters("Individuals to remove.", "FILE")] = None,
-    extract: Annotated[Text, filters("Variables to keep.", "FILE")] = None,
-    exclude: Annotated[Text, filters("Variables to remove.", "FILE")] = None,
-    chr: Annotated[Text, filters("Chromosomes to keep.", "1-5,X")] = None,
-    region: Annotated[Text, filters("Region to keep, ends included.", "CHR:FROM-TO")] = None,
+    keep: Annotated[Texts, filters("Individuals to keep.", "FILE")] = None,
+    remove: Annotated[Texts, filters("Individuals to remove.", "FILE")] = None,
+    extract: Annotated[Texts, filters("Variables to keep.", "FILE")] = None,
+    exclude: Annotated[Texts, filters("Variables to remove.", "FILE")] = None,
+    chr: Annotated[Texts, filters("Chromosomes to keep.", "1-5,X")] = None,
+    region: Annotated[Texts, filters("Region to keep, ends included.", "CHR:FROM-TO")] = None,
     maf: Annotated[Text, filters("Least minor allele frequency.", "F")] = None,
     geno: Annotated[Text, filters("Largest share of missing calls.", "F")] = None,
     family: Annotated[Text, model("gaussian (default), binomial or poisson.", "NAME")] = None,
@@ -112,7 +122,7 @@ def run(
     min_purity: flags.MinPurity = None,
 ) -> None:
     """Find which variables affect a trait. The same command continues an existing run."""
-    given = {k: v for k, v in locals().items() if k not in ("out", "option", "dry_run")}
+    given = flags.values_of(locals(), "out", "option", "dry_run")
     from raybvs.settings import Goal, Inputs, Reporting, Resources, Settings, split
 
     given["options"] = _pairs(option or [])
@@ -151,7 +161,7 @@ def resume(
     min_purity: flags.MinPurity = None,
 ) -> None:
     """Continue or extend a run, or draw its credible sets afresh."""
-    given = {name: value for name, value in locals().items() if name != "directory"}
+    given = flags.values_of(locals(), "directory")
     from raybvs.cli import show
     from raybvs.console import Console
     from raybvs.store.folder import open_folder
@@ -210,19 +220,22 @@ def predict(
     out: Annotated[Text, typer.Option(help="Default: standard output.", metavar="FILE")] = None,
     covar: flags.Covar = None,
     offset: flags.Offset = None,
-    dosage: flags.Dosage = False,
+    dosage: flags.Dosage = None,
+    sample: flags.Sample = None,
+    ploidy: flags.Ploidy = None,
+    id_column: flags.IdColumn = None,
+    missing_codes: flags.MissingCodes = None,
     minus_nine: flags.MinusNine = None,
     decimal: flags.Decimal = None,
     encoding: flags.Encoding = None,
 ) -> None:
     """Predict the trait of new individuals, averaging over models."""
-    given = {name: value for name, value in locals().items() if name not in ("directory", "out")}
+    given = flags.values_of(locals(), "directory", "out")
     from raybvs.console import Console
     from raybvs.readers.study import Objects
     from raybvs.results.tsv import to_tsv
-    from raybvs.settings import Inputs, parse
 
-    prediction = _read(directory)._predict(parse(Inputs, given), Objects())
+    prediction = _read(directory)._predict(given, Objects())
     for note in prediction.notes:
         Console().warn(note)
     text = b"".join(to_tsv(prediction.table()))
@@ -255,7 +268,7 @@ def simulate(
     seed: Annotated[Text, _option("Default 0.", "N")] = None,
 ) -> None:
     """Write genotypes with LD, or a paper's Gaussian design, and a trait with known causes."""
-    given = {name: value for name, value in locals().items() if name != "out"}
+    given = flags.values_of(locals(), "out")
     from raybvs.settings import parse
     from raybvs.simulate import Simulation, write_simulation
 

@@ -1,8 +1,36 @@
 """The flags that commands share. Values are validated in :mod:`raybvs.settings`."""
 
+from collections import Counter
 from typing import Annotated, Any
 
 import typer
+import typer.core
+
+from raybvs.cli import report_failure
+from raybvs.errors import InputError
+
+_LISTS = ("covariates", "categorical", "chr", "id_column", "missing_codes")
+
+
+class EachFlagOnce(typer.core.TyperCommand):
+    """Refuses a repeated flag whose last value would otherwise silently win."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        given = Counter(self.make_parser(ctx).parse_args(args=list(args))[2])
+        for flag, count in given.items():
+            if count > 1 and not flag.multiple:
+                error = InputError(f"{flag.opts[0]} is given {count} times, but takes one value.")
+                raise typer.Exit(report_failure(error))
+        return super().parse_args(ctx, args)
+
+
+def values_of(arguments: dict[str, Any], *others: str) -> dict[str, Any]:
+    """A command's arguments but the ``others``, with the lists of repeated flags joined."""
+    return {
+        name: ",".join(value) if value and name in _LISTS else value
+        for name, value in arguments.items()
+        if name not in others
+    }
 
 
 def _panel(title: str) -> Any:
@@ -19,19 +47,24 @@ sampling, stopping, running = _panel("Sampler"), _panel("Stopping"), _panel("Run
 sets = _panel("Credible sets")
 
 Text = str | None
+Texts = list[str] | None  # The flag may be repeated, and its values add up.
 
 Data = Annotated[
     list[str],
     typer.Argument(
         metavar="DATA...",
-        help="A PLINK prefix, VCF, BCF, BIMBAM, table, .npy or Zarr; or one per chromosome.",
+        help="A PLINK prefix, VCF, BGEN, table or array; or one per chromosome.",
     ),
 ]
 Directory = Annotated[str, typer.Argument(metavar="DIR", help="The run folder.")]
 
-Covar = Annotated[Text, data("Covariate file.", "FILE")]
+Covar = Annotated[Texts, data("Covariate file.", "FILE")]
 Offset = Annotated[Text, data("Column added to a Poisson or binomial predictor.", "NAME")]
-Dosage = Annotated[bool, data("Read DS from a VCF, not GT.", None, "--dosage")]
+Dosage = Annotated[bool | None, data("Read DS from a VCF where it is given, and else GT.")]
+IdColumn = Annotated[Texts, data("The IDs' column, if the guess is wrong.", "NAME|NUMBER|none")]
+MissingCodes = Annotated[Texts, data("More values that mean missing.", "-999,COLUMN=0|off")]
+Ploidy = Annotated[Text, data("For frequencies. Default: as the values show.", "N")]
+Sample = Annotated[Text, data("BGEN's .sample file. Default: the one beside it.", "FILE")]
 MinusNine = Annotated[Text, data("What -9 means, where that is unclear.", "missing|value")]
 Decimal = Annotated[Text, data("The decimal mark, where that is unclear.", ".|,")]
 Encoding = Annotated[Text, data("Encoding of text files that do not mark theirs.", "NAME")]
