@@ -54,7 +54,7 @@ class Grid:
 
     def individuals(self, key: list[int]) -> Individuals:
         """The rows, named by no column, by IID, or by FID and IID."""
-        return Individuals(self.source, self.count, *map(self.text, reversed(key)))
+        return Individuals.named(self.source, self.count, list(map(self.text, key)))
 
     def without_first_row(self, header: list[str] | None) -> "Grid":
         return replace(

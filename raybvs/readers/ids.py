@@ -22,7 +22,7 @@ class Ids:
     key: list[int]  # No column, IID, or FID and IID.
     others: list[int]  # The columns that are data: not these, row numbers or spare IDs.
     individuals: Individuals
-    matched: bool  # Whether the other file confirms them.
+    matched: int  # How many of them the other file has.
     doubtful: list[int]  # Taken for data, though they could be IDs.
     declared: list[str]  # The values of --id-column that this table has.
 
@@ -123,15 +123,15 @@ def _best(grid: Grid, matches: list[_Match], other: Individuals) -> _Match:
 
 def _by_overlap(
     grid: Grid, columns: list[int], others: list[Individuals], is_list: bool
-) -> tuple[list[int], list[int]]:
-    """The key, and any other columns that say the same."""
+) -> tuple[list[int], list[int], int]:
+    """The key, any other columns that say the same, and the number matched."""
     for other in others:
         certain = [index for index in columns if heading(grid, index) == "iid"]
         for chosen in (certain, columns):
             if matches := [m for i in chosen if (m := _match(grid, i, other, is_list))]:
                 best = _best(grid, matches, other)
-                return best.key, [m.key[-1] for m in matches if not m.differs(best)]
-    return [], []
+                return best.key, [m.key[-1] for m in matches if not m.differs(best)], best.found
+    return [], [], 0
 
 
 def _by_looks(grid: Grid, columns: list[int], wanted: set[str], is_list: bool) -> list[int]:
@@ -167,12 +167,12 @@ def find_ids(grid: Grid, others: list[Individuals], inputs: Inputs, is_list: boo
     columns = [index for index in searched if index not in row_numbers + numbered]
     spare: list[int] = []
     if declared := _declared(grid, inputs):
-        key = list(declared.values())[:2]
+        key, matched = list(declared.values())[:2], grid.count
         if len(key) == 1:
             key = _with_family(grid, key[0], next(iter(others), None), is_list)
     else:
-        key, spare = _by_overlap(grid, columns, others, is_list)
-    matched, key = bool(key), key or _by_looks(grid, columns, wanted, is_list)
+        key, spare, matched = _by_overlap(grid, columns, others, is_list)
+    key = key or _by_looks(grid, columns, wanted, is_list)
 
     spare += row_numbers + row_names + key
     if key and not grid.header:
@@ -211,11 +211,13 @@ def possible_individuals(grid: Grid, inputs: Inputs) -> list[Individuals]:
     return [grid.individuals(key) for key in keys]
 
 
-def has_column_per_individual(top: list[str], rows: int, other: Individuals) -> bool:
-    """Whether a table's first row names the individuals of another file."""
-    names = set(top[1:])
+def has_column_per_individual(top: list[str], ids: Ids, other: Individuals) -> bool:
+    """Whether a table's first row names another file's individuals, better than its ``ids`` do."""
+    names, rows = set(top[1:]), ids.individuals.count
     numbered = all(name == str(k) for k, name in enumerate(top[1:], 1)) or top[:2] == ["0", "1"]
-    if len(names) < 0.9 * (len(top) - 1) or (numbered and rows == other.count):
+    if not other.iid or len(names) < 0.9 * (len(top) - 1) or (numbered and rows == other.count):
         return False
-    found = other.find_in(Individuals("", len(top) - 1, top[1:]))[0] if other.iid else np.zeros(0)
-    return (found >= 0).sum() >= max(3, min(len(names), other.count) / 2)
+    if ids.matched >= min(len(names), other.count, max(0.9 * rows, 3)):
+        return False
+    found = (other.find_in(Individuals("", len(top) - 1, top[1:]))[0] >= 0).sum()
+    return found >= max(3, 2 * ids.matched, min(len(names), other.count) / 2)

@@ -27,6 +27,12 @@ class Individuals:
     iid: list[str] | None = None
     fid: list[str] | None = None
     row_numbers: list[str] | None = None  # As R and pandas write them. They are not IDs.
+    in_memory: bool = False
+
+    @classmethod
+    def named(cls, source: str, count: int, ids: list[list[str]]) -> "Individuals":
+        """From no column, IID, or FID and IID."""
+        return cls(source, count, ids[-1] if ids else None, ids[0] if len(ids) > 1 else None)
 
     @functools.cached_property
     def labels(self) -> list[str]:
@@ -137,8 +143,7 @@ def as_text(cells: pa.Array) -> list[str]:
 
 
 def individuals_from(source: str, count: int, ids: list[pa.Array]) -> Individuals:
-    """Individuals from no column, IID, or FID and IID."""
-    return Individuals(source, count, *map(as_text, reversed(ids)))
+    return Individuals.named(source, count, list(map(as_text, ids)))
 
 
 def split_family(source: str, names: list[str]) -> Individuals:

@@ -41,7 +41,13 @@ def _in_order(ours: Individuals, theirs: Individuals, remarks: Remarks) -> Ints:
             "matched in order, and the counts must agree."
         )
     first, second = (side.iid or side.row_numbers or [] for side in (ours, theirs))
-    if first != second and set(first) == set(second):
+    is_rearranged = first != second and set(first) == set(second)
+    if is_rearranged and lacking.in_memory:
+        remarks.warn(
+            f"The index of {lacking.source} only counts its rows, so {theirs.source} is matched in "
+            "order, though the other index has the same numbers in another order."
+        )
+    elif is_rearranged:
         raise InputError(
             f"{lacking.source} has row numbers and no IDs, but they are the IDs of the other file "
             "in another order. Give --id-column 1 if they are IDs, or --id-column none to match "

@@ -11,6 +11,7 @@ from raybvs.readers import numbers
 WHITESPACE = " "
 ID_HEADERS = ("fid", "iid")
 
+_CORNERS = ("id", "taxa", "sample", "marker", "snp")  # Of a header whose other names are numbers.
 _DELIMITERS = ("\t", ";", ",", "|", WHITESPACE)
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 _WORDS = re.compile(r'"((?:[^"]|"")*)"(?=[ \t]|$)|([^ \t]+)')
@@ -176,7 +177,8 @@ def _find_header(rows: list[list[str]], width: int, delimiter: str) -> tuple[int
             return index + 1, ["", *row]  # R leaves the column of row names without a heading.
         if only_words(row) and (len(row) < width or filled == 1 < width - 1):
             continue
-        if worded(row) or (index + 1 < len(rows) and _is_counting(row)):
+        is_headed = row[0].lower() in _CORNERS or _is_counting(row)
+        if worded(row) or (index + 1 < len(rows) and is_headed):
             return index + 1, row
         return index, None
     return 0, None
@@ -192,5 +194,5 @@ def _has_row_names(header: list[str], body: list[list[str]]) -> bool:
 
 def _is_counting(row: list[str]) -> bool:
     """pandas names unnamed columns 0, 1, 2, 3 and so on."""
-    names = row if row[0] else row[1:]
-    return len(names) > 3 and names == [str(i) for i in range(len(names))]
+    names, least = (row, 4) if row[0] == "0" else (row[1:], 6 if row[0] else 4)
+    return len(names) >= least and names == [str(i) for i in range(len(names))]

@@ -55,8 +55,8 @@ def _listed_individuals(path: str, inputs: Inputs, ours: Individuals, remarks: R
         return np.zeros(ours.count, bool)
     grid = without_oxford_types(_grid(path, rows, ours.spellings))[0]
     key = find_ids(grid, [ours], inputs, is_list=True).key or [0]
-    distinct = list(dict.fromkeys(zip(*map(grid.text, reversed(key)), strict=True)))
-    theirs = Individuals(path, len(distinct), *map(list, zip(*distinct, strict=True)))
+    distinct = list(dict.fromkeys(zip(*map(grid.text, key), strict=True)))
+    theirs = Individuals.named(path, len(distinct), list(map(list, zip(*distinct, strict=True))))
     found = joins.by_id(ours, theirs, remarks) >= 0
     if not found.any():
         text = f"{path} and {ours.source} have no IDs in common. {ours.examples(theirs)}"
@@ -78,11 +78,11 @@ def _names(rows: list[list[str]], known: pa.ChunkedArray) -> list[str]:
         return np.asarray(pc.is_in(pa.array(names, pa.string()), known))
 
     if rows and any(id_header(cell) in _VARIANT_HEADINGS for cell in rows[0]):
-        rows = rows if found(rows[0]).any() else rows[1:]
+        rows = rows if rows[0][0] and found(rows[0]).any() else rows[1:]
     if (widths := set(map(len, rows))) != {1} and len(widths) == 1 and len(rows) > 1:
         columns = [list(column) for column in zip(*rows, strict=True)]
         counts = [found(list(set(column))).sum() for column in columns]
-        if max(counts) and not min(counts):
+        if 0 < max(counts) >= 2 * min(counts):
             return columns[int(np.argmax(counts))]
     lines = [" ".join(row) for row in rows]
     return [

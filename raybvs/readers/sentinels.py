@@ -15,6 +15,7 @@ _CODE = re.compile(r"-9+(\.9+)?|9+(\.9+)?|-?(99+[678]|88+|77+)|-(128|32768|21474
 _WORDS = {"none", "unknown", "unk", "missing", "nd", "nk", "notavailable", "notapplicable", ""}
 _SURE, _LIKELY = 3.0, 0.5  # A code's distance from the other values, over their range.
 _OUTLYING_SDS = 4.0
+_MOST_NEGATIVE_CODES = 3  # Surveys use −1, −3 and so on for kinds of non-answer.
 _LEAST_LEVELS = 5  # Fewer have no spread to compare with.
 
 
@@ -64,7 +65,8 @@ def check_values(
                 doubts.append(found)
         elif levels >= _LEAST_LEVELS and len(rest) >= 2 * _LEAST_LEVELS:
             is_far = gap > min(spread, _OUTLYING_SDS * rest.std()) and not (skewed and value > 0)
-            is_tied = lone_negative and value % 1 == 0 and (values == value).sum() > 1
+            is_tied = value < 0 and value % 1 == 0 and gap > 1 and (values == value).sum() > 1
+            is_tied &= len(np.unique(values[values < 0])) <= _MOST_NEGATIVE_CODES
             doubts += [found] * bool(is_far or is_tied)
     if doubts:
         remarks.warn(

@@ -95,9 +95,7 @@ def _refuse_slip_as_header(grid: Grid, ids: Ids, genotyped: Individuals) -> None
 
 def _oriented(grid: Grid, others: list[Individuals], inputs: Inputs) -> tuple[Grid, Ids]:
     ids = find_ids(grid, others, inputs)
-    if not ids.matched and any(
-        has_column_per_individual(grid.top(), grid.count, o) for o in others
-    ):
+    if any(has_column_per_individual(grid.top(), ids, other) for other in others):
         grid = grid.transposed()
     elif not grid.header and others and _hides_header(grid, ids, others[0]):
         grid = grid.without_first_row(grid.top())

@@ -51,6 +51,7 @@ def individuals_of(value: Any, name: str) -> Individuals:
         ids = [str(label) for label in value.index]
         if ids != [str(row) for row in range(len(ids))]:
             return Individuals(name, len(ids), ids)
+        return Individuals(name, len(ids), row_numbers=ids, in_memory=True)
     return Individuals(name, len(value))
 
 

@@ -22,6 +22,7 @@ from raybvs.readers.textfile import first_bytes
 from raybvs.settings import Inputs
 from raybvs.sources.builder import batches
 
+_ROUNDING = 2e-4  # Of the package's single-precision sums.
 _HEADER = struct.Struct("<4I4s")  # The offset of the variants, its own length, p, n and the magic.
 
 
@@ -72,6 +73,9 @@ def _individuals(path: str, file: Any, inputs: Inputs) -> Sheet:
 
 def _dosages(variant: Any) -> NDArray[np.float32]:
     dosages, ploidy = variant.alt_dosage, variant.ploidy
+    whole = np.rint(255 * dosages)
+    if not (np.abs(255 * dosages - whole) > _ROUNDING).any():  # Stored in eight bits.
+        dosages = whole / 255
     return np.where(ploidy == 1, 2 * dosages, dosages) if ploidy.min() < 2 else dosages
 
 

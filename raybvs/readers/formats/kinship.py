@@ -76,7 +76,7 @@ def _read_ids(path: str, inputs: Inputs) -> Individuals:
     width = min([2, *map(len, rows)])
     if rows and rows[0][0] in ("#FID", "#IID"):
         width = 2 if rows.pop(0)[0] == "#FID" else 1
-    return Individuals(path, len(rows), *([row[c] for row in rows] for c in reversed(range(width))))
+    return Individuals.named(path, len(rows), [[row[c] for row in rows] for c in range(width)])
 
 
 def _open_binary(path: str, individuals: Individuals) -> OpenedKinship:

@@ -60,7 +60,7 @@ def _find_ids(grid: Grid, companions: Companions) -> Ids:
     leads = ids.doubtful and ids.doubtful[0] == ids.others[0] and grid.count >= 10
     if leads and 2 * sum(of_calls) > len(of_calls) and IN_ORDER not in inputs.id_column:
         key = ids.others[:1]
-        return Ids(key, ids.others[1:], grid.individuals(key), False, [], [])
+        return Ids(key, ids.others[1:], grid.individuals(key), 0, [], [])
     return ids
 
 
@@ -162,10 +162,8 @@ def open_text_table(table: TextTable, companions: Companions) -> OpenedData:
     )
     ids, first = _find_ids(replace(grid, searched=searched), companions), next(table.batches())
     top = table.header or as_text(first.fields[: table.width])
-    if not ids.matched and (
-        any(has_column_per_individual(top, grid.count, other) for other in companions.in_rows)
-        or (not inputs.trait and not companions.in_rows and markers.names_markers(names))
-    ):
+    by_name = not inputs.trait and not companions.in_rows and markers.names_markers(names)
+    if by_name or any(has_column_per_individual(top, ids, other) for other in companions.in_rows):
         return markers.open_markers(table)
     for label in (grid.text(index)[-1] for index in ids.key):
         if label.lower().rstrip(":") in _SUMMARY_ROWS and grid.lines is not None:
@@ -215,7 +213,7 @@ def open_columnar(
     grid = replace(grid, searched=_searched(grid.header or [], companions.inputs))
     grid.columns(grid.searched or [])
     ids = _find_ids(grid, companions)
-    if indexed and indexed.iid:
+    if indexed and (indexed.iid or not ids.key):
         by_index = any(not indexed.spellings.isdisjoint(o.spellings) for o in companions.in_rows)
         if not ids.key or (by_index and not _is_named(grid, ids)):
             ids = replace(ids, key=[], others=sorted(ids.others + ids.key), individuals=indexed)
