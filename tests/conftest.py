@@ -35,3 +35,14 @@ def mice(tmp_path_factory):
         packed = (problems.GEMMA / f"mouse_hs1940{suffix}.gz").read_bytes()
         prefix.with_suffix(suffix).write_bytes(gzip.decompress(packed))
     return str(prefix)
+
+
+@pytest.fixture
+def save(tmp_path):
+    """Writes text or bytes to a file, and returns its path."""
+
+    def save(content, name="file.txt"):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return tmp_path / name
+
+    return save

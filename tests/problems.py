@@ -77,3 +77,30 @@ def write_plink(prefix, X, y=None, names=None):
     with open(f"{prefix}.fam", "w") as fam:
         fam.writelines(f"f{i} i{i} 0 0 0 {value}\n" for i, value in enumerate(trait))
     return str(prefix)
+
+
+def vcf_text(records, samples="abcd"):
+    return (
+        "##fileformat=VCFv4.2\n##contig=<ID=1>\n"
+        '##FORMAT=<ID=GT,Number=1,Type=String,Description="">\n'
+        '##FORMAT=<ID=DS,Number=A,Type=Float,Description="">\n'
+        + "\t".join(["#CHROM POS ID REF ALT QUAL FILTER INFO FORMAT", *samples]).replace(" ", "\t")
+        + "".join("\n" + record.replace(" ", "\t") for record in records)
+        + "\n"
+    )
+
+
+def table(rows, between=","):
+    return "".join(between.join(map(str, row)) + "\n" for row in rows)
+
+
+def vcf_of(X, ids, chrom="1", ploidy=2):
+    def call(copies):
+        return "./." if np.isnan(copies) else "/".join(("1" * int(copies)).zfill(ploidy))
+
+    chroms = [chrom] * X.shape[1] if isinstance(chrom, str) else chrom
+    records = [
+        f"{chroms[j]} {j + 1} rs{j} G A . . . GT {' '.join(map(call, column))}"
+        for j, column in enumerate(X.T)
+    ]
+    return vcf_text(records, list(map(str, ids)))

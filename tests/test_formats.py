@@ -20,10 +20,10 @@ from hypothesis import strategies as st
 import raybvs
 from raybvs import InputError
 from raybvs.machine import cgroups
-from raybvs.sources.columns import PACKED, SINGLE
+from raybvs.sources.columns import FIXED, PACKED
 from tests import oracle, problems
 from tests.harness import capped_runs, polygenic_traits, read, values_of
-from tests.problems import GEMMA
+from tests.problems import GEMMA, vcf_text
 
 X, Y = problems.wide(n=45, p=12)
 needs_tools = pytest.mark.skipif(
@@ -40,17 +40,6 @@ def shell(line, folder):
     subprocess.run(line, shell=True, cwd=folder, check=True, capture_output=True)
 
 
-def vcf_text(records, samples="abcd"):
-    return (
-        "##fileformat=VCFv4.2\n##contig=<ID=1>\n"
-        '##FORMAT=<ID=GT,Number=1,Type=String,Description="">\n'
-        '##FORMAT=<ID=DS,Number=A,Type=Float,Description="">\n'
-        + "\t".join(["#CHROM POS ID REF ALT QUAL FILTER INFO FORMAT", *samples]).replace(" ", "\t")
-        + "".join("\n" + record.replace(" ", "\t") for record in records)
-        + "\n"
-    )
-
-
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     """The same calls in every format that needs no other program to write."""
@@ -65,9 +54,7 @@ def folder(tmp_path_factory):
     zarr.create_array(folder / "array.zarr", data=X)
     rows = [", ".join([f"rs{j}", "A", "G", *map(str, X[:, j])]) for j in range(12)]
     (folder / "bimbam.txt").write_text("\n".join(rows).replace("nan", "NA"))
-    calls = [[{0: "0/0", 1: "0|1", 2: "1/1"}.get(v, "./.") for v in column] for column in X.T]
-    records = [f"1 {j + 1} rs{j} G A . . . GT {' '.join(c)}" for j, c in enumerate(calls)]
-    (folder / "calls.vcf").write_text(vcf_text(records, frame.index))
+    (folder / "calls.vcf").write_text(problems.vcf_of(X, frame.index))
     (folder / "pheno").write_text("".join(f"f{i} i{i} {y}\n" for i, y in enumerate(Y.tolist())))
     return folder
 
@@ -155,7 +142,7 @@ def test_vcf_rules_and_dosages(tmp_path):
     assert calls.variables["status"].to_pylist() == ["ok", "multi-allelic"]
     np.testing.assert_allclose(values_of(calls)[:, 0], [0, 2, 1, 1])
     np.testing.assert_allclose(values_of(dosages)[:, 0], [0.1, 1.9, 1, 1], atol=1e-6)
-    assert dosages.design.matrix.kind == SINGLE
+    assert dosages.design.matrix.kind == FIXED
     if shutil.which("plink2"):
         (tmp_path / "a.vcf").write_text(vcf_text(["1 1 v G A . . . DS 0.1 1.9 1 ."]))
         shell("plink2 --vcf a.vcf dosage=DS --make-pgen --out a --memory 1000", tmp_path)
@@ -316,7 +303,7 @@ def test_names_stay_text_in_every_output(tmp_path):
     calls, y, _ = problems.awkward(signal=3)
     result = raybvs.fit(pa.table(list(calls.T), names), y, out=tmp_path)
     assert pq.read_table(tmp_path / "summary.parquet")["variable"].to_pylist() == names
-    for name, width in (("summary.tsv", 10), ("credible_sets.tsv", 6)):
+    for name, width in (("summary.tsv", 12), ("credible_sets.tsv", 6)):
         text = (tmp_path / name).read_text()
         rows = list(csv.reader(text.splitlines(), delimiter="\t"))
         assert (

@@ -16,7 +16,7 @@ from raybvs.scoring.scorer import ModelState, flip, log_posterior, new_scorer, s
 from raybvs.scoring.sweep import new_sweep_output
 from raybvs.scoring.working import no_working_set
 from raybvs.sources.builder import MatrixBuilder
-from raybvs.sources.columns import DOUBLE, PACKED, SINGLE
+from raybvs.sources.columns import DOUBLE, FIXED, PACKED, SINGLE
 from tests import problems
 from tests.harness import problem_of
 
@@ -31,7 +31,7 @@ def build(X, rows, dense_kind=DOUBLE, passing=None):
 @given(
     n=st.sampled_from([5, 7, 63, 65, 130, 511, 513, 1027]),
     missing=st.sampled_from([0.0, 0.2]),
-    kind=st.sampled_from([PACKED, SINGLE, DOUBLE]),
+    kind=st.sampled_from([PACKED, FIXED, SINGLE, DOUBLE]),
     seed=st.integers(0, 1000),
 )
 def test_packed_and_dense_inner_products_match_numpy(n, missing, kind, seed):
@@ -39,7 +39,9 @@ def test_packed_and_dense_inner_products_match_numpy(n, missing, kind, seed):
     X[:2] = [[0], [2]]
     if kind != PACKED:
         X[0, 3] = 0.25  # The columns before this one are packed first, and then unpacked.
-    matrix = build(X, np.arange(n), kind)
+    if kind in (SINGLE, DOUBLE):
+        X[0, 4] = 1 / 7  # And these are moved twice.
+    matrix = build(X, np.arange(n), DOUBLE if kind == FIXED else kind)
     centred = np.nan_to_num(X - np.nanmean(X, axis=0))
     tolerance, everything = 1e-6 if kind == SINGLE else 1e-12, np.arange(6)
     assert matrix.kind == kind

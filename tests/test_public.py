@@ -27,6 +27,7 @@ SIGNATURES = {
     "Result.to_arviz": "self variables=None",
 }
 READING = "--covar --offset --dosage --minus-nine --decimal --encoding"
+READING += " --id-column --missing-codes --ploidy --sample"
 RUNNING = (
     "--iterations --precision --max-time --workers --ray --shards --checkpoint-interval "
     "--coverage --min-purity"
@@ -67,7 +68,8 @@ OPTIONS = {
     ("localization", "gaussian"): "sigma models growth horizon",
 }
 TABLES = {
-    "summary": "variable chrom pos effect_allele other_allele pip pip_mcse beta beta_sd status",
+    "summary": "variable chrom pos effect_allele other_allele pip pip_mcse beta beta_sd status "
+    "frequency missing_rate",
     "credible_sets": "set variable index pip coverage purity",
     "top_models": "variables indices probability",
     "effects": "variable index pip beta lower upper mean_if_included sd_if_included "

@@ -65,15 +65,6 @@ SAVED_AS = {
 
 
 @pytest.fixture
-def save(tmp_path):
-    def save(content, name="file.txt"):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tmp_path / name
-
-    return save
-
-
-@pytest.fixture
 def bed(tmp_path):
     return problems.write_plink(tmp_path / "set", X)
 
