@@ -72,7 +72,8 @@ def _with_family(grid: Grid, index: int, other: Individuals | None, is_list: boo
 def _match(grid: Grid, index: int, other: Individuals, is_list: bool) -> _Match | None:
     """Numbers such as ages can equal numeric IDs by chance, so they must overlap broadly."""
     head, named = grid.head(index), headings.is_id_name(heading(grid, index))
-    if not named and index > 2 and (5 * len(set(head)) < len(head) or is_measured(head)):
+    is_measurement = is_measured(head) and other.spellings.isdisjoint(head)
+    if not named and index > 2 and (5 * len(set(head)) < len(head) or is_measurement):
         return None
     key = _with_family(grid, index, other, is_list)
     if len(key) == 1 and other.spellings.isdisjoint(grid.individuals(key).spellings):
@@ -153,18 +154,30 @@ def _by_looks(grid: Grid, columns: list[int], wanted: set[str], is_list: bool) -
     return []
 
 
+def _stands_out(grid: Grid, doubtful: list[int], columns: list[int]) -> list[int]:
+    """Of the columns that never repeat, one that is more like IDs than like counts."""
+    ends = columns[:1] + columns[-1:] * bool(grid.header) if len(columns) > 1 else []
+    worded = [index for index in doubtful if is_worded(grid.head(index))]
+    return (worded or [index for index in doubtful if index in ends and len(doubtful) < 3])[:1]
+
+
 def find_ids(grid: Grid, others: list[Individuals], inputs: Inputs, is_list: bool = False) -> Ids:
     """``others`` are the ways in which other files may name their individuals."""
-    searched, others = _searched(grid), [other for other in others if other.iid]
-    wanted = {name.casefold() for name in inputs.named_columns}
-    row_numbers = [
+    others, wanted = [o for o in others if o.iid], {n.casefold() for n in inputs.named_columns}
+    expected = any(not is_measured(other.labels[:20]) for other in others)
+    free = [index for index in _searched(grid) if grid.name(index).casefold() not in wanted]
+    row_numbers = [index for index in free if headings.is_row_numbers(grid, index)]
+    row_names = [
         index
-        for index in searched
-        if headings.is_row_numbers(grid, index) and grid.name(index).casefold() not in wanted
+        for index in free
+        if index not in row_numbers
+        and (
+            headings.is_unnamed(grid, index)
+            or (headings.was_row_numbers(grid, index) and (others or grid.searched is None))
+        )
     ]
-    row_names = [i for i in searched if headings.is_unnamed(grid, i) and i not in row_numbers]
     numbered = [index for index in row_names if headings.is_whole(grid.head(index))]
-    columns = [index for index in searched if index not in row_numbers + numbered]
+    columns = [index for index in _searched(grid) if index not in row_numbers + numbered]
     spare: list[int] = []
     if declared := _declared(grid, inputs):
         key, matched = list(declared.values())[:2], grid.count
@@ -177,37 +190,38 @@ def find_ids(grid: Grid, others: list[Individuals], inputs: Inputs, is_list: boo
     spare += row_numbers + row_names + key
     if key and not grid.header:
         spare += [i for i in range(key[0]) if i < 2 and not is_measured(grid.head(i))]
-    for index in columns if key else ():
-        named = headings.is_id_name(heading(grid, index)) and looks_like_ids(grid, index)
-        if (named or headings.was_row_numbers(grid, index)) and (
-            grid.name(index).casefold() not in wanted
-        ):
-            spare.append(index)
     doubtful = [
         index
-        for index in ([] if key or grid.width == 1 else columns)
-        if grid.name(index).casefold() not in wanted and looks_like_ids(grid, index)
+        for index in columns
+        if index in free
+        and grid.width > 1
+        and (not key or headings.is_id_name(heading(grid, index)))
+        and looks_like_ids(grid, index)
     ]
-    # Row names that are whole numbers may be what is left of row numbers, so they come last.
-    if others and doubtful and (doubtful[0] == columns[0] or is_worded(grid.head(doubtful[0]))):
-        key = doubtful[:1]
-    key = key or row_names[:1]
+    if key:
+        spare, doubtful = spare + doubtful, []
+    elif expected:
+        key = _stands_out(grid, doubtful, columns)
+    key = key or row_names[:1]  # Whole ones may be what is left of row numbers, so they come last.
 
     individuals = grid.individuals(key)
     if IN_ORDER in inputs.id_column and not declared and not is_list:
-        is_data = not grid.header or key == doubtful[:1]
+        is_data = not grid.header or set(key) <= set(doubtful)
         spare = [i for i in spare if not (is_data and i in key and not is_worded(grid.head(i)))]
         key, doubtful, individuals = [], [], grid.individuals([])
     elif not key and row_numbers:
         individuals = replace(individuals, row_numbers=grid.text(row_numbers[0]))
     data = np.setdiff1d(np.arange(grid.width), spare + key).tolist()
-    return Ids(key, data, individuals, matched, [] if key else doubtful, list(declared))
+    return Ids(key, data, individuals, matched, [i for i in doubtful if i in data], list(declared))
 
 
 def possible_individuals(grid: Grid, inputs: Inputs) -> list[Individuals]:
     """The ways in which a file may name its individuals, likeliest first."""
     ids = find_ids(grid, [], inputs)
-    keys = [ids.key] * bool(ids.key) + [[index] for index in ids.doubtful[:4]]
+    keys = [[index] for index in ids.doubtful[:4]] + [ids.key] * bool(ids.key)
+    if not keys and grid.header and grid.width > 1 and grid.source not in inputs.data:
+        ends = [i for i in (ids.others[:1] + ids.others[-1:]) if headings.is_distinct(grid.text(i))]
+        keys = [[i] for i in ends if grid.name(i) not in inputs.named_columns]  # IDs such as 3.1.
     return [grid.individuals(key) for key in keys]
 
 

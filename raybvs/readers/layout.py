@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from raybvs.errors import InputError
 from raybvs.readers import numbers
+from raybvs.settings import AS_GIVEN, Inputs
 
 WHITESPACE = " "
 ID_HEADERS = ("fid", "iid")
@@ -77,8 +78,9 @@ def content(
     return numbered, declared[1] if declared else _delimiter(path, sample, decimal, plink_style)
 
 
-def sniff(path: str, lines: list[str], decimal: str | None, plink_style: bool) -> Layout:
+def sniff(path: str, lines: list[str], inputs: Inputs, plink_style: bool) -> Layout:
     """The layout of a table that starts with ``lines``."""
+    decimal, codes = inputs.decimal, {code.rpartition("=")[2] for code in inputs.missing_codes}
     numbered, delimiter = content(path, lines, decimal, plink_style)
     if not numbered:
         raise InputError(f"{path} is empty.")
@@ -90,6 +92,8 @@ def sniff(path: str, lines: list[str], decimal: str | None, plink_style: bool) -
     full = [row for row in rows if len(row) >= usual]
     margin = min(next((i for i, field in enumerate(row) if field), usual) for row in full)
     rows = [row[margin:] for row in rows]
+    if words := {code for code in codes if not numbers.is_value(code)} - {AS_GIVEN}:
+        rows = [["NA" if field in words else field for field in row] for row in rows]
     start, header = _find_header(rows, usual - margin, delimiter)
     body = rows[start:]
     if not body:
@@ -140,8 +144,10 @@ def _delimiter(path: str, lines: list[str], decimal: str | None, plink_style: bo
     slack = len(lines) // 5
     best = max(shapes, key=lambda d: shapes[d][0] - (slack if d == WHITESPACE else 0))
     if WHITESPACE in shapes and shapes[WHITESPACE][0] >= shapes[best][0]:
-        words = lines[-1].split()
-        mixed_blanks = best == "\t" and plink_style and shapes[WHITESPACE][1] > shapes[best][1]
+        words, top = lines[0].split() + lines[-1].split(), split(lines[0], best)
+        is_header = len(top) > 1 and not any(map(numbers.is_value, filter(None, top)))
+        may_mix = plink_style and (not is_header or id_header(top[0]).startswith(ID_HEADERS))
+        mixed_blanks = best == "\t" and may_mix and shapes[WHITESPACE][1] > shapes[best][1]
         decimal_commas = best == "," and all(map(numbers.is_value, (w for w in words if "," in w)))
         if mixed_blanks or decimal_commas:
             return WHITESPACE

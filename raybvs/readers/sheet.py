@@ -89,7 +89,7 @@ def _refuse_slip_as_header(grid: Grid, ids: Ids, genotyped: Individuals) -> None
         line = 1 if grid.lines is None else grid.lines[0] - 1
         raise InputError(
             f"{grid.source}, line {line}, column {index + 1}: found {grid.name(index)!r}, which "
-            "is not a number."
+            "is not a number (see --missing-codes)."
         )
 
 
@@ -124,5 +124,9 @@ def sheet_of(
         name = grid.name(ids.key[-1]) or "the first column"
         remarks.note(f"{grid.source}: the IDs are in {name}.")
     doubtful = tuple(columns[ids.others.index(i)].name for i in ids.doubtful if i in ids.others)
+    if 0 < len(doubtful) < 3 and not ids.key and any(other.iid for other in others):
+        remarks.warn(
+            f"{grid.source} is joined in order, but {doubtful[0]!r} may hold IDs (see --id-column)."
+        )
     bookkeeping = PEDIGREE + ("missing",) * bool(types)
     return Sheet(ids.individuals, columns, [], bookkeeping, doubtful, ids.declared, remarks)

@@ -62,7 +62,7 @@ class TextTable:
         self.layout = (
             _bare_layout(path, head, inputs.decimal)
             if bare
-            else layout.sniff(path, head, inputs.decimal, plink_style)
+            else layout.sniff(path, head, inputs, plink_style)
         )
         self.width, self.header = self.layout.width, self.layout.header
 

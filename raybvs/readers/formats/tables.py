@@ -57,7 +57,7 @@ def _find_ids(grid: Grid, companions: Companions) -> Ids:
     ids = find_ids(grid, others, inputs)
     rest = [index for index in ids.others[1:_EDGE] if index in (grid.searched or ())]
     of_calls = [set(grid.head(index)) <= {"0", "1", "2", "", "NA"} for index in rest]
-    leads = ids.doubtful and ids.doubtful[0] == ids.others[0] and grid.count >= 10
+    leads = not ids.key and ids.doubtful and ids.doubtful[0] == ids.others[0] and grid.count >= 10
     if leads and 2 * sum(of_calls) > len(of_calls) and IN_ORDER not in inputs.id_column:
         key = ids.others[:1]
         return Ids(key, ids.others[1:], grid.individuals(key), 0, [], [])
@@ -162,7 +162,7 @@ def open_text_table(table: TextTable, companions: Companions) -> OpenedData:
     )
     ids, first = _find_ids(replace(grid, searched=searched), companions), next(table.batches())
     top = table.header or as_text(first.fields[: table.width])
-    by_name = not inputs.trait and not companions.in_rows and markers.names_markers(names)
+    by_name = not inputs.trait and not inputs.pheno and markers.names_markers(names)
     if by_name or any(has_column_per_individual(top, ids, other) for other in companions.in_rows):
         return markers.open_markers(table)
     for label in (grid.text(index)[-1] for index in ids.key):
