@@ -60,6 +60,11 @@ def test_row_numbers_are_never_ids_traits_or_covariates(top, first, save):
     np.testing.assert_array_equal(dataset.design.trait.covariates, [AGE])
 
 
+def test_whole_numbers_that_were_saved_as_floats(save):
+    pheno = save(table([["taxa", "y"], *shuffled(np.array(NUMBERS, float), Y)]))
+    assert_clean(read(save(calls(NUMBERS), "g.csv"), pheno=pheno))
+
+
 def test_a_whole_cohort_of_which_few_are_genotyped(save):
     strangers = [[k, 1.5] for k in range(5000, 5600)]
     pheno = save(table([["participant", "y"], *strangers, *shuffled(NUMBERS, Y)]))

@@ -2,16 +2,24 @@
 
 import re
 
+from raybvs.errors import InputError
 from raybvs.readers import numbers
 from raybvs.readers.grid import Grid
 from raybvs.readers.individuals import NO_ID
 from raybvs.readers.layout import id_header
+from raybvs.readers.text import TextTable
 
 _ID_NAMES = {"iid", "id", "eid", "f.eid", "sample", "sample_id", "sampleid", "sample id"}
 _ID_NAMES |= {"individual", "subject", "subject_id", "id_2"}
 _FAMILY_NAMES = re.compile(r"fid|id_1|fam(ily)?[ _.]?(id)?|ped(igree)?[ _.]?(id)?")
+_SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "mean", "average")
 _UNNAMED = re.compile(r"|unnamed: 0(\.\d)?|__index_level_0__|\.\.\.\d|column1")
 _ROW_NUMBER_NAMES = re.compile(r"x(\.\d)?|v1|index|level_0|rn|row[ _.]?(names?|number)?|n[or]\.?")
+
+
+def refuse_summary_row(label: str, table: TextTable, line: int) -> None:
+    if label.lower().rstrip(":") in _SUMMARY_ROWS:
+        raise InputError(f"{table.path}, line {line}: remove the summary row {label!r}.")
 
 
 def heading(grid: Grid, index: int) -> str | None:
@@ -33,7 +41,7 @@ def is_unnamed(grid: Grid, index: int) -> bool:
 
 
 def is_whole(cells: list[str]) -> bool:
-    return all(cell.isdecimal() or cell in NO_ID for cell in cells)
+    return all(cell.removesuffix(".0").isdecimal() or cell in NO_ID for cell in cells)
 
 
 def is_worded(cells: list[str]) -> bool:
@@ -42,7 +50,7 @@ def is_worded(cells: list[str]) -> bool:
 
 def is_measured(cells: list[str]) -> bool:
     """Whether some cells are numbers with a sign or a fraction, which IDs hardly ever are."""
-    return any(not c.isdecimal() and c not in NO_ID and numbers.is_value(c) for c in cells)
+    return any(not is_whole([cell]) and numbers.is_value(cell) for cell in cells)
 
 
 def is_distinct(cells: list[str]) -> bool:

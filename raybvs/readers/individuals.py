@@ -56,6 +56,10 @@ class Individuals:
         yield self.iid if self.fid else list(map(_without_family, self.iid))
         yield self._joined("_")
         yield self.labels
+        if self.iid[0].endswith(".0"):  # pandas makes floats of whole numbers if one is missing.
+            yield [name.removesuffix(".0") for name in self.iid]
+        else:
+            yield self.iid
 
     def check_unique(self) -> None:
         if self.iid is None or len(set(self.labels)) == self.count:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from raybvs.errors import InputError
 from raybvs.native.structs import Ints
-from raybvs.readers import numbers
+from raybvs.readers import headings, numbers
 from raybvs.readers.formats import letters, plink1
 from raybvs.readers.formats.opened import Mask, OpenedData, variable_table
 from raybvs.readers.individuals import Individuals, as_text, split_family
@@ -90,6 +90,7 @@ def _read_letters(table: TextTable, columns: Ints, wanted: Mask) -> Iterator[NDA
 def _annotations(table: TextTable, top: list[str], roles: list[str]) -> dict[str, Any]:
     parts = [(rows.lines, *map(rows.column, range(len(roles)))) for rows in _rows(table)]
     lines, *cells = zip(*parts, strict=True)
+    headings.refuse_summary_row(cells[0][-1][-1].as_py(), table, lines[-1][-1])
     found = {role: pa.concat_arrays(cells[roles.index(role)]) for role in roles}
     named = [i for i, name in enumerate(top[: len(roles)]) if id_header(name) in ("id", "name")]
     known = {"variable": found.get("variable", pa.concat_arrays(cells[named[0] if named else 0]))}

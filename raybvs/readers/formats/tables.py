@@ -11,7 +11,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from raybvs.errors import InputError
 from raybvs.machine import memory
 from raybvs.native.structs import Floats2D, Ints
 from raybvs.readers import headings, numbers
@@ -33,7 +32,6 @@ from raybvs.sources.columns import DOUBLE, SINGLE
 
 _RAW_HEADER = ["fid", "iid", "pat", "mat", "sex", "phenotype"]
 _RAW_NAME = re.compile(r"(.*)_([^_(]+)(?:\(/(.*)\))?", re.S)
-_SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "mean", "average")
 _MISSING_CALL = 3
 _NARROW, _EDGE = 64, 8  # A wider table's IDs are looked for near its edges, and by name.
 
@@ -165,11 +163,10 @@ def open_text_table(table: TextTable, companions: Companions) -> OpenedData:
     by_name = not inputs.trait and not inputs.pheno and markers.names_markers(names)
     if by_name or any(has_column_per_individual(top, ids, other) for other in companions.in_rows):
         return markers.open_markers(table)
-    for label in (grid.text(index)[-1] for index in ids.key):
-        if label.lower().rstrip(":") in _SUMMARY_ROWS and grid.lines is not None:
-            raise InputError(
-                f"{table.path}, line {grid.lines[-1]}: remove the summary row {label!r}."
-            )
+    for index in ids.key:
+        headings.refuse_summary_row(
+            grid.text(index)[-1], table, 0 if grid.lines is None else grid.lines[-1]
+        )
     opened, chosen = _open(grid, ids, companions, functools.partial(_read_text, table, grid.count))
     return replace(opened, unusable={"not numbers": _worded_columns(first)[chosen]})
 
