@@ -86,7 +86,7 @@ def test_from_simulation_to_prediction(tmp_path):
     summary, sets = (pd.read_csv(out / f"{n}.tsv", sep="\t") for n in ("summary", "credible_sets"))
     assert list(summary) == [
         *("variable", "chrom", "pos", "effect_allele", "other_allele"),
-        *("pip", "pip_mcse", "beta", "beta_sd", "status"),
+        *("pip", "pip_mcse", "beta", "beta_sd", "status", "frequency", "missing_rate"),
     ]
     assert list(sets) == ["set", "variable", "index", "pip", "coverage", "purity"]
     assert set(truth["index"]) <= set(sets["index"]) and summary["pip_mcse"].max() <= 0.01
