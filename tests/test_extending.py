@@ -1,7 +1,5 @@
 """A new source or likelihood needs no change to the engine, and analyses can share a team."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pytest
 
@@ -21,8 +19,8 @@ from raybvs.samplers import build_sampler
 from raybvs.scoring.gram import Regression
 from raybvs.scoring.prior import Noise
 from raybvs.settings import Goal, Inputs, Resources, Settings
-from raybvs.sources.source import FROM_TABLE, Products, no_columns
 from raybvs.sources.storage import Storage
+from raybvs.sources.table import CorrelationTable
 from raybvs.store.folder import open_folder
 from raybvs.store.lease import Lease
 from tests import oracle, problems
@@ -31,18 +29,6 @@ from tests.harness import short_runs
 X, Y, _ = problems.awkward()
 SIGMA = 1.3
 GOAL = Goal(precision=0.003)
-
-
-@dataclass
-class Table:
-    """A source that has no individuals."""
-
-    n: int
-    p: int
-    storage: Storage
-
-    def products(self):
-        return Products(FROM_TABLE, no_columns(), self.storage.blocks[0])
 
 
 class Sufficient(Likelihood):
@@ -81,7 +67,7 @@ def run_on(team, analysis, path, goal):
 )
 def test_a_table_of_inner_products_is_a_source(name, options, tmp_path):
     scaled, sd = oracle.standardised(X)
-    source = Table(*X.shape, Storage([scaled.T @ scaled]))
+    source = CorrelationTable(*X.shape, Storage([scaled.T @ scaled]))
     problem = new_problem(Sufficient(source, scaled.T @ Y), Settings(), np.ones(9), np.arange(9))
     with open_team(source.storage, Resources(), print) as team:
         found = run_on(

@@ -1,5 +1,6 @@
 """What the engine, the samplers and the results ask of a likelihood."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from typing import ClassVar, Literal, NamedTuple
@@ -45,6 +46,14 @@ class Likelihood(ABC):
     largest_working_set: float = math.inf
     weak_ld: bool = False  # Whether it discounts LD, so that swaps must look further for partners.
     exploration: float = 1.0  # Below one if it is costly to score a variable that is not likely.
+
+    @functools.cached_property
+    def n(self) -> int:
+        """The size of the study."""
+        return self.source.n
+
+    def default_g(self, slab: str) -> float:
+        return float(self.n if slab == "zellner" else 1)
 
     def explored_at(self, hyper: Floats) -> Floats:
         """The hyperparameters at which warm-up surveys a model that has ``hyper``."""

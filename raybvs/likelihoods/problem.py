@@ -6,6 +6,7 @@ from typing import Generic, TypeVar
 from raybvs.likelihoods import family_named
 from raybvs.likelihoods.design import Design
 from raybvs.likelihoods.likelihood import Likelihood
+from raybvs.likelihoods.summary import InSample, PanelScore, SummaryDesign
 from raybvs.native.structs import Floats, Ints
 from raybvs.scoring.prior import Prior, ResolvedPrior, build_prior, resolve_prior
 from raybvs.settings import Settings
@@ -29,7 +30,7 @@ class Problem(Generic[L]):
 
     @property
     def n(self) -> int:
-        return self.source.n
+        return self.likelihood.n
 
     @property
     def p(self) -> int:
@@ -57,7 +58,9 @@ def new_problem(
 ) -> Problem:
     """A run that resumes gives the prior that it has ``stored``."""
     source, noise = likelihood.source, likelihood.noise
-    resolved = stored or resolve_prior(settings, source.n, noise.freedom, source.p)
+    resolved = stored or resolve_prior(
+        settings, likelihood.default_g(settings.slab), noise.freedom, source.p
+    )
     prior = build_prior(
         settings, resolved, noise, prior_weights, likelihood.hyperparameters().values()
     )
@@ -65,8 +68,12 @@ def new_problem(
 
 
 def build_problem(
-    design: Design, settings: Settings, stored: ResolvedPrior | None = None
+    design: Design | SummaryDesign, settings: Settings, stored: ResolvedPrior | None = None
 ) -> Problem:
-    """The problem of individual-level data, in the family that the settings name."""
-    likelihood = family_named(settings.family)(design, settings)
+    """Individual-level data are in the family that the settings name."""
+    likelihood: Likelihood
+    if isinstance(design, SummaryDesign):
+        likelihood = PanelScore(design) if design.panel_size else InSample(design)
+    else:
+        likelihood = family_named(settings.family)(design, settings)
     return new_problem(likelihood, settings, design.prior_weights, design.kept, stored)

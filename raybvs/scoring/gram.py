@@ -35,6 +35,9 @@ class Regression(Struct):
     basis_cross: Floats  # Q′y.
     basis_to_fixed: Floats2D  # Maps coefficients of Q to those of `IndividualLikelihood.fixed`.
     weights: Floats
+    shrunk: bool = (
+        False  # Whether `scale` shrinks correlations, and so `norm` is more than it gives.
+    )
     background: Background = no_background()  # With one, `norm` and `cross` are at a typical h.
 
     @property
@@ -108,6 +111,8 @@ def _projected(value: float, loadings: Floats2D, i: int, j: int) -> float:
 def entry(gram: Gram, i: int, j: int) -> float:
     """G[i, j]. The same bits come out of every row, cache and order of arguments."""
     regression, scale = gram.regression, gram.regression.scale
+    if regression.shrunk and i == j:
+        return regression.norm[i]
     if gram.kind == FROM_COLUMNS:
         product = inner(gram.columns, i, j)
     elif gram.kind == FROM_WEIGHTED_COLUMNS:
@@ -153,6 +158,8 @@ def fill_row(gram: Gram, i: int, start: int, out: Floats) -> None:
     if loadings.shape[1] and gram.kind != FROM_ROTATED_COLUMNS:
         for at in range(len(out)):
             out[at] = _projected(out[at], loadings, i, start + at)
+    if gram.regression.shrunk and 0 <= i - start < len(out):
+        out[i - start] = gram.regression.norm[i]
 
 
 @helper

@@ -29,12 +29,14 @@ class Noise(NamedTuple):
     variance_known: bool = True
     exponent: float = 0.0
     total: float = 1.0
+    panel_size: float = 0.0  # If LD is a panel's: see :mod:`raybvs.scoring.panel`.
+    may_overfit: bool = False  # Whether the data could let a model explain more than the total.
 
 
 class Prior(Struct):
     """log p(γ) = ``log_size[k]`` + the sum of ``log_weight`` over γ, for k up to ``cap``.
 
-    The last four fields are those of :class:`Noise`.
+    The last six fields are those of :class:`Noise`.
     """
 
     p: int
@@ -50,6 +52,8 @@ class Prior(Struct):
     variance_known: bool
     exponent: float
     total: float
+    panel_size: float
+    may_overfit: bool
 
 
 class ResolvedPrior(msgspec.Struct, frozen=True):
@@ -81,14 +85,14 @@ def _log_size(resolved: ResolvedPrior, p: int) -> Floats:
     return np.concatenate([[0.0], np.cumsum(np.log(odds))])
 
 
-def resolve_prior(settings: Settings, n: int, freedom: int, p: int) -> ResolvedPrior:
+def resolve_prior(settings: Settings, default_g: float, freedom: int, p: int) -> ResolvedPrior:
     expected = settings.expected_size or min(DEFAULT_EXPECTED_SIZE, p / 2)
     if expected >= p:
         expected = p / 2
     default_cap = min(max(DEFAULT_SIZE_CAP, math.ceil(5 * expected)), MAX_MODEL_SIZE)
     zellner = settings.slab == "zellner"
     return ResolvedPrior(
-        g=settings.g if isinstance(settings.g, float) else float(n if zellner else 1),
+        g=settings.g if isinstance(settings.g, float) else default_g,
         expected_size=expected,
         max_size=min(settings.max_size or default_cap, p, freedom if zellner else p),
         size_prior=settings.size_prior,

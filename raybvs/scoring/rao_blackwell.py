@@ -26,6 +26,7 @@ from raybvs.scoring import costs
 from raybvs.scoring.factor import Model, slot_of, unproject, without
 from raybvs.scoring.scorer import (
     Scorer,
+    context_of,
     effect_moments,
     inclusion_odds,
     position_of,
@@ -60,9 +61,10 @@ def _observe_empty_clusters(
     scorer: Scorer, model: Model, scores: Scores, sums: Sums, batch: int
 ) -> None:
     working, odds, share = scorer.working, scores.log_odds, sums.scratch[0]
+    context = context_of(scorer, model, -1, model.fit)
     for at in range(0, scores.count, LANES):
         left = left_at(model, scores, at)
-        value = odds_at(scorer, model, scores, at, model.size, model.fit, left)
+        value = odds_at(scorer, model, scores, at, context, left)
         simd.store(odds, at, simd.exp(value))
     totals, cluster = sums.scratch[1], working.cluster
     simd.fill(totals, 1.0, len(working.bounds))
@@ -98,11 +100,12 @@ def _observe_occupant(
     odds, means, seconds = sums.scratch[0], sums.scratch[1], sums.scratch[2]
     if stop - start > 1:
         unproject(model, model.root[slot], coefficients)
+        context = context_of(scorer, model, slot, fit)
         for at in range(start, stop, LANES):
             shared = combine_rows(scores, coefficients, model.size, at)
             left_norm, left_cross = left_at(model, scores, at)
             left = fma(shared * shared, own_norm, left_norm), fma(shared, own_cross, left_cross)
-            value = odds_at(scorer, model, scores, at, model.size - 1, fit, left)
+            value = odds_at(scorer, model, scores, at, context, left)
             mean, second = effect_moments(prior, model, fit, left[0], left[1])
             simd.store(odds, at, simd.exp(value - own_odds))
             simd.store(means, at, mean)

@@ -18,6 +18,7 @@ from raybvs.scoring import costs
 from raybvs.scoring.background import SHARE, TERMS, level_of, mix
 from raybvs.scoring.factor import G, Model, Subset, append, project, remove, slot_of, without
 from raybvs.scoring.gram import Gram, entry, norm_and_cross
+from raybvs.scoring.panel import evidence, fit_alone, lead_without
 from raybvs.scoring.prior import Prior, log_hyperprior
 from raybvs.scoring.working import WorkingSet
 from raybvs.sources.source import FROM_ROTATED_COLUMNS
@@ -25,7 +26,10 @@ from raybvs.sources.source import FROM_ROTATED_COLUMNS
 # Under Zellner's slab, a column of which the model leaves less than this share is dependent.
 SINGULAR = 1e-9
 _LEAST_RESIDUAL = 1e-14
+_LEAST_UNEXPLAINED = 1e-6  # Summary statistics that leave less than this contradict their LD.
 NEVER = np.zeros(1, np.int64)  # A `halt` that nobody sets.
+
+Context = tuple[int, float, float]  # A context model's size and fit, and its lead under a panel.
 
 
 class Scorer(Struct):
@@ -83,26 +87,37 @@ def residual_ss(model: Model, fit: Vector) -> Vector:
 
 
 @inline
+def context_of(scorer: Scorer, model: Model, skipped: int, fit: float) -> Context:
+    """The model less one slot, or all of it if that is −1, given the ``fit`` of that."""
+    lead = lead_without(scorer.gram.regression, model, skipped) if scorer.prior.panel_size else 0.0
+    return model.size - (skipped >= 0), fit, lead
+
+
+@inline
 def log_odds(
     prior: Prior,
     model: Model,
-    size: int,
-    fit: float,
-    left_norm: Vector,
-    left_cross: Vector,
+    context: Context,
+    left: tuple[Vector, Vector],
     norm: Vector,
+    cross: Vector,
     log_weight: Vector,
     reference: Vector,
 ) -> Vector:
-    """The log odds of adding a variable to a context of some ``size`` and ``fit``.
+    """The log odds of adding a variable to a context.
 
-    ``left_norm`` (with the ridge) and ``left_cross`` are what the context leaves of the
-    variable's squared ``norm`` and of its product with y.
+    ``left`` is what the context leaves of the variable's squared ``norm`` (with the ridge) and of
+    ``cross``, its product with y.
     """
+    (size, fit, lead), (left_norm, left_cross) = context, left
     independence = left_norm - SINGULAR * norm
     left_norm = simd.maximum(left_norm, simd.maximum(model.ridge, 1e-200))
     gain = left_cross * left_cross / left_norm
-    if prior.variance_known:
+    if prior.panel_size:
+        new_lead = simd.maximum(fit_alone(model, norm, cross), lead)
+        value = evidence(prior.panel_size, fit + gain, new_lead)
+        value -= evidence(prior.panel_size, fit, lead)
+    elif prior.variance_known:
         value = 0.5 * gain
     else:
         ratio = residual_ss(model, fit + gain) * (1.0 / residual_ss(model, fit))
@@ -112,6 +127,9 @@ def log_odds(
     value += log_weight + (prior.log_size[size + 1] - prior.log_size[size] - model.penalty)
     if model.inverse_temperature < 1.0:
         value = model.inverse_temperature * value + (1.0 - model.inverse_temperature) * reference
+    if prior.may_overfit:
+        room = (1.0 - _LEAST_UNEXPLAINED) * model.total - model.shrink * (fit + gain)
+        value = simd.where_positive(room, value, -np.inf)
     if size >= prior.cap:
         return simd.where_positive(left_norm, -np.inf, -np.inf)
     return simd.where_positive(independence, value, -np.inf) if prior.zellner else value
@@ -132,11 +150,16 @@ def effect_moments(
 
 @helper
 def _odds_of(
-    scorer: Scorer, model: Model, j: int, size: int, fit: float, left: tuple[float, float]
+    scorer: Scorer, model: Model, j: int, skipped: int, fit: float, left: tuple[float, float]
 ) -> float:
-    prior, norm = scorer.prior, scorer.gram.regression.norm[j]
+    prior, regression = scorer.prior, scorer.gram.regression
+    context, norm, cross = (
+        context_of(scorer, model, skipped, fit),
+        regression.norm[j],
+        regression.cross[j],
+    )
     weight, reference = prior.log_weight[j], scorer.reference[j]
-    return log_odds(prior, model, size, fit, left[0], left[1], norm, weight, reference)
+    return log_odds(prior, model, context, left, norm, cross, weight, reference)
 
 
 @helper
@@ -170,7 +193,7 @@ def consider(scorer: Scorer, model: Model, j: int) -> None:
 def addition_odds(scorer: Scorer, model: Model, j: int) -> float:
     """log π(γ + j) − log π(γ)."""
     consider(scorer, model, j)
-    return _odds_of(scorer, model, j, model.size, model.fit, (model.left_norm, model.left_cross))
+    return _odds_of(scorer, model, j, -1, model.fit, (model.left_norm, model.left_cross))
 
 
 @helper
@@ -181,7 +204,7 @@ def inclusion_odds(scorer: Scorer, model: Model, slot: int) -> float:
     scorer.work += costs.INCLUSION_ODDS
     # The model is possible, so rounding must not make one of its own variables look dependent.
     left_norm = max(left_norm, 2.0 * SINGULAR * scorer.gram.regression.norm[j] * (not model.ridge))
-    return _odds_of(scorer, model, j, model.size - 1, fit, (left_norm, left_cross))
+    return _odds_of(scorer, model, j, slot, fit, (left_norm, left_cross))
 
 
 @helper
@@ -192,7 +215,7 @@ def replacement_odds(scorer: Scorer, model: Model, slot: int, j: int) -> float:
     shared = simd.dot(model.root[slot], model.overlap, model.size)
     left = (model.left_norm + shared * shared * own_norm, model.left_cross + shared * own_cross)
     fit = model.fit - own_cross * own_cross / own_norm
-    return _odds_of(scorer, model, j, model.size - 1, fit, left)
+    return _odds_of(scorer, model, j, slot, fit, left)
 
 
 @helper
@@ -273,6 +296,9 @@ def log_posterior(scorer: Scorer, model: Model) -> float:
     value -= model.size * model.penalty + (0.0 if prior.zellner else 0.5 * model.log_det)
     if len(scorer.gram.regression.background.shares):
         value += scorer.gram.regression.background.log_weight[model.level]
+    if prior.panel_size:
+        lead = lead_without(scorer.gram.regression, model, -1)
+        return value + evidence(prior.panel_size, model.fit, lead)
     if prior.variance_known:
         return value + 0.5 * model.fit
     return value - prior.exponent * math.log(residual_ss(model, model.fit) / prior.total)

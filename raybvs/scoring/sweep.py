@@ -22,8 +22,10 @@ from raybvs.scoring.background import TERMS, mix
 from raybvs.scoring.factor import Model, slot_of, unproject, without
 from raybvs.scoring.gram import norm_and_cross, row_over
 from raybvs.scoring.scorer import (
+    Context,
     Scorer,
     consider,
+    context_of,
     inclusion_odds,
     log_odds,
     position_of,
@@ -249,14 +251,13 @@ def odds_at(
     model: Model,
     scores: Scores,
     at: int,
-    size: int,
-    fit: float,
+    context: Context,
     left: tuple[Vector, Vector],
 ) -> Vector:
     """:func:`log_odds` for eight variables of the domain."""
     norm, weight = load(scores.norm, at), load(scores.log_weight, at)
-    reference = load(scores.reference, at)
-    return log_odds(scorer.prior, model, size, fit, left[0], left[1], norm, weight, reference)
+    cross, reference = load(scores.cross, at), load(scores.reference, at)
+    return log_odds(scorer.prior, model, context, left, norm, cross, weight, reference)
 
 
 @inline
@@ -272,9 +273,10 @@ def score_domain(scorer: Scorer, model: Model, scores: Scores, flipped: int) -> 
         residualise(model, scores)
     else:
         _update(scorer, model, scores, flipped)
+    context = context_of(scorer, model, -1, model.fit)
     for at in range(0, scores.count, LANES):
         left = left_at(model, scores, at)
-        odds = odds_at(scorer, model, scores, at, model.size, model.fit, left)
+        odds = odds_at(scorer, model, scores, at, context, left)
         simd.store(scores.log_odds, at, odds)
     for slot in range(model.size):
         index = index_of(scorer, scores, model.active[slot])

@@ -127,6 +127,11 @@ class Matrix:
         kernels.inner_many(self.columns, int(j), np.array(others, np.int64), out)
         return out / np.sqrt(self.sum_of_squares[j] * self.sum_of_squares[others])
 
+    def inner_products(self, chosen: Ints) -> Floats2D:
+        """Of some columns with each other, to single precision."""
+        columns = self.singles(chosen)
+        return (columns @ columns.T).astype(np.float64)
+
     def multiply(self, vectors: Floats2D, threads: int = 1) -> Floats2D:
         """X′v for each row v of ``vectors``, as a (p, len(vectors)) array."""
         out, vectors, columns = np.empty((self.p, len(vectors))), pad(vectors), self.columns
@@ -140,8 +145,10 @@ class Matrix:
 
     def select(self, wanted: NDArray[np.bool_]) -> "Matrix":
         """Some of the columns, in the same storage."""
-        if wanted.all():
-            return self
+        return self if wanted.all() else self.take(np.flatnonzero(wanted))
+
+    def take(self, wanted: Ints) -> "Matrix":
+        """The same in any order."""
         by_column = (
             "stored",
             "mean",
@@ -155,12 +162,13 @@ class Matrix:
 
     def unpadded(self, chosen: slice) -> NDArray[Any]:
         """Some columns, one to a row: their two bit planes as bytes, or as they are stored."""
-        stored, parts, first = self.stored[chosen], [], 0
-        for block in self.storage.blocks:
-            start, stop = stored.searchsorted([first, first + len(block)])
-            parts.append(block[stored[start:stop] - first])
+        stored, blocks, first = self.stored[chosen], self.storage.blocks, 0
+        columns = np.empty((len(stored), blocks[0].shape[1]), blocks[0].dtype)
+        for block in blocks:
+            if (inside := (stored >= first) & (stored < first + len(block))).any():
+                columns[inside] = block[stored[inside] - first]
             first += len(block)
-        return _without_padding(np.concatenate(parts), self.kind, self.n)
+        return _without_padding(columns, self.kind, self.n)
 
     def digest(self, threads: int = 1) -> bytes:
         """A hash of the values, whatever the blocks and padding that hold them."""
