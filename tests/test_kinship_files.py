@@ -113,7 +113,7 @@ def changed(i, j, value):
             "no value for the individuals 'f2 i2' and 'f5 i5'",
         ),
         ({"k.txt": text(K[:8, :8])}, "has 8 rows but .* has 12 individuals"),
-        ({"k.txt": text(K[:5])}, "5 rows of 12 fields, and a kinship matrix is square"),
+        ({"k.txt": text(K[:5])}, "5 rows of 12 fields, and the matrix must be square"),
         (
             {"k.txt": text(labelled(K[1:, 1:], IDS[1:]))},
             "lacks 1 of the 11 analysed individuals, such as 'f0 i0'",
@@ -126,7 +126,10 @@ def changed(i, j, value):
         ({"k.txt": text([*row, 7] for row in labelled(LISTED))}, "column 2 holds entries"),
         ({"k.grm.bin": bytes(40), "k.grm.id": PAIRS}, "does not fit the 13 individuals"),
         ({"k.grm.bin": bytes(40)}, "k.grm.id does not exist"),
-        ({"k.rel": text(triangle(LISTED)[:-1]), "k.rel.id": PAIRS}, "12 rows for 13 individuals"),
+        (
+            {"k.rel": text(triangle(LISTED)[:-1]), "k.rel.id": PAIRS},
+            "12 rows, where 13 were expected",
+        ),
     ],
 )
 def test_a_faulty_file_is_refused_by_cause(files, message, tmp_path):

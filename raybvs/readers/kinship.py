@@ -8,6 +8,7 @@ import numpy as np
 from raybvs.errors import InputError
 from raybvs.native.structs import Floats2D, Ints
 from raybvs.readers.formats import kinship as formats
+from raybvs.readers.formats import squares
 from raybvs.readers.study import Study
 from raybvs.sources.matrix import Matrix
 
@@ -35,7 +36,7 @@ def read_kinship(study: Study, used: Ints) -> GivenKinship:
     if given is None:
         opened = formats.open_file(study.inputs.kinship or "", study.inputs)
     else:
-        opened = formats.open_object(given, "kinship")
+        opened = squares.open_object(given, "kinship")
     theirs, labels = opened.individuals, [ours.labels[index] for index in used]
     name, rows = theirs.source, study.join(theirs)[used]
     if (lacking := np.flatnonzero(rows < 0)).size:
@@ -43,28 +44,10 @@ def read_kinship(study: Study, used: Ints) -> GivenKinship:
             f"{name} lacks {len(lacking):,} of the {len(used):,} analysed individuals, such as "
             f"{labels[lacking[0]]!r}. Leave them out with --keep or --remove."
         )
-    values = _cut(opened, rows)
+    values = opened.cut(rows)
     _check(values, name, labels)
     study.remarks.note(f"Kinship: from {name}.")
     return GivenKinship(name, (values + values.T) / 2)
-
-
-def _cut(opened: formats.OpenedKinship, rows: Ints) -> Floats2D:
-    values, count = np.zeros((len(rows), len(rows))), 0
-    place = {row: index for index, row in enumerate(rows.tolist())}
-    for count, row in enumerate(opened.rows(), 1):
-        if count - 1 in place:
-            given = rows < len(row)
-            values[place[count - 1], given] = row[rows[given]]
-    if count != opened.individuals.count:
-        raise InputError(
-            f"{opened.individuals.source} has {count:,} rows for "
-            f"{opened.individuals.count:,} individuals."
-        )
-    above = rows[:, None] < rows
-    if opened.triangular or not values[above].any():  # PLINK may fill a triangle up with zeros.
-        values[above] = values.T[above]
-    return values
 
 
 def _check(values: Floats2D, name: str, labels: list[str]) -> None:
