@@ -21,6 +21,7 @@ class Companions:
 
     inputs: Inputs
     in_memory: list[Individuals] = field(default_factory=list)
+    split_alleles: bool = False  # Whether each ALT of a multi-allelic site is wanted as a variant.
     _grids: dict[str, Grid] = field(default_factory=dict)
 
     def grid(self, path: str) -> Grid:

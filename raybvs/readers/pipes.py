@@ -8,6 +8,7 @@ import weakref
 from typing import Self
 
 from raybvs.errors import InputError
+from raybvs.settings import Inputs
 
 
 class Piped(str):
@@ -38,3 +39,8 @@ def is_pipe(path: str) -> bool:
 
 def on_disk(path: str) -> str:
     return path.copy if isinstance(path, Piped) else path
+
+
+def with_pipes_copied(inputs: Inputs) -> Inputs:
+    pipes = {p: Piped(p) for p in inputs.paths if not isinstance(p, Piped) and is_pipe(p)}
+    return inputs.with_paths(lambda path: pipes.get(path, path))

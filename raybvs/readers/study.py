@@ -19,7 +19,7 @@ from raybvs.readers.formats.opened import OpenedData
 from raybvs.readers.ids import IN_ORDER
 from raybvs.readers.individuals import Individuals
 from raybvs.readers.names import no_such_column
-from raybvs.readers.pipes import Piped, is_pipe
+from raybvs.readers.pipes import with_pipes_copied
 from raybvs.readers.remarks import Remarks
 from raybvs.readers.sheet import Sheet, sheet_of
 from raybvs.settings import Inputs
@@ -39,6 +39,7 @@ class Objects:
     offset: Any = None
     prior_weights: Any = None
     kinship: Any = None
+    sumstats: Any = None
 
     def __bool__(self) -> bool:
         return any(value is not None for value in vars(self).values())
@@ -65,14 +66,13 @@ class Study:
     _rows: dict[str, Ints] = field(default_factory=dict)
 
     @classmethod
-    def open(cls, inputs: Inputs, objects: Objects) -> "Study":
-        pipes = {path: Piped(path) for path in inputs.paths if type(path) is str and is_pipe(path)}
-        inputs = inputs.with_paths(lambda path: pipes.get(path, path))
+    def open(cls, inputs: Inputs, objects: Objects, split_alleles: bool = False) -> "Study":
+        inputs = with_pipes_copied(inputs)
         given = {"y": objects.y, "covariates": objects.covariates}
         indexed = [
             arrays.individuals_of(v, name) for name, v in given.items() if arrays.is_pandas(v)
         ]
-        companions = Companions(inputs, indexed)
+        companions = Companions(inputs, indexed, split_alleles)
         if objects.X is None:
             opened = detect.open_files(companions)
         else:

@@ -106,7 +106,7 @@ def open_zarr(path: str) -> OpenedData:
     return open_array(array, path)
 
 
-def _frame_grid(value: Any, name: str) -> Grid | None:
+def frame_grid(value: Any, name: str) -> Grid | None:
     if isinstance(value, pa.Table | pa.RecordBatch):
         return columnar_grid(
             name, value.schema.names, lambda chosen: list(map(value.column, chosen))
@@ -123,7 +123,7 @@ def _frame_grid(value: Any, name: str) -> Grid | None:
 
 def open_object(value: Any, companions: Companions) -> OpenedData:
     """The ``X`` that was passed to a Python function."""
-    if grid := _frame_grid(value, "X"):
+    if grid := frame_grid(value, "X"):
         return open_columnar(grid, companions, individuals_of(value, "X"))
     if hasattr(value, "tocsc"):
         return open_array(value.tocsc(), "X")
@@ -154,7 +154,7 @@ def sheet_from(value: Any, name: str, genotyped: Individuals, inputs: Inputs) ->
     if (
         genotyped.iid and genotyped.spellings.isdisjoint(individuals.spellings)
     ) or individuals.iid is None:
-        grid = _frame_grid(value, name) if len(columns) > 1 else None
+        grid = frame_grid(value, name) if len(columns) > 1 else None
         if grid and (
             find_ids(grid, [genotyped], inputs).matched
             or "iid" in map(id_header, grid.header or ())

@@ -33,41 +33,40 @@ _FILE_SETS: dict[str, tuple[Callable[..., OpenedData], list[tuple[str, ...]]]] =
 _COMPANION = re.compile(r"(.*)\.(bim|fam|pvar|psam|map)(\.zst|\.gz)?", re.S)
 
 
-def _existing(
-    stem: str, suffixes: Iterable[str], packings: tuple[str, ...] = _PACKED
-) -> str | None:
+def existing(stem: str, suffixes: Iterable[str], packings: tuple[str, ...] = _PACKED) -> str | None:
     paths = (stem + suffix + packing for suffix in suffixes for packing in packings)
     return next(filter(os.path.isfile, paths), None)
 
 
-def _calls_of(path: str) -> str | None:
+def calls_of(path: str) -> str | None:
     """The file of calls in the set that ``path`` names, by its prefix or by any of its files."""
     if path.endswith((*_FILE_SETS, ".ped.gz")):
         return path
     if companion := _COMPANION.fullmatch(path):
         usual = {"bim": ".bed", "fam": ".bed", "map": ".ped"}.get(companion[2], ".pgen")
-        return _existing(companion[1], [usual, *_FILE_SETS], ("",)) or companion[1] + usual
+        return existing(companion[1], [usual, *_FILE_SETS], ("",)) or companion[1] + usual
     if os.path.isfile(path):
         return None
     lone = (
-        path + s for s, (_, sides) in _FILE_SETS.items() if sides and _existing(path, sides[0][:1])
+        path + s for s, (_, sides) in _FILE_SETS.items() if sides and existing(path, sides[0][:1])
     )
-    return _existing(path, _FILE_SETS, ("",)) or next(lone, None)
+    return existing(path, _FILE_SETS, ("",)) or next(lone, None)
 
 
-def _open_set(path: str, inputs: Inputs) -> OpenedData:
+def _open_set(path: str, inputs: Inputs, split_alleles: bool) -> OpenedData:
     stem, suffix = os.path.splitext(path.removesuffix(".gz"))
     reader, companions = _FILE_SETS[suffix]
     if not os.path.exists(path):
         advice = f" Unzip {path}.gz first." * os.path.exists(path + ".gz")
         raise InputError(f"{path} does not exist.{advice}")
-    return reader(path, *(_existing(stem, each) or stem + each[0] for each in companions), inputs)
+    paths = [existing(stem, each) or stem + each[0] for each in companions]
+    return reader(path, *paths, inputs, *[split_alleles] * (suffix == ".pgen"))
 
 
 def _open_one(path: str, companions: Companions) -> OpenedData:
     inputs = companions.inputs
-    if calls := _calls_of(path):
-        return _open_set(calls, inputs)
+    if calls := calls_of(path):
+        return _open_set(calls, inputs, companions.split_alleles)
     if path.endswith(".bed.gz"):
         raise InputError(f"{path} is a compressed PLINK set. Unzip its .bed first.")
     if not os.path.exists(on_disk(path)):
@@ -83,7 +82,7 @@ def _open_one(path: str, companions: Companions) -> OpenedData:
         return bgen.open_bgen(path, inputs)
     file = TextFile(path, inputs.encoding)
     if re.search(r"\.(vcf|bcf)(\.b?gz)?$", path, re.I) or file.head.startswith(_VCF_MAGIC):
-        return vcf.open_vcf(path, inputs)
+        return vcf.open_vcf(path, inputs, companions.split_alleles)
     table = TextTable(file, inputs)
     refuse_unread(path, headerless_text=table.header is None)
     if bimbam.is_bimbam(table):
@@ -99,10 +98,10 @@ def _expand(patterns: tuple[str, ...]) -> list[str]:
     """One path per file or PLINK set. Wildcards are sorted so that chr2 precedes chr10."""
     paths: dict[object, str] = {}
     for pattern in patterns:
-        is_plain = os.path.exists(pattern) or (_calls_of(pattern) and not glob.has_magic(pattern))
+        is_plain = os.path.exists(pattern) or (calls_of(pattern) and not glob.has_magic(pattern))
         matches = [] if is_plain else glob.glob(pattern) or glob.glob(pattern + ".bed")
         for path in sorted(matches, key=_natural) or [pattern]:
-            paths.setdefault(_calls_of(path) or path, path)
+            paths.setdefault(calls_of(path) or path, path)
     return list(paths.values())
 
 

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from raybvs.native.structs import Ints
 from raybvs.readers.individuals import Individuals
 from raybvs.readers.remarks import Remarks
 from raybvs.readers.sheet import Sheet
@@ -52,3 +53,11 @@ def variable_table(variable: Any, **known: Any) -> pa.Table:
     columns = [given.get(column.name, pa.nulls(len(variable))) for column in VARIABLES]
     table = pa.table(columns, schema=VARIABLES)
     return table.set_column(2, "pos", pc.if_else(pc.greater(table["pos"], 0), table["pos"], None))
+
+
+def by_allele(variables: pa.Table) -> tuple[pa.Table, Ints, Ints]:
+    """A row for each ALT of each site; the number of its site; and its own number there, from 1."""
+    alleles = pc.split_pattern(variables["effect_allele"].combine_chunks(), ",")
+    sites = pc.list_parent_indices(alleles).to_numpy()
+    table = variables.take(sites).set_column(3, "effect_allele", alleles.flatten())
+    return table, sites, 1 + np.arange(len(sites)) - alleles.offsets.to_numpy()[sites]

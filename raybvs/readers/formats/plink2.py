@@ -4,32 +4,40 @@ import os
 from collections.abc import Iterator
 
 import numpy as np
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from raybvs.errors import InputError, require
 from raybvs.readers.formats import plink1
-from raybvs.readers.formats.opened import Mask, OpenedData
+from raybvs.readers.formats.opened import Mask, OpenedData, by_allele
 from raybvs.settings import Inputs
 from raybvs.sources.builder import batches
 
 
-def open_pgen(path: str, sites: str, people: str, inputs: Inputs) -> OpenedData:
+def open_pgen(
+    path: str, sites: str, people: str, inputs: Inputs, split_alleles: bool
+) -> OpenedData:
     pgenlib = require("pgenlib", extra="pgen", purpose="Reading PLINK 2 files")
     sheet, variables = plink1.read_individuals(people, inputs), plink1.read_variants(sites, inputs)
-    n = sheet.individuals.count
+    n, p, site = sheet.individuals.count, len(variables), np.arange(len(variables))
+    counts = 2 + pc.count_substring(variables["effect_allele"], ",").to_numpy()
+    offsets = np.cumsum([0, *counts]).astype(np.uintp) if counts.max() > 2 else None
+    allele = np.ones_like(site)
+    if split_alleles:
+        variables, site, allele = by_allele(variables)
 
     def read(wanted: Mask) -> Iterator[NDArray[np.float32]]:
-        chosen = np.flatnonzero(wanted).astype(np.uint32)
-        alleles = [2 + alt.count(",") for alt in variables["effect_allele"].to_pylist()]
-        offsets = np.cumsum([0, *alleles]).astype(np.uintp) if max(alleles) > 2 else None
+        chosen, numbers = site[wanted].astype(np.uint32), allele[wanted]
         try:
-            with pgenlib.PgenReader(
-                os.fsencode(path), n, len(variables), allele_idx_offsets=offsets
-            ) as reader:
+            with pgenlib.PgenReader(os.fsencode(path), n, p, allele_idx_offsets=offsets) as reader:
                 for part in batches(len(chosen), n):
                     values = np.empty((part.stop - part.start, n), np.float32)
                     reader.read_dosages_list(chosen[part], values)
-                    values[values == -9] = np.nan
+                    for row in np.flatnonzero(counts[chosen[part]] > 2):
+                        calls = np.empty(n, np.int8)
+                        reader.read(chosen[part][row], calls, allele_idx=numbers[part][row])
+                        values[row] = calls
+                    np.putmask(values, values < 0, np.nan)
                     yield values
         except RuntimeError as error:
             reason = error.args[0].decode() if isinstance(error.args[0], bytes) else str(error)

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from raybvs.errors import InputError, require
-from raybvs.readers.formats.opened import Mask, OpenedData, variable_table
+from raybvs.readers.formats.opened import Mask, OpenedData, by_allele, variable_table
 from raybvs.readers.individuals import Individuals
 from raybvs.readers.pipes import on_disk
 from raybvs.readers.remarks import Remarks
@@ -80,14 +80,16 @@ def _calls(alleles: NDArray[Any]) -> NDArray[Any]:
     return np.where((alleles == -1).any(axis=1), np.nan, copies)
 
 
-def _values(record: Any, dosage: bool) -> NDArray[Any]:
+def _values(record: Any, allele: int, dosage: bool) -> NDArray[Any]:
     keys = record.FORMAT
     if "GT" not in keys:
-        return record.format("DS")[:, 0]
+        return record.format("DS")[:, allele - 1]
     alleles = record.genotype.array()[:, :-1]
+    if len(record.ALT) > 1:
+        alleles = np.where(alleles > 0, alleles == allele, alleles)
     if not (dosage and "DS" in keys):
         return _calls(alleles)
-    dosages = record.format("DS")[:, 0]
+    dosages = record.format("DS")[:, allele - 1]
     haploid = (
         alleles[:, 1] == _ABSENT_ALLELE if alleles.shape[1] > 1 else np.full(len(dosages), True)
     )
@@ -103,10 +105,8 @@ def _ploidies(record: Any) -> set[int]:
     return set(np.unique((alleles[alleles[:, 0] >= 0] != _ABSENT_ALLELE).sum(axis=1)).tolist())
 
 
-def _unusable(
-    path: str, formats: list[tuple[bool, bool]], dosage: bool, remarks: Remarks
-) -> dict[str, Mask]:
-    calls, dosages = np.array(formats).T
+def _unusable(path: str, formats: Mask, dosage: bool, remarks: Remarks) -> dict[str, Mask]:
+    calls, dosages = formats.T
     if not (usable := calls | (dosages & dosage)).any():
         convert = f"plink2 --vcf {shlex.quote(path)} dosage=GP --make-pgen"
         advice = (
@@ -118,7 +118,7 @@ def _unusable(
     return {"no GT or DS" if dosage else "no GT": ~usable}
 
 
-def open_vcf(path: str, inputs: Inputs) -> OpenedData:
+def open_vcf(path: str, inputs: Inputs, split_alleles: bool) -> OpenedData:
     remarks, sites, formats, ploidies = Remarks(), [], [], set()
     _check_ending(path, remarks)
     with _opened(path) as file:
@@ -133,17 +133,26 @@ def open_vcf(path: str, inputs: Inputs) -> OpenedData:
         raise InputError(f"{path} has no {'variants' if samples else 'individuals'}.")
     name, chrom, pos, alt, ref = map(list, zip(*sites, strict=True))
     variables = variable_table(name, chrom=chrom, pos=pos, effect_allele=alt, other_allele=ref)
+    site = np.arange(len(variables))
+    allele = np.ones_like(site)
+    if split_alleles:
+        variables, site, allele = by_allele(variables)
 
     def read(wanted: Mask) -> Iterator[NDArray[np.float32]]:
         with _opened(path) as file:
-            records = (record for record, keep in zip(file, wanted, strict=True) if keep)
+            counts = zip(file, np.bincount(site[wanted]).tolist(), strict=False)
+            records = (record for record, count in counts for _ in range(count))
+            chosen = zip(records, allele[wanted].tolist(), strict=True)
             for part in batches(int(wanted.sum()), len(samples)):
                 values = np.empty((part.stop - part.start, len(samples)), np.float32)
-                for row, record in zip(values, records, strict=False):
-                    row[:] = _values(record, inputs.dosage)
+                for row, (record, number) in zip(values, chosen, strict=False):
+                    row[:] = _values(record, number, inputs.dosage)
                 yield values
 
-    unusable, ploidy = _unusable(path, formats, inputs.dosage, remarks), max(ploidies, default=2)
+    unusable, ploidy = (
+        _unusable(path, np.array(formats)[site], inputs.dosage, remarks),
+        max(ploidies, default=2),
+    )
     if len(ploidies) > 1:
         remarks.warn(
             f"{path} mixes ploidies. ALT alleles are counted, and frequencies are of {ploidy}."
