@@ -1,21 +1,22 @@
 """Model-averaged predictions for new individuals."""
 
-from collections import Counter
 from dataclasses import dataclass
-from typing import Any
 
 import msgspec
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from raybvs.engine.diagnostics import resample
 from raybvs.errors import InputError
 from raybvs.likelihoods import family_named
 from raybvs.native.structs import Floats, Floats2D, Ints
-from raybvs.readers import chromosomes, numbers
+from raybvs.readers import numbers
 from raybvs.readers.coding import Coding
 from raybvs.readers.covariates import Term, align, read_covariate
+from raybvs.readers.filters import INCLUDED
 from raybvs.readers.individuals import Individuals
+from raybvs.readers.matching import AMBIGUOUS, match_variants
 from raybvs.readers.sheet import Sheet
 from raybvs.readers.study import Objects, Study
 from raybvs.results.posterior import PosteriorSummary
@@ -31,7 +32,6 @@ _NO_BACKGROUND = {
     "does not say how these individuals are related to its own. Use --background to include it.",
     "genotypes": "The predictions leave out the polygenic background until the run has finished.",
 }
-_UNKNOWN_ALLELES = (None, "0", ".")
 
 
 @dataclass(frozen=True)
@@ -73,49 +73,18 @@ def _predictors(
     return Predictors(rows.astype(np.int64), effects, sample.covariate_effect[chosen].T)
 
 
-def _records(variables: pa.Table) -> list[tuple[Any, Any, Any]]:
-    """Each variable's key and alleles. Repeated IDs are told apart by position, then by order."""
-    name, chrom, pos, *alleles = (variables.column(i).to_pylist() for i in range(5))
-    meanings = chromosomes.meanings(set(chrom) - {None})
-    chrom = list(map(meanings.get, chrom))
-    return list(zip(zip(name, chrom, pos, strict=True), *alleles, strict=True))
-
-
-def _orientation(ours: tuple[Any, Any], theirs: tuple[Any, Any]) -> int:
-    """1 if the same allele is counted, −1 if the other, 0 if the alleles conflict."""
-    for sign, pairs in ((1, theirs), (-1, theirs[::-1])):
-        if all(
-            a in _UNKNOWN_ALLELES or b in _UNKNOWN_ALLELES or a.upper() == b.upper()
-            for a, b in zip(ours, pairs, strict=True)
-        ):
-            return sign
-    return 0
-
-
-def _match(trained: pa.Table, new: pa.Table) -> tuple[Ints, Ints]:
-    """For each trained variable, its number in the new data or −1, and its orientation."""
-    ours, theirs = _records(trained), _records(new)
-    repeats = Counter(key[0] for key, *_ in ours) | Counter(key[0] for key, *_ in theirs)
-    candidates: dict[Any, list[int]] = {}
-
-    def identity(key: tuple[Any, Any, Any]) -> Any:
-        return key[0] if repeats[key[0]] == 1 and key[0] != "." else key
-
-    for index, (key, *_) in enumerate(theirs):
-        candidates.setdefault(identity(key), []).append(index)
-    found, signs = np.full(len(ours), -1), np.zeros(len(ours), np.int64)
-    for row, (key, effect, other) in enumerate(ours):
-        for index in candidates.get(identity(key), ()):
-            if sign := _orientation((effect, other), theirs[index][1:]):
-                found[row], signs[row] = index, sign
-                candidates[identity(key)].remove(index)
-                break
-    return found, signs
+def _find(summary: pa.Table, rows: Ints, new: pa.Table) -> tuple[Ints, Ints]:
+    """For some rows of the summary, their numbers in the new data or −1, and their signs."""
+    # Repeated variants are told apart by their order, so those with no effect take part too.
+    analysed = np.union1d(rows, np.flatnonzero(np.asarray(pc.equal(summary["status"], INCLUDED))))
+    matches = match_variants(summary.take(analysed), new)
+    matches.drop(matches.settle_strands(), AMBIGUOUS)
+    return matches.rows[analysed.searchsorted(rows)], matches.signs[analysed.searchsorted(rows)]
 
 
 def _open(record: Manifest, inputs: Inputs, objects: Objects) -> Study:
     """The new data. A table may hold the covariates and the offset among its own columns."""
-    study = Study.open(inputs, objects)
+    study = Study.open(inputs, objects, split_alleles=True)
     names = {term.column for term in record.account.covariates} | {inputs.offset}
     if len(study.opened.variables) < 100_000 and not inputs.covar:
         own = [name for name in study.opened.variables["variable"].to_pylist() if name in names]
@@ -184,6 +153,8 @@ def predict(
         beta, shift = beta + background, float(np.nan_to_num(means) @ background)
     elif record.kinship:
         notes.append(_NO_BACKGROUND[record.kinship])
+    if record.account.summary and record.account.summary.units == "sd":
+        notes.append("The effects are per standard deviation of a variant, so the score is rough.")
     model = _predictors(record, beta, posterior, sample, n)
     if objects.X is not None and not hasattr(objects.X, "columns"):
         if len(source.variables) != len(summary):
@@ -192,10 +163,11 @@ def predict(
             )
         found, signs = model.rows, np.ones(len(model.rows), np.int64)
     else:
-        found, signs = (array[model.rows] for array in _match(summary, source.variables))
+        found, signs = _find(summary, model.rows, source.variables)
     if (absent := model.rows[found < 0]).size:
         notes.append(_absence(summary, absent, len(model.rows), source.individuals.source))
 
+    unknown, means = np.isnan(means), np.nan_to_num(means)  # An LD matrix has no means.
     eta = _fixed_part(record, study, model.fixed, notes) + means[model.rows] @ model.effects - shift
     order = np.flatnonzero(found >= 0)
     order = order[np.argsort(found[order])]
@@ -205,10 +177,17 @@ def predict(
     for values in (part for batch in coding.read(wanted) for part in as_values(batch, n)):
         these, order = order[: len(values)], order[len(values) :]
         counted = np.where(signs[these, None] < 0, ploidy - values, values)
+        if (rows := unknown[model.rows[these]]).any():
+            counted[rows] = _imputed(counted[rows])
         eta += np.nan_to_num(counted - means[model.rows[these], None]).T @ model.effects[these]
     notes += study.remarks.warnings
     expected = family_named(record.settings.family).mean(eta)
     return Prediction(source.individuals, expected.mean(axis=1), notes)
+
+
+def _imputed(values: Floats2D) -> Floats2D:
+    called = np.maximum((~np.isnan(values)).sum(axis=1, keepdims=True), 1)
+    return np.where(np.isnan(values), np.nansum(values, axis=1, keepdims=True) / called, values)
 
 
 def _absence(summary: pa.Table, absent: Ints, needed: int, source: str) -> str:
