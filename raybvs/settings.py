@@ -58,6 +58,13 @@ class Inputs(Options, frozen=True):
     missing_codes: tuple[str, ...] = ()
     ploidy: Annotated[int, Meta(ge=1, le=64)] | None = None
     sample: str | None = None
+    sumstats: str | None = None
+    columns: tuple[str, ...] = ()
+    n: Annotated[float, Meta(ge=5, le=1e12)] | None = None
+    in_sample: bool = False
+    panel_size: Annotated[int, Meta(ge=2, le=10**12)] | None = None
+    ld_variants: str | None = None
+    keep_flagged: bool = False
 
     @property
     def reading(self) -> dict[str, Any]:
@@ -102,7 +109,7 @@ class Inputs(Options, frozen=True):
 
 
 _FILE_FIELDS: tuple[str, ...] = ("data", "pheno", "covar", "prior_weights", "kinship", "sample")
-_FILE_FIELDS += ("keep", "remove", "extract", "exclude")
+_FILE_FIELDS += ("keep", "remove", "extract", "exclude", "sumstats", "ld_variants")
 
 
 class Settings(Options, frozen=True):
@@ -226,6 +233,7 @@ def _convert(value: Any, annotation: Any, label: str) -> Any:
     ):
         if isinstance(plain, str) and label != "--data":
             plain = [part.strip() for part in plain.split(",")]
+        plain = [f"{k}={v}" for k, v in plain.items()] if isinstance(plain, dict) else plain
         items = plain if isinstance(plain, list) else [plain]
         plain = [str(item) if isinstance(item, int | float) else item for item in items]
     elif isinstance(choices[0], msgspec.inspect.StrType):

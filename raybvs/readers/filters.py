@@ -11,6 +11,7 @@ from raybvs.errors import InputError
 from raybvs.native.structs import Floats
 from raybvs.readers import chromosomes, lists
 from raybvs.readers.column import Column
+from raybvs.readers.formats import arrays
 from raybvs.readers.formats.opened import Mask
 from raybvs.readers.remarks import Remarks
 from raybvs.readers.text import TextTable
@@ -76,6 +77,24 @@ def _in_region(region: str, variables: pa.Table) -> Mask:
     return _on_chromosome(match[1], variables) & _mask(inside)
 
 
+def _drop_by_place(reasons: Reasons, variables: pa.Table, inputs: Inputs, remarks: Remarks) -> None:
+    if inputs.chr:
+        on = [_on_chromosome(label, variables) for label in inputs.chr]
+        reasons.drop("outside --chr", ~np.any(on, axis=0))
+        for label, found in zip(inputs.chr, on, strict=True):
+            if not found.any():
+                remarks.warn(f"No variable is on --chr {label}.")
+    if inputs.region:
+        inside = [_in_region(region, variables) for region in inputs.listed("region")]
+        reasons.drop("outside --region", ~np.any(inside, axis=0))
+
+
+def in_regions(variables: pa.Table, inputs: Inputs) -> Mask:
+    reasons = Reasons(len(variables))
+    _drop_by_place(reasons, variables, inputs, Remarks())
+    return reasons.kept
+
+
 def filter_by_name(variables: pa.Table, inputs: Inputs, remarks: Remarks) -> Reasons:
     """The filters that need no genotypes."""
     reasons = Reasons(len(variables))
@@ -83,16 +102,7 @@ def filter_by_name(variables: pa.Table, inputs: Inputs, remarks: Remarks) -> Rea
         reasons.drop("not in --extract", ~lists.variables_in("extract", inputs, variables, remarks))
     if inputs.exclude:
         reasons.drop("in --exclude", lists.variables_in("exclude", inputs, variables, remarks))
-    if inputs.chr:
-        on = [_on_chromosome(label, variables) for label in inputs.chr]
-        reasons.drop("outside --chr", ~np.any(on, axis=0))
-        for label in (
-            label for label, found in zip(inputs.chr, on, strict=True) if not found.any()
-        ):
-            remarks.warn(f"No variable is on --chr {label}.")
-    if inputs.region:
-        inside = [_in_region(region, variables) for region in inputs.listed("region")]
-        reasons.drop("outside --region", ~np.any(inside, axis=0))
+    _drop_by_place(reasons, variables, inputs, remarks)
     reasons.drop("multi-allelic", _mask(pc.match_substring(variables["effect_allele"], ",")))
     return reasons
 
@@ -112,7 +122,7 @@ def filter_by_values(matrix: Matrix, frequency: Floats, inputs: Inputs, reasons:
     return reasons.kept[loaded]
 
 
-def read_prior_weights(path: str, inputs: Inputs, variables: pa.Table, remarks: Remarks) -> Floats:
+def _read_prior_weights(path: str, inputs: Inputs, variables: pa.Table, remarks: Remarks) -> Floats:
     """A weight for every variable. Those that the file does not list get the mean weight."""
     table = TextTable(path, inputs)
     if table.width != 2:
@@ -134,3 +144,15 @@ def read_prior_weights(path: str, inputs: Inputs, variables: pa.Table, remarks: 
     if not listed.all():
         remarks.note(f"{(~listed).sum():,} variables have no prior weight and get the mean.")
     return np.where(listed, weights[rows], weights[rows[listed]].mean())
+
+
+def prior_weights(variables: pa.Table, inputs: Inputs, given: Any, remarks: Remarks) -> Floats:
+    """From --prior-weights, or else as ``given`` in memory, or else all equal."""
+    if path := inputs.prior_weights:
+        return _read_prior_weights(path, inputs, variables, remarks)
+    if given is None:
+        return np.ones(len(variables))
+    weights = arrays.columns_of(given, "prior_weights")[0].values()
+    if len(weights) != len(variables) or not (weights >= 0).all():
+        raise InputError(f"prior_weights must be {len(variables):,} numbers, each 0 or more.")
+    return weights

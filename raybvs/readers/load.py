@@ -7,7 +7,6 @@ import msgspec
 import numpy as np
 import pyarrow as pa
 
-from raybvs.errors import InputError
 from raybvs.likelihoods import family_named
 from raybvs.likelihoods.design import Design, new_design
 from raybvs.likelihoods.kinship import check_size
@@ -16,7 +15,6 @@ from raybvs.native.structs import Floats, Ints
 from raybvs.readers import filters, traits
 from raybvs.readers.dataset import STATISTICS, Account, Counts, Dataset, take_fingerprint
 from raybvs.readers.filters import Reasons
-from raybvs.readers.formats import arrays
 from raybvs.readers.kinship import GenomicKinship, GivenKinship, read_kinship
 from raybvs.readers.phenotype import Phenotype, read_phenotype
 from raybvs.readers.remarks import Remarks, counted
@@ -25,18 +23,6 @@ from raybvs.settings import Inputs
 from raybvs.sources.matrix import KIND_NAMES, Matrix
 
 _OFTEN_MISSING = 0.1
-
-
-def _prior_weights(study: Study) -> Floats:
-    variables, given = study.opened.variables, study.objects.prior_weights
-    if path := study.inputs.prior_weights:
-        return filters.read_prior_weights(path, study.inputs, variables, study.remarks)
-    if given is None:
-        return np.ones(len(variables))
-    weights = arrays.columns_of(given, "prior_weights")[0].values()
-    if len(weights) != len(variables) or not (weights >= 0).all():
-        raise InputError(f"prior_weights must be {len(variables):,} numbers, each 0 or more.")
-    return weights
 
 
 @dataclass(frozen=True)
@@ -62,7 +48,8 @@ def read_variables(
     study: Study, used: Ints, covariates: int, whole_genome: bool = False, compact: bool = True
 ) -> Variables:
     """With ``whole_genome``, the variables that are sound but not wanted are read too."""
-    reasons, weights = _usable(study, study.inputs), _prior_weights(study)
+    reasons, given = _usable(study, study.inputs), study.objects.prior_weights
+    weights = filters.prior_weights(study.opened.variables, study.inputs, given, study.remarks)
     reasons.drop("prior weight 0", weights == 0)
     Counts.of(reasons, "variables")
     if whole_genome:

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from raybvs.errors import InputError
 from raybvs.native.structs import Floats
 
-MISSING = ("", "na", "nan", "n/a", "#n/a", "<na>", "null", ".")
+MISSING = ("", "na", "nan", "n/a", "#n/a", "#na", "<na>", "null", ".")
 
 _GROUPS = "[ \u00a0\u202f\u2009'\u2019]"
 

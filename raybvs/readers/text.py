@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -84,18 +85,57 @@ class TextTable:
     def batches(self) -> Iterator[Rows]:
         """At least one, or an error."""
         empty = True
+        for rows in itertools.starmap(self._rows, self._lines()):
+            if len(rows.lines):
+                empty = False
+                yield rows
+        if empty:
+            raise InputError(f"{self.path} has a header but no rows.")
+
+    def selected(self, keys: list[int], keep: Callable[[list[pa.Array]], Any]) -> Iterator[Rows]:
+        """The rows that ``keep`` chooses by some columns. The others are split only that far."""
+        for line_numbers, lines, is_quoted in self._lines():
+            leading = None if is_quoted else self._leading(lines, keys)
+            if leading is None:
+                rows = self._rows(line_numbers, lines, is_quoted)
+                chosen = np.flatnonzero(keep(list(map(rows.column, keys))))
+                cells = (chosen[:, None] * self.width + np.arange(self.width)).ravel()
+                rows = Rows(self, rows.lines[chosen], rows.fields.take(cells))
+            elif (wanted := keep(leading)).any():
+                rows = self._rows(line_numbers[wanted], lines.filter(wanted), is_quoted)
+            else:
+                continue
+            if len(rows.lines):
+                yield rows
+
+    def _lines(self) -> Iterator[tuple[Ints, pa.Array, bool]]:
+        """Runs of lines under the header: their numbers, their text, and whether any has quotes."""
         for first, chunk in self.file.chunks():
             lines = pc.split_pattern(pa.array([chunk], pa.large_string()), "\n").flatten()
             skipped = max(self.layout.first_line - first, 0)
-            lines, line_numbers = lines[skipped:], first + np.arange(skipped, len(lines))
-            fields = None if '"' in chunk and not self.bare else self._split_regular(lines)
-            if fields is None:
-                line_numbers, fields = self._split_irregular(line_numbers, lines.to_pylist())
-            if len(line_numbers):
-                empty = False
-                yield Rows(self, line_numbers, fields.cast(pa.string()))
-        if empty:
-            raise InputError(f"{self.path} has a header but no rows.")
+            if skipped < len(lines):
+                is_quoted = '"' in chunk and not self.bare
+                yield first + np.arange(skipped, len(lines)), lines[skipped:], is_quoted
+
+    def _rows(self, line_numbers: Ints, lines: pa.Array, is_quoted: bool) -> Rows:
+        fields = None if is_quoted else self._split_regular(lines)
+        if fields is None:
+            line_numbers, fields = self._split_irregular(line_numbers, lines.to_pylist())
+        return Rows(self, line_numbers, fields.cast(pa.string()))
+
+    def _split(self, lines: pa.Array, most: int | None = None) -> pa.Array:
+        if self.layout.delimiter == WHITESPACE:
+            return pc.ascii_split_whitespace(pc.ascii_trim_whitespace(lines), max_splits=most)
+        return pc.split_pattern(lines, self.layout.delimiter, max_splits=most)
+
+    def _leading(self, lines: pa.Array, keys: list[int]) -> list[pa.Array] | None:
+        rows = self._split(lines, max(keys) + 1)
+        if self.layout.margin or pc.min(pc.list_value_length(rows)).as_py() <= max(keys):
+            return None
+        starts = rows.offsets.to_numpy()[:-1]
+        return [
+            pc.ascii_trim_whitespace(rows.values.take(starts + k)).cast(pa.string()) for k in keys
+        ]
 
     def columns(self, chosen: list[int]) -> tuple[Ints, list[pa.Array]]:
         """The line numbers, and the chosen columns whole."""
@@ -105,10 +145,7 @@ class TextTable:
 
     def _split_regular(self, lines: pa.Array) -> pa.Array | None:
         """The fast way, for rows that are all of the table's width."""
-        if self.layout.delimiter == WHITESPACE:
-            rows = pc.ascii_split_whitespace(pc.ascii_trim_whitespace(lines))
-        else:
-            rows = pc.split_pattern(lines, self.layout.delimiter)
+        rows = self._split(lines)
         regular = (
             not self.layout.margin
             and (pc.list_value_length(rows).to_numpy() == self.width).all()

@@ -1,0 +1,1 @@
+"""Summary statistics, and the LD that goes with them."""
