@@ -35,9 +35,13 @@ class Design:
     kept: Ints  # Each column's number in the input, which is its row of the summary.
 
 
-def new_trait(values: Floats, offset: Floats, covariates: Floats2D) -> Trait:
+def covariate_basis(covariates: Floats2D) -> Floats2D:
     centred = covariates - covariates.mean(axis=1, keepdims=True)
-    basis = np.ascontiguousarray(np.linalg.qr(centred.T)[0].T)
+    return np.ascontiguousarray(np.linalg.qr(centred.T)[0].T)
+
+
+def new_trait(values: Floats, offset: Floats, covariates: Floats2D) -> Trait:
+    basis = covariate_basis(covariates)
     residual = spread = values - values.mean()
     for _ in range(2):
         residual = residual - residual.mean() - (basis @ residual) @ basis

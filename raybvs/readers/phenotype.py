@@ -2,17 +2,19 @@
 
 import os
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from raybvs.errors import InputError
 from raybvs.likelihoods.design import Trait, new_trait
 from raybvs.likelihoods.likelihood import Likelihood
-from raybvs.native.structs import Ints
+from raybvs.native.structs import Floats, Floats2D, Ints
 from raybvs.readers import traits
 from raybvs.readers.column import Column
 from raybvs.readers.covariates import Covariate, Term, align, independent_terms, read_covariate
 from raybvs.readers.dataset import Counts
+from raybvs.readers.filters import Reasons
 from raybvs.readers.names import no_such_column
 from raybvs.readers.sheet import Sheet
 from raybvs.readers.study import Found, Study
@@ -26,6 +28,13 @@ class Phenotype:
     title: str
     terms: list[Term]
     has_offset: bool
+
+
+class Adjustment(NamedTuple):
+    used: Ints
+    individuals: Counts
+    terms: list[Term]
+    fixed: Floats2D  # A row for each term.
 
 
 def _default_trait(study: Study, sheets: list[Sheet]) -> Found:
@@ -87,12 +96,12 @@ def _lined_up(column: Column, rows: Ints) -> list[str | None]:
     return [labels[row] for row in rows.tolist()]
 
 
-def _covariates(study: Study, groups: list[list[Sheet]], trait: Found) -> list[Covariate]:
+def _covariates(study: Study, groups: list[list[Sheet]], spent: list[Found]) -> list[Covariate]:
     inputs, covar = study.inputs, groups[0]
     found = [each for name in inputs.covariates for each in study.find(name, *groups)]
     if covar and not found:
         offset = study.find(inputs.offset, *groups) if inputs.offset else []
-        found = _whole_files(study, covar, [trait, *offset])
+        found = _whole_files(study, covar, spent + offset)
     declared = [each for name in inputs.categorical for each in study.find(name, *groups)]
     for sheet in covar:
         if sheet.individuals.source not in {column.source for column, _ in found + declared}:
@@ -102,6 +111,39 @@ def _covariates(study: Study, groups: list[list[Sheet]], trait: Found) -> list[C
         read_covariate(*each, each[0].categorical or place in categorical)
         for place, each in {_place(each): each for each in found + declared}.items()
     ]
+
+
+def _adjustment(
+    study: Study, people: Reasons, covariates: list[Covariate], offset: Floats
+) -> Adjustment:
+    for empty in (c.name for c in covariates if np.isnan(c.values).all()):
+        raise InputError(
+            f"The covariate {empty!r} has no values. Name the others with --covariates."
+        )
+    people.drop("missing a covariate", np.isnan(sum((c.values for c in covariates), offset)))
+    individuals, used = Counts.of(people, "individuals"), np.flatnonzero(people.kept)
+    for covariate in covariates:
+        covariate.check(used, study.inputs, study.remarks)
+    return Adjustment(used, individuals, *independent_terms(covariates, used, study.remarks))
+
+
+def read_covariates(study: Study, size: float | None) -> Adjustment:
+    """For genotypes that supply LD. A trait only says who was in the study.
+
+    That of --pheno always does, and the data's own does if it leaves just ``size`` individuals.
+    """
+    pheno, count = study.sheets(None, "y", "pheno"), study.individuals.count
+    spent = [_trait_column(study, pheno)] if pheno else []
+    groups = [study.sheets(study.objects.covariates, "covariates", "covar"), pheno, study.own]
+    study.check_id_columns()
+    covariates, people = _covariates(study, groups, spent), study.chosen_individuals()
+    own = [found for sheet in study.own for found in study.take(sheet, sheet.columns[:1])]
+    for column, rows in spent or own * bool(size):
+        lacking = np.array([label is None for label in _lined_up(column, rows)])
+        complete = people.kept & ~np.isnan(sum((c.values for c in covariates), np.zeros(count)))
+        if spent or (complete & ~lacking).sum() == size:
+            people.drop("missing the trait", lacking)
+    return _adjustment(study, people, covariates, np.zeros(count))
 
 
 def read_phenotype(study: Study, family: type[Likelihood]) -> Phenotype:
@@ -117,21 +159,11 @@ def read_phenotype(study: Study, family: type[Likelihood]) -> Phenotype:
     has_offset = objects.offset is not None or inputs.offset is not None
     if has_offset and not family.takes_offset:
         raise InputError("--offset needs --family poisson or binomial.")
-    covariates, offset = _covariates(study, groups, found), study.offset(*groups)
-
-    for empty in (c.name for c in covariates if np.isnan(c.values).all()):
-        raise InputError(
-            f"The covariate {empty!r} has no values. Name the others with --covariates."
-        )
-
+    covariates, offset = _covariates(study, groups, [found]), study.offset(*groups)
     people = study.chosen_individuals()
     people.drop("not in the phenotype file", rows < 0)
     people.drop("missing the trait", np.isnan(trait))
-    people.drop("missing a covariate", np.isnan(sum((c.values for c in covariates), offset)))
-    individuals, used = Counts.of(people, "individuals"), np.flatnonzero(people.kept)
-    for covariate in covariates:
-        covariate.check(used, inputs, remarks)
-    terms, fixed = independent_terms(covariates, used, remarks)
+    used, individuals, terms, fixed = _adjustment(study, people, covariates, offset)
     trait = traits.finish_trait(trait[used], column, family, inputs, remarks)
     title = column.title + (", rank-normalised" if inputs.rank_normal else "")
     return Phenotype(
