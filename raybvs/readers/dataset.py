@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass
+from typing import Generic, Literal, TypeVar
 
 import msgspec
 import numpy as np
@@ -10,13 +11,17 @@ import pyarrow.compute as pc
 
 from raybvs.errors import InputError
 from raybvs.likelihoods.design import Design
+from raybvs.likelihoods.summary import SummaryDesign
 from raybvs.machine import memory
 from raybvs.native.structs import Floats
 from raybvs.readers.covariates import Term
 from raybvs.readers.filters import Reasons
 from raybvs.readers.kinship import GenomicKinship, GivenKinship
 
-STATISTICS = ("frequency", "missing_rate")  # The last columns of the summary.
+STATISTICS = ("frequency", "missing_rate")  # The last columns of the summary,
+SUMMARY_STATISTICS = ("z", "expected_z")  # but for these.
+
+D = TypeVar("D", bound=Design | SummaryDesign, covariant=True)
 
 
 class Counts(msgspec.Struct):
@@ -37,6 +42,32 @@ class Counts(msgspec.Struct):
         return f"{self.found:,} found, {self.used:,} used" + (dropped and f"; dropped {dropped}")
 
 
+class SummaryAccount(msgspec.Struct):
+    """What is particular to summary statistics."""
+
+    format: str
+    n: int
+    panel_size: float  # 0 if the LD is the study's own.
+    effective_size: float  # B: less than the panel's size if it fits worse than that explains.
+    fits_badly: bool
+    units: Literal["file", "allele", "sd"]  # Of the effects.
+
+    def lines(self) -> list[str]:
+        ld = f"a panel of {self.panel_size:,.0f}" if self.panel_size else "the study's own"
+        if self.effective_size < self.panel_size:
+            ld += f", which fits no better than one of {self.effective_size:,.0f} would"
+        units = {
+            "file": "in the file's units, per copy of the effect allele",
+            "allele": "in standard deviations of the trait, per copy of the effect allele",
+            "sd": "in standard deviations of the trait, per standard deviation of the variant",
+        }
+        return [
+            f"Summary statistics: {self.format}; n = {self.n:,}",
+            f"LD: {ld}",
+            f"Effects: {units[self.units]}",
+        ]
+
+
 class Account(msgspec.Struct):
     """What was read, what was used, and why the rest was not."""
 
@@ -50,6 +81,7 @@ class Account(msgspec.Struct):
     notes: list[str]
     warnings: list[str] = []
     ploidy: int | None = 2  # None if the variables are not genotypes.
+    summary: SummaryAccount | None = None
     model_size: int = 0  # That `memory_bytes` allows for.
 
     def allow_for(self, model_size: int, matrix_bytes: int, other_bytes: int) -> None:
@@ -66,11 +98,11 @@ class Account(msgspec.Struct):
     def lines(self) -> list[str]:
         names = [term.name for term in self.covariates]
         covariates = ", ".join(["intercept", *names[:12]]) + (", …" if len(names) > 12 else "")
+        study = [f"Trait: {self.trait}", f"Covariates: {covariates}"]
         return [
-            f"Individuals: {self.individuals.describe()}",
+            f"Individuals{' with LD' * bool(self.summary)}: {self.individuals.describe()}",
             f"Variables: {self.variables.describe()}",
-            f"Trait: {self.trait}",
-            f"Covariates: {covariates}",
+            *(self.summary.lines() if self.summary else study),
             f"Memory needed: about {memory.describe(self.memory_bytes)}, with {self.storage}"
             + (self._larger_models() if self.model_size else ""),
             *self.notes,
@@ -79,14 +111,27 @@ class Account(msgspec.Struct):
 
 
 @dataclass(frozen=True)
-class Dataset:
+class Dataset(Generic[D]):
     """A design with its names. ``variables`` has a row per input variable."""
 
-    design: Design
+    design: D
     variables: pa.Table
     account: Account
     fingerprint: dict[str, str]
     kinship: GenomicKinship | GivenKinship | None = None
+
+
+def _numbers(*arrays: np.ndarray) -> bytes:
+    return b"".join((array + 0.0).astype("<f8").tobytes() for array in arrays)
+
+
+def _text(names: pa.ChunkedArray) -> bytes:
+    listed = pa.ListArray.from_arrays([0, len(names)], names.combine_chunks())
+    return pc.binary_join(listed, "\n")[0].as_buffer().to_pybytes()
+
+
+def _hashes(parts: dict[str, bytes]) -> dict[str, str]:
+    return {name: hashlib.sha256(part).hexdigest()[:32] for name, part in parts.items()}
 
 
 def take_fingerprint(
@@ -101,24 +146,37 @@ def take_fingerprint(
     It must outlive changes of memory layout and of libraries, so it covers values as they were
     read and nothing that was rounded since. A ``trait`` that is rank-normalised gives its ranks.
     """
-
-    def numbers(*arrays: np.ndarray) -> bytes:
-        return b"".join((array + 0.0).astype("<f8").tobytes() for array in arrays)
-
-    listed = pa.ListArray.from_arrays([0, len(names)], names.combine_chunks())
     parts = {
-        "variables": pc.binary_join(listed, "\n")[0].as_buffer().to_pybytes()
-        + numbers(design.kept),
-        "trait": numbers(trait),
-        "covariates": numbers(design.trait.covariates, design.trait.offset),
+        "variables": _text(names) + _numbers(design.kept),
+        "trait": _numbers(trait),
+        "covariates": _numbers(design.trait.covariates, design.trait.offset),
         "genotypes": design.matrix.digest(threads),
-        "prior weights": numbers(design.prior_weights),
+        "prior weights": _numbers(design.prior_weights),
     }
     if isinstance(kinship, GenomicKinship):
         is_design = kinship.matrix.p == design.matrix.p
         parts["kinship"] = (
-            b"" if is_design else numbers(kinship.rows) + kinship.matrix.digest(threads)
+            b"" if is_design else _numbers(kinship.rows) + kinship.matrix.digest(threads)
         )
     elif kinship and kinship.values is not None:
-        parts["kinship"] = b"".join(hashlib.sha256(numbers(row)).digest() for row in kinship.values)
-    return {name: hashlib.sha256(part).hexdigest()[:32] for name, part in parts.items()}
+        parts["kinship"] = b"".join(
+            hashlib.sha256(_numbers(row)).digest() for row in kinship.values
+        )
+    return _hashes(parts)
+
+
+def summary_fingerprint(
+    design: SummaryDesign, names: pa.ChunkedArray, panel_size: float, threads: int
+) -> dict[str, str]:
+    """z is rounded, since it may come from a p-value by way of a library."""
+    source = design.source
+    return _hashes(
+        {
+            "variables": _text(names) + _numbers(design.kept),
+            "z-scores": _numbers(design.z.round(4)),
+            "sample sizes": _numbers(np.array([design.n, panel_size])),
+            "LD": source.digest(threads),
+            "covariates": _numbers((design.projected_squares / source.sum_of_squares).round(4)),
+            "prior weights": _numbers(design.prior_weights),
+        }
+    )
