@@ -10,7 +10,7 @@ from raybvs._version import __version__
 from raybvs.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from raybvs.api import fit, open_run, resume
+    from raybvs.api import fit, fit_summary, open_run, resume
     from raybvs.estimator import BayesianSelector as BayesianSelector
     from raybvs.papers.coupling import mixing_time
     from raybvs.papers.random_design import random_design_gibbs
@@ -23,6 +23,7 @@ __all__ = [
     "RunError",
     "__version__",
     "fit",
+    "fit_summary",
     "mixing_time",
     "open_run",
     "random_design_gibbs",
@@ -34,6 +35,7 @@ _HOMES = {
     "BayesianSelector": "estimator",
     "Result": "results.result",
     "fit": "api",
+    "fit_summary": "api",
     "mixing_time": "papers.coupling",
     "open_run": "api",
     "random_design_gibbs": "papers.random_design",

@@ -60,15 +60,49 @@ def fit(
     Raises:
         InputError: The data or an option cannot be used.
     """
-    data = {"X": X, "y": y, "covariates": covariates, "offset": offset}
-    named, objects = split_data(data | {"prior_weights": prior_weights, "kinship": kinship})
+    data = {"X": X, "y": y, "covariates": covariates, "offset": offset, "kinship": kinship}
+    return _with_warnings(_run(data | {"prior_weights": prior_weights}, options, out, progress))
+
+
+def fit_summary(
+    data: Any,
+    sumstats: Any,
+    *,
+    n: float | None = None,
+    in_sample: bool = False,
+    panel_size: int | None = None,
+    covariates: Any = None,
+    prior_weights: Any = None,
+    out: Path | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Result:
+    """Fine-map summary statistics. The result has a row for each of theirs.
+
+    Args:
+        data: The LD: genotypes in any form that :func:`fit` takes, or a matrix of correlations.
+        sumstats: A file; a pandas or Arrow table with a file's columns; or z-scores in the order
+            of ``data``.
+        n: The size of the study, if ``sumstats`` does not give it.
+        in_sample: Whether the LD is that of the study's own individuals.
+        panel_size: The number of people behind a matrix that is not.
+        covariates: To project out of genotypes, as the study did.
+
+    The other arguments are those of :func:`fit`.
+    """
+    given = {"X": data, "sumstats": sumstats, "covariates": covariates}
+    options |= {"n": n, "in_sample": in_sample, "panel_size": panel_size}
+    return _with_warnings(_run(given | {"prior_weights": prior_weights}, options, out, progress))
+
+
+def _run(data: dict[str, Any], options: dict[str, Any], out: Path | None, progress: bool) -> Result:
+    named, objects = split_data(data)
     groups = split(named | options, Inputs, Settings, Goal, Resources, Reporting)
     inputs, settings, goal, resources, reporting = groups
     folder = None if out is None else open_folder(out)
     with _Quiet(progress) as console:
         prepared = prepare(inputs, objects, settings, resources, folder, console)
-        result = execute(prepared, goal, resources, reporting, folder, console)
-    return _with_warnings(result)
+        return execute(prepared, goal, resources, reporting, folder, console)
 
 
 def resume(directory: Path, *, progress: bool = False, **options: Any) -> Result:

@@ -9,7 +9,7 @@ import typer
 
 from raybvs._version import __version__
 from raybvs.cli import REPORTED, flags, report_failure
-from raybvs.cli.flags import Text, Texts, data, filters, model, running, sampling
+from raybvs.cli.flags import Text, Texts, data, filters, model, running, sampling, summaries
 from raybvs.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -74,6 +74,25 @@ def run(
     minus_nine: flags.MinusNine = None,
     decimal: flags.Decimal = None,
     encoding: flags.Encoding = None,
+    sumstats: Annotated[
+        Text, summaries("Fine-map these. DATA then supplies the LD.", "FILE")
+    ] = None,
+    n: Annotated[
+        Text, summaries("The study's size, if the file does not give it.", "N", "--n")
+    ] = None,
+    in_sample: Annotated[
+        bool, summaries("The LD is the study's own.", None, "--in-sample")
+    ] = False,
+    panel_size: Annotated[Text, summaries("The number of people behind an LD matrix.", "B")] = None,
+    columns: Annotated[
+        Texts, summaries("For an unknown format: z=Z,effect_allele=A1,…", "ROLE=NAME")
+    ] = None,
+    ld_variants: Annotated[
+        Text, summaries("A .bim or .pvar for an LD matrix's rows.", "FILE")
+    ] = None,
+    keep_flagged: Annotated[
+        bool, summaries("Keep variants that do not fit the LD.", None, "--keep-flagged")
+    ] = False,
     keep: Annotated[Texts, filters("Individuals to keep.", "FILE")] = None,
     remove: Annotated[Texts, filters("Individuals to remove.", "FILE")] = None,
     extract: Annotated[Texts, filters("Variables to keep.", "FILE")] = None,

@@ -9,7 +9,7 @@ import typer.core
 from raybvs.cli import report_failure
 from raybvs.errors import InputError
 
-_LISTS = ("covariates", "categorical", "chr", "id_column", "missing_codes")
+_LISTS = ("covariates", "categorical", "chr", "id_column", "missing_codes", "columns")
 
 
 class EachFlagOnce(typer.core.TyperCommand):
@@ -44,7 +44,7 @@ def _panel(title: str) -> Any:
 
 data, filters, model = _panel("Data"), _panel("Filters"), _panel("Model")
 sampling, stopping, running = _panel("Sampler"), _panel("Stopping"), _panel("Running")
-sets = _panel("Credible sets")
+sets, summaries = _panel("Credible sets"), _panel("Summary statistics")
 
 Text = str | None
 Texts = list[str] | None  # The flag may be repeated, and its values add up.

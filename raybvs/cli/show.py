@@ -97,7 +97,8 @@ def summary(result: Result, count: int) -> None:
     models = [(model.probability, listed(model.members)) for model in posterior.top_models[:3]]
     _table("Most probable models", ("Probability", "Variables"), models)
     effects = [(k, e.mean, e.lower, e.upper) for k, e in posterior.covariate_effects.items()]
-    _table("Covariates", ("Covariate", "Effect", "2.5%", "97.5%"), effects)
+    if not record.account.summary:
+        _table("Covariates", ("Covariate", "Effect", "2.5%", "97.5%"), effects)
     lines(
         f"{listed([item.index])} is in no set: {verdict.unplaced_reason(item.coverage, record)}."
         for item in posterior.unplaced

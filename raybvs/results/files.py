@@ -15,7 +15,7 @@ from raybvs.engine.estimates import Estimates, estimates_of
 from raybvs.engine.state import DriverState
 from raybvs.errors import InputError
 from raybvs.likelihoods.mixed import Mixed
-from raybvs.readers.dataset import STATISTICS
+from raybvs.readers.dataset import STATISTICS, SUMMARY_STATISTICS
 from raybvs.readers.filters import INCLUDED
 from raybvs.readers.formats.opened import VARIABLES
 from raybvs.readers.kinship import GenomicKinship, GivenKinship
@@ -58,6 +58,8 @@ def _assemble(
         summary = summary.append_column(
             name, variables[name] if known else pa.nulls(len(kept), pa.float64())
         )
+    for name in SUMMARY_STATISTICS * bool(record.account.summary):
+        summary = summary.append_column(name, variables[name])
     draws, names = _draws(folder, record), [term.name for term in record.account.covariates]
     posterior = joint.summarise(Sample(draws), summary["pip"].to_numpy(), names)
     return Result(record, summary, variables["mean"].to_numpy(), posterior, draws)
@@ -92,7 +94,7 @@ def conclude(
     record.state, record.converged = "finished", outcome.converged
     record.sampler.enumerates = outcome.enumerated
     record.diagnostics = verdict.diagnostics(outcome)
-    if not record.settings.background:
+    if not record.settings.background and not record.account.summary:
         began = time.perf_counter()
         record.diagnostics["background_z"] = background_evidence(
             analysis, draws, outcome.work, threads

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from raybvs.native.structs import Floats, Ints
+from raybvs.readers.filters import INCLUDED
 from raybvs.readers.formats.opened import Mask
 from raybvs.results.loci import Locus
 from raybvs.results.posterior import PosteriorSummary
@@ -198,4 +199,21 @@ def histogram(probabilities: list[float], x_title: str) -> Plot:
     plot.bars = [
         (float(plot.x(k)) - width / 2, float(plot.y(probabilities[k])), width) for k in sizes
     ]
+    return plot
+
+
+def against_expected(summary: pa.Table) -> Plot | None:
+    """Each z against what its neighbours predict, with the flagged variants marked."""
+    z, expected = (summary[name].to_numpy() for name in ("z", "expected_z"))
+    if not (known := ~np.isnan(z + expected)).any():
+        return None
+    both = np.concatenate([z[known], expected[known]])
+    span = float(both.min()), float(both.max())
+    plot = Plot(470, 340, span, span, "z expected from neighbours", "z observed")
+    plot.line(np.array(span), np.array(span))
+    plot.scatter(expected[known], z[known])
+    flagged = np.flatnonzero(known & np.asarray(pc.not_equal(summary["status"], INCLUDED)))
+    for j in flagged[np.argsort(-np.abs(z - expected)[flagged])][:300]:
+        title = f"{summary['variable'][j].as_py()}: {summary['status'][j].as_py()}"
+        plot.marks.append(Mark(float(plot.x(expected[j])), float(plot.y(z[j])), 1, title))
     return plot

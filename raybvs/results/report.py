@@ -101,6 +101,7 @@ def render(result: Result) -> str:
         expected_size=genome.pip.sum(),
         manhattan=genome.manhattan(posterior),
         sets=sets,
+        mismatch=record.account.summary and plots.against_expected(result.summary),
         unplaced=[
             (u.index, verdict.unplaced_reason(u.coverage, record)) for u in posterior.unplaced
         ],

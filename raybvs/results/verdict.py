@@ -34,6 +34,16 @@ def diagnostics(outcome: Outcome) -> dict[str, Any]:
 
 
 def headline(record: Manifest) -> str:
+    summary, text = record.account.summary, _convergence(record)
+    if summary and summary.panel_size:
+        text += " With a panel's LD, this is a generalised posterior."
+        text += (
+            " The panel fits badly: only the strongest signal can be trusted." * summary.fits_badly
+        )
+    return text
+
+
+def _convergence(record: Manifest) -> str:
     if record.state != "finished":
         return f"Not finished: {record.iterations:,} iterations per chain are saved so far."
     found, goal = record.diagnostics, record.goal

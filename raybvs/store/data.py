@@ -6,11 +6,14 @@ import msgspec
 import numpy as np
 
 from raybvs.errors import InputError
-from raybvs.likelihoods.design import new_design, new_trait
+from raybvs.likelihoods.design import Design, new_design, new_trait
+from raybvs.likelihoods.summary import SummaryDesign
 from raybvs.readers.dataset import Dataset
 from raybvs.readers.kinship import GenomicKinship, GivenKinship
 from raybvs.sources.builder import batches, rebuild
-from raybvs.sources.matrix import ENCODINGS
+from raybvs.sources.matrix import ENCODINGS, Matrix
+from raybvs.sources.storage import Storage
+from raybvs.sources.table import CorrelationTable
 from raybvs.store import codec, tables
 from raybvs.store.folder import Folder
 from raybvs.store.manifest import Manifest
@@ -19,7 +22,7 @@ _DESIGN = "data/design"
 _BLOCK_VALUES = 1 << 24
 
 
-class StoredDesign(msgspec.Struct):
+class StoredColumns(msgspec.Struct):
     """With the ``blocks`` of :meth:`Matrix.unpadded` columns beside it. The rest is derived."""
 
     encoding: Literal["calls", "dosages", "float32", "float64"]
@@ -27,52 +30,102 @@ class StoredDesign(msgspec.Struct):
     mean: np.ndarray
     sum_of_squares: np.ndarray
     missing: np.ndarray
+    denominators: np.ndarray | None = None
+
+
+class StoredDesign(StoredColumns, kw_only=True):
     trait: np.ndarray
     offset: np.ndarray
     covariates: np.ndarray
     prior_weights: np.ndarray
     kept: np.ndarray
     genome: np.ndarray | None = None  # The stored columns' rows, if kinship needs more than `kept`.
-    denominators: np.ndarray | None = None
 
 
-def store_design(folder: Folder, dataset: Dataset) -> None:
-    if "design" in folder.names("data"):
-        return
-    design, genome = (
-        dataset.design,
-        dataset.kinship if isinstance(dataset.kinship, GenomicKinship) else None,
-    )
-    matrix = genome.matrix if genome else design.matrix
+class StoredSummary(msgspec.Struct):
+    """The fields of a :class:`SummaryDesign`. Its source is a table, or else a panel's columns."""
+
+    arrays: dict[str, np.ndarray]
+    n: int
+    panel_size: float
+    individuals: int
+    columns: StoredColumns | None
+
+
+def _store_columns(folder: Folder, matrix: Matrix) -> StoredColumns:
     parts = list(batches(matrix.p, matrix.n, _BLOCK_VALUES))
     for index, part in enumerate(parts):
         folder.write(f"data/block-{index}", codec.encode(matrix.unpadded(part)), durable=True)
-    stored = StoredDesign(
-        encoding=ENCODINGS[matrix.kind],  # type: ignore[arg-type]
-        blocks=len(parts),
-        mean=matrix.mean,
-        sum_of_squares=matrix.sum_of_squares,
-        missing=matrix.missing,
+    moments = matrix.mean, matrix.sum_of_squares, matrix.missing, matrix.denominators
+    return StoredColumns(ENCODINGS[matrix.kind], len(parts), *moments)  # type: ignore[arg-type]
+
+
+def _read_columns(folder: Folder, stored: StoredColumns, n: int) -> Matrix:
+    kind = next(kind for kind, name in ENCODINGS.items() if name == stored.encoding)
+    parts = (_read_block(folder, index) for index in range(stored.blocks))
+    scales = np.ones(len(stored.mean)) if stored.denominators is None else stored.denominators
+    return rebuild(kind, n, parts, stored.mean, stored.sum_of_squares, stored.missing, scales)
+
+
+def _read_block(folder: Folder, index: int) -> np.ndarray:
+    return codec.decode_array(folder.read(f"data/block-{index}") or b"")
+
+
+def _store_summary(folder: Folder, design: SummaryDesign) -> StoredSummary:
+    source, columns = design.source, None
+    if isinstance(source, Matrix):
+        columns = _store_columns(folder, source)
+    else:
+        folder.write("data/block-0", codec.encode(source.values), durable=True)
+    arrays = {name: value for name, value in vars(design).items() if isinstance(value, np.ndarray)}
+    return StoredSummary(arrays, design.n, design.panel_size, source.n, columns)
+
+
+def _read_summary(folder: Folder) -> SummaryDesign:
+    stored = codec.decode(folder.read(_DESIGN) or b"", "summary", StoredSummary)
+    source: Matrix | CorrelationTable
+    if stored.columns:
+        source = _read_columns(folder, stored.columns, stored.individuals)
+    else:
+        values = _read_block(folder, 0)
+        source = CorrelationTable(stored.individuals, len(values), Storage([values]))
+    return SummaryDesign(source, **stored.arrays, n=stored.n, panel_size=stored.panel_size)
+
+
+def _store_individuals(folder: Folder, dataset: Dataset[Design]) -> StoredDesign:
+    design = dataset.design
+    genome = dataset.kinship if isinstance(dataset.kinship, GenomicKinship) else None
+    return StoredDesign(
+        **msgspec.structs.asdict(
+            _store_columns(folder, genome.matrix if genome else design.matrix)
+        ),
         trait=design.trait.values,
         offset=design.trait.offset,
         covariates=design.trait.covariates,
         prior_weights=design.prior_weights,
         kept=design.kept,
         genome=genome.rows if genome else None,
-        denominators=matrix.denominators,
     )
-    folder.write(_DESIGN, codec.encode(stored), durable=True)
+
+
+def store_design(folder: Folder, dataset: Dataset) -> None:
+    if "design" not in folder.names("data"):
+        is_summary = isinstance(dataset.design, SummaryDesign)
+        stored = (
+            _store_summary(folder, dataset.design)
+            if is_summary
+            else _store_individuals(folder, dataset)
+        )
+        folder.write(_DESIGN, codec.encode(stored), durable=True)
 
 
 def stored_dataset(folder: Folder, record: Manifest, threads: int) -> Dataset:
+    variables = tables.read_parquet(folder, tables.VARIABLES).drop_columns("mean")
     try:
+        if record.account.summary:
+            return Dataset(_read_summary(folder), variables, record.account, record.fingerprint)
         stored = codec.decode(folder.read(_DESIGN) or b"", "design", StoredDesign)
-        kind = next(kind for kind, name in ENCODINGS.items() if name == stored.encoding)
-        keys = [f"data/block-{index}" for index in range(stored.blocks)]
-        parts = (codec.decode_array(folder.read(key) or b"") for key in keys)
-        scales = np.ones(len(stored.mean)) if stored.denominators is None else stored.denominators
-        moments = stored.mean, stored.sum_of_squares, stored.missing
-        matrix = rebuild(kind, record.n, parts, *moments, scales)
+        matrix = _read_columns(folder, stored, record.n)
     except codec.DamagedError:
         raise InputError(
             f"The data stored in {folder.location} are missing or damaged. Call fit again with "
@@ -88,5 +141,4 @@ def stored_dataset(folder: Folder, record: Manifest, threads: int) -> Dataset:
         kinship = GivenKinship("kinship", None)
     trait = new_trait(stored.trait, stored.offset, stored.covariates)
     design = new_design(matrix, trait, stored.prior_weights, stored.kept, threads)
-    variables = tables.read_parquet(folder, tables.VARIABLES).drop_columns("mean")
     return Dataset(design, variables, record.account, record.fingerprint, kinship)

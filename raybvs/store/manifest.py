@@ -178,7 +178,8 @@ def check_data(folder: Folder, manifest: Manifest, dataset: Dataset) -> None:
 
 
 def _differences(manifest: Manifest, dataset: Dataset) -> list[str]:
-    if (was := manifest.n) != (now := dataset.account.individuals.used):
+    summary = dataset.account.summary
+    if (was := manifest.n) != (now := summary.n if summary else dataset.account.individuals.used):
         return [f"its data had {was:,} individuals, and these have {now:,}"]
     if (was := manifest.p) != (now := dataset.account.variables.used):
         return [f"its data had {was:,} variables, and these have {now:,}"]

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from raybvs.errors import InputError
@@ -32,6 +33,9 @@ def read_parquet(folder: Folder, key: str) -> pa.Table:
 
 def with_means(dataset: Dataset) -> pa.Table:
     """The variables, with the training means that prediction imputes."""
+    if dataset.account.summary:
+        copies = pc.multiply(dataset.variables["frequency"], dataset.account.ploidy or 2)
+        return dataset.variables.append_column("mean", copies)
     means = np.full(len(dataset.variables), np.nan)
     if isinstance(dataset.kinship, GenomicKinship):
         means[dataset.kinship.rows] = dataset.kinship.matrix.mean

@@ -16,7 +16,7 @@ from raybvs.store import format1
 FORMAT_VERSION = 2
 
 Fields = dict[str, Any]
-FileKind = Literal["manifest", "checkpoint", "design", "rotation"]
+FileKind = Literal["manifest", "checkpoint", "design", "summary", "rotation"]
 
 
 class _Step(NamedTuple):

@@ -34,7 +34,7 @@ from raybvs.store import manifest
 from raybvs.store.data import stored_dataset
 from raybvs.store.folder import Folder
 from raybvs.store.manifest import Choice, Manifest
-from raybvs.workflow import background
+from raybvs.workflow import background, summary
 
 
 class Audience(Protocol):
@@ -80,6 +80,8 @@ def _choose_sampler(problem: Problem, earlier: Manifest | None) -> tuple[Choice,
         (earlier.sampler.name, earlier.sampler.options) if earlier else resolve_auto(problem)
     )
     sampler = build_sampler(name, options, problem.settings.family)
+    if not sampler.accepts(type(problem.likelihood)):
+        raise InputError(f"--sampler {name} needs individuals, and cannot go with --sumstats.")
     sampler.check(problem)
     return Choice(name, msgspec.structs.asdict(sampler), sampler.is_approximate(problem)), sampler
 
@@ -141,8 +143,13 @@ def prepare(
         inputs = msgspec.structs.replace(inputs, missing_codes=(AS_GIVEN,))
     threads = local_workers(resources.workers)
     with threadpool_limits(1):
-        compact = not earlier or earlier.fingerprint_version > 1  # The first hashed the storage.
-        dataset = load(inputs, objects, settings.family, threads, settings.background, compact)
+        if summary.is_asked_for(inputs, objects, settings):
+            dataset = summary.read(inputs, objects, threads, folder, earlier)
+        else:
+            compact = (
+                not earlier or earlier.fingerprint_version > 1
+            )  # The first hashed the storage.
+            dataset = load(inputs, objects, settings.family, threads, settings.background, compact)
         if folder and earlier:  # Before its prior is laid over these data.
             manifest.check_data(folder, earlier, dataset)
         fleeting = objects or any(map(is_pipe, inputs.paths))
