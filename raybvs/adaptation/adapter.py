@@ -55,6 +55,7 @@ class Adapter:
             analysis.stream(0),
         )
         estimates = inclusion.first_inclusion(starts, ranked, problem.prior)
+        is_small = problem.likelihood.linear and problem.p < duration.SMALL_PROBLEM
         adaptive = Adaptive(
             estimates,
             *self._choose_working_set(estimates, expansion),
@@ -64,7 +65,7 @@ class Adapter:
             expansion=expansion,
             small=rao_blackwell.SMALL,
             stages=sampler.warmup_rounds(
-                duration.planned_stages(settings.warmup, sampler.tempering)
+                duration.planned_stages(settings.warmup, sampler.tempering, is_small)
             ),
         )
         if sampler.tempering == "on":
