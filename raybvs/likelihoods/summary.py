@@ -13,10 +13,7 @@ from raybvs.sources.matrix import Matrix
 from raybvs.sources.table import CorrelationTable
 
 _SHRINKAGE = 20.0  # Over the panel's size.
-_LEAST_VARIANCE, _LEAD_SHARE = (
-    50.0,
-    0.5,
-)  # The default w is at least this, and this share of max z².
+_LEAST_VARIANCE, _LEAD_SHARE = 40.0, 0.25  # The default w's least, and its share of max z².
 
 
 def shrinkage(panel_size: float) -> float:

@@ -149,7 +149,8 @@ def _delimiter(path: str, lines: list[str], decimal: str | None, plink_style: bo
         may_mix = plink_style and (not is_header or id_header(top[0]).startswith(ID_HEADERS))
         mixed_blanks = best == "\t" and may_mix and shapes[WHITESPACE][1] > shapes[best][1]
         decimal_commas = best == "," and all(map(numbers.is_value, (w for w in words if "," in w)))
-        if mixed_blanks or decimal_commas:
+        only_in_values = shapes[WHITESPACE] >= (len(lines), 4) and best not in lines[0]
+        if mixed_blanks or decimal_commas or only_in_values:
             return WHITESPACE
     return best
 

@@ -130,7 +130,11 @@ def _choose(
     best = [found for found in free if rank(found) == max(map(rank, free))]
     # An insertion and a deletion at one site may have the same two alleles.
     if len({theirs[row].pair for row, _ in best}) > 1:
-        best = [(row, a) for row, a in best if theirs[row].pair == ours.pair and ours.name]
+        best = [
+            (row, a)
+            for row, a in best
+            if theirs[row].pair == ours.pair and ours.name == theirs[row].name
+        ]
     return (*best[0], 0) if best else (-1, alleles.Agreement(0), AMBIGUOUS)
 
 

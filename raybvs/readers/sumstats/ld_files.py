@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from raybvs.errors import InputError
+from raybvs.native.structs import Floats2D
 from raybvs.readers import numbers
 from raybvs.readers.formats import arrays, columnar, detect, plink1, squares
 from raybvs.readers.formats.opened import variable_table
@@ -25,6 +26,7 @@ from raybvs.settings import Inputs
 
 _PLINK = re.compile(r"(.*?)\.(ld|(?:unphased|phased)\.vcor[12])(\.bin)?(\.gz|\.zst)?", re.S)
 _LARGEST_R = 1.05
+_CORNER, _SAMPLE = 12, 500  # The rows and columns that tell LD from genotypes.
 _POLYFUN = {
     "variable": ("rsid", "snp"),
     "chrom": ("chromosome", "chr"),
@@ -133,11 +135,16 @@ def _open_polyfun(path: str, inputs: Inputs) -> LdMatrix:
     return LdMatrix(square, variable_table(**known))
 
 
-def _holds_correlations(top: np.ndarray, shape: tuple[int, ...]) -> bool:
-    """From a first row: genotypes have no fractions below zero, and do not come as squares."""
-    known = top[~np.isnan(top)]
-    in_range = not (np.abs(known) > _LARGEST_R).any()
-    return in_range and (shape[0] == shape[1] or bool((known % 1).any() and abs(top[0] - 1) < 0.01))
+def _holds_correlations(top: Floats2D) -> bool:
+    """From a few first rows. Genotypes are whole numbers, or have no ones down their diagonal."""
+    size = min(top.shape)
+    corner, known = top[:size, :size], top[~np.isnan(top)]
+    has_diagonal = not (np.abs(corner.diagonal() - 1) > 0.01).any() and not np.isnan(corner).all()
+    is_symmetric = size > 2 and np.allclose(corner, corner.T, 0, 1e-3, equal_nan=True)
+    has_fractions = bool((known % 1).any())
+    if has_diagonal and not (np.abs(known) > _LARGEST_R).any():
+        return has_fractions or is_symmetric or top.shape == (size, size)
+    return is_symmetric and has_fractions and bool((corner.diagonal() > 0).all())
 
 
 def _open_array(value: Any, name: str) -> LdMatrix | None:
@@ -148,10 +155,7 @@ def _open_array(value: Any, name: str) -> LdMatrix | None:
     array = np.asarray(value)
     if array.dtype.kind not in "iuf" or not array.size:
         return None
-    is_symmetric = array.shape[0] == array.shape[1] and np.allclose(
-        array[0], array[:, 0], equal_nan=True
-    )
-    if is_symmetric or _holds_correlations(array[0].astype(float), array.shape):
+    if _holds_correlations(array[:_CORNER].astype(float)):
         return _of_square(squares.open_object(value, name))
     return None
 
@@ -167,25 +171,15 @@ def _open_text(path: str, inputs: Inputs) -> LdMatrix | None:
     ):
         return None
     table = TextTable(file, inputs, plink_style=True)
-    rows = next(table.batches())
-    first = [as_text(rows.fields[k * table.width : k * table.width + 5]) for k in range(3)]
-    # Its diagonal starts in one of the first columns, and it has fractions.
-    has_diagonal = any(
-        all(
-            numbers.as_number(row[start + k]) in (1, None)
-            for k, row in enumerate(first)
-            if len(row) > start + k
-        )
-        and numbers.is_value(first[0][start])
-        for start in range(min(3, table.width))
+    fields, width = next(table.batches()).fields, table.width
+    top = [
+        as_text(fields[k * width : (k + 1) * width][:_SAMPLE])
+        for k in range(min(len(fields) // width, _CORNER))
+    ]
+    values = np.array(
+        [[numbers.as_number(cell.replace(",", ".")) for cell in row] for row in top], float
     )
-    values = np.array([numbers.as_number(cell) for cell in as_text(rows.fields[:5000])], float)
-    inside = values[np.abs(values) <= _LARGEST_R]
-    if (
-        has_diagonal
-        and (inside % 1).any()
-        and not ((values > _LARGEST_R) & (values <= 2)).sum() > 2
-    ):
+    if any(_holds_correlations(values[:, margin:]) for margin in range(min(3, width))):
         return _of_square(squares.open_table(table))
     return None
 

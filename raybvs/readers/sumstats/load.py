@@ -143,9 +143,16 @@ def load_summary(
     design = _design(stats, found, ld, reasons.kept, sizes, units, weights, n, size)
 
     design, expected, fits_badly = quality.diagnose(
-        design, (stats.frequency, in_panel), reasons, inputs.keep_flagged, settled, remarks
+        design,
+        (stats.frequency, in_panel),
+        reasons,
+        inputs.keep_flagged or inputs.in_sample,
+        settled,
+        remarks,
     )
     quality.warn_of_lost_signals(stats.variants, stats.z, reasons, by_choice, remarks)
+    if size:
+        quality.remark_on_extent(stats.variants, reasons, remarks)
     design = design.take(np.argsort(design.kept))
     missing_rate = np.where(found.rows >= 0, ld.missing_rate[found.rows], np.nan)
     table = _table(

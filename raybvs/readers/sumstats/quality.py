@@ -23,6 +23,7 @@ _LEAST_N, _MOST_N = 0.7, 1.5  # Times the usual n.
 _FREQUENCY_GAP, _FREQUENCY_SDS = 0.2, 5.0
 _STRONG_Z = 5.45  # p = 5e-8.
 _MANY_FLAGS, _FEW_FLAGS = 0.1, 3  # A share of the variants with an expected z of 3 or more.
+_LONGEST_LOCUS = 10_000_000
 _WORST_SHRINKING = 8.0
 
 
@@ -96,6 +97,18 @@ def diagnose(
     return Diagnosis(
         replace(design, panel_size=design.panel_size and effective), expected, fits_badly
     )
+
+
+def remark_on_extent(variants: pa.Table, reasons: Reasons, remarks: Remarks) -> None:
+    spans = (
+        variants.filter(reasons.kept).group_by("chrom").aggregate([("pos", "min"), ("pos", "max")])
+    )
+    lengths = [row["pos_max"] - row["pos_min"] for row in spans.drop_null().to_pylist()]
+    if len(lengths) > 1 or sum(lengths) > _LONGEST_LOCUS:
+        remarks.note(
+            "These variants span more than one locus. A panel's LD discounts every signal but the "
+            "strongest, so each locus has more power on its own, with --region."
+        )
 
 
 def warn_of_lost_signals(
