@@ -243,3 +243,32 @@ def olap_pips(X, y, family, initial, u, covariates=None, offset=None, laplace=Fa
         score -= np.linalg.slogdet(one.slopes(theta)[1])[1] / 2 if laplace else 0
         terms.append((model, score, 0, 0))
     return average(p, sd, terms).pip
+
+
+def panel(z, R, size, w, max_size=None, **prior):
+    """The score for z-scores against a panel's LD. Effects are on the z scale."""
+    p, terms = len(z), []
+    shrunk = (1 - 20 / size) * R + 20 / size * np.eye(p)
+    for model in all_models(p, max_size):
+        block, own = shrunk[np.ix_(model, model)], z[model]
+        cover = np.linalg.inv(block + np.eye(len(model)) / w)
+        fit, lead = own @ cover @ own, np.max(own**2, initial=0) / (1 + 1 / w)
+        score = lead / 2 + size / 2 * np.log1p(max(fit - lead, 0) / (size + lead))
+        score -= np.linalg.slogdet(np.eye(len(model)) + w * block)[1] / 2
+        mean = cover @ own
+        terms.append(
+            (model, score + log_prior(model, p, **prior), mean, mean**2 + cover.diagonal())
+        )
+    return average(p, np.ones(p), terms)
+
+
+def marginal_tests(X, y, covariates=None):
+    """Each variable's effect and its standard error, by least squares."""
+    X, found = np.where(np.isnan(X), np.nanmean(X, axis=0), X), []
+    for x in X.T:
+        D = np.column_stack([x, np.ones(len(y)), *([] if covariates is None else [covariates])])
+        beta, squares, *_ = np.linalg.lstsq(D, y, rcond=None)
+        found.append(
+            (beta[0], np.sqrt(squares[0] / (len(y) - D.shape[1]) * np.linalg.inv(D.T @ D)[0, 0]))
+        )
+    return np.transpose(found)

@@ -104,3 +104,13 @@ def vcf_of(X, ids, chrom="1", ploidy=2):
         for j, column in enumerate(X.T)
     ]
     return vcf_text(records, list(map(str, ids)))
+
+
+def region(seed=0, p=120, effects=None):
+    """A panel in which variants come in close pairs, and z-scores of a study with just its LD."""
+    rng, X = np.random.default_rng(seed), genotypes(400, p, seed)
+    X[:, 1::2] = np.where(rng.random((400, p // 2)) < 0.93, X[:, ::2], X[:, 1::2])
+    scaled, b = (X - X.mean(axis=0)) / (X.std(axis=0) * 20), np.zeros(p)
+    for j, effect in (effects or {40: 14}).items():
+        b[j] = effect
+    return X, scaled.T @ (scaled @ b + rng.normal(size=400))

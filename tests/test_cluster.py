@@ -9,6 +9,7 @@ import sys
 import textwrap
 
 import boto3
+import numpy as np
 import psutil
 import pytest
 import yaml
@@ -214,4 +215,24 @@ def test_a_background_gives_the_same_bits_on_ray(study, cluster, tmp_path):
         == 0
     )
     calm = on_threads(study, tmp_path / "threads", flags, 2000)
+    assert not differences(calm, open_folder(tmp_path / "ray"))
+
+
+@pytest.mark.parametrize("name", ["set.bed", "ld.npy"])
+def test_summary_statistics_give_the_same_bits_on_ray(name, cluster, tmp_path, save):
+    cluster.ask("resize", 2)
+    X, z = problems.region()
+    problems.write_plink(tmp_path / "set", X)
+    np.save(tmp_path / "ld.npy", np.corrcoef(X.T))
+    flags = [
+        "--sumstats",
+        save(problems.table([["Z"], *z[:, None]])),
+        "--n",
+        9000,
+        "--panel-size",
+        400,
+    ]
+    ray = ["--ray", cluster.address, "--iterations", 2000, "--out", tmp_path / "ray"]
+    assert command("run", tmp_path / name, *flags, *ray, env=cluster.env).returncode == 0
+    calm = on_threads(tmp_path / name, tmp_path / "threads", flags, 2000)
     assert not differences(calm, open_folder(tmp_path / "ray"))

@@ -15,6 +15,8 @@ from tests import problems
 SIGNATURES = {
     "fit": "X y=None * covariates=None offset=None prior_weights=None kinship=None "
     "out=None progress=False",
+    "fit_summary": "data sumstats * n=None in_sample=False panel_size=None covariates=None "
+    "prior_weights=None out=None progress=False",
     "resume": "directory * progress=False",
     "open_run": "directory",
     "mixing_time": "X y * family='binomial' sampler='olap' covariates=None lag=100 pairs=30 "
@@ -36,7 +38,8 @@ ANALYSING = (
     "--pheno --trait --covariates --categorical --rank-normal --keep --remove --extract --exclude "
     "--chr --region --maf --geno --family --slab --g --size-prior --expected-size --max-size "
     "--prior-weights --sigma-prior --standardize --sampler --start --chains --warmup --seed "
-    "--background --kinship --background-share"
+    "--background --kinship --background-share --sumstats --n --in-sample --panel-size --columns "
+    "--ld-variants --keep-flagged"
 )
 FLAGS = {
     "run": f"data --out --option --dry-run --no-standardize {ANALYSING} {READING} {RUNNING}",
@@ -90,7 +93,7 @@ INFO = {
 
 def test_names():
     names = "InputError Result RunError __version__ fit mixing_time open_run random_design_gibbs"
-    assert {*names.split(), "resume"} <= set(raybvs.__all__)
+    assert {*names.split(), "resume", "fit_summary"} <= set(raybvs.__all__)
     assert all(getattr(raybvs, name) for name in raybvs.__all__)
     assert issubclass(raybvs.InputError, ValueError) and issubclass(raybvs.RunError, RuntimeError)
 
