@@ -18,6 +18,7 @@ from benchmarks.calibration import members_of, set_row
 from benchmarks.common import WORK, Case, arguments, brief, fresh, measure, simulated, sized, table
 from raybvs.readers.study import Objects, Study
 from raybvs.settings import Inputs
+from tests.problems import write_plink
 
 EUROPEANS = Path("/usr/share/doc/shapeit4/examples/test")
 N, WIDTH = 100_000, 250  # Of the study, and of a region.
@@ -99,8 +100,10 @@ def fit(one: Region, **options: Any) -> raybvs.Result:
     return raybvs.fit_summary(one.panel, {"z": one.z, "n": one.n}, **run)
 
 
-def run_susie(cases: list[Region], library: str) -> tuple[dict[str, list[Any]], list[float]]:
-    """Each mode's sets by region, and the seconds of each fit."""
+def run_susie(
+    cases: list[Region], library: str, *modes: str
+) -> tuple[dict[str, Any], float, float]:
+    """Each mode's sets by region, the seconds of the first fit, and those of the whole process."""
     folder = fresh(f"susie-rss-{os.getpid()}")
     folder.mkdir()
     for index, one in enumerate(cases):
@@ -108,11 +111,12 @@ def run_susie(cases: list[Region], library: str) -> tuple[dict[str, list[Any]], 
         np.fill_diagonal(R, 1)
         np.concatenate([one.z, R.ravel()]).tofile(folder / f"{index}.bin")
     sizes = len(cases), len(cases[0].z), len(cases[0].panel), N
-    measure(["Rscript", Path(__file__).with_name("susie_rss.R"), library, folder, *sizes])
-    found = {mode: [[] for _ in cases] for mode in ("finite", "eb")}  # type: ignore[var-annotated]
+    script = Path(__file__).with_name("susie_rss.R")
+    seconds = measure(["Rscript", script, library, folder, *sizes, *modes])[0]
+    found = {mode: [[] for _ in cases] for mode in modes}  # type: ignore[var-annotated]
     for mode, index, *members in map(str.split, (folder / "sets.txt").read_text().splitlines()):
         found[mode][int(index)].append(list(map(int, members)))
-    return found, np.loadtxt(folder / "seconds.txt").tolist()
+    return found, float((folder / "seconds.txt").read_text().split()[0]), seconds
 
 
 def sets(options: Any) -> Iterator[tuple[Any, ...]]:
@@ -124,36 +128,28 @@ def sets(options: Any) -> Iterator[tuple[Any, ...]]:
             doubted = sum(r.info["account"]["summary"]["fits_badly"] for r in results)
             yield scenario, *set_row("raybvs", list(map(members_of, results)), truths)[:5], doubted
         if options.susie and "susie" in options.programs:
-            found = run_susie(cases, options.susie)[0]
+            found = run_susie(cases, options.susie, "finite", "eb")[0]
             for mode, name in (("finite", "susieR, R_finite"), ("eb", "susieR, and R_mismatch")):
                 yield scenario, *set_row(name, found[mode], truths)[:5], ""
 
 
-def _write_files(one: Region, name: str) -> tuple[Path, Path]:
-    panel, stats = WORK / f"{name}.csv", WORK / f"{name}.txt"
-    names = [f"rs{j}" for j in range(len(one.z))]
-    np.savetxt(panel, one.panel, "%d", ",", header=",".join(names), comments="")
-    stats.write_text("SNP Z\n" + "".join(f"{v} {z}\n" for v, z in zip(names, one.z, strict=True)))
-    return panel, stats
+def _write_files(one: Region, name: str) -> tuple[str, Path]:
+    stats = WORK / f"{name}.txt"
+    stats.write_text("SNP A1 A2 Z\n" + "".join(f"rs{j} A G {z}\n" for j, z in enumerate(one.z)))
+    return write_plink(WORK / name, one.panel), stats
 
 
 def speed(options: Any) -> Iterator[tuple[Any, ...]]:
-    """The whole command, beside susieR's fit alone, given its matrix in memory."""
+    """The whole command, beside susieR's process and its fit alone, given a binary LD matrix."""
     rng, width = np.random.default_rng(options.seed), sized(5000, 300)
     for index in range(sized(3, 1)):
         one = region(genotypes()[:, -width:], rng)
         panel, stats = _write_files(one, "region")
-        result, seconds, memory = Case("", str(panel), {"sumstats": stats, "n": N}).run()
-        theirs = run_susie([one], options.susie)[1][0] if options.susie else np.nan
-        yield (
-            index + 1,
-            int(one.causal.sum()),
-            result.converged,
-            seconds,
-            memory,
-            theirs,
-            seconds / theirs,
+        result, seconds, memory = Case("", panel, {"sumstats": stats, "n": N}).run()
+        _, alone, whole = (
+            run_susie([one], options.susie, "finite") if options.susie else [np.nan] * 3
         )
+        yield index + 1, result.converged, seconds, memory, whole, alone, seconds / whole
 
 
 def scale(options: Any) -> Iterator[tuple[Any, ...]]:
@@ -187,7 +183,10 @@ PARTS = {
         sets,
         ["Scenario", "Program", "Sets", "Hold a causal variant", "Power", "Median size", "Bad fit"],
     ),
-    "speed": (speed, ["Region", "Causal", "Converged", "Seconds", "MB", "susieR, s", "Ratio"]),
+    "speed": (
+        speed,
+        ["Region", "Converged", "Seconds", "MB", "susieR, s", "Its fit alone, s", "Ratio"],
+    ),
     "scale": (scale, ["Panel", "Rows", "Reading, s", "MB", "Whole run, s", "MB"]),
 }
 

@@ -11,13 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from raybvs.likelihoods.summary import SummaryDesign, shrinkage
+from raybvs.machine.cpus import in_parallel
 from raybvs.native.structs import Floats, Floats2D
 
 Mask = NDArray[np.bool_]
 
 _BLOCK, _REACH = 250, 100  # Variants that are judged together, and neighbours on either side.
 _LEAST_SHRINKAGE = 0.005
-_QUIET_Z, _MANY = 4.0, 20_000  # Among so many variants, a block with no such z is passed over.
+_QUIET_Z, _MANY = 4.0, 2000  # Among so many variants, a block with no such z is passed over.
 _OUTLYING, _OUTLYING_IF_FLIPPED, _FLIP_FITS = 6.0, 4.0, 3.0  # In standard deviations.
 
 _LEAST_VARIANTS, _JUDGED_BLOCKS = 30, 5  # To judge a whole panel by.
@@ -85,17 +86,19 @@ def effective_size(design: SummaryDesign, sound: Mask, size: float) -> float:
     return size
 
 
-def check_variants(design: SummaryDesign, sound: Mask, size: float) -> Agreement:
+def check_variants(design: SummaryDesign, sound: Mask, size: float, threads: int) -> Agreement:
     """The variants must be in the order of the genome. Only ``sound`` ones predict others."""
     z, p = design.z, len(design.z)
     expected, contradicts = np.full(p, np.nan), np.zeros(p, bool)
-    for start in range(0, p, _BLOCK):
+    least = 0.0 if p < _MANY else min(_QUIET_Z, np.abs(z).max())
+
+    def check(start: int) -> None:
         window = _window(start, p)
-        if p < _MANY or np.abs(z[window]).max() > _QUIET_Z:
+        if np.abs(z[window]).max() >= least:
             found = _judge(_correlations(design, window), z[window], sound[window], size)
             block = slice(start - window.start, start - window.start + _BLOCK)
-            expected[window][block], contradicts[window][block] = (
-                found.expected[block],
-                found.contradicts[block],
-            )
+            expected[window][block] = found.expected[block]
+            contradicts[window][block] = found.contradicts[block]
+
+    in_parallel(check, range(0, p, _BLOCK), threads)
     return Agreement(expected, contradicts)

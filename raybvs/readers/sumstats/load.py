@@ -149,6 +149,7 @@ def load_summary(
         inputs.keep_flagged or inputs.in_sample,
         settled,
         remarks,
+        threads,
     )
     quality.warn_of_lost_signals(stats.variants, stats.z, reasons, by_choice, remarks)
     if size:

@@ -66,6 +66,7 @@ def diagnose(
     keep_flagged: bool,
     settled: Settled | None,
     remarks: Remarks,
+    threads: int,
 ) -> Diagnosis:
     """``frequencies`` are the study's and the panel's, by row. Flagged rows leave ``reasons``."""
     flags = _out_of_line(design, *(values[design.kept] for values in frequencies))
@@ -74,7 +75,7 @@ def diagnose(
     effective = (settled and settled.effective_size) or mismatch.effective_size(
         design, flags.kept, size
     )
-    found, contradicts, _ = mismatch.check_variants(design, flags.kept, effective)
+    found, contradicts, _ = mismatch.check_variants(design, flags.kept, effective, threads)
     flags.drop(CONTRADICTS, contradicts)
     expected[design.kept] = found * np.sign(design.units)
     if keep_flagged and flags.counts():
