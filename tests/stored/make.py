@@ -62,6 +62,15 @@ def runs(inputs):
     if "kinship" in inspect.signature(raybvs.fit).parameters:
         yield "background", study, {"background": True, "options": few}, 22
         yield "kinship", (X[:, :8], y), {"kinship": np.kron(np.eye(35), np.ones((2, 2)))}, None
+    if hasattr(raybvs, "fit_summary"):
+        (panel, z), sizes = problems.region(p=60), {"n": 9000, "panel_size": 400}
+        z[42] *= -1
+        (inputs / "z.txt").write_text("SNP Z\n" + "".join(f"rs{j} {v}\n" for j, v in enumerate(z)))
+        bed, stats = problems.write_plink(inputs / "panel", panel), inputs / "z.txt"
+        yield "summary-files", [bed], {"sumstats": stats, "n": 9000, "options": few}, 22
+        yield "summary-panel", (panel, z), sizes | {"options": few}, None
+        yield "summary-matrix", (np.corrcoef(panel.T), z), sizes, None
+        yield "two-byte-dosages", (np.round(X * 0.9, 2), y), {"options": few}, None
 
 
 def interrupted_at(count):
@@ -83,7 +92,8 @@ def main(archive):
         (root / "inputs").mkdir()
         for name, data, options, stop in runs(root / "inputs"):
             with interrupted_at(stop), contextlib.suppress(KeyboardInterrupt):
-                raybvs.fit(*data, out=root / "runs" / name, **SHORT | options)
+                fit = raybvs.fit_summary if "panel_size" in options else raybvs.fit
+                fit(*data, out=root / "runs" / name, **SHORT | options)
             result = raybvs.open_run(root / "runs" / name)
             columns = result.summary.select(["pip", "pip_mcse", "beta", "beta_sd"])
             recorded[name] = columns.to_pydict()

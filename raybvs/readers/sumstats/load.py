@@ -151,13 +151,14 @@ def load_summary(
         remarks,
         threads,
     )
-    quality.warn_of_lost_signals(stats.variants, stats.z, reasons, by_choice, remarks)
+    variants = named(stats, panel, found)
+    quality.warn_of_lost_signals(variants, stats.z, reasons, by_choice, remarks)
     if size:
-        quality.remark_on_extent(stats.variants, reasons, remarks)
+        quality.remark_on_extent(variants, reasons, remarks)
     design = design.take(np.argsort(design.kept))
     missing_rate = np.where(found.rows >= 0, ld.missing_rate[found.rows], np.nan)
     table = _table(
-        named(stats, panel, found),
+        variants,
         reasons,
         frequency=frequency,
         missing_rate=missing_rate,
