@@ -7,13 +7,14 @@ import sys
 from pathlib import Path
 
 import msgspec
+import pandas as pd
 import pytest
 import typer
 
 from raybvs.cli.commands import app
 from raybvs.samplers import SAMPLERS, build_sampler
 from tests.harness import ROOT
-from tests.test_formats import needs_gemma
+from tests.test_formats import needs_gemma, needs_tools
 
 
 def blocks(page, language):
@@ -51,6 +52,17 @@ def test_the_readme(tmp_path):
 def test_the_tutorial(tmp_path):
     assert "mCV22965443" in run_page("docs/tutorial.md", tmp_path)
     assert (tmp_path / "cd8/report.html").exists()
+
+
+@pytest.mark.slow
+@needs_tools
+def test_the_tutorial_of_summary_statistics(tmp_path):
+    assert "generalised posterior" in run_page("docs/summary-statistics.md", tmp_path)
+    found, planted = (
+        pd.read_csv(tmp_path / n, sep="\t")
+        for n in ("locus/credible_sets.tsv", "cohort.causal.tsv")
+    )
+    assert set(planted["variable"]) <= set(found["variable"]) and found["set"].max() == 3
 
 
 def test_every_flag_is_documented():
