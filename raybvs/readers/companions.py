@@ -3,7 +3,7 @@
 import functools
 from dataclasses import dataclass, field
 
-from raybvs.readers import headings
+from raybvs.readers import headings, molecular
 from raybvs.readers.formats.columnar import is_parquet, parquet_grid
 from raybvs.readers.formats.unread import refuse_unread
 from raybvs.readers.grid import Grid, text_grid
@@ -22,6 +22,7 @@ class Companions:
     inputs: Inputs
     in_memory: list[Individuals] = field(default_factory=list)
     split_alleles: bool = False  # Whether each ALT of a multi-allelic site is wanted as a variant.
+    places: dict[str, tuple[str, int, int]] = field(default_factory=dict)  # Of molecular traits.
     _grids: dict[str, Grid] = field(default_factory=dict)
 
     def grid(self, path: str) -> Grid:
@@ -32,6 +33,9 @@ class Companions:
                 if is_parquet(path)
                 else text_grid(TextTable(path, self.inputs, plink_style=True))
             )
+            if molecular.is_molecular(self._grids[path]):
+                self.places |= molecular.places(self._grids[path])
+                self._grids[path] = molecular.by_individual(self._grids[path])
         return self._grids[path]
 
     @functools.cached_property

@@ -1,5 +1,6 @@
 """Read one trait with its covariates, and settle which individuals are analysed."""
 
+import copy
 import os
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -16,8 +17,11 @@ from raybvs.readers.covariates import Covariate, Term, align, independent_terms,
 from raybvs.readers.dataset import Counts
 from raybvs.readers.filters import Reasons
 from raybvs.readers.names import no_such_column
+from raybvs.readers.remarks import Remarks
 from raybvs.readers.sheet import Sheet
 from raybvs.readers.study import Found, Study
+
+_ADVICE = {True: "Choose another with --trait.", False: "Give a phenotype file with --pheno."}
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,7 @@ def _default_trait(study: Study, sheets: list[Sheet]) -> Found:
     return study.take(sheet, chosen)[0]
 
 
-def _trait_column(study: Study, pheno: list[Sheet]) -> Found:
+def trait_column(study: Study, pheno: list[Sheet]) -> Found:
     if not pheno and not any(sheet.columns for sheet in study.own):
         raise InputError(
             f"{study.individuals.source} gives no trait. Name a phenotype file with "
@@ -73,10 +77,11 @@ def _place(found: Found) -> tuple[str, str]:
 def _whole_files(study: Study, covar: list[Sheet], spent: list[Found]) -> list[Found]:
     """Every column of the covariate files. Their names must tell them apart."""
     found: dict[str, Found] = {}
+    taken = set(map(_place, spent))
     for sheet in covar:
         columns = [c for c in sheet.columns if c.name.lower() not in sheet.bookkeeping]
         for column, rows in study.take(sheet, columns):
-            if _place((column, rows)) in map(_place, spent):
+            if _place((column, rows)) in taken:
                 continue
             if column.name in sheet.doubtful:
                 study.remarks.warn(f"The covariate {column.title} may hold IDs (see --id-column).")
@@ -133,7 +138,7 @@ def read_covariates(study: Study, size: float | None) -> Adjustment:
     That of --pheno always does, and the data's own does if it leaves just ``size`` individuals.
     """
     pheno, count = study.sheets(None, "y", "pheno"), study.individuals.count
-    spent = [_trait_column(study, pheno)] if pheno else []
+    spent = [trait_column(study, pheno)] if pheno else []
     groups = [study.sheets(study.objects.covariates, "covariates", "covar"), pheno, study.own]
     study.check_id_columns()
     covariates, people = _covariates(study, groups, spent), study.chosen_individuals()
@@ -146,26 +151,49 @@ def read_covariates(study: Study, size: float | None) -> Adjustment:
     return _adjustment(study, people, covariates, np.zeros(count))
 
 
+class Phenotypes:
+    """Some traits, and the covariates and offset that they share."""
+
+    def __init__(
+        self, study: Study, family: type[Likelihood], pheno: list[Sheet], found: list[Found]
+    ) -> None:
+        self.study, self.family = study, family
+        groups = [study.sheets(study.objects.covariates, "covariates", "covar"), pheno, study.own]
+        study.check_id_columns()
+        self.has_offset = study.objects.offset is not None or study.inputs.offset is not None
+        if self.has_offset and not family.takes_offset:
+            raise InputError("--offset needs --family poisson or binomial.")
+        self.covariates, self.offset = _covariates(study, groups, found), study.offset(*groups)
+        self.people, self._advice = study.chosen_individuals(), _ADVICE[bool(pheno)]
+        self._last: tuple[bytes, Adjustment] | None = None
+
+    def values(self, found: Found, remarks: Remarks) -> tuple[Floats, Adjustment]:
+        """A trait of the individuals that have it, and their covariates."""
+        (column, rows), inputs = found, self.study.inputs
+        trait = align(traits.read_trait(column, self.family, inputs, remarks), rows)
+        if np.isnan(trait).all():
+            raise InputError(
+                f"The trait {column.title} is missing (−9 or NA) for everyone. {self._advice}"
+            )
+        people = copy.deepcopy(self.people)
+        people.drop("not in the phenotype file", rows < 0)
+        people.drop("missing the trait", np.isnan(trait))
+        if self._last is None or self._last[0] != people.codes.tobytes():
+            self._last = (
+                people.codes.tobytes(),
+                _adjustment(self.study, people, self.covariates, self.offset),
+            )
+        adjustment = self._last[1]
+        return traits.finish_trait(
+            trait[adjustment.used], column, self.family, inputs, remarks
+        ), adjustment
+
+
 def read_phenotype(study: Study, family: type[Likelihood]) -> Phenotype:
-    inputs, objects, remarks = study.inputs, study.objects, study.remarks
-    pheno = study.sheets(objects.y, "y", "pheno")
-    column, rows = found = _trait_column(study, pheno)
-    groups = [study.sheets(objects.covariates, "covariates", "covar"), pheno, study.own]
-    study.check_id_columns()
-    trait = align(traits.read_trait(column, family, inputs, remarks), rows)
-    if np.isnan(trait).all():
-        advice = "Choose another with --trait." if pheno else "Give a phenotype file with --pheno."
-        raise InputError(f"The trait {column.title} is missing (−9 or NA) for everyone. {advice}")
-    has_offset = objects.offset is not None or inputs.offset is not None
-    if has_offset and not family.takes_offset:
-        raise InputError("--offset needs --family poisson or binomial.")
-    covariates, offset = _covariates(study, groups, [found]), study.offset(*groups)
-    people = study.chosen_individuals()
-    people.drop("not in the phenotype file", rows < 0)
-    people.drop("missing the trait", np.isnan(trait))
-    used, individuals, terms, fixed = _adjustment(study, people, covariates, offset)
-    trait = traits.finish_trait(trait[used], column, family, inputs, remarks)
-    title = column.title + (", rank-normalised" if inputs.rank_normal else "")
-    return Phenotype(
-        new_trait(trait, offset[used], fixed), used, individuals, title, terms, has_offset
-    )
+    pheno = study.sheets(study.objects.y, "y", "pheno")
+    found = trait_column(study, pheno)
+    shared = Phenotypes(study, family, pheno, [found])
+    values, (used, individuals, terms, fixed) = shared.values(found, study.remarks)
+    title = found[0].title + (", rank-normalised" if study.inputs.rank_normal else "")
+    trait = new_trait(values, shared.offset[used], fixed)
+    return Phenotype(trait, used, individuals, title, terms, shared.has_offset)
