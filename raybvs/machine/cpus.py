@@ -29,5 +29,7 @@ def local_workers(asked: int | None) -> int:
 
 
 def in_parallel(function: Callable[[Any], T], items: Iterable[Any], threads: int) -> list[T]:
+    if threads == 1:
+        return list(map(function, items))
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(function, items))

@@ -17,6 +17,7 @@ Methods are resolved by the struct's class when a kernel is compiled, so a kerne
 ``move.step(...)`` is specialised for each kind of move.
 """
 
+import functools
 import inspect
 import typing
 from typing import Annotated, Any, ClassVar, NamedTuple, Self, dataclass_transform
@@ -60,9 +61,12 @@ def _numba_type(annotation: Any) -> Any:
     return _SCALARS.get(annotation) or annotation._numba_type_
 
 
+_dtype_of = functools.cache(as_dtype)
+
+
 def address_of(array: NDArray[Any]) -> int:
     """Where an array's first element lies."""
-    return array.__array_interface__["data"][0]
+    return array.ctypes.data
 
 
 @dataclass_transform(kw_only_default=True)
@@ -103,7 +107,7 @@ class Struct:
         words = held["_words"]
         if isinstance(kind, types.Array):
             layout = (value.dtype, value.ndim, value.flags.c_contiguous)
-            if layout != (as_dtype(kind.dtype), kind.ndim, True):
+            if layout != (_dtype_of(kind.dtype), kind.ndim, True):
                 raise TypeError(f"{type(self).__name__}.{name} must be {kind}")
             words[offset : offset + 1 + kind.ndim] = (address_of(value), *value.shape)
         elif isinstance(kind, _StructType):

@@ -145,6 +145,38 @@ def _sync(path: str) -> None:
             os.close(descriptor)
 
 
+class MemoryFolder:
+    """For a run on threads that is not kept."""
+
+    location = "memory"
+
+    def __init__(self) -> None:
+        self._files: dict[str, bytes] = {}
+
+    def read(self, key: str) -> bytes | None:
+        return self._files.get(key)
+
+    def write(self, key: str, data: Any, *, durable: bool = False) -> None:
+        self._files[key] = b"".join(_pieces(data))
+
+    def create(self, key: str, data: bytes) -> bool:
+        return self._files.setdefault(key, data) is data
+
+    def delete(self, key: str) -> None:
+        self._files.pop(key, None)
+
+    def names(self, prefix: str = "") -> list[str]:
+        start = prefix and prefix + "/"
+        keys = (key.removeprefix(start) for key in list(self._files) if key.startswith(start))
+        return sorted({key.partition("/")[0] for key in keys})
+
+    def flush(self, keys: Iterable[str]) -> None:
+        """Nothing is meant to last."""
+
+    def sweep(self) -> None:
+        """Nothing is ever half written."""
+
+
 class BucketFolder:
     """Credentials, region and endpoint come from each process's AWS_* environment variables."""
 

@@ -20,7 +20,7 @@ from raybvs.results.result import Result
 from raybvs.settings import Goal, Reporting, Resources
 from raybvs.store import background, checkpoints, codec, manifest, tables
 from raybvs.store.data import store_design
-from raybvs.store.folder import Folder, open_folder
+from raybvs.store.folder import Folder, MemoryFolder, open_folder
 from raybvs.store.lease import Lease
 from raybvs.store.manifest import Manifest
 from raybvs.store.upgrade import FORMAT_VERSION
@@ -55,7 +55,9 @@ def execute(
     with contextlib.ExitStack() as stack:
         stack.enter_context(threadpool_limits(1))  # BLAS may sum differently on more threads.
         kept = folder is not None
-        folder = folder or open_folder(stack.enter_context(tempfile.TemporaryDirectory()))
+        if resources.ray and not folder:
+            folder = open_folder(stack.enter_context(tempfile.TemporaryDirectory()))
+        folder = folder or MemoryFolder()
         _claim(folder, prepared)
         lease = stack.enter_context(Lease(folder))
         record = _claim(folder, prepared)
