@@ -18,6 +18,7 @@ class Analysis:
     problem: Problem
     sampler: Sampler
     start: Ints | None = None  # The variables that the user named as the first model.
+    brief: bool = False  # One of a scan's many, which begins with the least work that may do.
 
     @property
     def settings(self) -> Settings:

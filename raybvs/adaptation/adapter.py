@@ -13,6 +13,8 @@ from raybvs.native.structs import Floats, Ints
 from raybvs.scoring import rao_blackwell
 from raybvs.scoring.ranking import marginal_ranking
 
+_BRIEF_RANKED = 256  # The variables among which a scan's analyses look for their starts.
+
 
 class Adapter:
     """Keeps nothing that a checkpoint needs: that is all in :class:`Adaptive`."""
@@ -44,9 +46,12 @@ class Adapter:
             sampler.first_expansion(problem, threads, halt),
         )
         sets = self._working_sets(expansion)
-        ranked = marginal_ranking(sets.regression, problem.prior, max(analysis.working_set // 2, 1))
+        likeliest = _BRIEF_RANKED if analysis.brief else analysis.working_set // 2
+        ranked = marginal_ranking(
+            sets.regression, problem.prior, max(min(likeliest, analysis.working_set), 1)
+        )
         starts = Starts(
-            problem, sets.regression, sets.build(np.sort(ranked)), threads, halt
+            problem, sets.regression, sets.build(np.sort(ranked)), threads, halt, analysis.brief
         ).choose(
             settings.start or sampler.default_start,
             analysis.start,
@@ -55,7 +60,6 @@ class Adapter:
             analysis.stream(0),
         )
         estimates = inclusion.first_inclusion(starts, ranked, problem.prior)
-        is_small = problem.likelihood.linear and problem.p < duration.SMALL_PROBLEM
         adaptive = Adaptive(
             estimates,
             *self._choose_working_set(estimates, expansion),
@@ -65,7 +69,9 @@ class Adapter:
             expansion=expansion,
             small=rao_blackwell.SMALL,
             stages=sampler.warmup_rounds(
-                duration.planned_stages(settings.warmup, sampler.tempering, is_small)
+                duration.planned_stages(
+                    settings.warmup, sampler.tempering, duration.least_stages(analysis)
+                )
             ),
         )
         if sampler.tempering == "on":

@@ -3,9 +3,10 @@
 import numpy as np
 
 from raybvs.adaptation.state import Adaptive, Evidence
+from raybvs.analysis import Analysis
 
 SMALL_PROBLEM = 10_000  # With fewer variables, there is less to find and runs start shorter.
-_SMALL_STAGES, _USUAL_STAGES, _MOST_STAGES = 6, 10, 20
+_BRIEF_STAGES, _SMALL_STAGES, _USUAL_STAGES, _MOST_STAGES = 3, 6, 10, 20
 _LADDER_STAGES = 8  # To space a new ladder.
 _TEMPER_FROM = 15  # Chains that disagree over a stage this late are taken to be stuck apart.
 _DISAGREEMENT = 0.04
@@ -17,9 +18,20 @@ CAUTIOUS_STEP_WORK = 1e6  # What an iteration is feared to take, before any has 
 _FIXED_GROWTH = 1.25  # Of the stages that share out --warmup N.
 
 
-def planned_stages(warmup: int | None, tempering: str, is_small: bool = False) -> int:
+def least_stages(analysis: Analysis) -> int:
+    problem = analysis.problem
+    if (
+        not problem.likelihood.linear
+        or problem.p >= SMALL_PROBLEM
+        or analysis.sampler.tempering == "on"
+    ):
+        return _USUAL_STAGES
+    return _BRIEF_STAGES if analysis.brief else _SMALL_STAGES
+
+
+def planned_stages(warmup: int | None, tempering: str, least: int = _USUAL_STAGES) -> int:
     if warmup is None:
-        return _SMALL_STAGES if is_small and tempering != "on" else _USUAL_STAGES
+        return least
     return min(warmup, _USUAL_STAGES if tempering == "off" else _MOST_STAGES)
 
 

@@ -33,6 +33,7 @@ RULES = ("dispersed", "null", "prior", "stepwise", "lasso")
 
 _SEARCHES = 24
 _LARGEST_SEARCH = 200
+_BRIEF_SEARCHES, _BRIEF_SEARCH = 4, 40
 _NONE = np.zeros(0, np.int64)
 
 
@@ -89,9 +90,11 @@ class Starts:
         working: WorkingSet,
         threads: int,
         halt: Ints,
+        brief: bool = False,
     ) -> None:
         self.problem, self.regression = problem, regression
         self.working, self.threads, self.halt = working, threads, halt
+        self.brief = brief
         self.room = min(problem.prior.cap, max(problem.n // 2, 1))
 
     def _model(self, variables: Ints) -> tuple[Scorer, Model]:
@@ -144,9 +147,15 @@ class Starts:
         Variables that matter only as a group are never found by adding one at a time, so most
         searches start from a large random model and work down.
         """
-        size = min(self.room, _LARGEST_SEARCH, len(self.working.members))
+        size = min(
+            self.room, _BRIEF_SEARCH if self.brief else _LARGEST_SEARCH, len(self.working.members)
+        )
         pool = marginal_ranking(self.regression, self.problem.prior, size + size // 4)
-        sizes = [0, 1, 2, 3] + [size] * (_SEARCHES - 4)
+        sizes = (
+            [0] + [size] * (_BRIEF_SEARCHES - 1)
+            if self.brief
+            else [0, 1, 2, 3] + [size] * (_SEARCHES - 4)
+        )
         found = in_parallel(
             self._local_search, [rng.permutation(pool)[:k] for k in sizes], self.threads
         )

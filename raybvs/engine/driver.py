@@ -18,7 +18,10 @@ from raybvs.settings import Goal
 from raybvs.store import codec
 from raybvs.store.trace import Draws, Extent
 
-_LEAST_DRAWS = 4096  # Credible sets and intervals come from the stored draws.
+_LEAST_DRAWS, _LEAST_BRIEF_DRAWS = (
+    4096,
+    1024,
+)  # Credible sets and intervals come from the stored draws.
 
 
 class Status(NamedTuple):
@@ -30,6 +33,7 @@ class Status(NamedTuple):
     history: list[dict[str, float]]
     error: float  # The largest Monte Carlo error, or NaN before there is one.
     done: bool  # No further whole round is needed.
+    work: float  # Of all the chains' moves.
 
 
 class Outcome(NamedTuple):
@@ -39,7 +43,6 @@ class Outcome(NamedTuple):
     converged: bool
     enumerated: bool
     cut_short: bool  # Warm-up had not ended.
-    work: float  # Of all the chains' moves.
     trial_iterations: int
     acceptance_rate: float
     capped_share: float
@@ -125,7 +128,8 @@ class Driver:
             self.estimator.quick_error(state),
         )
         if goal.iterations is None:
-            enough = state.draws * chains >= _LEAST_DRAWS and error <= goal.error
+            least = _LEAST_BRIEF_DRAWS if self.analysis.brief else _LEAST_DRAWS
+            enough = state.draws * chains >= least and error <= goal.error
             done = enough and self._judge(state, goal)[1]
         else:
             whole = schedule.plan_sampling(state, self.recording).iterations
@@ -139,6 +143,7 @@ class Driver:
             history=list(adaptive.history),
             error=error,
             done=done,
+            work=adaptive.step_work * (adaptive.iterations + state.iterations) * chains,
         )
 
     def _judge(self, state: DriverState, goal: Goal) -> tuple[list[Check], bool]:
@@ -174,7 +179,6 @@ class Driver:
             converged=converged and self.state.adaptive.frozen and state.tally is not None,
             enumerated=isinstance(self.estimator, Known),
             cut_short=not self.state.adaptive.frozen,
-            work=state.adaptive.step_work * (status.warmup + status.iterations) * len(state.chains),
             trial_iterations=state.adaptive.trial_iterations,
             acceptance_rate=sums.accepted / max(sums.proposed, 1.0),
             capped_share=sums.capped_mass / max(float(sums.draw_mass.sum()), 1e-300),

@@ -51,10 +51,20 @@ def new_trait(values: Floats, offset: Floats, covariates: Floats2D) -> Trait:
 
 
 def new_design(
-    matrix: Matrix, trait: Trait, prior_weights: Floats, rows: Ints, threads: int
+    matrix: Matrix,
+    trait: Trait,
+    prior_weights: Floats,
+    rows: Ints,
+    threads: int,
+    loadings: Floats2D | None = None,
 ) -> Design:
-    """Leaves out the columns that the covariates explain. ``matrix`` can serve other traits too."""
-    products = matrix.multiply(np.vstack([trait.basis, trait.residual]), threads)
+    """Leaves out the columns that the covariates explain. ``matrix`` can serve other traits too.
+
+    So can its ``loadings``, if they are known.
+    """
+    vectors = np.vstack([trait.basis, trait.residual]) if loadings is None else trait.residual[None]
+    products = matrix.multiply(vectors, threads)
+    products = products if loadings is None else np.hstack([loadings, products])
     free = np.square(products[:, :-1]).sum(axis=1) < (1 - EXPLAINED) * matrix.sum_of_squares
     loadings, cross = np.ascontiguousarray(products[free, :-1]), products[free, -1]
     return Design(matrix.select(free), trait, loadings, cross, prior_weights[free], rows[free])

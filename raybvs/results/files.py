@@ -97,7 +97,7 @@ def conclude(
     if not record.settings.background and not record.account.summary:
         began = time.perf_counter()
         record.diagnostics["background_z"] = background_evidence(
-            analysis, draws, outcome.work, threads
+            analysis, draws, outcome.status.work, threads
         )
         record.diagnostics["background_check_seconds"] = time.perf_counter() - began
     record.warnings = verdict.warnings(
