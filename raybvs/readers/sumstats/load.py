@@ -1,5 +1,7 @@
 """From summary statistics and their LD to a :class:`Dataset`."""
 
+from typing import Any
+
 import msgspec
 import numpy as np
 import pyarrow as pa
@@ -19,7 +21,7 @@ from raybvs.readers.sumstats import quality, scales
 from raybvs.readers.sumstats.harmonise import line_up, named
 from raybvs.readers.sumstats.panel import GenotypePanel, Ld, Panel, open_panel
 from raybvs.readers.sumstats.quality import Settled
-from raybvs.readers.sumstats.rows import read_rows
+from raybvs.readers.sumstats.rows import SummaryRows, read_rows
 from raybvs.readers.sumstats.selection import select
 from raybvs.readers.sumstats.statistics import Statistics, read_statistics
 from raybvs.settings import Inputs
@@ -39,10 +41,10 @@ def _chosen(
     return reasons
 
 
-def _weights(stats: Statistics, inputs: Inputs, objects: Objects, remarks: Remarks) -> Floats:
+def _weights(stats: Statistics, inputs: Inputs, given: Any, remarks: Remarks) -> Floats:
     own = stats.prior_weights
-    if inputs.prior_weights or objects.prior_weights is not None or np.isnan(own).all():
-        return filters.prior_weights(stats.variants, inputs, objects.prior_weights, remarks)
+    if inputs.prior_weights or given is not None or np.isnan(own).all():
+        return filters.prior_weights(stats.variants, inputs, given, remarks)
     remarks.note("Prior weights are from the summary statistics.")
     return np.where(np.isnan(own), np.nanmean(own), own)
 
@@ -116,8 +118,20 @@ def load_summary(
     rows = read_rows(
         objects.sumstats, inputs, select(inputs, panel.variants, panel.is_named), remarks
     )
+    return summary_dataset(rows, panel, inputs, objects.prior_weights, remarks, threads, settled)
+
+
+def summary_dataset(
+    rows: SummaryRows,
+    panel: Panel,
+    inputs: Inputs,
+    given_weights: Any,
+    remarks: Remarks,
+    threads: int,
+    settled: Settled | None = None,
+) -> Dataset:
     stats = read_statistics(rows, remarks)
-    weights = _weights(stats, inputs, objects, remarks)
+    weights = _weights(stats, inputs, given_weights, remarks)
     reasons = _chosen(stats, panel, inputs, weights, remarks)
     by_choice = len(reasons.names) - 1
     reasons.adopt(stats.reasons)

@@ -14,7 +14,7 @@ from raybvs.native.structs import Floats, Floats2D
 from raybvs.readers.dataset import Counts
 from raybvs.readers.filters import Reasons
 from raybvs.readers.formats.opened import Mask, variable_table
-from raybvs.readers.phenotype import read_covariates
+from raybvs.readers.phenotype import Adjustment, read_covariates
 from raybvs.readers.remarks import Remarks, counted
 from raybvs.readers.study import Objects, Study
 from raybvs.readers.sumstats import ld_checks
@@ -41,6 +41,7 @@ class Ld(NamedTuple):
 @dataclass
 class GenotypePanel:
     study: Study
+    adjustment: Adjustment | None = None  # If it is known already.
     counted = None
 
     @property
@@ -62,7 +63,7 @@ class GenotypePanel:
         reasons.drop("unwanted", ~wanted)
         for reason, unusable in study.opened.unusable.items():
             reasons.drop(reason, unusable)
-        used, individuals, terms, fixed = read_covariates(
+        used, individuals, terms, fixed = self.adjustment or read_covariates(
             study, n if study.inputs.in_sample else None
         )
         if terms:

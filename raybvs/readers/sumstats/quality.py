@@ -21,7 +21,7 @@ CONTRADICTS, OTHER_N, OTHER_FREQUENCY = FLAGS = (
 )
 _LEAST_N, _MOST_N = 0.7, 1.5  # Times the usual n.
 _FREQUENCY_GAP, _FREQUENCY_SDS = 0.2, 5.0
-_STRONG_Z = 5.45  # p = 5e-8.
+SIGNIFICANT_Z = 5.45  # p = 5e-8.
 _MANY_FLAGS, _FEW_FLAGS = 0.1, 3  # A share of the variants with an expected z of 3 or more.
 _LONGEST_LOCUS = 10_000_000
 _WORST_SHRINKING = 8.0
@@ -118,7 +118,7 @@ def warn_of_lost_signals(
     """A set cannot hold a variant that was left out. Reasons up to ``by_choice`` are the user's."""
     strength = np.nan_to_num(np.abs(z))
     best = strength[reasons.kept].max()
-    lost = np.flatnonzero((reasons.codes > by_choice) & (strength > max(_STRONG_Z, 0.9 * best)))
+    lost = np.flatnonzero((reasons.codes > by_choice) & (strength > max(SIGNIFICANT_Z, 0.9 * best)))
     if lost.size:
         row = int(lost[strength[lost].argmax()])
         remarks.warn(

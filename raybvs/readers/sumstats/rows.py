@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -56,6 +56,10 @@ class SummaryRows:
         return Column(
             role, self.source, self.cells[role], self.lines, self.decimal, codes=self.codes
         )
+
+    def filtered(self, wanted: Mask) -> "SummaryRows":
+        cells = {role: column.filter(wanted) for role, column in self.cells.items()}
+        return replace(self, cells=cells, lines=None if self.lines is None else self.lines[wanted])
 
     def text(self, role: str) -> pa.Array:
         if role not in self.cells:
@@ -138,9 +142,10 @@ class _Keeper:
         return wanted
 
 
-def read_rows(value: Any, inputs: Inputs, selection: Selection, remarks: Remarks) -> SummaryRows:
-    """From ``inputs.sumstats``, or else from a ``value`` in memory."""
-    keep = _Keeper(selection)
+def stream_rows(
+    value: Any, inputs: Inputs, keep: Callable[[Cells], Mask], remarks: Remarks
+) -> Iterator[SummaryRows]:
+    """From ``inputs.sumstats``, or else from a ``value`` in memory, a batch at a time."""
     decimal: str | None = "."
     if grid := _grid_of(value, inputs):
         source, names = grid.source, grid.top()
@@ -148,7 +153,9 @@ def read_rows(value: Any, inputs: Inputs, selection: Selection, remarks: Remarks
         cells = dict(zip(header.columns, grid.columns(list(header.columns.values())), strict=True))
         keys = {role: cells[role].cast(pa.string()) for role in _KEYS if role in cells}
         wanted = keep(keys) if keys else np.ones(grid.count, bool)
-        parts = [{role: column.filter(wanted) for role, column in cells.items()}]
+        parts = iter(
+            [{role: column.filter(wanted) for role, column in cells.items()}] * bool(wanted.any())
+        )
     else:
         file = TextFile(source := inputs.sumstats or "", inputs.encoding)
         is_vcf = file.head.startswith(b"##fileformat=VCF")
@@ -156,47 +163,51 @@ def read_rows(value: Any, inputs: Inputs, selection: Selection, remarks: Remarks
         if not (names := table.header or []):
             raise InputError(f"{source} has no header, or no rows under it.")
         header = _vcf_header(table, inputs) if is_vcf else recognise(names, inputs.columns, source)
-        parts, decimal = list(_text_batches(table, header, keep)), table.layout.decimal
+        parts, decimal = _text_batches(table, header, keep), table.layout.decimal
         remarks.note(*file.notes)
     if inputs.trait and not inputs.pheno and header.format != "GWAS-VCF":
         raise InputError(f"--trait chooses among the traits of a GWAS-VCF, and {source} is none.")
+    for cells in parts:
+        lines = cells.pop("line").to_numpy() if "line" in cells else None
+        yield SummaryRows(
+            source, _describe(header, names), cells, lines, decimal, inputs.variable_codes
+        )
+
+
+def is_additive(rows: SummaryRows) -> Mask:
+    """False for the rows that test covariates or other models."""
+    if "test" not in rows.cells:
+        return np.ones(rows.count, bool)
+    return np.asarray(pc.match_substring_regex(rows.cells["test"], _ADDITIVE))
+
+
+def read_rows(value: Any, inputs: Inputs, selection: Selection, remarks: Remarks) -> SummaryRows:
+    keep, source = _Keeper(selection), inputs.sumstats or "sumstats"
+    parts = list(stream_rows(value, inputs, keep, remarks))
     if keep.outside:
         remarks.note(
             f"{source}: {counted(keep.outside, 'row')} outside --chr or --region, and not listed."
         )
-    if not parts or not sum(len(next(iter(part.values()))) for part in parts):
+    if not parts:
         where = "inside --chr or --region" if keep.outside else "near the variants that have LD"
         raise InputError(f"{source} has no rows {where}.")
-    cells = {role: pa.concat_arrays([part[role] for part in parts]) for role in parts[0]}
-    cells = _listed(cells, keep, source, remarks)
-    lines = cells.pop("line").to_numpy() if "line" in cells else None
-    return SummaryRows(
-        source, _describe(header, names), cells, lines, decimal, inputs.variable_codes
-    )
-
-
-def _listed(cells: Cells, keep: _Keeper, source: str, remarks: Remarks) -> Cells:
-    """Without the rows that test covariates or other models, nor any of too many far ones."""
-    wanted = np.ones(len(next(iter(cells.values()))), bool)
-    if "test" in cells:
-        wanted = np.asarray(pc.match_substring_regex(cells["test"], _ADDITIVE))
-        if not wanted.any():
-            raise InputError(
-                f"{source} has no additive test: its TEST is {cells['test'][0].as_py()!r}."
-            )
-        if not wanted.all():
-            remarks.note(
-                f"{source}: {counted(int((~wanted).sum()), 'row')} whose TEST is not ADD, and not "
-                "listed."
-            )
+    cells = {role: pa.concat_arrays([p.cells[role] for p in parts]) for role in parts[0].cells}
+    lines = [part.lines for part in parts if part.lines is not None]
+    rows = replace(parts[0], cells=cells, lines=np.concatenate(lines) if lines else None)
+    if not (wanted := is_additive(rows)).any():
+        raise InputError(
+            f"{source} has no additive test: its TEST is {cells['test'][0].as_py()!r}."
+        )
+    if others := int((~wanted).sum()):
+        remarks.note(f"{source}: {counted(others, 'row')} whose TEST is not ADD, and not listed.")
     if keep.far > _MOST_FAR_ROWS:
-        wanted = wanted & keep.selection.near(
+        wanted = wanted & selection.near(
             {r: cells[r].cast(pa.string()) for r in _KEYS if r in cells}
         )
         remarks.note(
             f"{source}: {keep.far:,} rows far from any variant that has LD, and not listed."
         )
-    return {role: column.filter(wanted) for role, column in cells.items()}
+    return rows.filtered(wanted)
 
 
 def size_in_metadata(path: str) -> float | None:

@@ -12,7 +12,7 @@ from raybvs.readers.sumstats.rows import Cells, Selection
 from raybvs.settings import Inputs
 
 
-def _positions(cells: pa.Array) -> pa.Array:
+def positions(cells: pa.Array) -> pa.Array:
     """Null for whatever is not a number. Rows that are kept are parsed strictly later."""
     try:
         return cells.cast(pa.int64())
@@ -41,7 +41,7 @@ def select(inputs: Inputs, variants: pa.Table, is_named: bool) -> Selection:
             return np.ones(len(next(iter(keys.values()))), bool)
         if "chrom" not in keys or "pos" not in keys:
             return _named(keys, names_inside())
-        table = pa.table({"chrom": keys["chrom"], "pos": _positions(keys["pos"])})
+        table = pa.table({"chrom": keys["chrom"], "pos": positions(keys["pos"])})
         return filters.in_regions(table, inputs)
 
     def near(keys: Cells) -> Mask:
@@ -49,7 +49,7 @@ def select(inputs: Inputs, variants: pa.Table, is_named: bool) -> Selection:
         if "chrom" in keys and "pos" in keys:
             coded, pos = (
                 pc.dictionary_encode(pc.fill_null(keys["chrom"], "")),
-                _positions(keys["pos"]),
+                positions(keys["pos"]),
             )
             labels = list(chromosomes.meanings(coded.dictionary.to_pylist()).values())
             pos, codes = pc.fill_null(pos, -1).to_numpy(), coded.indices.to_numpy()

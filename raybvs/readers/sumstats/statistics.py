@@ -103,7 +103,7 @@ def _other_alleles(rows: SummaryRows) -> pa.Array:
     return pc.if_else(pc.equal(tested, rows.text("ref")), rows.text("alt"), rows.text("ref"))
 
 
-def _variants(rows: SummaryRows) -> pa.Table:
+def variants_of(rows: SummaryRows) -> pa.Table:
     name, chrom, pos = rows.text("id"), rows.text("chrom"), _numbers(rows, "pos")
     if "pos" not in rows.cells:  # An ID such as 1:12345:A:G gives it.
         site = pc.extract_regex(name, _SITE)
@@ -137,4 +137,4 @@ def read_statistics(rows: SummaryRows, remarks: Remarks) -> Statistics:
     reasons.drop("no z", np.isnan(z))
     reasons.drop("z is infinite or p is 0", np.abs(z) > _LARGEST_Z)
     z, n = np.where(np.isfinite(z), z, np.nan), np.where(n > 0, n, np.nan)
-    return Statistics(_variants(rows), z, se, n, frequency, weights, reasons)
+    return Statistics(variants_of(rows), z, se, n, frequency, weights, reasons)
