@@ -6,6 +6,7 @@ in the model together.
 
 import msgspec
 import numpy as np
+import pyarrow as pa
 
 from raybvs.likelihoods.problem import Problem
 from raybvs.native.arrays import largest
@@ -17,6 +18,16 @@ _CANDIDATES = 5000
 _LEAST_LEAD_PIP = 0.003
 _HIGH_PIP = 0.5
 _IDENTICAL = 1 - 1e-9
+SET_SCHEMA = pa.schema(
+    {
+        "set": pa.int64(),
+        "variable": pa.string(),
+        "index": pa.int64(),
+        "pip": pa.float64(),
+        "coverage": pa.float64(),
+        "purity": pa.float64(),
+    }
+)
 
 
 class CredibleSet(msgspec.Struct):
@@ -91,3 +102,17 @@ def find_sets(
         if finder.free[lead] and finder.pip[lead] >= _HIGH_PIP
     ]
     return sets, unplaced
+
+
+def sets_table(sets: list[CredibleSet], summary: pa.Table) -> pa.Table:
+    """A row for each member."""
+    rows = [
+        {"set": number, "index": j, "coverage": found.coverage, "purity": found.purity} | member
+        for number, found in enumerate(sets, 1)
+        for j, member in zip(
+            found.members,
+            summary.select(["variable", "pip"]).take(found.members).to_pylist(),
+            strict=True,
+        )
+    ]
+    return pa.Table.from_pylist(rows, SET_SCHEMA)

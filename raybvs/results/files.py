@@ -7,7 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 import msgspec
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from raybvs.analysis import Analysis
 from raybvs.engine.driver import Outcome
@@ -15,9 +14,6 @@ from raybvs.engine.estimates import Estimates, estimates_of
 from raybvs.engine.state import DriverState
 from raybvs.errors import InputError
 from raybvs.likelihoods.mixed import Mixed
-from raybvs.readers.dataset import STATISTICS, SUMMARY_STATISTICS
-from raybvs.readers.filters import INCLUDED
-from raybvs.readers.formats.opened import VARIABLES
 from raybvs.readers.kinship import GenomicKinship, GivenKinship
 from raybvs.results import posterior as joint
 from raybvs.results import verdict
@@ -27,6 +23,7 @@ from raybvs.results.polygenic import background_evidence
 from raybvs.results.report import render
 from raybvs.results.result import Result
 from raybvs.results.sample import MOST_DRAWS, MOST_SLOTS, Sample
+from raybvs.results.summary import summary_table
 from raybvs.results.tsv import to_tsv
 from raybvs.store import checkpoints, manifest, tables, trace
 from raybvs.store.folder import Folder
@@ -46,20 +43,7 @@ def _draws(folder: Folder, record: Manifest) -> trace.Draws:
 def _assemble(
     folder: Folder, record: Manifest, variables: pa.Table, estimates: Estimates
 ) -> Result:
-    kept = np.asarray(pc.equal(variables["status"], INCLUDED))
-    summary = variables.select(VARIABLES.names)
-    for name, values in estimates._asdict().items():
-        column = np.zeros(len(kept))
-        column[kept] = values
-        summary = summary.append_column(name, pa.array(column, mask=np.isnan(column)))
-    summary = summary.append_column("status", variables["status"])
-    for name in STATISTICS:
-        known = name in variables.column_names  # Format 1 did not keep them.
-        summary = summary.append_column(
-            name, variables[name] if known else pa.nulls(len(kept), pa.float64())
-        )
-    for name in SUMMARY_STATISTICS * bool(record.account.summary):
-        summary = summary.append_column(name, variables[name])
+    summary = summary_table(variables, estimates)
     draws, names = _draws(folder, record), [term.name for term in record.account.covariates]
     posterior = joint.summarise(Sample(draws), summary["pip"].to_numpy(), names)
     return Result(record, summary, variables["mean"].to_numpy(), posterior, draws)

@@ -1,6 +1,5 @@
 """report.html: one page with no scripts and nothing to fetch."""
 
-from importlib import resources
 from typing import Any
 
 import jinja2
@@ -31,6 +30,15 @@ def _number(value: Any, digits: int = 3) -> str:
 def _name(text: Any) -> str:
     text = printable("" if text is None else str(text))
     return text if len(text) <= 60 else text[:59] + "…"
+
+
+def template(path: str) -> jinja2.Template:
+    loader = jinja2.PackageLoader("raybvs", ".")
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {"number": _number, "name": _name, "count": "{:,}".format}
+    return environment.get_template(path)
 
 
 def _traces(result: Result) -> list[plots.Plot]:
@@ -90,10 +98,7 @@ def render(result: Result) -> str:
         )
         for number, found in enumerate(posterior.credible_sets[:MOST_LOCI])
     ]
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters |= {"number": _number, "name": _name, "count": "{:,}".format}
-    template = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
-    return environment.from_string(template).render(
+    return template("results/report.html.jinja").render(
         record=record,
         posterior=posterior,
         headline=verdict.headline(record),

@@ -16,6 +16,7 @@ from raybvs.native.arrays import largest
 from raybvs.native.structs import Floats
 from raybvs.readers.study import Objects
 from raybvs.results import verdict
+from raybvs.results.credible import sets_table
 from raybvs.results.posterior import Estimate, PosteriorSummary
 from raybvs.results.predict import Prediction, predict
 from raybvs.results.sample import Sample
@@ -24,16 +25,6 @@ from raybvs.settings import Inputs, parse
 from raybvs.store.manifest import Manifest
 from raybvs.store.trace import Draws
 
-_SET_SCHEMA = pa.schema(
-    {
-        "set": pa.int64(),
-        "variable": pa.string(),
-        "index": pa.int64(),
-        "pip": pa.float64(),
-        "coverage": pa.float64(),
-        "purity": pa.float64(),
-    }
-)
 _ARVIZ_VARIABLES = 100
 
 
@@ -113,19 +104,7 @@ class Result:
     @property
     def credible_sets(self) -> pa.Table:
         """The table in credible_sets.tsv. It is empty until the run has finished."""
-        pip = self.pip
-        rows = [
-            dict(
-                zip(
-                    _SET_SCHEMA.names,
-                    (number, name, j, pip[j], found.coverage, found.purity),
-                    strict=True,
-                )
-            )
-            for number, found in enumerate(self._posterior.credible_sets, 1)
-            for j, name in zip(found.members, self._names(found.members), strict=True)
-        ]
-        return pa.Table.from_pylist(rows, _SET_SCHEMA)
+        return sets_table(self._posterior.credible_sets, self._summary)
 
     @property
     def top_models(self) -> pa.Table:
