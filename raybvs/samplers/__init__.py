@@ -57,3 +57,15 @@ def resolve_auto(problem: Problem) -> tuple[str, dict[str, Any]]:
     if not options and enumeration_cost(problem) <= _QUICK_ENUMERATION:
         return "exact", {}
     return "parni", ({"tempering": "auto"} if problem.likelihood.linear else {}) | options
+
+
+def choose_sampler(
+    problem: Problem, stored: tuple[str, dict[str, Any]] | None = None
+) -> tuple[str, Sampler]:
+    """The one that a run has ``stored``, or that the settings ask for, if it suits the problem."""
+    name, options = stored or resolve_auto(problem)
+    sampler = build_sampler(name, options, problem.settings.family)
+    if not sampler.accepts(type(problem.likelihood)):
+        raise InputError(f"--sampler {name} needs individuals, and cannot go with --sumstats.")
+    sampler.check(problem)
+    return name, sampler

@@ -28,7 +28,7 @@ from raybvs.readers.dataset import Dataset
 from raybvs.readers.load import load
 from raybvs.readers.pipes import is_pipe
 from raybvs.readers.study import Objects
-from raybvs.samplers import build_sampler, resolve_auto
+from raybvs.samplers import build_sampler, choose_sampler
 from raybvs.settings import AS_GIVEN, Goal, Inputs, Reporting, Resources, Settings
 from raybvs.store import manifest
 from raybvs.store.data import stored_dataset
@@ -76,13 +76,9 @@ def _named_start(dataset: Dataset, start: str | None) -> Ints | None:
 
 
 def _choose_sampler(problem: Problem, earlier: Manifest | None) -> tuple[Choice, Sampler]:
-    name, options = (
-        (earlier.sampler.name, earlier.sampler.options) if earlier else resolve_auto(problem)
+    name, sampler = choose_sampler(
+        problem, (earlier.sampler.name, earlier.sampler.options) if earlier else None
     )
-    sampler = build_sampler(name, options, problem.settings.family)
-    if not sampler.accepts(type(problem.likelihood)):
-        raise InputError(f"--sampler {name} needs individuals, and cannot go with --sumstats.")
-    sampler.check(problem)
     return Choice(name, msgspec.structs.asdict(sampler), sampler.is_approximate(problem)), sampler
 
 
