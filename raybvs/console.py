@@ -53,11 +53,14 @@ class Console:
             self._printed = now
             self.say(text)
 
-    def progress(self, task: str, share: float) -> None:
+    def progress(self, task: str, share: float, detail: str = "") -> None:
         """Of a computation before sampling. ``share`` is NaN if there is no telling."""
         if not self.enabled:
             return
-        text, now = task + ("…" if math.isnan(share) else f": {share:.0%}"), time.monotonic()
+        text, now = (
+            task + ("…" if math.isnan(share) else f": {share:.0%}") + detail,
+            time.monotonic(),
+        )
         with self._lock:
             if sys.stderr.isatty():
                 self._show(

@@ -17,6 +17,8 @@ from raybvs.results.tsv import printable
 from raybvs.store import lease, manifest
 from raybvs.store.folder import Folder
 
+DEAD = "dead (the same command, or raybvs resume, continues it)"
+
 
 def lines(texts: Iterable[str]) -> None:
     for text in texts:
@@ -28,15 +30,15 @@ def _cell(value: Any) -> Text:
     return Text(printable(text))
 
 
-def _table(title: str, headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    table = Table(title=title, title_justify="left", box=rich.box.SIMPLE_HEAD, pad_edge=False)
+def table(title: str, headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    shown = Table(title=title, title_justify="left", box=rich.box.SIMPLE_HEAD, pad_edge=False)
     for index, heading in enumerate(headings):
         is_text = index == 0 or heading == "Variables"
-        table.add_column(heading, justify="left" if is_text else "right", overflow="fold")
+        shown.add_column(heading, justify="left" if is_text else "right", overflow="fold")
     for row in rows:
-        table.add_row(*map(_cell, row))
-    if table.row_count:
-        Console().print(table)
+        shown.add_row(*map(_cell, row))
+    if shown.row_count:
+        Console().print(shown)
 
 
 def _top_variables(result: Result, count: int) -> None:
@@ -51,7 +53,7 @@ def _top_variables(result: Result, count: int) -> None:
         )
         for row in result._top(count)
     ]
-    _table("Top variables", ("Variable", "Position", "PIP", "± error", "Effect", "Set"), rows)
+    table("Top variables", ("Variable", "Position", "PIP", "± error", "Effect", "Set"), rows)
 
 
 def _verdict(result: Result) -> None:
@@ -93,12 +95,12 @@ def summary(result: Result, count: int) -> None:
         (i, s.coverage, s.purity, listed(s.members))
         for i, s in enumerate(posterior.credible_sets, 1)
     ]
-    _table("Credible sets", ("Set", "Coverage", "Purity", "Variables"), sets)
+    table("Credible sets", ("Set", "Coverage", "Purity", "Variables"), sets)
     models = [(model.probability, listed(model.members)) for model in posterior.top_models[:3]]
-    _table("Most probable models", ("Probability", "Variables"), models)
+    table("Most probable models", ("Probability", "Variables"), models)
     effects = [(k, e.mean, e.lower, e.upper) for k, e in posterior.covariate_effects.items()]
     if not record.account.summary:
-        _table("Covariates", ("Covariate", "Effect", "2.5%", "97.5%"), effects)
+        table("Covariates", ("Covariate", "Effect", "2.5%", "97.5%"), effects)
     lines(
         f"{listed([item.index])} is in no set: {verdict.unplaced_reason(item.coverage, record)}."
         for item in posterior.unplaced
@@ -113,7 +115,7 @@ def status(folder: Folder) -> None:
     record = manifest.read(folder)
     state: str = record.state
     if state == "running" and not lease.is_held(folder):
-        state = "dead (the same command, or raybvs resume, continues it)"
+        state = DEAD
     shown = [
         f"State: {state}",
         f"Data: {record.n:,} individuals, {record.p:,} variables",

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from raybvs.errors import InputError
-from raybvs.native.structs import Floats
+from raybvs.native.structs import Floats, Ints
 from raybvs.readers import chromosomes, lists
 from raybvs.readers.column import Column
 from raybvs.readers.formats import arrays
@@ -47,6 +47,14 @@ class Reasons:
         for code, reason in enumerate(other.names[1:], 1):
             if reason not in self.names:
                 self.drop(reason, other.codes == code)
+
+    def take(self, items: Ints) -> "Reasons":
+        some = Reasons(0)
+        some.codes, some.names = self.codes[items], list(self.names)
+        return some
+
+    def statuses(self) -> pa.Array:
+        return pa.array(self.names).take(self.codes)
 
     def counts(self) -> dict[str, int]:
         counts = np.bincount(self.codes, minlength=len(self.names))

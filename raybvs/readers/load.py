@@ -18,7 +18,7 @@ from raybvs.readers.filters import Reasons
 from raybvs.readers.kinship import GenomicKinship, GivenKinship, read_kinship
 from raybvs.readers.phenotype import Phenotype, read_phenotype
 from raybvs.readers.remarks import Remarks, counted
-from raybvs.readers.study import Objects, Study
+from raybvs.readers.study import Loaded, Objects, Study
 from raybvs.settings import Inputs
 from raybvs.sources.matrix import KIND_NAMES, Matrix
 
@@ -37,23 +37,30 @@ class Variables:
     ploidy: int | None
 
 
-def _usable(study: Study, inputs: Inputs) -> Reasons:
+def usable(study: Study, inputs: Inputs) -> Reasons:
     reasons = filters.filter_by_name(study.opened.variables, inputs, study.remarks)
     for reason, unusable in study.opened.unusable.items():
         reasons.drop(reason, unusable)
     return reasons
 
 
+def variables_table(study: Study, loaded: Loaded) -> pa.Table:
+    table = study.opened.variables
+    for name in STATISTICS:
+        table = table.append_column(name, pa.array(v := getattr(loaded, name), mask=np.isnan(v)))
+    return table
+
+
 def read_variables(
     study: Study, used: Ints, covariates: int, whole_genome: bool = False, compact: bool = True
 ) -> Variables:
     """With ``whole_genome``, the variables that are sound but not wanted are read too."""
-    reasons, given = _usable(study, study.inputs), study.objects.prior_weights
+    reasons, given = usable(study, study.inputs), study.objects.prior_weights
     weights = filters.prior_weights(study.opened.variables, study.inputs, given, study.remarks)
     reasons.drop("prior weight 0", weights == 0)
     Counts.of(reasons, "variables")
     if whole_genome:
-        sound = _usable(
+        sound = usable(
             study, msgspec.structs.replace(study.inputs, chr=(), region=None, extract=None)
         )
         loaded = study.read(used, sound, covariates, compact)
@@ -64,9 +71,7 @@ def read_variables(
         loaded = study.read(used, reasons, covariates, compact)
         genome, matrix = None, loaded.matrix
     Counts.of(reasons, "variables")
-    table = study.opened.variables
-    for name in STATISTICS:
-        table = table.append_column(name, pa.array(v := getattr(loaded, name), mask=np.isnan(v)))
+    table = variables_table(study, loaded)
     return Variables(matrix, table, reasons, weights, genome, loaded.ploidy)
 
 
@@ -121,7 +126,7 @@ def join(
         warnings=remarks.warnings,
         ploidy=variables.ploidy,
     )
-    table = variables.table.append_column("status", pa.array(reasons.names).take(reasons.codes))
+    table = variables.table.append_column("status", reasons.statuses())
     # The ranks are negated, to differ from a trait that has them as its values.
     as_read = -traits.mean_ranks(trait.values) if study.inputs.rank_normal else trait.values
     fingerprint = take_fingerprint(design, table["variable"], as_read, kinship, threads)

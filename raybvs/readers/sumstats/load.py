@@ -107,7 +107,7 @@ def _design(
 def _table(variants: pa.Table, reasons: Reasons, **columns: Floats) -> pa.Table:
     for name, values in columns.items():
         variants = variants.append_column(name, pa.array(values, mask=np.isnan(values)))
-    return variants.append_column("status", pa.array(reasons.names).take(reasons.codes))
+    return variants.append_column("status", reasons.statuses())
 
 
 def load_summary(
