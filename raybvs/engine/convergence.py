@@ -69,7 +69,7 @@ def run_checks(monitor: Monitor) -> list[Check]:
     values = np.take_along_axis(monitor.values[:, :, 1:], chosen[:, :, None], axis=1).round(5)
     names = [(name, None) for name in _SCALARS] + [("inclusion", int(j)) for j in monitor.leading]
     checks = []
-    for (quantity, index), series in zip(names, np.moveaxis(values, 2, 0), strict=True):
+    for (quantity, index), series in zip(names, np.moveaxis(values, 2, 0).copy(), strict=True):
         spread = rhat(series)
         checks.append(
             Check(

@@ -32,7 +32,14 @@ def _split(values: Floats2D) -> Floats2D:
     return np.vstack([values[:, :half], values[:, -half:]])
 
 
+def _is_binary(values: Floats2D) -> bool:
+    """Ranks then only shift and stretch the values, which changes neither diagnostic."""
+    return bool(((values == 0) | (values == 1)).all())
+
+
 def _normal_scores(values: Floats2D) -> Floats2D:
+    if _is_binary(values):
+        return values.astype(float)
     _, inverse, counts = np.unique(values, return_inverse=True, return_counts=True)
     mean_rank = np.cumsum(counts) - (counts - 1) / 2
     quantiles = ((mean_rank - 3 / 8) / (values.size + 1 / 4)).tolist()
@@ -50,6 +57,8 @@ def _plain_rhat(values: Floats2D) -> float:
 def rhat(values: Floats2D) -> float:
     """The larger of R-hat for the values and for their distances from the median."""
     halves = _split(values)
+    if _is_binary(halves) and 2 * halves.sum() != halves.size:
+        return _plain_rhat(halves)
     folded = np.abs(halves - np.median(halves))
     return max(_plain_rhat(_normal_scores(halves)), _plain_rhat(_normal_scores(folded)))
 

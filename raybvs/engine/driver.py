@@ -18,10 +18,8 @@ from raybvs.settings import Goal
 from raybvs.store import codec
 from raybvs.store.trace import Draws, Extent
 
-_LEAST_DRAWS, _LEAST_BRIEF_DRAWS = (
-    4096,
-    1024,
-)  # Credible sets and intervals come from the stored draws.
+# Credible sets and intervals come from the stored draws.
+_LEAST_DRAWS, _LEAST_BRIEF_DRAWS = 4096, 1024
 
 
 class Status(NamedTuple):
@@ -60,6 +58,7 @@ class Driver:
         self.state = (
             codec.decode(snapshot, "checkpoint", DriverState) if snapshot else self._begin()
         )
+        self._checked: tuple[object, list[Check]] = None, []  # The last draws checked, and how.
         self._hurried = not snapshot and bool(pool.halt[0])
         self.tuning = self.adapter.tuning(self.state.adaptive)
         self.estimator = estimator_for(job.analysis, self.state.adaptive.shared)
@@ -147,7 +146,9 @@ class Driver:
         )
 
     def _judge(self, state: DriverState, goal: Goal) -> tuple[list[Check], bool]:
-        checks = convergence.run_checks(state.monitor) if state.monitor else []
+        if state.monitor and self._checked[0] is not state.monitor.values:
+            self._checked = state.monitor.values, convergence.run_checks(state.monitor)
+        checks = self._checked[1] if state.monitor else []
         return checks, self.estimator.has_converged(state, checks, goal.error)
 
     def outcome(self, goal: Goal, may_sample: bool = True) -> Outcome:

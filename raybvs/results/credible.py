@@ -59,9 +59,12 @@ class _Finder:
         """Add whichever eligible variable covers most of the draws not yet covered."""
         target, least = self.reporting.coverage, min(self.reporting.min_purity, _IDENTICAL)
         pool = np.flatnonzero(self.free)
+        needed = 0.0 if self.pip[lead] >= _HIGH_PIP else target - 0.05
+        if self.pip[pool].sum() < needed:
+            return [lead], 0.0, 1.0
         closeness = self._correlations(lead, pool)
         pool, closeness = pool[closeness >= least], closeness[closeness >= least]
-        if self.pip[pool].sum() < target - 0.05 and self.pip[lead] < _HIGH_PIP:
+        if self.pip[pool].sum() < needed:
             return [lead], 0.0, 1.0
         draws = [self.sample.draws_with(row) for row in self.rows[pool]]
         owner, flat = np.repeat(np.arange(len(pool)), list(map(len, draws))), np.concatenate(draws)

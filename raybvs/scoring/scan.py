@@ -3,6 +3,7 @@
 A variable's score does not depend on the block that it falls in, so any split gives the same bits.
 """
 
+import functools
 import threading
 from collections import OrderedDict
 from collections.abc import Sequence
@@ -47,10 +48,14 @@ class RowCache:
 
     def __init__(self, source: Source) -> None:
         self._room = memory.row_cache_bytes(source.storage.nbytes)
-        self._spare = memory.spare_bytes(source.storage.nbytes, source.p)
+        self._size = source.storage.nbytes, source.p
         self._rows: OrderedDict[tuple[int, int, int, Block], tuple[Floats, int]] = OrderedDict()
         self._blocks: set[Block] = set()
         self._lock = threading.Lock()
+
+    @functools.cached_property
+    def _spare(self) -> int:
+        return memory.spare_bytes(*self._size)
 
     def row(self, gram: Gram, version: int, j: int, block: Block, size: int) -> tuple[Floats, int]:
         """A row for a model of some size, and its address, valid while the row is held."""
@@ -68,7 +73,9 @@ class RowCache:
             found = self._rows[key] = row, address_of(row)
             self._blocks.add(block)
             one_model = (size + 2) * len(self._blocks)
-            while self._rows and self._room < (0 if len(self._rows) > one_model else -self._spare):
+            while self._room < 0 and self._rows:
+                if len(self._rows) <= one_model and self._room >= -self._spare:
+                    break
                 self._room += self._rows.popitem(last=False)[1][0].nbytes
         return found
 
