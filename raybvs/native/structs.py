@@ -17,7 +17,7 @@ Methods are resolved by the struct's class when a kernel is compiled, so a kerne
 ``move.step(...)`` is specialised for each kind of move.
 """
 
-import functools
+import ctypes
 import inspect
 import typing
 from typing import Annotated, Any, ClassVar, NamedTuple, Self, dataclass_transform
@@ -45,6 +45,7 @@ _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 class _Field(NamedTuple):
     offset: int
     type: Any
+    layout: tuple[Any, int, bool] | None  # Of an array: its dtype, dimensions and C order.
 
 
 class _StructType(types.Type):
@@ -61,12 +62,12 @@ def _numba_type(annotation: Any) -> Any:
     return _SCALARS.get(annotation) or annotation._numba_type_
 
 
-_dtype_of = functools.cache(as_dtype)
-
-
 def address_of(array: NDArray[Any]) -> int:
     """Where an array's first element lies."""
-    return array.ctypes.data
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))  # The quicker way.
+    except (TypeError, ValueError):  # It is read-only, strided or empty.
+        return array.ctypes.data
 
 
 @dataclass_transform(kw_only_default=True)
@@ -82,7 +83,9 @@ class Struct:
         cls._numba_type_ = _StructType(cls)
         cls._fields, cls._defaults = dict(cls._fields), dict(cls._defaults)
         for name, annotation in inspect.get_annotations(cls).items():
-            field = cls._fields[name] = _Field(cls._size, _numba_type(annotation))
+            kind = _numba_type(annotation)
+            layout = (as_dtype(kind.dtype), kind.ndim, True) if hasattr(kind, "ndim") else None
+            field = cls._fields[name] = _Field(cls._size, kind, layout)
             cls._size += 1 + getattr(field.type, "ndim", 0)
             if name in vars(cls):
                 cls._defaults[name] = vars(cls)[name]
@@ -94,30 +97,37 @@ class Struct:
 
     def __init__(self, **values: Any) -> None:
         words = np.zeros(self._size + 1, np.int64)
-        vars(self).update(_words=words, _address=address_of(words))
+        vars(self).update(_words=words, _floats=words.view(np.float64), _address=address_of(words))
         values = self._defaults | values
         if values.keys() != self._fields.keys():
             raise TypeError(f"{type(self).__name__}: check {values.keys() ^ self._fields.keys()}")
-        for name, value in values.items():
-            setattr(self, name, value)
+        self._assign(values)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        offset, kind = self._fields[name]
-        held = vars(self)
-        words = held["_words"]
-        if isinstance(kind, types.Array):
-            layout = (value.dtype, value.ndim, value.flags.c_contiguous)
-            if layout != (_dtype_of(kind.dtype), kind.ndim, True):
-                raise TypeError(f"{type(self).__name__}.{name} must be {kind}")
-            words[offset : offset + 1 + kind.ndim] = (address_of(value), *value.shape)
-        elif isinstance(kind, _StructType):
-            words[offset] = value._address
-        elif isinstance(kind, types.CPointer):
-            table = held[f"_{name}_table"] = np.array([item._address for item in value], np.int64)
-            words[offset] = address_of(table)
-        else:
-            words.view(_storage(kind))[offset] = value
-        held[name] = value
+        self._assign({name: value})
+
+    def _assign(self, values: dict[str, Any]) -> None:
+        """A small run builds thousands of structs, so this is written for speed."""
+        held, fields = vars(self), self._fields
+        words = held["_words"].data
+        for name, value in values.items():
+            offset, kind, layout = fields[name]
+            if layout:
+                if layout != (value.dtype, value.ndim, value.flags.c_contiguous):
+                    raise TypeError(f"{type(self).__name__}.{name} must be {kind}")
+                words[offset] = address_of(value)
+                for at, length in enumerate(value.shape, offset + 1):
+                    words[at] = length
+            elif kind is types.float64:
+                held["_floats"][offset] = value
+            elif type(kind) is _StructType:
+                words[offset] = value._address
+            elif type(kind) is types.CPointer:
+                table = np.array([item._address for item in value], np.int64)
+                held[f"_{name}_table"], words[offset] = table, address_of(table)
+            else:
+                words[offset] = int(value)
+        held.update(values)
 
     def _values(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._fields}
@@ -204,7 +214,7 @@ def _word(builder: Any, pointer: Any, offset: int) -> Any:
 
 @imputils.lower_getattr_generic(_StructType)
 def _get(context: Any, builder: Any, struct: _StructType, pointer: Any, name: str) -> Any:
-    offset, kind = struct.cls._fields[name]
+    offset, kind, _ = struct.cls._fields[name]
     word = builder.load(_word(builder, pointer, offset))
     if isinstance(kind, types.Array):
         shape = [builder.load(_word(builder, pointer, offset + 1 + i)) for i in range(kind.ndim)]
@@ -219,7 +229,7 @@ def _get(context: Any, builder: Any, struct: _StructType, pointer: Any, name: st
 
 @imputils.lower_setattr_generic(_StructType)
 def _set(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:
-    offset, kind = signature.args[0].cls._fields[name]
+    offset, kind, _ = signature.args[0].cls._fields[name]
     if kind not in _SCALARS.values():
         raise TypeError(f"compiled code can assign scalar fields only, not {name}")
     value = context.cast(builder, args[1], signature.args[1], kind)
