@@ -1,4 +1,4 @@
-"""Detailed balance of swaps, splits and merges, exchanges and the update of g, each on its own."""
+"""Detailed balance of each side move, and of exchanges between rungs, on its own."""
 
 import functools
 import itertools
@@ -8,6 +8,8 @@ import pytest
 from numba import njit
 from scipy import special
 
+import raybvs
+from raybvs.moves.pairs import move_pair
 from raybvs.moves.partners import find_partners
 from raybvs.moves.side import update_g
 from raybvs.moves.swaps import new_swaps, swap_partners
@@ -18,13 +20,14 @@ from raybvs.scoring.gram import new_gram
 from raybvs.scoring.scorer import ModelState, new_scorer, refactor, set_state
 from raybvs.scoring.working import build_working_set
 from tests import oracle
-from tests.harness import problem_of
+from tests.harness import problem_of, short_runs
 from tests.test_balance import largest_z
 
 P, TRIALS = 5, 60_000
 MODEL = {"size_prior": "bernoulli", "g": 0.3, "max_size": 4}
 MASKS = np.arange(1 << P)
 BITS = (MASKS[:, None] >> np.arange(P)) & 1
+PAIRS = np.array([[0, 1], [3, 1], [2, 4], [2, 3]])
 REFERENCE = np.array([0.9, -1.2, 0.3, -0.4, -2.0])  # Log odds.
 
 
@@ -94,6 +97,38 @@ def test_swaps(rule, split_share, may_chain, inverse_temperature):
     # Odds that are a tenth off, for one variable or for each one more, are caught.
     wrong = mass * 1.1 ** (BITS.sum(axis=1) if split_share else BITS[:, 1])
     assert imbalance(counts, TRIALS, wrong[:, None]) > 4.5
+
+
+@njit
+def _move_pairs_from(pairs, scorer, start, model, before, counts, rng):
+    for _ in range(TRIALS):
+        copy_model(model, start)
+        move_pair(pairs, scorer, model, before, rng)
+        counts[(1 << model.active[: model.size]).sum()] += 1
+
+
+@pytest.mark.parametrize("inverse_temperature", [1.0, 0.4])
+def test_moves_of_pairs(inverse_temperature):
+    scorer, rng, pairs = scorer_of(**MODEL), np.random.default_rng(0), PAIRS
+    counts, mass = np.zeros((1 << P, 1 << P)), masses(inverse_temperature)
+    for mask in np.flatnonzero(mass):
+        start = model_at(scorer, mask, inverse_temperature)
+        _move_pairs_from(pairs, scorer, start, new_model(P), new_model(P), counts[mask], rng)
+    assert not counts[:, mass == 0].any() and imbalance(counts, TRIALS, mass[:, None]) < 4.5
+    assert imbalance(counts, TRIALS, (mass * 1.1 ** BITS[:, 1])[:, None]) > 4.5
+
+
+@short_runs
+def test_a_pair_that_matters_only_together_is_found_at_once():
+    """Its members differ in four individuals, and neither is among the likeliest alone."""
+    rng = np.random.default_rng(3)
+    X, y = rng.binomial(2, 0.3, (400, 4000)), rng.normal(size=400)
+    X[:4, 700], X[:, 720] = 2, X[:, 700]
+    X[:4, 720] = 0
+    y += 3.5 * (X[:, 700] - X[:, 720])
+    y -= X[:, 700] * np.polyfit(X[:, 700] + X[:, 720], y, 1)[0] * 2
+    found = raybvs.fit(X, y, start="null", warmup=1000, iterations=2000, chains=4)
+    assert found.pip[[700, 720]].min() > 0.95
 
 
 @njit

@@ -9,6 +9,7 @@ from raybvs.adaptation.tuning import build_tuning
 from raybvs.adaptation.working_set import WorkingSets, choose_members, with_neighbours
 from raybvs.analysis import Analysis
 from raybvs.chains.sampler import Tuning
+from raybvs.moves.pairs import NO_PAIRS, find_pairs
 from raybvs.native.structs import Floats, Ints
 from raybvs.scoring import rao_blackwell
 from raybvs.scoring.ranking import marginal_ranking
@@ -22,6 +23,7 @@ class Adapter:
     def __init__(self, analysis: Analysis, threads: int) -> None:
         self.analysis, self.threads = analysis, threads
         self._pinned = analysis.sampler.pinned(analysis.problem)
+        self._pairs = None if analysis.sampler.swaps else NO_PAIRS
         self._cached: tuple[Floats, WorkingSets] | None = None
 
     def _working_sets(self, expansion: Floats) -> WorkingSets:
@@ -106,7 +108,10 @@ class Adapter:
         )
 
     def tuning(self, adaptive: Adaptive) -> Tuning:
-        return build_tuning(self.analysis, adaptive, self._working_sets(adaptive.expansion))
+        sets = self._working_sets(adaptive.expansion)
+        if self._pairs is None:
+            self._pairs = find_pairs(self.analysis.problem, sets.regression)
+        return build_tuning(self.analysis, adaptive, sets, self._pairs)
 
 
 def _history_row(adaptive: Adaptive, evidence: Evidence) -> dict[str, float]:

@@ -10,9 +10,10 @@ from raybvs.adaptation.working_set import WorkingSets
 from raybvs.analysis import Analysis
 from raybvs.chains.sampler import Guide, Tuning
 from raybvs.moves.neighbourhood import build_proposal
+from raybvs.moves.pairs import new_pairs
 from raybvs.moves.partners import find_partners
 from raybvs.native.arrays import pad
-from raybvs.native.structs import Floats
+from raybvs.native.structs import Floats, Ints2D
 
 _LARGEST_FLOOR = 0.02
 _WEAK_LD_APPEAL = 0.01  # Added to the estimates by which partners are chosen.
@@ -22,7 +23,9 @@ def _log_odds(chances: Floats) -> Floats:
     return pad(np.log(chances / (1 - chances)))
 
 
-def build_tuning(analysis: Analysis, adaptive: Adaptive, working_sets: WorkingSets) -> Tuning:
+def build_tuning(
+    analysis: Analysis, adaptive: Adaptive, working_sets: WorkingSets, pairs: Ints2D
+) -> Tuning:
     sampler, prior = analysis.sampler, analysis.problem.prior
     working = working_sets.build(adaptive.members, adaptive.bounds)
     exploration = prior.expected_size * analysis.problem.likelihood.exploration
@@ -39,6 +42,7 @@ def build_tuning(analysis: Analysis, adaptive: Adaptive, working_sets: WorkingSe
         working=working,
         proposal=build_proposal(guide.proposal, floor),
         partners=find_partners(working, appeal, wanted=swap_count > 0),
+        pairs=new_pairs(pairs, adaptive.inclusion),
         swap_count=swap_count,
         inverse_temperatures=adaptive.inverse_temperatures,
         reference=None if guide.reference is None else _log_odds(guide.reference),

@@ -111,6 +111,7 @@ class CollapsedSampler(Sampler, frozen=True):
                 self.split_share,
                 self.swap_rule,
                 context.problem.likelihood.weak_ld,
+                tuning.pairs,
             ),
             "conditional": context.conditional,
             "small_odds": tuning.small_odds,

@@ -17,6 +17,7 @@ from raybvs.likelihoods.lasso import penalised_fit
 from raybvs.likelihoods.likelihood import NO_EXPANSION, Likelihood
 from raybvs.likelihoods.problem import Problem
 from raybvs.moves.neighbourhood import Proposal
+from raybvs.moves.pairs import Pairs
 from raybvs.moves.partners import Partners
 from raybvs.native.structs import Floats, Ints
 from raybvs.scoring.additions import Weighing
@@ -40,6 +41,7 @@ class Tuning:
     working: WorkingSet
     proposal: Proposal
     partners: Partners
+    pairs: Pairs
     swap_count: int
     inverse_temperatures: Floats
     reference: Floats | None

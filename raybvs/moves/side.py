@@ -4,6 +4,7 @@ import math
 
 from numpy.random import Generator
 
+from raybvs.moves.pairs import move_pair
 from raybvs.moves.pick import below
 from raybvs.moves.swaps import Swaps, swap_partners
 from raybvs.native.jit import helper, inline
@@ -12,6 +13,7 @@ from raybvs.scoring.factor import G, Model, copy_model
 from raybvs.scoring.prior import HIGHEST_LOG_G, LOWEST_LOG_G
 from raybvs.scoring.scorer import Scorer, log_posterior, refactor
 
+_PAIR_SHARE = 0.5
 _G_UPDATE_SHARE = 0.25
 _BACKGROUND_UPDATE_SHARE = 0.25
 _STEP_SIZES = 7  # Steps on h reach up to 2, 4, … levels.
@@ -20,11 +22,16 @@ _G_STEP = 3.4  # Over √(k + 1): about 2.4 standard deviations of log g, given 
 
 @helper
 def side_moves(swaps: Swaps, scorer: Scorer, model: Model, rng: Generator) -> None:
-    """Correlated swaps, and updates of the hyperparameters that are not fixed."""
+    """Correlated swaps, moves of pairs, and updates of the hyperparameters that are not fixed."""
     for _ in range(swaps.count):
         if scorer.halt[0]:
             return
         swap_partners(swaps, scorer, model, rng)
+    listed, likely = swaps.pairs.listed, swaps.pairs.likely
+    if len(listed) and rng.random() < _PAIR_SHARE:
+        move_pair(listed, scorer, model, swaps.before, rng)
+    for _ in range(min(len(likely), swaps.count // 2)):
+        move_pair(likely, scorer, model, swaps.before, rng)
     if scorer.prior.g_varies and rng.random() < _G_UPDATE_SHARE:
         update_g(scorer, model, swaps.before, rng)
     if has_free_share(scorer) and rng.random() < _BACKGROUND_UPDATE_SHARE:

@@ -8,6 +8,7 @@ import math
 import numpy as np
 from numpy.random import Generator
 
+from raybvs.moves.pairs import NO_PAIRS, Pairs
 from raybvs.moves.partners import Partners, draw_free_partner, return_ratio
 from raybvs.moves.pick import below, by_log_weight
 from raybvs.moves.split_merge import merge, split
@@ -28,6 +29,7 @@ from raybvs.scoring.scorer import (
 
 class Swaps(Struct):
     partners: Partners
+    pairs: Pairs
     count: int
     split_share: float
     gibbs: bool
@@ -37,10 +39,17 @@ class Swaps(Struct):
 
 
 def new_swaps(
-    partners: Partners, cap: int, count: int, split_share: float, rule: str, may_chain: bool = False
+    partners: Partners,
+    cap: int,
+    count: int,
+    split_share: float,
+    rule: str,
+    may_chain: bool = False,
+    pairs: Pairs | None = None,
 ) -> Swaps:
     return Swaps(
         partners=partners,
+        pairs=pairs or Pairs(listed=NO_PAIRS, likely=NO_PAIRS),
         count=count,
         split_share=split_share,
         gibbs=rule == "gibbs",
