@@ -85,7 +85,7 @@ def summarise(sample: Sample, pip: Floats, covariates: list[str]) -> PosteriorSu
         unplaced=[],
         top_models=_top_models(sample),
         median_model=np.flatnonzero(pip > 0.5).tolist(),
-        model_size=np.bincount(sample.stat("size").astype(int), sample.weight).tolist(),
+        model_size=sample.sizes(),
         variance_explained=_estimate(sample.stat("variance_explained"), sample.weight),
         background_share=_estimate(sample.stat("background_share"), sample.weight)
         if "background_share" in sample.statistics

@@ -26,6 +26,10 @@ class Sample:
     def __len__(self) -> int:
         return len(self.weight)
 
+    def sizes(self) -> list[float]:
+        """The probability of each size of model, from 0 up."""
+        return np.bincount(self.stat("size").astype(int), self.weight).tolist()
+
     def joint(self, problem: Problem) -> Joint:
         variables = np.where(self.variable >= 0, problem.kept.searchsorted(self.variable), -1)
         hyper = np.column_stack([self.stat(name) for name in problem.hyperparameters])

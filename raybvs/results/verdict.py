@@ -12,7 +12,13 @@ from raybvs.engine.driver import Outcome
 from raybvs.likelihoods import family_named
 from raybvs.results.polygenic import ALARM
 from raybvs.results.posterior import PosteriorSummary
+from raybvs.settings import Settings
 from raybvs.store.manifest import Manifest
+
+APPROXIMATE = (
+    "The results are approximate: {} does not sample the exact posterior, and the Monte Carlo "
+    "errors do not cover the difference."
+)
 
 _STUCK_ERROR = 0.1
 
@@ -95,6 +101,36 @@ def _why_unconverged(
     )
 
 
+def size_warnings(
+    settings: Settings, p: int, cap: int, freedom: int, outcome: Outcome, sizes: list[float]
+) -> list[str]:
+    """``sizes`` has the probability of each size of model."""
+    found, most = [], min(p, freedom) if settings.slab == "zellner" else p
+    if cap < most and outcome.capped_share > 0.001:
+        found.append(
+            f"The model presses on the size cap of {cap}: {outcome.capped_share:.1%} of the draws "
+            "are that large. Raise --max-size, unless the cap is meant."
+        )
+    if (share := sum(sizes[(freedom + 1) // 2 :])) > 0.05:
+        found.append(
+            f"The model nearly saturates the data: {share:.0%} of the draws use half or more of "
+            f"the {freedom:,} degrees of freedom, so the PIPs rest on the prior. Consider "
+            "--size-prior bernoulli, a smaller --expected-size or --max-size."
+        )
+    return found
+
+
+def background_warnings(settings: Settings, z: float | None) -> list[str]:
+    if z is None or not z > ALARM:
+        return []
+    how = "" if family_named(settings.family).linear else " and no --family"
+    return [
+        "The trait shows a polygenic background or relatedness that the selected variables do "
+        f"not explain (z = {z:.1f}), so credible sets may be false. Start a new run with "
+        f"--background{how}."
+    ]
+
+
 def warnings(
     record: Manifest,
     outcome: Outcome,
@@ -104,32 +140,15 @@ def warnings(
 ) -> list[str]:
     found = [] if record.converged else [_why_unconverged(record, outcome, sampler, location)]
     found += record.account.warnings
-    cap = record.prior.max_size
-    freedom = record.n - 1 - len(record.account.covariates)
-    most = min(record.p, freedom) if record.settings.slab == "zellner" else record.p
-    if cap < most and outcome.capped_share > 0.001:
-        found.append(
-            f"The model presses on the size cap of {cap}: {outcome.capped_share:.1%} of the draws "
-            "are that large. Raise --max-size, unless the cap is meant."
-        )
-    if (share := sum(posterior.model_size[(freedom + 1) // 2 :])) > 0.05:
-        found.append(
-            f"The model nearly saturates the data: {share:.0%} of the draws use half or more of "
-            f"the {freedom:,} degrees of freedom, so the PIPs rest on the prior. Consider "
-            "--size-prior bernoulli, a smaller --expected-size or --max-size."
-        )
-    if (z := record.diagnostics.get("background_z") or 0.0) > ALARM:
-        how = "" if family_named(record.settings.family).linear else " and no --family"
-        found.append(
-            "The trait shows a polygenic background or relatedness that the selected variables do "
-            f"not explain (z = {z:.1f}), so credible sets may be false. Start a new run with "
-            f"--background{how}."
-        )
-    if record.sampler.approximate:
-        found.append(
-            f"The results are approximate: {record.sampler.name} does not sample the exact "
-            "posterior, and the Monte Carlo errors do not cover the difference."
-        )
+    freedom, z = (
+        record.n - 1 - len(record.account.covariates),
+        record.diagnostics.get("background_z"),
+    )
+    found += size_warnings(
+        record.settings, record.p, record.prior.max_size, freedom, outcome, posterior.model_size
+    )
+    found += background_warnings(record.settings, z)
+    found += [APPROXIMATE.format(record.sampler.name)] * record.sampler.approximate
     if record.settings.chains == 1 and not record.sampler.enumerates:
         found.append("One chain cannot reveal a mode that it missed. Use more --chains to check.")
     return found
