@@ -112,6 +112,14 @@ _FILE_FIELDS: tuple[str, ...] = ("data", "pheno", "covar", "prior_weights", "kin
 _FILE_FIELDS += ("keep", "remove", "extract", "exclude", "sumstats", "ld_variants")
 
 
+class Scope(Options, frozen=True):
+    """Which analyses a scan is made of."""
+
+    traits: tuple[str, ...] = ()
+    regions: str | None = None
+    window: Annotated[int, Meta(ge=0, le=10**12)] = 1_000_000
+
+
 class Settings(Options, frozen=True):
     """The model and the sampler. With the data, these fix every bit of a run."""
 

@@ -1,0 +1,1 @@
+"""Many small analyses in one command: every trait, gene or region."""
