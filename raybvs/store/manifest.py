@@ -14,6 +14,7 @@ from raybvs.store.folder import Folder
 from raybvs.store.upgrade import FORMAT_VERSION
 
 KEY = "run.json"
+SCAN_KEY = "scan.json"
 PROGRESS_KEY = "progress.json"
 
 
@@ -82,6 +83,8 @@ def find(folder: Folder) -> Manifest | None:
     """The folder's manifest, or None if the folder is free to become a run."""
     others = set(folder.names()) - {lease.PREFIX, "lost+found"}
     if (data := folder.read(KEY)) is None:
+        if SCAN_KEY in others:
+            raise InputError(f"{folder.location} holds a scan, and not one run.")
         if others:
             raise InputError(
                 f"{folder.location} is not a raybvs run, and holds other files (such as "
@@ -103,7 +106,8 @@ def find(folder: Folder) -> Manifest | None:
 
 
 def read(folder: Folder) -> Manifest:
-    if folder.read(KEY) is None or (manifest := find(folder)) is None:
+    is_ours = any(folder.read(key) is not None for key in (KEY, SCAN_KEY))
+    if not is_ours or (manifest := find(folder)) is None:
         raise InputError(f"{folder.location} is not a raybvs run: it has no {KEY}.")
     return manifest
 
