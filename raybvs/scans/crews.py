@@ -1,0 +1,141 @@
+"""Who runs the bundles: this process, or others that do not share its lock, here or on Ray."""
+
+import contextlib
+import functools
+import os
+import pickle
+import signal
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor, Future
+from typing import Any, Protocol
+
+from raybvs._version import __version__
+from raybvs.errors import InputError
+from raybvs.machine.cpus import local_workers
+from raybvs.scans.bundles import Bundle, Done, run_bundle
+from raybvs.settings import Resources
+
+_RAY_RETRIES = 20
+
+
+class Crew(Protocol):
+    def share(self, value: Any) -> Any:
+        """A handle on something large that many bundles need. It lasts while it is held."""
+
+    def submit(self, bundle: Bundle, held: Any, spectrum: Any) -> Future[list[Done]]: ...
+
+    def room(self) -> int:
+        """How many bundles should be under way."""
+
+
+class Alone:
+    def share(self, value: Any) -> Any:
+        return value
+
+    def submit(self, bundle: Bundle, held: Any, spectrum: Any) -> Future[list[Done]]:
+        future: Future[list[Done]] = Future()
+        future.set_result(run_bundle(bundle, held, spectrum))
+        return future
+
+    def room(self) -> int:
+        return 1
+
+
+@functools.lru_cache(maxsize=2)
+def _fetch(path: str) -> Any:
+    with open(path, "rb") as file:
+        return pickle.load(file)
+
+
+def _run_from_files(bundle: Bundle, held: str, spectrum: str) -> list[Done]:
+    return run_bundle(bundle, _fetch(held), _fetch(spectrum))
+
+
+def _follow_the_command(command: int) -> None:
+    """A worker leaves Ctrl-C to the command, and ends if that is killed."""
+
+    def watch() -> None:
+        while os.getppid() == command:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+
+
+class Processes:
+    def __init__(self, count: int) -> None:
+        self.count, self.pool = count, self._start(count)
+
+    @staticmethod
+    def _start(count: int) -> Any:
+        import loky
+
+        return loky.ProcessPoolExecutor(
+            count,
+            initializer=_follow_the_command,
+            initargs=(os.getpid(),),
+            env={"OPENBLAS_NUM_THREADS": "1"},
+        )
+
+    def share(self, value: Any) -> Any:
+        file = tempfile.NamedTemporaryFile(prefix="raybvs-")  # noqa: SIM115
+        pickle.dump(value, file)
+        file.flush()
+        return file
+
+    def submit(self, bundle: Bundle, held: Any, spectrum: Any) -> Future[list[Done]]:
+        try:
+            return self.pool.submit(_run_from_files, bundle, held.name, spectrum.name)
+        except BrokenExecutor:
+            self.pool = self._start(self.count)
+            return self.submit(bundle, held, spectrum)
+
+    def room(self) -> int:
+        return 2 * self.count
+
+    def close(self) -> None:
+        self.pool.shutdown(kill_workers=True)
+
+
+def _run_on_ray(version: str, bundle: Bundle, held: Any, spectrum: Any) -> list[Done]:
+    if version != __version__:
+        raise InputError(f"A node has raybvs {__version__}, not {version}.")
+    return run_bundle(bundle, held, spectrum)
+
+
+class RayTasks:
+    """Ray runs a bundle again elsewhere if its node is lost. Workers write no files."""
+
+    def __init__(self, most: int | None) -> None:
+        import ray
+
+        self.ray, self.most = ray, most
+        self.task = ray.remote(num_cpus=1, max_retries=_RAY_RETRIES)(_run_on_ray)
+
+    def share(self, value: Any) -> Any:
+        return self.ray.put(value)
+
+    def submit(self, bundle: Bundle, held: Any, spectrum: Any) -> Future[list[Done]]:
+        return self.task.remote(__version__, bundle, held, spectrum).future()
+
+    def room(self) -> int:
+        """More than there are CPUs, so that nodes which join find work waiting."""
+        return self.most or 2 * int(self.ray.cluster_resources().get("CPU", 0)) + 2
+
+
+@contextlib.contextmanager
+def open_crew(resources: Resources, analyses: int) -> Iterator[Crew]:
+    if resources.ray:
+        from raybvs.execution.cluster.connection import connect
+
+        with connect(resources.ray, resources.workers):
+            yield RayTasks(resources.workers)
+    elif (count := min(local_workers(resources.workers), analyses)) > 1:
+        with contextlib.closing(Processes(count)) as crew:
+            yield crew
+    else:
+        yield Alone()
