@@ -1,0 +1,60 @@
+"""A scan's report.html: an index of the analyses, and the strongest loci."""
+
+import base64
+import hashlib
+from collections import Counter
+
+import msgspec
+import pyarrow as pa
+
+from raybvs.results.files import REPORT
+from raybvs.results.report import template
+from raybvs.scans import folder as stored
+from raybvs.scans.folder import ScanRecord
+from raybvs.scans.sampling import CONVERGED, UNCONVERGED
+from raybvs.store.folder import Folder
+
+_MOST_ROWS = 25_000
+# The page's policy allows this script and no other.
+_SORTING = """
+for (const heading of document.querySelectorAll("#index th")) heading.onclick = () => {
+  const body = document.querySelector("#index tbody"), at = heading.cellIndex;
+  const sign = heading.sign = -(heading.sign || 1);
+  const key = row => Number(row.cells[at].textContent.replaceAll(",", "")) || 0;
+  const text = row => row.cells[at].textContent;
+  const order = (a, b) => sign * (key(a) - key(b) || text(a).localeCompare(text(b)));
+  for (const row of [...body.rows].sort(order)) body.append(row);
+};
+"""
+
+
+def strongest_first(analyses: pa.Table) -> pa.Table:
+    return analyses.sort_by(
+        [("log10_p", "descending"), ("lead_pip", "descending"), ("analysis", "ascending")]
+    )
+
+
+def verdict(record: ScanRecord, analyses: pa.Table) -> str:
+    counts = Counter(analyses["status"].to_pylist())
+    sets = [count for count in analyses["sets"].to_pylist() if count]
+    begun = "Finished" if record.state == "finished" else "Not finished"
+    failed = len(analyses) - counts[CONVERGED] - counts[UNCONVERGED]
+    return (
+        f"{begun}: {len(analyses):,} of {record.analyses:,} analyses. {counts[CONVERGED]:,} "
+        f"converged, {counts[UNCONVERGED]:,} did not, and {failed:,} could not be run. "
+        f"Credible sets: {sum(sets):,}, in {len(sets):,} analyses."
+    )
+
+
+def write_report(folder: Folder, record: ScanRecord) -> None:
+    analyses = stored.saved_analyses(folder, record)
+    rows = strongest_first(analyses).slice(0, _MOST_ROWS).to_pylist()
+    page = template("scans/report.html.jinja").render(
+        record=record,
+        verdict=verdict(record, analyses),
+        rows=rows,
+        loci=[(row, msgspec.json.decode(row["plots"])) for row in rows if row["plots"]],
+        script=_SORTING,
+        script_hash=base64.b64encode(hashlib.sha256(_SORTING.encode()).digest()).decode(),
+    )
+    folder.write(REPORT, page.encode(), durable=True)

@@ -1,0 +1,75 @@
+"""The results of a scan, as Python sees them."""
+
+from typing import Any
+
+import msgspec
+import pyarrow as pa
+
+from raybvs.errors import InputError
+from raybvs.scans import folder as stored
+from raybvs.scans.report import verdict
+from raybvs.scans.sampling import seeded
+from raybvs.settings import Inputs, Settings, suggest
+from raybvs.store import tables
+from raybvs.store.folder import Folder
+
+
+class Scan:
+    """A scan's tables. Only ``analyses`` can be had before it has finished."""
+
+    def __init__(self, folder: Folder) -> None:
+        self._folder, self._record = folder, stored.read_record(folder)
+        self._analyses = stored.saved_analyses(folder, self._record).drop_columns("plots")
+
+    def _table(self, key: str) -> pa.Table:
+        if self._record.state != "finished":
+            raise InputError(f"The scan in {self._folder.location} has not finished.")
+        return tables.read_parquet(self._folder, key)
+
+    @property
+    def analyses(self) -> pa.Table:
+        """The table in analyses.tsv."""
+        return self._analyses
+
+    @property
+    def pips(self) -> pa.Table:
+        """The table in pips.parquet."""
+        return self._table(stored.PIPS)
+
+    @property
+    def credible_sets(self) -> pa.Table:
+        """The table in credible_sets.tsv."""
+        return self._table(stored.SETS)
+
+    @property
+    def info(self) -> dict[str, Any]:
+        """The contents of scan.json."""
+        return msgspec.to_builtins(self._record)
+
+    def _warnings(self) -> list[str]:
+        """Those about the files, and a pointer to those of single analyses."""
+        rows = self._analyses.filter(self._analyses["warnings"].is_valid()).to_pylist()
+        own = [
+            f"{len(rows):,} of the analyses have warnings. The first is {row['analysis']}: "
+            + row["warnings"]
+            for row in rows[:1]
+        ]
+        return self._record.warnings + own
+
+    def _as_run(self, name: str) -> tuple[Inputs, Settings]:
+        """What `raybvs run` would be given for one analysis."""
+        record, rows = self._record, {row["analysis"]: row for row in self._analyses.to_pylist()}
+        if name not in rows:
+            raise InputError(f"The scan has finished no analysis {name!r}. {suggest(name, rows)}")
+        if (inputs := record.inputs) is None:
+            raise InputError("The scan's data came from memory or a pipe. Give them to fit or run.")
+        changes: dict[str, Any] = {} if inputs.sumstats else {"trait": rows[name]["trait"]}
+        if region := rows[name]["region"]:
+            changes |= {"region": region, "chr": ()}
+        settings = msgspec.structs.replace(
+            record.settings, chains=max(record.settings.chains, Settings().chains)
+        )
+        return msgspec.structs.replace(inputs, **changes), seeded(settings, name)
+
+    def __repr__(self) -> str:
+        return f"raybvs.Scan: {verdict(self._record, self._analyses)}"
