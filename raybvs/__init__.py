@@ -10,24 +10,28 @@ from raybvs._version import __version__
 from raybvs.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from raybvs.api import fit, fit_summary, open_run, resume
+    from raybvs.api import fit, fit_summary, open_run, open_scan, resume
     from raybvs.estimator import BayesianSelector as BayesianSelector
     from raybvs.papers.coupling import mixing_time
     from raybvs.papers.random_design import random_design_gibbs
     from raybvs.results.result import Result
+    from raybvs.scans.result import Scan
 
 # BayesianSelector is public too. It is not listed, so that `import *` works without scikit-learn.
 __all__ = [
     "InputError",
     "Result",
     "RunError",
+    "Scan",
     "__version__",
     "fit",
     "fit_summary",
     "mixing_time",
     "open_run",
+    "open_scan",
     "random_design_gibbs",
     "resume",
+    "scan",
 ]
 
 # Imported on first use, so that `raybvs --help` does not wait for Numba.
@@ -40,6 +44,9 @@ _HOMES = {
     "open_run": "api",
     "random_design_gibbs": "papers.random_design",
     "resume": "api",
+    "scan": "api",
+    "open_scan": "api",
+    "Scan": "scans.result",
 }
 
 

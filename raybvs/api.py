@@ -7,8 +7,10 @@ from typing import Any
 from raybvs.console import Console
 from raybvs.results.files import read_result
 from raybvs.results.result import Result, split_data
-from raybvs.settings import Goal, Inputs, Reporting, Resources, Settings, split
-from raybvs.store.folder import open_folder
+from raybvs.scans import running as scanning
+from raybvs.scans.result import Scan
+from raybvs.settings import Goal, Inputs, Reporting, Resources, Scope, Settings, split
+from raybvs.store.folder import MemoryFolder, open_folder
 from raybvs.workflow import resume as resuming
 from raybvs.workflow.execute import execute
 from raybvs.workflow.prepare import prepare
@@ -103,6 +105,43 @@ def _run(data: dict[str, Any], options: dict[str, Any], out: Path | None, progre
     with _Quiet(progress) as console:
         prepared = prepare(inputs, objects, settings, resources, folder, console)
         return execute(prepared, goal, resources, reporting, folder, console)
+
+
+def scan(
+    X: Any,
+    y: Any = None,
+    *,
+    covariates: Any = None,
+    sumstats: Any = None,
+    out: Path | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Scan:
+    """One analysis for each trait and region.
+
+    The arguments are those of :func:`fit` and :func:`fit_summary`, but ``y`` may have a column for
+    each trait, and ``options`` are the flags of `raybvs scan`, such as ``traits`` and ``regions``.
+    """
+    data = {name: options.pop(name, None) for name in ("offset", "prior_weights", "kinship")}
+    data |= {"X": X, "y": y, "covariates": covariates, "sumstats": sumstats}
+    named, objects = split_data(data)
+    given = {name: value for name, value in (named | options).items() if value is not None}
+    inputs, scope, settings, goal, reporting, resources = split(
+        scanning.DEFAULTS | given, Inputs, Scope, Settings, Goal, Reporting, Resources
+    )
+    folder = MemoryFolder() if out is None else open_folder(out)
+    with _Quiet(progress) as console:
+        planned = scanning.plan_scan(inputs, objects, scope, settings, goal, reporting)
+        scanning.execute_scan(*planned, folder, resources, goal.max_time, console)
+    result = Scan(folder)
+    for warning in result._warnings():
+        warnings.warn(warning, stacklevel=2)
+    return result
+
+
+def open_scan(directory: Path) -> Scan:
+    """Read a scan, also one that is live or was stopped."""
+    return Scan(open_folder(directory))
 
 
 def resume(directory: Path, *, progress: bool = False, **options: Any) -> Result:
