@@ -17,6 +17,8 @@ SIGNATURES = {
     "out=None progress=False",
     "fit_summary": "data sumstats * n=None in_sample=False panel_size=None covariates=None "
     "prior_weights=None out=None progress=False",
+    "scan": "X y=None * covariates=None sumstats=None out=None progress=False",
+    "open_scan": "directory",
     "resume": "directory * progress=False",
     "open_run": "directory",
     "mixing_time": "X y * family='binomial' sampler='olap' covariates=None lag=100 pairs=30 "
@@ -43,6 +45,9 @@ ANALYSING = (
 )
 FLAGS = {
     "run": f"data --out --option --dry-run --no-standardize {ANALYSING} {READING} {RUNNING}",
+    "scan": "data --out --option --dry-run --traits --regions --window "
+    f"{ANALYSING} {READING} {RUNNING.replace('--shards', '')}",
+    "rerun": "directory analysis --out --iterations --precision --max-time --workers --ray",
     "resume": f"directory {RUNNING}",
     "status": "directory",
     "summary": "directory --top",
@@ -93,7 +98,9 @@ INFO = {
 
 def test_names():
     names = "InputError Result RunError __version__ fit mixing_time open_run random_design_gibbs"
-    assert {*names.split(), "resume", "fit_summary"} <= set(raybvs.__all__)
+    assert {*names.split(), "resume", "fit_summary", "scan", "open_scan", "Scan"} <= set(
+        raybvs.__all__
+    )
     assert all(getattr(raybvs, name) for name in raybvs.__all__)
     assert issubclass(raybvs.InputError, ValueError) and issubclass(raybvs.RunError, RuntimeError)
 

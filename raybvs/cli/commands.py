@@ -1,6 +1,7 @@
 """The commands: arguments in, output out. Each imports what it needs, so --help is instant."""
 
 import functools
+import inspect
 import sys
 from collections.abc import Callable
 from typing import Annotated, Any
@@ -166,6 +167,65 @@ def run(
     show.closing(result, folder)
 
 
+def _with_flags_of_run(function: Callable[..., None]) -> Callable[..., None]:
+    """``function`` takes them as keywords, after its own."""
+    shared = inspect.signature(run).parameters
+    *own, _ = inspect.signature(function).parameters.values()
+    first, *others = (flag for name, flag in shared.items() if name != "shards")
+    function.__signature__ = inspect.Signature([first, *own, *others])  # type: ignore[attr-defined]
+    function.__annotations__ = run.__annotations__ | function.__annotations__
+    return function
+
+
+@command
+@_with_flags_of_run
+def scan(
+    traits: Annotated[Texts, flags.scope("Default: every column of --pheno.", "A,B|all")] = None,
+    regions: Annotated[Text, flags.scope("Regions; auto finds a GWAS's own.", "FILE|auto")] = None,
+    window: Annotated[
+        Text, flags.scope("Either side of a gene or hit. Default 1000000.", "BP")
+    ] = None,
+    **arguments: Any,
+) -> None:
+    """One analysis for each trait, gene or region, to --precision 0.02 with 4 chains by default."""
+    from raybvs.cli import scans
+
+    own = {"traits": traits, "regions": regions, "window": window}
+    given = flags.values_of(arguments | own, "out", "option", "dry_run")
+    scans.start(
+        given | {"options": _pairs(arguments["option"] or [])},
+        arguments["out"],
+        arguments["dry_run"],
+    )
+
+
+@command
+def rerun(
+    directory: Annotated[str, typer.Argument(metavar="DIR", help="The scan's folder.")],
+    analysis: Annotated[str, typer.Argument(metavar="ANALYSIS", help="Its name in analyses.tsv.")],
+    out: Annotated[str, typer.Option(help="The new run's folder.", metavar="DIR")],
+    iterations: flags.Iterations = None,
+    precision: flags.Precision = None,
+    max_time: flags.MaxTime = None,
+    workers: flags.Workers = None,
+    ray: flags.Ray = None,
+) -> None:
+    """Turn one analysis of a scan into a full run, with its own report."""
+    given = flags.values_of(locals(), "directory", "analysis", "out")
+    from raybvs.cli import scans
+
+    scans.rerun(directory, analysis, out, given)
+
+
+def _scan_in(directory: str) -> Any:
+    """The folder, if it is a scan's."""
+    from raybvs.store.folder import open_folder
+    from raybvs.store.manifest import SCAN_KEY
+
+    folder = open_folder(directory)
+    return folder if folder.read(SCAN_KEY) is not None else None
+
+
 @command
 def resume(
     directory: flags.Directory,
@@ -188,6 +248,13 @@ def resume(
 
     goal, resources, reporting = resuming.resume_options(given)
     folder = open_folder(directory)
+    if _scan_in(directory):
+        from raybvs.cli import scans
+        from raybvs.scans.running import resume_scan
+
+        with Console() as console:
+            resume_scan(folder, goal, resources, reporting, console)
+        return scans.summary(folder, 10)
     with Console() as console:
         result = resuming.resume(folder, goal, resources, reporting, console)
     show.closing(result, folder)
@@ -204,10 +271,10 @@ def _read(directory: str) -> Any:
 @command
 def status(directory: flags.Directory) -> None:
     """Show the progress of a live, dead or finished run."""
-    from raybvs.cli import show
+    from raybvs.cli import scans, show
     from raybvs.store.folder import open_folder
 
-    show.status(open_folder(directory))
+    (scans if _scan_in(directory) else show).status(open_folder(directory))
 
 
 @command
@@ -216,8 +283,10 @@ def summary(
     top: Annotated[int, typer.Option(min=1, help="Variables to list.")] = 20,
 ) -> None:
     """Show a run's top variables, credible sets, models and effects."""
-    from raybvs.cli import show
+    from raybvs.cli import scans, show
 
+    if folder := _scan_in(directory):
+        return scans.summary(folder, top)
     show.summary(_read(directory), top)
 
 
@@ -228,7 +297,13 @@ def report(directory: flags.Directory) -> None:
     from raybvs.store.folder import open_folder
 
     folder = open_folder(directory)
-    write_report(folder, _read(directory))
+    if _scan_in(directory):
+        from raybvs.scans import report as scan_report
+        from raybvs.scans.folder import read_record
+
+        scan_report.write_report(folder, read_record(folder))
+    else:
+        write_report(folder, _read(directory))
     print(f"{folder.location}/{REPORT}")
 
 

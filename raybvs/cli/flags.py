@@ -9,7 +9,7 @@ import typer.core
 from raybvs.cli import report_failure
 from raybvs.errors import InputError
 
-_LISTS = ("covariates", "categorical", "chr", "id_column", "missing_codes", "columns")
+_LISTS = ("covariates", "categorical", "chr", "id_column", "missing_codes", "columns", "traits")
 
 
 class EachFlagOnce(typer.core.TyperCommand):
@@ -44,6 +44,7 @@ def _panel(title: str) -> Any:
 
 data, filters, model = _panel("Data"), _panel("Filters"), _panel("Model")
 sampling, stopping, running = _panel("Sampler"), _panel("Stopping"), _panel("Running")
+scope = _panel("Analyses")
 sets, summaries = _panel("Credible sets"), _panel("Summary statistics")
 
 Text = str | None

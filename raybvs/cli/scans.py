@@ -1,0 +1,77 @@
+"""What the commands do, and print, for a scan."""
+
+from typing import Any
+
+from raybvs.cli import show
+from raybvs.console import Console, duration
+from raybvs.errors import InputError
+from raybvs.readers.study import Objects
+from raybvs.results.files import REPORT
+from raybvs.scans import running
+from raybvs.scans.report import strongest_first, verdict
+from raybvs.scans.result import Scan
+from raybvs.settings import Goal, Inputs, Reporting, Resources, Scope, Settings, split
+from raybvs.store import lease
+from raybvs.store.folder import Folder, open_folder
+from raybvs.workflow.execute import execute
+from raybvs.workflow.prepare import prepare
+
+
+def start(given: dict[str, Any], out: str | None, dry_run: bool) -> None:
+    asked = running.DEFAULTS | {name: value for name, value in given.items() if value is not None}
+    inputs, scope, settings, goal, reporting, resources = split(
+        asked, Inputs, Scope, Settings, Goal, Reporting, Resources
+    )
+    if not out and not dry_run:
+        raise InputError("Name the scan's folder with --out.")
+    plan, record = running.plan_scan(inputs, Objects(), scope, settings, goal, reporting)
+    account = record.account + [f"Warning: {text}" for text in record.warnings]
+    if not out or dry_run:
+        show.lines(account)
+        return
+    with Console() as console:
+        for line in account:
+            console.say(line)
+        running.execute_scan(
+            plan, record, folder := open_folder(out), resources, goal.max_time, console
+        )
+    summary(folder, 10)
+
+
+def summary(folder: Folder, count: int) -> None:
+    scan = Scan(folder)
+    columns = ["analysis", "sets", "lead", "lead_pip", "log10_p", "converged"]
+    rows = strongest_first(scan.analyses).select(columns).slice(0, count).to_pylist()
+    headings = ("Analysis", "Sets", "Likeliest variable", "PIP", "−log10 p", "Converged")
+    show.table("Top analyses", headings, (list(row.values()) for row in rows))
+    show.lines([verdict(scan._record, scan.analyses)])
+    show.lines(f"Warning: {text}" for text in scan._warnings())
+    if scan._record.state == "finished":
+        show.lines([f"See {folder.location}/{REPORT} and analyses.tsv beside it."])
+    else:
+        show.lines(["raybvs resume continues it."])
+
+
+def status(folder: Folder) -> None:
+    record = (scan := Scan(folder))._record
+    state: str = record.state
+    if state == "running" and not lease.is_held(folder):
+        state = show.DEAD
+    left = record.seconds * (record.analyses / max(record.done, 1) - 1)
+    more = f"; about {duration(left)} left" * (0 < record.done < record.analyses)
+    show.lines(
+        [
+            f"State: {state}",
+            f"Time: {duration(record.seconds)}{more}",
+            verdict(record, scan.analyses),
+        ]
+    )
+
+
+def rerun(directory: str, analysis: str, out: str, given: dict[str, Any]) -> None:
+    scan, folder = Scan(open_folder(directory)), open_folder(out)
+    (inputs, settings), (goal, resources) = scan._as_run(analysis), split(given, Goal, Resources)
+    with Console() as console:
+        prepared = prepare(inputs, Objects(), settings, resources, folder, console)
+        result = execute(prepared, goal, resources, scan._record.reporting, folder, console)
+    show.closing(result, folder)
