@@ -101,3 +101,13 @@ def differences(first, second):
 
 def files_under(path):
     return {file: file.read_bytes() for file in Path(path).rglob("*") if file.is_file()}
+
+
+def scan_tables(path):
+    """What a scan's seed must fix: all but its times."""
+    analyses = raybvs.open_scan(path).analyses.drop_columns("seconds").to_pylist()
+    return analyses, *((path / name).read_bytes() for name in ("pips.parquet", "credible_sets.tsv"))
+
+
+def saved_analyses(folder):
+    return json.loads(path.read_text())["done"] if (path := folder / "scan.json").exists() else 0

@@ -114,3 +114,27 @@ def region(seed=0, p=120, effects=None):
     for j, effect in (effects or {40: 14}).items():
         b[j] = effect
     return X, scaled.T @ (scaled @ b + rng.normal(size=400))
+
+
+def write_genes(folder, count=6):
+    """As QTLtools has them. Gene k lies at a variant of its own, and the even ones depend on it."""
+    n, p = 120, 600
+    people = [f"id{i}" for i in range(n)]
+    X, rng = genotypes(n, p, seed=2), np.random.default_rng(2)
+    sites, age = np.resize(np.arange(50, p, 100), count), rng.normal(size=n)
+    Y = (
+        (np.arange(count) % 2 == 0)[:, None] * 1.5 * X[:, sites].T
+        + age
+        + rng.normal(size=(count, n))
+    )
+    Y[2, :15] = np.nan
+    rows = [
+        [1, j, j + 1, f"gene{k}", "g", "+", *(str(v).replace("nan", "NA") for v in y[::-1])]
+        for k, (j, y) in enumerate(zip(sites, Y, strict=True))
+    ]
+    header = ["#Chr", "start", "end", "pid", "gid", "strand", *people[::-1]]
+    (folder / "genes.bed").write_text(table([header, *rows], "\t"))
+    (folder / "covar.txt").write_text(table([["id", *people], ["age", *age]], " "))
+    (folder / "calls.vcf").write_text(vcf_of(X, people))
+    files = [folder / "calls.vcf", "--pheno", folder / "genes.bed", "--covar", folder / "covar.txt"]
+    return X, Y, age, files

@@ -27,7 +27,9 @@ from tests.harness import (
     command,
     differences,
     launch,
+    saved_analyses,
     saved_iterations,
+    scan_tables,
     wait_for,
 )
 
@@ -123,6 +125,30 @@ def test_a_chain_actor_the_driver_and_a_node_die(study, cluster, tmp_path):
     assert "more than the cluster's 2 CPUs" in errors
     assert errors.count("Lost an actor") >= 3 and "1 chain actors" in errors
     assert_as_if_undisturbed(study, tmp_path / "run", MANY)
+
+
+def test_a_scan_loses_a_node_gains_one_and_is_killed(cluster, tmp_path):
+    cluster.ask("resize", 2)
+    flags = [
+        "scan",
+        *problems.write_genes(tmp_path, 160)[3],
+        "--window",
+        40,
+        "--checkpoint-interval",
+        0,
+    ]
+    hurt = [*flags, "--out", tmp_path / "hurt", "--ray", cluster.address]
+    process = launch(*hurt, env=cluster.env)
+    wait_for(lambda: saved_analyses(tmp_path / "hurt"), process)
+    cluster.ask("resize", 1)
+    before = saved_analyses(tmp_path / "hurt")
+    wait_for(lambda: saved_analyses(tmp_path / "hurt") > before or process.poll() == 0)
+    process.kill()
+    process.communicate()
+    cluster.ask("resize", 2)
+    assert command(*hurt, env=cluster.env).returncode == 0
+    assert command(*flags, "--out", tmp_path / "calm").returncode == 0
+    assert scan_tables(tmp_path / "hurt") == scan_tables(tmp_path / "calm")
 
 
 def test_a_shard_dies_under_a_sweeping_chain(study, cluster, tmp_path):
