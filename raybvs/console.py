@@ -57,10 +57,8 @@ class Console:
         """Of a computation before sampling. ``share`` is NaN if there is no telling."""
         if not self.enabled:
             return
-        text, now = (
-            task + ("…" if math.isnan(share) else f": {share:.0%}") + detail,
-            time.monotonic(),
-        )
+        text = task + ("…" if math.isnan(share) else f": {share:.0%}") + detail
+        now = time.monotonic()
         with self._lock:
             if sys.stderr.isatty():
                 self._show(
