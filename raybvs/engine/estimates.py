@@ -8,6 +8,7 @@ from raybvs.engine.state import DriverState, Tally
 from raybvs.native.structs import Floats, Floats2D, Ints
 
 _LARGEST_SKEW = 0.3  # Allowing for more lengthens runs and covers no more PIPs.
+_UNSEEN_SHARE = 0.1  # The most of a small PIP that is put down to draws that were never seen.
 
 
 class Estimates(NamedTuple):
@@ -83,6 +84,9 @@ def errors(tally: Tally, members: Ints, p: int) -> Floats:
         if surveys > 1.5:
             np.subtract(tally.surveyed[1] / tally.survey_mass, variance, out=variance)
             np.maximum(variance / (surveys - 1), 0.0, out=variance)
+        # A count of zero has no variance, though it might as well have been one.
+        one_draw = tally.draw_square_mass / max(tally.draw_mass.sum(), 1e-150) ** 2
+        variance += np.minimum(_UNSEEN_SHARE * tally.surveyed[0] / tally.survey_mass, one_draw) ** 2
     variance[tally.counted] += _counted_variance(tally)
     variance[members] = _member_variance(tally)
     return np.sqrt(variance, out=variance)
