@@ -77,7 +77,8 @@ def plan_sampling(state: DriverState, recording: Recording, limit: int | None = 
     promptly, while a long one has little overhead and a small trace.
     """
     every, work = _pace(state.adaptive, recording)
-    is_small = len(state.adaptive.inclusion) < duration.SMALL_PROBLEM
+    # Estimates that rest on the stored draws alone need those spread over longer rounds.
+    is_small = recording.conditional and len(state.adaptive.inclusion) < duration.SMALL_PROBLEM
     shortest = _SHORTEST_SMALL_ROUND_WORK if is_small else _SHORTEST_ROUND_WORK
     wanted = np.clip(state.iterations * work / _ROUND_GROWTH, shortest, _LONGEST_ROUND_WORK)
     thin = _odd(recording.thin or wanted / work / CHUNK_DRAWS)
