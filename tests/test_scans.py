@@ -143,6 +143,7 @@ def test_regions(save):
     listed = read_regions(str(save("chrom from to\n1 10 20 a\nchr2:1,000-2,000\n")), Inputs())
     assert listed == [Region("1", 10, 20, "a"), Region("chr2", 1000, 2000)]
     assert read_regions(str(save("1\t10\t20\n", "r.bed")), Inputs()) == [Region("1", 11, 20)]
+    assert read_regions(str(save("1\t10.0\t2,000\n")), Inputs()) == [Region("1", 10, 2000)]
     overlapping = [Region("2", 5, 9), Region("1", 1, 6), Region("2", 1, 5), Region("2", 10, 12)]
     assert list(map(str, merged(overlapping))) == ["2:1-9", "2:10-12", "1:1-6"]
     for text in ("1 10 20\n1 ten 20\n", "1 ten 20\n1 10 20\n", "1:1-2x\n1:5-9\n", "1:9-5\n"):

@@ -335,3 +335,9 @@ def test_a_rounded_matrix_is_repaired_and_a_constant_variant_left_out(save, tmp_
     assert np.linalg.eigvalsh(dataset.design.source.values).min() > -1e-9
     with pytest.raises(InputError, match="Give --panel-size"):
         load(tmp_path / "ld.npy", save("Z\n" + "0\n" * P), n=N)
+
+
+def test_chromosomes_that_pandas_wrote_as_floats(bed, save):
+    header = "rsid chromosome base_pair_location effect_allele other_allele beta standard_error n"
+    rows = [f"rs{j} {1 + 2 * j // P}.0 {j + 1}00.0 A G {z} 1 {N}" for j, z in enumerate(Z)]
+    assert_aligned(load(bed, save("\n".join([header, *rows])), chr="1-2"))

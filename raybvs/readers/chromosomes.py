@@ -9,8 +9,8 @@ _LAST_HUMAN = 26
 
 
 def plain(label: str) -> str:
-    """``Chr01`` is ``1``, and ``chrM`` is ``mt``."""
-    label = _PREFIX.sub("", label.lower())
+    """``Chr01`` is ``1``, as is the ``1.0`` that pandas may write, and ``chrM`` is ``mt``."""
+    label = re.sub(r"^([0-9]+)\.0$", r"\1", _PREFIX.sub("", label.lower()))
     return "mt" if label == "m" else label
 
 

@@ -15,6 +15,7 @@ from raybvs.readers.text import ragged_rows
 from raybvs.settings import Inputs
 
 _WRITTEN = re.compile(r"(.+):([0-9]{1,18})-([0-9]{1,18})")
+_ENDS = re.compile(r"([0-9]{1,18})(?:\.0)? ([0-9]{1,18})(?:\.0)?")
 
 
 class Region(NamedTuple):
@@ -40,8 +41,8 @@ def read_regions(path: str, inputs: Inputs) -> list[Region]:
         count = len(regions)
         if written := _WRITTEN.fullmatch(row[0].replace(",", "")):
             regions.append(Region(written[1], int(written[2]), int(written[3]), *row[1:2]))
-        elif len(row) > 2 and re.fullmatch("[0-9]{1,18} [0-9]{1,18}", f"{row[1]} {row[2]}"):
-            regions.append(Region(row[0], int(row[1]) + shift, int(row[2]), *row[3:4]))
+        elif row[0] and (ends := _ENDS.fullmatch(" ".join(row[1:3]).replace(",", ""))):
+            regions.append(Region(row[0], int(ends[1]) + shift, int(ends[2]), *row[3:4]))
         elif row[0] in ("track", "browser") or not (number or re.search("[0-9]", "".join(row[:3]))):
             continue  # A header.
         if len(regions) == count or regions[-1].start > regions[-1].end:
