@@ -111,3 +111,13 @@ def scan_tables(path):
 
 def saved_analyses(folder):
     return json.loads(path.read_text())["done"] if (path := folder / "scan.json").exists() else 0
+
+
+def spoil(monkeypatch, struct, field, factor):
+    """From now on, every struct of a class is built with one field scaled."""
+    build = struct.__init__
+
+    def spoilt(self, **values):
+        build(self, **values | {field: values[field] * factor})
+
+    monkeypatch.setattr(struct, "__init__", spoilt)

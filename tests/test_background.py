@@ -16,7 +16,7 @@ from raybvs.readers.study import Study
 from raybvs.scoring.background import Background, share_grid
 from raybvs.store.folder import open_folder
 from tests import oracle, problems
-from tests.harness import capped_runs, differences, read, short_runs, values_of
+from tests.harness import capped_runs, differences, read, short_runs, spoil, values_of
 from tests.test_samplers import SAMPLERS, TOLERANCE
 
 GENOME, TRAIT = problems.families(effects=(0.9, 0, -0.7))
@@ -87,7 +87,7 @@ ONE_OF_EACH = list({spec.split()[0]: spec for spec in reversed(SAMPLERS)}.values
 @pytest.mark.parametrize(
     ("spec", "name"),
     [
-        *((spec, "zellner, weighted") for spec in ONE_OF_EACH),
+        *(pytest.param(spec, "zellner, weighted", marks=pytest.mark.slow) for spec in ONE_OF_EACH),
         *(("parni swaps=2", name) for name in SCENARIOS),
         ("parni swaps=1 tempering=on rungs=3", "hyperpriors"),
         ("parni working_set=3 thin=5", "plain"),
@@ -98,12 +98,7 @@ def test_samplers_match_quadrature(spec, name):
 
 
 def test_leaving_out_the_determinant_would_be_caught(monkeypatch):
-    set_field = Background.__setattr__
-
-    def spoil(background, name, value):
-        set_field(background, name, value * 0.9 if name == "log_weight" else value)
-
-    monkeypatch.setattr(Background, "__setattr__", spoil)
+    spoil(monkeypatch, Background, "log_weight", 0.9)
     with pytest.raises(AssertionError):
         assert_matches(sample("parni", "plain"), expected("plain"))
 

@@ -124,7 +124,7 @@ def changed(i, j, value):
         ),
         ({"k.txt": text([["#DIV/0!", *K[0, 1:]], *K[1:]])}, "header, as it has '#DIV/0!'"),
         ({"k.txt": text([*row, 7] for row in labelled(LISTED))}, "column 2 holds entries"),
-        ({"k.grm.bin": bytes(40), "k.grm.id": PAIRS}, "does not fit the 13 individuals"),
+        ({"k.grm.bin": bytes(40), "k.grm.id": PAIRS}, "does not fit the 13 rows"),
         ({"k.grm.bin": bytes(40)}, "k.grm.id does not exist"),
         (
             {"k.rel": text(triangle(LISTED)[:-1]), "k.rel.id": PAIRS},

@@ -175,12 +175,13 @@ class TestPrediction:
         )
         bim = tmp_path / "new.bim"
         bim.write_text(re.sub(r"(rs6\t.*)A\tG", r"\1G\tA", bim.read_text()))
+        bim.write_text(re.sub(r"(rs1\t.*)A\tG", r"\1T\tC", bim.read_text()))  # The other strand.
         np.testing.assert_allclose(result.predict(prefix), self.expected(result, self.X[90:]))
 
     def test_absent_variants_take_their_means_and_are_reported(self, result, tmp_path):
         prefix = problems.write_plink(tmp_path / "new", self.X[90:, :11])
         bim = tmp_path / "new.bim"
-        bim.write_text(re.sub(r"(rs1\t.*)A\tG", r"\1C\tT", bim.read_text()))
+        bim.write_text(re.sub(r"(rs1\t.*)A\tG", r"\1A\tC", bim.read_text()))
         lacking = np.where(np.isin(np.arange(12), [1, 11]), np.nan, self.X[90:])
         with pytest.warns(UserWarning, match=r"2 of 12 variables are absent.*rs1 \(PIP"):
             np.testing.assert_allclose(result.predict(prefix), self.expected(result, lacking))

@@ -13,7 +13,7 @@ from raybvs.engine.round import Plan, Report
 from raybvs.moves import neighbourhood
 from raybvs.store.trace import Draws
 from tests import oracle, problems
-from tests.harness import capped_runs, short_runs
+from tests.harness import capped_runs, short_runs, spoil
 
 TOLERANCE = 0.012
 
@@ -104,12 +104,7 @@ def test_every_linear_sampler_is_covered():
 @pytest.mark.parametrize("spec", ["parni", "asi", "arni"])
 def test_a_wrong_acceptance_ratio_would_be_caught(spec, monkeypatch):
     """Additions are proposed a fifth less often than the ratio assumes."""
-    set_field = neighbourhood.Proposal.__setattr__
-
-    def spoil(proposal, name, value):
-        set_field(proposal, name, value * 0.8 if name == "rate" else value)
-
-    monkeypatch.setattr(neighbourhood.Proposal, "__setattr__", spoil)
+    spoil(monkeypatch, neighbourhood.Proposal, "rate", 0.8)
     result, exact = sample(spec, "independent, beta-binomial")
     assert np.abs(result.pip - exact.pip).max() > TOLERANCE
 

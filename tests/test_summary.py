@@ -43,7 +43,9 @@ def test_the_panel_score_is_enumerated_exactly(data):
     assert np.abs(plain.pip - EXACT.pip).max() > 3 * TOLERANCE
 
 
-@pytest.mark.parametrize("spec", SAMPLERS)
+@pytest.mark.parametrize(
+    "spec", [SAMPLERS[0], *(pytest.param(spec, marks=pytest.mark.slow) for spec in SAMPLERS[1:])]
+)
 def test_every_collapsed_sampler_matches_it(spec):
     sampler, *pairs = spec.split()
     options = {"swaps": 0} | dict(pair.split("=") for pair in pairs)
@@ -181,6 +183,7 @@ def test_a_run_resumes_under_its_own_diagnosis_and_prior(kind, tmp_path, save, m
         raybvs.fit_summary(*data, out=tmp_path / "parts", **run | {"panel_size": 300})
 
 
+@pytest.mark.slow
 def test_the_commands(tmp_path, save):
     X, z = region()
     bed, out = problems.write_plink(tmp_path / "set", X), tmp_path / "run"
