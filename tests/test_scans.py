@@ -104,6 +104,9 @@ def test_an_analysis_that_goes_wrong_stops_no_other(save, monkeypatch):
     assert status["<b>good@all"] == "ok" and "no variables" in status["<b>good@none"]
     assert "ZeroDivisionError" in status["cursed@all"] and len(status) == 8
     assert "flat" in status["flat@all"] and "absent" in status["absent@all"]
+    for where in ({}, {"regions": regions}):
+        with pytest.raises(raybvs.InputError, match="--window goes with"):
+            raybvs.scan(data, traits, window=5, **where)
     page = (folder / "out/report.html").read_text()
     assert "&lt;b&gt;good" in page and "<b>good" not in page and "<svg" in page
 

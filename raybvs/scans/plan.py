@@ -62,7 +62,13 @@ def placed_inside(regions: list[Region], inputs: Inputs) -> Mask:
     return filters.in_regions(pa.table(starts), inputs)
 
 
+def _refuse_window(scope: Scope) -> None:
+    if scope.window != Scope().window:
+        raise InputError("--window goes with a molecular phenotype BED, or with --regions auto.")
+
+
 def listed_regions(scope: Scope, inputs: Inputs) -> list[Region]:
+    _refuse_window(scope)
     regions = read_regions(scope.regions or "", inputs)
     return [r for r, inside in zip(regions, placed_inside(regions, inputs), strict=True) if inside]
 
@@ -98,6 +104,7 @@ def _titles(names: list[str], study: Study, scope: Scope) -> tuple[list[Title], 
         regions = listed_regions(scope, inputs)
         return [title for name in names for title in titles_of(name, regions)], True
     if not all(name in places for name in names):
+        _refuse_window(scope)
         return [Title(name, name, None) for name in names], False
     regions = [Region(*places[name]) for name in names]
     chosen = zip(names, regions, placed_inside(regions, inputs), strict=True)
