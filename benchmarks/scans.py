@@ -42,7 +42,7 @@ def genes(folder: str) -> Genes:
     files = write_genes(WORK)[3][::2] if TINY else [Path(folder, name) for name in FILES]
     opened = Study.open(Inputs(data=(str(files[0]),)), Objects()).opened
     X = np.vstack(list(opened.read(np.ones(len(opened.variables), bool)))).astype(float)
-    mean, people = np.nanmean(X, axis=1, keepdims=True), list(opened.individuals.ids)
+    mean, people = np.nanmean(X, axis=1, keepdims=True), opened.individuals.iid or []
     common = np.abs(mean[:, 0] - 1) <= 1 - 2 * MAF
     return Genes(
         files,
