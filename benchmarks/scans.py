@@ -44,11 +44,12 @@ def genes(folder: str) -> Genes:
     X = np.vstack(list(opened.read(np.ones(len(opened.variables), bool)))).astype(float)
     mean, people = np.nanmean(X, axis=1, keepdims=True), opened.individuals.iid or []
     common = np.abs(mean[:, 0] - 1) <= 1 - 2 * MAF
+    bed = pd.read_csv(files[1], sep="\t").dropna()
     return Genes(
         files,
         np.where(np.isnan(X), mean, X)[common],
         opened.variables.filter(common).to_pandas(),
-        pd.read_csv(files[1], sep="\t").dropna(),
+        bed.rename(columns={bed.columns[3]: "pid"}),
         pd.read_csv(files[2], sep=r"\s+")[people].to_numpy(float),
         people,
     )
