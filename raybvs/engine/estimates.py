@@ -8,7 +8,6 @@ from raybvs.engine.state import DriverState, Tally
 from raybvs.native.structs import Floats, Floats2D, Ints
 
 _LARGEST_SKEW = 0.3  # Allowing for more lengthens runs and covers no more PIPs.
-_UNSEEN_SHARE = 0.1  # The most of a small PIP that is put down to draws that were never seen.
 
 
 class Estimates(NamedTuple):
@@ -86,7 +85,8 @@ def errors(tally: Tally, members: Ints, p: int) -> Floats:
             np.maximum(variance / (surveys - 1), 0.0, out=variance)
         # A count of zero has no variance, though it might as well have been one.
         one_draw = tally.draw_square_mass / max(tally.draw_mass.sum(), 1e-150) ** 2
-        variance += np.minimum(_UNSEEN_SHARE * tally.surveyed[0] / tally.survey_mass, one_draw) ** 2
+        most = tally.unseen_share * tally.surveyed[0] / tally.survey_mass
+        variance += np.minimum(most, one_draw) ** 2
     variance[tally.counted] += _counted_variance(tally)
     variance[members] = _member_variance(tally)
     return np.sqrt(variance, out=variance)

@@ -29,6 +29,7 @@ class Tally(msgspec.Struct):
     survey_mass: float = 0.0
     survey_square_mass: float = 0.0
     survey_credit: float = 0.0
+    unseen_share: float = 0.0  # The most of a small PIP that its error puts down to missed draws.
 
     proposed: float = 0.0
     accepted: float = 0.0

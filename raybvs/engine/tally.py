@@ -10,6 +10,7 @@ from raybvs.likelihoods.problem import Problem
 from raybvs.native.structs import Ints
 
 _CHAIN_GROUPS = 16
+_UNSEEN_SHARE = 0.1  # For new runs. Each stores its own, so that it opens with the same errors.
 
 
 def new_tally(chains: int, members: int) -> Tally:
@@ -24,6 +25,7 @@ def new_tally(chains: int, members: int) -> Tally:
         counted_effects=np.zeros((2, 0)),
         draw_mass=np.zeros(groups),
         surveyed=np.zeros((4, 0)),
+        unseen_share=_UNSEEN_SHARE,
     )
 
 
