@@ -217,15 +217,6 @@ def rerun(
     scans.rerun(directory, analysis, out, given)
 
 
-def _scan_in(directory: str) -> Any:
-    """The folder, if it is a scan's."""
-    from raybvs.store.folder import open_folder
-    from raybvs.store.manifest import SCAN_KEY
-
-    folder = open_folder(directory)
-    return folder if folder.read(SCAN_KEY) is not None else None
-
-
 @command
 def resume(
     directory: flags.Directory,
@@ -244,11 +235,12 @@ def resume(
     from raybvs.cli import show
     from raybvs.console import Console
     from raybvs.store.folder import open_folder
+    from raybvs.store.manifest import is_scan
     from raybvs.workflow import resume as resuming
 
     goal, resources, reporting = resuming.resume_options(given)
     folder = open_folder(directory)
-    if _scan_in(directory):
+    if is_scan(folder):
         from raybvs.cli import scans
         from raybvs.scans.running import resume_scan
 
@@ -273,8 +265,10 @@ def status(directory: flags.Directory) -> None:
     """Show the progress of a live, dead or finished run."""
     from raybvs.cli import scans, show
     from raybvs.store.folder import open_folder
+    from raybvs.store.manifest import is_scan
 
-    (scans if _scan_in(directory) else show).status(open_folder(directory))
+    folder = open_folder(directory)
+    (scans if is_scan(folder) else show).status(folder)
 
 
 @command
@@ -284,8 +278,10 @@ def summary(
 ) -> None:
     """Show a run's top variables, credible sets, models and effects."""
     from raybvs.cli import scans, show
+    from raybvs.store.folder import open_folder
+    from raybvs.store.manifest import is_scan
 
-    if folder := _scan_in(directory):
+    if is_scan(folder := open_folder(directory)):
         return scans.summary(folder, top)
     show.summary(_read(directory), top)
 
@@ -295,9 +291,10 @@ def report(directory: flags.Directory) -> None:
     """Write DIR/report.html again, or for a run that has not finished."""
     from raybvs.results.files import REPORT, write_report
     from raybvs.store.folder import open_folder
+    from raybvs.store.manifest import is_scan
 
     folder = open_folder(directory)
-    if _scan_in(directory):
+    if is_scan(folder):
         from raybvs.scans import report as scan_report
         from raybvs.scans.folder import read_record
 

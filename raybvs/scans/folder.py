@@ -57,10 +57,6 @@ class ScanRecord(msgspec.Struct, kw_only=True):
     warnings: list[str] = []
 
 
-def is_scan(folder: Folder) -> bool:
-    return folder.read(KEY) is not None
-
-
 def find_record(folder: Folder) -> ScanRecord | None:
     """None if the folder is free to become a scan."""
     if (data := folder.read(KEY)) is None:
@@ -82,7 +78,7 @@ def find_record(folder: Folder) -> ScanRecord | None:
 
 
 def read_record(folder: Folder) -> ScanRecord:
-    if not is_scan(folder) or (record := find_record(folder)) is None:
+    if not manifest.is_scan(folder) or (record := find_record(folder)) is None:
         raise InputError(f"{folder.location} is not a raybvs scan: it has no {KEY}.")
     return record
 
@@ -206,7 +202,7 @@ class _Pieces(io.RawIOBase):
         return taken
 
 
-def write_tables(folder: Folder, record: ScanRecord, names: list[str]) -> pa.Table:
+def write_tables(folder: Folder, record: ScanRecord, names: list[str]) -> None:
     """In the order of ``names``, whatever that in which the analyses finished."""
     analyses = saved_analyses(folder, record)
     analyses = analyses.take(pc.index_in(pa.array(names), analyses["analysis"].combine_chunks()))
@@ -218,7 +214,6 @@ def write_tables(folder: Folder, record: ScanRecord, names: list[str]) -> pa.Tab
         tables.write_parquet(folder, key, table)
     folder.write("analyses.tsv", to_tsv(analyses.drop_columns("plots")), durable=True)
     folder.write("credible_sets.tsv", to_tsv(sets), durable=True)
-    return analyses
 
 
 def remove_parts(folder: Folder) -> None:

@@ -105,8 +105,12 @@ def find(folder: Folder) -> Manifest | None:
         raise InputError(f"{folder.location}/{KEY} is not a raybvs manifest: {error}.") from None
 
 
+def is_scan(folder: Folder) -> bool:
+    return folder.read(SCAN_KEY) is not None
+
+
 def read(folder: Folder) -> Manifest:
-    is_ours = any(folder.read(key) is not None for key in (KEY, SCAN_KEY))
+    is_ours = folder.read(KEY) is not None or is_scan(folder)
     if not is_ours or (manifest := find(folder)) is None:
         raise InputError(f"{folder.location} is not a raybvs run: it has no {KEY}.")
     return manifest
