@@ -1,4 +1,4 @@
-# From the repository's root: docker build -f deploy/Dockerfile -t raybvs:0.1.0 .
+# From the repository's root: docker build -f deploy/Dockerfile -t raybvs:0.3.0 .
 FROM python:3.12-slim-bookworm
 
 # Must equal rayVersion in deploy/kubernetes/base/rayjob.yaml.

@@ -9,6 +9,7 @@ import pytest
 import typer
 import yaml
 
+import raybvs
 from raybvs.cli.commands import app
 from tests.harness import ROOT
 
@@ -59,3 +60,9 @@ def test_the_scans_entrypoint_is_a_command():
 def test_the_slurm_script_parses_and_outlives_a_node():
     assert "\n#SBATCH --no-kill\n" in (DEPLOY / "slurm.sh").read_text()
     assert subprocess.run(["bash", "-n", DEPLOY / "slurm.sh"], check=False).returncode == 0
+
+
+def test_the_image_is_tagged_with_the_release():
+    pages = [DEPLOY / "Dockerfile", *DEPLOY.rglob("*.yaml"), ROOT / "docs/cluster.md"]
+    tags = {tag for page in pages for tag in re.findall(r"raybvs:([\d.]+)", page.read_text())}
+    assert tags == {raybvs.__version__}

@@ -129,3 +129,8 @@ def test_sets_that_format_1_misweighted_are_flagged_until_resumed(tmp_path):
     assert resumed.info["iterations"] == stored.info["iterations"]
     assert "too much weight" not in " ".join(raybvs.open_run(path).info["warnings"])
     assert not np.array_equal(resumed.model_size, stored.model_size)
+
+
+def test_each_format_has_a_release_of_its_own(tmp_path):
+    info = raybvs.fit(*problems.awkward()[:2], out=tmp_path).info
+    assert info["raybvs_version"].split(".")[1] == str(info["format_version"])

@@ -242,12 +242,12 @@ def resume(
     from raybvs.cli import show
     from raybvs.console import Console
     from raybvs.store.folder import open_folder
-    from raybvs.store.manifest import is_scan
+    from raybvs.store.records import holds
     from raybvs.workflow import resume as resuming
 
     goal, resources, reporting = resuming.resume_options(given)
     folder = open_folder(directory)
-    if is_scan(folder):
+    if holds(folder, "scan"):
         from raybvs.cli import scans
         from raybvs.scans.running import resume_scan
 
@@ -272,10 +272,10 @@ def status(directory: flags.Directory) -> None:
     """Show the progress of a live, dead or finished run."""
     from raybvs.cli import scans, show
     from raybvs.store.folder import open_folder
-    from raybvs.store.manifest import is_scan
+    from raybvs.store.records import holds
 
     folder = open_folder(directory)
-    (scans if is_scan(folder) else show).status(folder)
+    (scans if holds(folder, "scan") else show).status(folder)
 
 
 @command
@@ -286,9 +286,9 @@ def summary(
     """Show a run's top variables, credible sets, models and effects."""
     from raybvs.cli import scans, show
     from raybvs.store.folder import open_folder
-    from raybvs.store.manifest import is_scan
+    from raybvs.store.records import holds
 
-    if is_scan(folder := open_folder(directory)):
+    if holds(folder := open_folder(directory), "scan"):
         return scans.summary(folder, top)
     show.summary(_read(directory), top)
 
@@ -298,10 +298,10 @@ def report(directory: flags.Directory) -> None:
     """Write DIR/report.html again, or for a run that has not finished."""
     from raybvs.results.files import REPORT, write_report
     from raybvs.store.folder import open_folder
-    from raybvs.store.manifest import is_scan
+    from raybvs.store.records import holds
 
     folder = open_folder(directory)
-    if is_scan(folder):
+    if holds(folder, "scan"):
         from raybvs.scans import report as scan_report
         from raybvs.scans.folder import read_record
 

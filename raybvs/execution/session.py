@@ -14,7 +14,7 @@ from raybvs.execution.team import Host, Team
 from raybvs.execution.time_limit import TimeLimit
 from raybvs.machine import memory
 from raybvs.settings import Goal
-from raybvs.store import checkpoints, manifest, trace
+from raybvs.store import checkpoints, manifest, records, trace
 from raybvs.store.folder import Folder
 from raybvs.store.lease import Lease
 from raybvs.store.manifest import Manifest, Progress
@@ -126,7 +126,7 @@ class Session:
                 self.checkpoint(host, goal)
                 saved = time.monotonic()
             if self.lease and now - told >= _PROGRESS_SECONDS:
-                self.folder.write(manifest.PROGRESS_KEY, manifest.to_json(self._progress(status)))
+                self.folder.write(manifest.PROGRESS_KEY, records.to_json(self._progress(status)))
                 told = now
         return status.done
 

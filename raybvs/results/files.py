@@ -26,7 +26,7 @@ from raybvs.results.result import Result
 from raybvs.results.sample import MOST_DRAWS, MOST_SLOTS, Sample
 from raybvs.results.summary import summary_table
 from raybvs.results.tsv import to_tsv
-from raybvs.store import checkpoints, manifest, tables, trace
+from raybvs.store import checkpoints, manifest, records, tables, trace
 from raybvs.store.folder import Folder
 from raybvs.store.manifest import Manifest
 
@@ -110,7 +110,7 @@ def write_outputs(folder: Folder, result: Result) -> None:
         lambda: folder.write("summary.tsv", to_tsv(result.summary), durable=True),
         lambda: tables.write_parquet(folder, _SUMMARY, result.summary),
         lambda: folder.write("credible_sets.tsv", to_tsv(result.credible_sets), durable=True),
-        lambda: folder.write(joint.KEY, manifest.to_json(result._posterior), durable=True),
+        lambda: folder.write(joint.KEY, records.to_json(result._posterior), durable=True),
         lambda: write_report(folder, result),
     ]
     if result._background is not None:

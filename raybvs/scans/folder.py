@@ -11,18 +11,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from raybvs.errors import InputError
+from raybvs._version import FORMAT_VERSION
 from raybvs.results.credible import SET_SCHEMA
 from raybvs.results.tsv import to_tsv
 from raybvs.scans.bundles import Done
 from raybvs.scans.sampling import CONVERGED
 from raybvs.settings import Goal, Inputs, Reporting, Scope, Settings
-from raybvs.store import lease, manifest, tables
+from raybvs.store import records, tables
 from raybvs.store.folder import Folder
 from raybvs.store.tables import parse_parquet
-from raybvs.store.upgrade import FORMAT_VERSION
 
-KEY, _PARTS = manifest.SCAN_KEY, "parts"
+_PARTS = "parts"
 ANALYSES, PIPS, SETS = "analyses.parquet", "pips.parquet", "credible_sets.parquet"
 MOST_PLOTS = 24
 
@@ -54,38 +53,22 @@ class ScanRecord(msgspec.Struct, kw_only=True):
     goal: Goal
     reporting: Reporting
     fingerprint: dict[str, str]
+    fingerprint_version: int = FORMAT_VERSION  # Older until the data are read again.
     account: list[str] = []
     warnings: list[str] = []
 
 
 def find_record(folder: Folder) -> ScanRecord | None:
     """None if the folder is free to become a scan."""
-    if (data := folder.read(KEY)) is None:
-        if others := set(folder.names()) - {lease.PREFIX, "lost+found"}:
-            raise InputError(
-                f"{folder.location} is not a raybvs scan, and holds other files (such as "
-                f"{min(others)}). Nothing was changed; choose an empty or new folder."
-            )
-        return None
-    try:
-        version = msgspec.json.decode(data, type=dict).get("format_version", 0)
-        if version > FORMAT_VERSION:
-            raise InputError(
-                f"{folder.location} has format version {version}. Upgrade raybvs to open it."
-            )
-        return msgspec.json.decode(data, type=ScanRecord)
-    except (msgspec.DecodeError, TypeError) as error:
-        raise InputError(f"{folder.location}/{KEY} is damaged: {error}.") from None
+    return records.find(folder, "scan", ScanRecord)
 
 
 def read_record(folder: Folder) -> ScanRecord:
-    if not manifest.is_scan(folder) or (record := find_record(folder)) is None:
-        raise InputError(f"{folder.location} is not a raybvs scan: it has no {KEY}.")
-    return record
+    return records.read(folder, "scan", ScanRecord)
 
 
 def write_record(folder: Folder, record: ScanRecord) -> None:
-    folder.write(KEY, manifest.to_json(record), durable=True)
+    folder.write("scan.json", records.to_json(record), durable=True)
 
 
 def _packed(table: pa.Table | None) -> bytes | None:

@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 from numpy.lib import format as npy
 
+from raybvs._version import FORMAT_VERSION
 from raybvs.store import upgrade
 
 T = TypeVar("T")
@@ -37,12 +38,12 @@ def _header(version: int, body: memoryview) -> bytes:
 def encode(value: Any) -> bytearray:
     data = bytearray(_HEADER)
     msgspec.msgpack.Encoder(enc_hook=_encode_array).encode_into(value, data, _HEADER)
-    data[:_HEADER] = _header(upgrade.FORMAT_VERSION, memoryview(data)[_HEADER:])
+    data[:_HEADER] = _header(FORMAT_VERSION, memoryview(data)[_HEADER:])
     return data
 
 
 def _unpack(data: bytes | bytearray) -> tuple[int, Any]:
-    body, versions = memoryview(data)[_HEADER:], range(1, upgrade.FORMAT_VERSION + 1)
+    body, versions = memoryview(data)[_HEADER:], range(1, FORMAT_VERSION + 1)
     version = data[len(_MAGIC)] if len(data) >= _HEADER else 0
     if version not in versions or data[:_HEADER] != _header(version, body):
         raise DamagedError("its checksum does not match")

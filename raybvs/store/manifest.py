@@ -4,17 +4,15 @@ from typing import Any, Literal
 
 import msgspec
 
+from raybvs._version import FORMAT_VERSION
 from raybvs.errors import InputError
 from raybvs.readers.dataset import Account, Dataset
 from raybvs.samplers import build_sampler
 from raybvs.scoring.prior import ResolvedPrior
 from raybvs.settings import Goal, Inputs, Reporting, Settings, flag
-from raybvs.store import format1, lease, trace, upgrade
+from raybvs.store import format1, records, trace
 from raybvs.store.folder import Folder
-from raybvs.store.upgrade import FORMAT_VERSION
 
-KEY = "run.json"
-SCAN_KEY = "scan.json"
 PROGRESS_KEY = "progress.json"
 
 
@@ -71,49 +69,17 @@ class Manifest(msgspec.Struct, kw_only=True):
         return trace.Labels(covariates, trace.statistics(self.hyperparameters))
 
 
-def to_json(value: Any) -> bytes:
-    return msgspec.json.format(msgspec.json.encode(value, enc_hook=lambda v: v.tolist())) + b"\n"
-
-
 def write(folder: Folder, manifest: Manifest) -> None:
-    folder.write(KEY, to_json(manifest), durable=True)
+    folder.write("run.json", records.to_json(manifest), durable=True)
 
 
 def find(folder: Folder) -> Manifest | None:
     """The folder's manifest, or None if the folder is free to become a run."""
-    others = set(folder.names()) - {lease.PREFIX, "lost+found"}
-    if (data := folder.read(KEY)) is None:
-        if SCAN_KEY in others:
-            raise InputError(f"{folder.location} holds a scan, and not one run.")
-        if others:
-            raise InputError(
-                f"{folder.location} is not a raybvs run, and holds other files (such as "
-                f"{min(others)}). Nothing was changed; choose an empty or new folder."
-            )
-        return None
-    try:
-        fields = msgspec.json.decode(data, type=dict)
-        if not isinstance(version := fields.get("format_version"), int) or version < 1:
-            raise msgspec.ValidationError("it has no format version")
-        if version > FORMAT_VERSION:
-            raise InputError(
-                f"{folder.location} has format version {version}, and this raybvs reads up to "
-                f"version {FORMAT_VERSION}. Upgrade raybvs to open it."
-            )
-        return upgrade.build(upgrade.upgraded("manifest", version, fields), Manifest)
-    except (msgspec.DecodeError, UnicodeError) as error:
-        raise InputError(f"{folder.location}/{KEY} is not a raybvs manifest: {error}.") from None
-
-
-def is_scan(folder: Folder) -> bool:
-    return folder.read(SCAN_KEY) is not None
+    return records.find(folder, "run", Manifest)
 
 
 def read(folder: Folder) -> Manifest:
-    is_ours = folder.read(KEY) is not None or is_scan(folder)
-    if not is_ours or (manifest := find(folder)) is None:
-        raise InputError(f"{folder.location} is not a raybvs run: it has no {KEY}.")
-    return manifest
+    return records.read(folder, "run", Manifest)
 
 
 def read_progress(folder: Folder, manifest: Manifest) -> Progress | None:

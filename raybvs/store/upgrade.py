@@ -11,19 +11,19 @@ from typing import Any, Literal, NamedTuple
 import msgspec
 import numpy as np
 
-from raybvs.store import format1
-
-FORMAT_VERSION = 2
+from raybvs._version import FORMAT_VERSION
+from raybvs.store import format1, format2
 
 Fields = dict[str, Any]
-FileKind = Literal["manifest", "checkpoint", "design", "summary", "rotation"]
+FileKind = Literal["run", "checkpoint", "design", "summary", "rotation", "scan"]
+FIRST_VERSION = {"run": 1, "scan": 2}  # The format in which each kind of folder first appeared.
 
 
 class _Step(NamedTuple):
     """From one version to the next. ``schema`` is what the file must have held."""
 
     schema: type
-    apply: Callable[[Fields], Fields]
+    apply: Callable[[Fields], Fields] = dict  # By default the fields stay as they are.
 
 
 _MISWEIGHTED = (
@@ -102,9 +102,17 @@ def _design_from_1(old: Fields) -> Fields:
 
 
 _STEPS: dict[tuple[FileKind, int], _Step] = {
-    ("manifest", 1): _Step(format1.Manifest, _manifest_from_1),
+    ("run", 1): _Step(format1.Manifest, _manifest_from_1),
     ("checkpoint", 1): _Step(format1.Checkpoint, _checkpoint_from_1),
     ("design", 1): _Step(format1.Design, _design_from_1),
+    ("run", 2): _Step(format2.Manifest, lambda old: old | {"format_version": 3}),
+    ("checkpoint", 2): _Step(format2.Checkpoint),
+    ("design", 2): _Step(format2.Design),
+    ("summary", 2): _Step(format2.Summary),
+    ("rotation", 2): _Step(format2.Rotation),
+    ("scan", 2): _Step(
+        format2.Scan, lambda old: old | {"format_version": 3, "fingerprint_version": 2}
+    ),
 }
 
 

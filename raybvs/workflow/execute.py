@@ -7,6 +7,7 @@ import tempfile
 import msgspec
 from threadpoolctl import threadpool_limits
 
+from raybvs._version import FORMAT_VERSION
 from raybvs.engine.pool import Job
 from raybvs.engine.state import DriverState
 from raybvs.errors import Interrupted
@@ -23,7 +24,6 @@ from raybvs.store.data import store_design
 from raybvs.store.folder import Folder, MemoryFolder, open_folder
 from raybvs.store.lease import Lease
 from raybvs.store.manifest import Manifest
-from raybvs.store.upgrade import FORMAT_VERSION
 from raybvs.workflow.prepare import Audience, Prepared, complete
 
 

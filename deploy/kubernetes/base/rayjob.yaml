@@ -26,7 +26,7 @@ spec:
           # fsGroup is seldom applied to a ReadWriteMany volume.
           initContainers:
             - name: own-the-runs
-              image: raybvs:0.1.0
+              image: raybvs:0.3.0
               command: [install, --directory, --owner=1000, --group=1000, /shared/runs]
               securityContext:
                 runAsNonRoot: false
@@ -37,7 +37,7 @@ spec:
                 - {name: shared, mountPath: /shared}
           containers:
             - name: ray-head
-              image: raybvs:0.1.0
+              image: raybvs:0.3.0
               resources:
                 requests: {cpu: "2", memory: 16Gi}
                 limits: {cpu: "2", memory: 16Gi}
@@ -64,7 +64,7 @@ spec:
               fsGroup: 1000
             containers:
               - name: ray-worker
-                image: raybvs:0.1.0
+                image: raybvs:0.3.0
                 resources:
                   requests: {cpu: "4", memory: 16Gi}
                   limits: {cpu: "4", memory: 16Gi}
