@@ -9,8 +9,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 import raybvs
+from raybvs.cli.commands import app
 from raybvs.likelihoods.problem import build_problem
 from raybvs.readers.load import load
 from raybvs.readers.study import Objects
@@ -54,6 +56,11 @@ def command(*arguments, env=None, **options):
         check=False,
         **options,
     )
+
+
+def invoke(*arguments):
+    """The command, in this process."""
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
 
 
 def launch(*arguments, env=None):

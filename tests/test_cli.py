@@ -9,14 +9,8 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from typer.testing import CliRunner
 
-from raybvs.cli.commands import app
-from tests.harness import COMMAND, read, values_of
-
-
-def invoke(*arguments):
-    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+from tests.harness import COMMAND, invoke, read, values_of
 
 
 @pytest.mark.parametrize("flag", ["--version", "--help"])

@@ -265,3 +265,10 @@ def test_arviz_summarises_a_run_whose_variables_share_a_name(tmp_path):
     data = problems.write_plink(tmp_path / "set", X, y, names=["."] * 29 + ["rs1"])
     exported = raybvs.fit(data, iterations=300).to_arviz([0, 3, 29])
     assert {"beta[.#0]", "beta[.#3]", "beta[rs1]"} <= set(arviz.summary(exported).index)
+
+
+@short_runs
+def test_draws_that_are_too_many_to_hold_are_not_cut_to_the_last_one():
+    X, y, _ = problems.awkward()
+    result = raybvs.fit(X, y, chains=130, warmup=2, iterations=257, options={"thin": 1})
+    assert result.to_arviz().posterior.sizes["draw"] == 128

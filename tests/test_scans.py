@@ -13,7 +13,7 @@ from raybvs.scans import bundles, crews, dealing
 from raybvs.scans.regions import Region, merged, read_regions
 from raybvs.settings import Inputs
 from tests import oracle, problems
-from tests.harness import command, launch, saved_analyses, scan_tables, wait_for
+from tests.harness import command, launch, saved_analyses, scan_tables, short_runs, wait_for
 
 N, GENES = 120, 6
 
@@ -196,3 +196,12 @@ def test_a_worker_is_killed_and_then_the_command(tmp_path):
     assert "Continuing after" in command("resume", tmp_path / "hurt").stderr
     assert command(*flags, "--out", tmp_path / "calm").returncode == 0
     assert scan_tables(tmp_path / "hurt") == scan_tables(tmp_path / "calm")
+
+
+@short_runs
+@pytest.mark.parametrize("iterations", [1152, 1155, 1170])
+def test_a_last_round_with_no_draw_loses_no_set(iterations):
+    X = problems.genotypes(120, 30)
+    y = X[:, 7] + np.random.default_rng(0).normal(size=120)
+    found = raybvs.scan(X, y, iterations=iterations, options={"thin": 9})
+    assert found.credible_sets["variable"].to_pylist() == ["x7"]

@@ -197,9 +197,7 @@ class Session:
         with self.timed("checkpoints"):
             if self.lease and outcome.tail:
                 self.lease.check()
-            for chain, draws in enumerate(outcome.tail):
-                chunk = (status.extent.draws - len(draws.stats)) // trace.CHUNK_DRAWS
-                trace.write_chunk(self.folder, chain, chunk, draws)
+            trace.write_tail(self.folder, status.extent, outcome.tail)
             if self.lease:
                 self._flush(status.extent)
                 self._commit_trace(status.extent, status.history)

@@ -23,7 +23,7 @@ from raybvs.results.overdispersion import overdispersion
 from raybvs.results.polygenic import background_evidence
 from raybvs.results.report import render
 from raybvs.results.result import Result
-from raybvs.results.sample import MOST_DRAWS, MOST_SLOTS, Sample
+from raybvs.results.sample import Sample, read_draws
 from raybvs.results.summary import summary_table
 from raybvs.results.tsv import to_tsv
 from raybvs.store import checkpoints, manifest, records, tables, trace
@@ -37,8 +37,7 @@ _BACKGROUND_EFFECTS = "background/effects.parquet"
 
 def _draws(folder: Folder, record: Manifest) -> trace.Draws:
     extent = trace.Extent(record.settings.chains, record.draws, record.slots)
-    most = min(MOST_DRAWS, MOST_SLOTS // record.slots)
-    return trace.read(folder, extent, record.trace_labels, most)
+    return read_draws(folder, extent, record.trace_labels)
 
 
 def _assemble(

@@ -8,11 +8,18 @@ from numpy.typing import NDArray
 from raybvs.likelihoods.likelihood import Joint
 from raybvs.likelihoods.problem import Problem
 from raybvs.native.structs import Floats, Ints
+from raybvs.store import trace
+from raybvs.store.folder import Folder
 from raybvs.store.trace import Draws
 
 # Whatever the length of the run, no more draws and no more slots than this are held in memory.
-MOST_DRAWS = 32_768
-MOST_SLOTS = 8_000_000
+_MOST_DRAWS = 32_768
+_MOST_SLOTS = 8_000_000
+
+
+def read_draws(folder: Folder, extent: trace.Extent, labels: trace.Labels) -> Draws:
+    """As many of the stored draws as may be held."""
+    return trace.read(folder, extent, labels, min(_MOST_DRAWS, _MOST_SLOTS // extent.slots))
 
 
 class Sample:

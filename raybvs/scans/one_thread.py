@@ -1,6 +1,5 @@
 """Sample one analysis on the calling thread, within a budget of work, with its draws in memory."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,9 +11,9 @@ from raybvs.chains.sampler import Tuning
 from raybvs.engine.driver import Driver, Outcome, Status
 from raybvs.engine.pool import Job, Surveys, Worker
 from raybvs.engine.report import Report, merged
-from raybvs.engine.round import Plan, Rescorer, run_chain
+from raybvs.engine.round import Plan, Rescorer
 from raybvs.native.structs import Floats2D, Singles2D
-from raybvs.results.sample import MOST_DRAWS, Sample
+from raybvs.results.sample import read_draws
 from raybvs.scoring.gram import Regression
 from raybvs.scoring.scan import Block, WeightedStates
 from raybvs.scoring.scorer import NEVER
@@ -32,34 +31,28 @@ _FAIR_TRIAL = 0.15  # The share of the budget that is spent before an analysis m
 _FAR, _REVIEWS = 1.5, (4, 4)
 
 
-class _Pool:
-    threads, halt = 1, NEVER
+class _OneThread:
+    """A pool whose only worker is the calling thread."""
+
+    threads = 1
+    halt = NEVER
 
     def __init__(self, job: Job) -> None:
-        self.worker, self.columns = Worker(job, self.halt), Block(0, job.analysis.problem.p)
-        self.rounds: list[list[Draws]] = []  # By chain.
+        self.worker = Worker(job, self.halt)
+        self.columns = Block(0, job.analysis.problem.p)
 
     def advance(self, tuning: Tuning, plan: Plan, states: list[Arrays]) -> list[Report]:
         def rescorer(output: SweepOutput) -> Rescorer:
-            return self.worker.sweeper(
-                tuning.regression, self.columns, tuning.reference, output
-            ).score
+            sweeper = self.worker.sweeper(tuning.regression, self.columns, tuning.reference, output)
+            return sweeper.score
 
-        analysis = self.worker.job.analysis
-        reports = [
-            run_chain(analysis, tuning, plan, *chain, rescorer, self.halt)
-            for chain in enumerate(states)
-        ]
-        return merged(self._kept(reports), plan.group, len(reports))
-
-    def _kept(self, reports: list[Report]) -> list[Report]:
-        self.rounds.append([report.draws for report in reports])
-        return reports
+        reports = [self.worker.run_round(tuning, plan, *at, rescorer) for at in enumerate(states)]
+        return merged(reports, plan.group, len(reports))
 
     def map(
         self, function: Callable[..., Any], shared: Any, items: list[tuple[Any, ...]]
     ) -> list[Any]:
-        return self._kept([function(self.worker, shared, *item) for item in items])
+        return [function(self.worker, shared, *item) for item in items]
 
     def multiply(self, vectors: Floats2D) -> Singles2D:
         return self.worker.multiply(vectors, self.columns)
@@ -76,17 +69,23 @@ def _may_go_on(status: Status, goal: Goal, budget: float) -> bool:
     return status.work < budget and not (status.work > _FAIR_TRIAL * budget and needed > 2 * budget)
 
 
-def sample(analysis: Analysis, goal: Goal) -> tuple[Outcome, Sample]:
-    problem, job = analysis.problem, Job(analysis, MemoryFolder())
+def sample(analysis: Analysis, goal: Goal) -> tuple[Outcome, Draws]:
+    """Sample until the goal is met, or the budget of work is spent or seen to be too small."""
+    problem, folder = analysis.problem, MemoryFolder()
     budget = max(_LEAST_BUDGET, _BUDGET_PER_VALUE * problem.source.n * problem.p)
     budget *= np.inf if goal.iterations else max(_BUDGET_PRECISION / goal.error, 1) ** 2
-    driver = Driver(job, pool := _Pool(job))
+    job = Job(analysis, folder)
+    driver = Driver(job, _OneThread(job))
     reviews = [] if goal.iterations or problem.settings.warmup is not None else list(_REVIEWS)
     while not (status := driver.step(goal)).done and _may_go_on(status, goal, budget):
         if reviews and status.iterations > reviews[0] * status.warmup:
             reviews.pop(0)
             if status.error > _FAR * goal.error:
                 driver.warm_up_again()
+                for key in trace.stored_from(folder, 0):
+                    folder.delete(key)
     outcome = driver.outcome(goal)
-    after_warmup = pool.rounds[-math.ceil(outcome.status.extent.draws / trace.CHUNK_DRAWS) :]
-    return outcome, Sample(trace.joined(after_warmup, MOST_DRAWS))
+    trace.write_tail(folder, outcome.status.extent, outcome.tail)
+    fixed = ("",) * problem.likelihood.fixed_count
+    labels = trace.Labels(fixed, trace.statistics(problem.hyperparameters))
+    return outcome, read_draws(folder, outcome.status.extent, labels)

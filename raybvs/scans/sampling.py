@@ -15,6 +15,7 @@ from raybvs.results.credible import CredibleSet, find_sets, sets_table
 from raybvs.results.loci import Locus, find_loci
 from raybvs.results.overdispersion import overdispersion
 from raybvs.results.polygenic import background_evidence
+from raybvs.results.sample import Sample
 from raybvs.results.summary import summary_table
 from raybvs.samplers import choose_sampler
 from raybvs.scans import one_thread
@@ -57,7 +58,8 @@ def analyse(problem: Problem, variables: pa.Table, goal: Goal, reporting: Report
     """``variables`` has a row for each variable of the region, with its status."""
     name, sampler = choose_sampler(problem)
     analysis = Analysis(problem := sampler.retarget(problem), sampler, brief=True)
-    outcome, sample = one_thread.sample(analysis, goal)
+    outcome, stored = one_thread.sample(analysis, goal)
+    sample = Sample(stored)
     summary, error = summary_table(variables, outcome.estimates), outcome.status.error
     sets = find_sets(problem, outcome.estimates.pip, sample, reporting, outcome.clusters)[0]
     listed = summary["pip"].to_numpy() >= LEAST_PIP

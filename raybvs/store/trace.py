@@ -107,6 +107,12 @@ def write_chunk(folder: Folder, chain: int, chunk: int, draws: Draws) -> None:
             folder.write(_key(name, chain, chunk, part), _ZSTD.encode(whole))
 
 
+def write_tail(folder: Folder, extent: Extent, tail: list[Draws]) -> None:
+    """Store each chain's draws of a last, unfinished round, which ``extent`` already counts."""
+    for chain, draws in enumerate(tail):
+        write_chunk(folder, chain, (extent.draws - len(draws.stats)) // CHUNK_DRAWS, draws)
+
+
 def chunk_keys(chains: int, chunks: range, slots: int) -> Iterator[str]:
     """Every key that these chunks may have."""
     for name, (dimension, _, _) in _ARRAYS.items():
@@ -170,28 +176,22 @@ def commit(
             folder.write(f"{PREFIX}/{key}", data)
 
 
-def _spaced(chunks: int, chains: int, most: int | None) -> Ints:
-    """The chunks to take, so that there are no more than ``most`` draws. The last is among them."""
-    count = chunks if most is None else min(max(most // (chains * CHUNK_DRAWS), 1), chunks)
-    return np.linspace(chunks - 1, 0, count).round().astype(int)[::-1]
+def _spaced(extent: Extent, most: int | None) -> Ints:
+    """The chunks to read: all of them, or else evenly spaced whole ones with ``most`` draws in all.
 
-
-def joined(rounds: list[list[Draws]], most: int) -> Draws:
-    """What :func:`read` would give, had each chain's draws of these rounds been stored."""
-    rounds, arrays = [rounds[at] for at in _spaced(len(rounds), len(rounds[0]), most)], {}
-    starts = np.cumsum([0, *(len(chains[0].stats) for chains in rounds)])
-    for name, (_, dtype, fill) in _ARRAYS.items():
-        width = max(getattr(draws, name).shape[1] for chains in rounds for draws in chains)
-        out = arrays[name] = np.full((len(rounds[0]), starts[-1], width), fill, dtype)
-        for start, chains in zip(starts, rounds, strict=False):
-            for chain, values in enumerate(getattr(draws, name) for draws in chains):
-                out[chain, start : start + len(values), : values.shape[1]] = values
-    return Draws(**arrays, statistics=rounds[0][0].statistics)
+    A last chunk that is partly filled is read only with the rest, since it may hold a single draw.
+    """
+    chunks = -(-extent.draws // CHUNK_DRAWS)
+    affordable = chunks if most is None else max(most // (extent.chains * CHUNK_DRAWS), 1)
+    if affordable >= chunks:
+        return np.arange(chunks)
+    last_whole = extent.draws // CHUNK_DRAWS - 1
+    return np.linspace(last_whole, 0, affordable).round().astype(int)[::-1]
 
 
 def read(folder: Folder, extent: Extent, columns: Labels, most: int | None = None) -> Draws:
     """Draws by chain; if there are more than ``most``, evenly spaced chunks of them."""
-    chunks = _spaced(-(-extent.draws // CHUNK_DRAWS), extent.chains, most)
+    chunks = _spaced(extent, most)
     kept = int(np.minimum(extent.draws - chunks * CHUNK_DRAWS, CHUNK_DRAWS).sum())
     widths = {
         "slot": extent.slots,
