@@ -9,8 +9,8 @@ import psutil
 import pytest
 
 import raybvs
+from raybvs.readers.regions import Region, merged, read_regions
 from raybvs.scans import bundles, crews, dealing
-from raybvs.scans.regions import Region, merged, read_regions
 from raybvs.settings import Inputs
 from tests import oracle, problems
 from tests.harness import command, launch, saved_analyses, scan_tables, short_runs, wait_for

@@ -21,11 +21,11 @@ from raybvs.readers.dataset import Counts
 from raybvs.readers.filters import Reasons
 from raybvs.readers.load import variables_table
 from raybvs.readers.phenotype import Adjustment
+from raybvs.readers.regions import Region
 from raybvs.readers.sumstats.load import summary_dataset
 from raybvs.readers.sumstats.panel import GenotypePanel
 from raybvs.readers.sumstats.rows import SummaryRows
 from raybvs.scans.genotypes import Held
-from raybvs.scans.regions import Region
 from raybvs.scans.sampling import Finding, analyse, seeded
 from raybvs.settings import Goal, Inputs, Reporting, Settings
 

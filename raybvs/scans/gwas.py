@@ -10,6 +10,7 @@ from raybvs.readers import filters
 from raybvs.readers.formats.opened import Mask
 from raybvs.readers.phenotype import Adjustment, read_covariates
 from raybvs.readers.pipes import with_local_copies
+from raybvs.readers.regions import Places, Region, merged
 from raybvs.readers.remarks import Remarks
 from raybvs.readers.study import Objects
 from raybvs.readers.sumstats import scales
@@ -21,7 +22,6 @@ from raybvs.readers.sumstats.statistics import read_statistics
 from raybvs.scans.bundles import Task, Title
 from raybvs.scans.genotypes import value_flags
 from raybvs.scans.plan import Plan, digest, listed_regions, titles_of
-from raybvs.scans.regions import Places, Region, merged
 from raybvs.settings import Inputs, Scope
 
 

@@ -18,12 +18,12 @@ from raybvs.readers.downloads import Downloaded
 from raybvs.readers.formats.opened import Mask
 from raybvs.readers.load import usable
 from raybvs.readers.phenotype import Adjustment, Phenotypes, trait_column
+from raybvs.readers.regions import Places, Region, read_regions
 from raybvs.readers.remarks import Remarks
 from raybvs.readers.sheet import Sheet
 from raybvs.readers.study import Found, Objects, Study
 from raybvs.scans.bundles import Task, Title
 from raybvs.scans.genotypes import value_flags
-from raybvs.scans.regions import Places, Region, read_regions
 from raybvs.settings import Inputs, Scope, Settings
 
 ALL = "all"
