@@ -19,6 +19,8 @@ class Analysis:
     sampler: Sampler
     start: Ints | None = None  # The variables that the user named as the first model.
     brief: bool = False  # One of a scan's many, which begins with the least work that may do.
+    sampler_name: str = ""
+    notes: tuple[str, ...] = ()  # What was chosen, or changed, without the user's asking.
 
     @property
     def settings(self) -> Settings:

@@ -13,10 +13,10 @@ from typer.testing import CliRunner
 
 import raybvs
 from raybvs.cli.commands import app
-from raybvs.likelihoods.problem import build_problem
 from raybvs.readers.load import load
 from raybvs.readers.study import Objects
 from raybvs.settings import Inputs, Settings, parse
+from raybvs.workflow.build import Specification, build
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "raybvs"]
@@ -25,7 +25,7 @@ ENDLESS = ["--iterations", 10**12, "--checkpoint-interval", 0]
 
 # For tests whose runs are too short to converge. Anywhere else a warning fails the test.
 short_runs = pytest.mark.filterwarnings(
-    "ignore:(The run was too short|The Monte Carlo error is|The chains d|This sampler has not"
+    "ignore:.*(The run was too short|The Monte Carlo error is|The chains d|This sampler has not"
     "|One chain|Errors are above)"
 )
 polygenic_traits = pytest.mark.filterwarnings("ignore:The trait shows a polygenic background")
@@ -33,8 +33,8 @@ capped_runs = pytest.mark.filterwarnings("ignore:The model presses on the size c
 
 
 def problem_of(X, y, covariates=None, **settings):
-    design = load(Inputs(), Objects(X, y, covariates), "gaussian").design
-    return build_problem(design, parse(Settings, settings))
+    dataset = load(Inputs(), Objects(X, y, covariates), "gaussian")
+    return build(Specification(parse(Settings, {"sampler": "parni"} | settings)), dataset).problem
 
 
 def values_of(dataset):

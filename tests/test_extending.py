@@ -10,7 +10,7 @@ from raybvs.execution.team import open_team
 from raybvs.likelihoods import FAMILIES
 from raybvs.likelihoods.gaussian import Gaussian
 from raybvs.likelihoods.likelihood import Likelihood
-from raybvs.likelihoods.problem import build_problem, new_problem
+from raybvs.likelihoods.problem import new_problem
 from raybvs.native.arrays import pad
 from raybvs.readers.load import join, read_variables
 from raybvs.readers.phenotype import read_phenotype
@@ -23,6 +23,7 @@ from raybvs.sources.storage import Storage
 from raybvs.sources.table import CorrelationTable
 from raybvs.store.folder import open_folder
 from raybvs.store.lease import Lease
+from raybvs.workflow.build import Specification, build
 from tests import oracle, problems
 from tests.harness import short_runs
 
@@ -106,19 +107,16 @@ def share_a_team(resources, path):
     objects = [Objects(X, y), Objects(X, y[::-1], X[:, 9])]  # The second leaves a variable out.
     studies, goal = [Study.open(Inputs(), given) for given in objects], Goal(iterations=500)
     phenotypes = [read_phenotype(study, Gaussian) for study in studies]
-    variables, sampler = (
-        read_variables(studies[0], phenotypes[0].used, 1),
-        build_sampler("parni", {}, "gaussian"),
-    )
+    variables = read_variables(studies[0], phenotypes[0].adjustment.used, 1)
+    spec = Specification(Settings(sampler="parni"))
     with open_team(variables.matrix.storage, resources, print) as team:
         for index, (study, phenotype) in enumerate(zip(studies, phenotypes, strict=True)):
-            design = join(study, variables, phenotype, 1).design
+            dataset = join(variables, phenotype, study.remarks, 1)
+            design = dataset.design
             assert (
                 design.matrix.storage is variables.matrix.storage and design.matrix.p == 300 - index
             )
-            found = run_on(
-                team, Analysis(build_problem(design, Settings()), sampler), f"{path}/{index}", goal
-            )
+            found = run_on(team, build(spec, dataset), f"{path}/{index}", goal)
             alone = raybvs.fit(
                 X,
                 study.objects.y,

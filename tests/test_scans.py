@@ -63,13 +63,13 @@ def test_results_depend_on_neither_the_workers_nor_the_company(genes, tmp_path, 
 
 
 def test_a_stopped_scan_repeats_nothing_and_takes_no_other_settings(genes, tmp_path, monkeypatch):
-    ran, run = [], crews.run_bundle
+    ran, run = [], crews.run_batch
 
-    def counting(bundle, *shared):
-        ran.extend(task.title.analysis for task in bundle.tasks)
-        return run(bundle, *shared)
+    def counting(batch, *shared):
+        ran.extend(task.spec.name for task in batch.tasks)
+        return run(batch, *shared)
 
-    monkeypatch.setattr(crews, "run_bundle", counting)
+    monkeypatch.setattr(crews, "run_batch", counting)
     stopped = scan_genes(genes, out=tmp_path / "a", max_time=1e-9)
     assert 0 < len(stopped.analyses) < GENES
     with pytest.raises(raybvs.InputError, match="has not finished"):
@@ -89,12 +89,12 @@ def test_a_stopped_scan_repeats_nothing_and_takes_no_other_settings(genes, tmp_p
 def test_an_analysis_that_goes_wrong_stops_no_other(save, monkeypatch):
     X, y = problems.wide(p=300)
     traits = pd.DataFrame({"<b>good": y, "flat": 1.0, "cursed": y[::-1], "absent": np.nan})
-    analyse = bundles.analyse
+    build = bundles.build
 
-    def cursed(problem, *rest):
-        return 1 / 0 if problem.likelihood.trait.values[0] == y[-1] else analyse(problem, *rest)
+    def cursed(spec, *rest):
+        return 1 / 0 if spec.trait == "cursed" else build(spec, *rest)
 
-    monkeypatch.setattr(bundles, "analyse", cursed)
+    monkeypatch.setattr(bundles, "build", cursed)
     folder = save("").parent
     data, regions = problems.write_plink(folder / "d", X), save("1:1-999999999 all\n9:1-2 none\n")
     found = raybvs.scan(data, traits, regions=regions, workers=1, out=folder / "out")
@@ -114,7 +114,8 @@ def test_an_analysis_that_goes_wrong_stops_no_other(save, monkeypatch):
 def test_an_analysis_that_uses_up_its_budget_says_so(genes, monkeypatch):
     monkeypatch.setattr("raybvs.scans.one_thread._LEAST_BUDGET", 1.0)
     monkeypatch.setattr("raybvs.scans.one_thread._BUDGET_PER_VALUE", 0.0)
-    rows = scan_genes(genes, traits="gene0").analyses.to_pylist()
+    with pytest.warns(UserWarning, match="raybvs rerun DIR gene0"):
+        rows = scan_genes(genes, traits="gene0").analyses.to_pylist()
     assert [(row["converged"], "budget" in row["status"]) for row in rows] == [(False, True)]
 
 

@@ -35,6 +35,10 @@ class Spectrum(msgspec.Struct):
     covariate_kinship: np.ndarray  # Q′KQ.
 
 
+def unwatched(task: str, share: float) -> None:
+    """The progress of work that nobody is watching."""
+
+
 def background_bytes(n: int, p: int) -> int:
     """The eigendecomposition holds K and LAPACK's workspace; later come the rotated columns."""
     return 28 * n * n + min(4 * n * p, STORED_BYTES) + 300 * p + 200 * min(p, 1024) ** 2
@@ -86,10 +90,11 @@ def normalise(kinship: Floats2D, name: str) -> None:
     kinship *= (len(kinship) - 1) / trace
 
 
-def decompose(kinship: Floats2D, covariates: Floats2D, name: str) -> Spectrum:
-    """Overwrites ``kinship``. ``covariates`` has orthonormal rows, the intercept's among them."""
+def decompose(kinship: Floats2D, basis: Floats2D, name: str) -> Spectrum:
+    """Overwrites ``kinship``. ``basis`` has orthonormal rows that span the centred covariates."""
     from scipy import linalg
 
+    covariates = np.vstack([np.full(len(kinship), len(kinship) ** -0.5), basis])
     (count, n), coupled = covariates.shape, covariates @ kinship
     own = coupled @ covariates.T
     # Project the covariates out and give them an eigenvalue below all others, so that they are

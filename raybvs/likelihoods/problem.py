@@ -3,10 +3,7 @@
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
-from raybvs.likelihoods import family_named
-from raybvs.likelihoods.design import Design
 from raybvs.likelihoods.likelihood import Likelihood
-from raybvs.likelihoods.summary import InSample, PanelScore, SummaryDesign
 from raybvs.native.structs import Floats, Ints
 from raybvs.scoring.prior import MIXTURE_WEIGHTS, Prior, ResolvedPrior, build_prior, resolve_prior
 from raybvs.settings import Settings
@@ -66,15 +63,3 @@ def new_problem(
         settings, resolved, noise, prior_weights, likelihood.hyperparameters().values()
     )
     return Problem(likelihood, prior, resolved, settings, prior_weights, kept)
-
-
-def build_problem(
-    design: Design | SummaryDesign, settings: Settings, stored: ResolvedPrior | None = None
-) -> Problem:
-    """Individual-level data are in the family that the settings name."""
-    likelihood: Likelihood
-    if isinstance(design, SummaryDesign):
-        likelihood = PanelScore(design) if design.panel_size else InSample(design)
-    else:
-        likelihood = family_named(settings.family)(design, settings)
-    return new_problem(likelihood, settings, design.prior_weights, design.kept, stored)

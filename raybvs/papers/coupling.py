@@ -7,32 +7,29 @@ E[max(0, ⌈(τ − lag − t) / lag⌉)].
 
 import contextlib
 import math
-import tempfile
 import time
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
-from raybvs.analysis import Analysis
 from raybvs.chains.chain import Arrays
 from raybvs.chains.sampler import Context
 from raybvs.engine.driver import Driver
 from raybvs.engine.pool import Job
 from raybvs.errors import InputError
 from raybvs.execution.threads import ThreadTeam
-from raybvs.likelihoods.problem import build_problem
 from raybvs.native.jit import random_kernel
 from raybvs.native.structs import Floats, Ints
 from raybvs.readers.load import load
 from raybvs.readers.study import Objects
-from raybvs.samplers import build_sampler
 from raybvs.samplers.pseudo_prior import PseudoPriorChain, aim, leap
 from raybvs.scoring.gram import new_gram
 from raybvs.scoring.scorer import new_scorer
 from raybvs.scoring.sweep import working_scores
 from raybvs.settings import Count, Goal, Inputs, Options, Probability, Settings, split
-from raybvs.store.folder import open_folder
+from raybvs.store.folder import MemoryFolder
+from raybvs.workflow.build import Specification, build
 
 
 class MixingTime(NamedTuple):
@@ -149,18 +146,12 @@ def mixing_time(
     (settings,) = split(options | {"family": family, "sampler": sampler, "chains": 2}, Settings)
     if settings.start not in (None, "lasso", "null", "stepwise"):
         raise InputError("mixing_time can start from lasso, null or stepwise.")
-    problem = build_problem(
-        load(Inputs(), Objects(X, y, covariates), settings.family).design, settings
-    )
-    chosen = build_sampler(sampler, settings.options, family)
-    chosen.check(problem)
-    job = Job(
-        Analysis(chosen.retarget(problem), chosen), open_folder(tempfile.gettempdir())
-    )  # Warm-up writes nothing.
+    analysis = build(Specification(settings), load(Inputs(), Objects(X, y, covariates), family))
+    job = Job(analysis, MemoryFolder())
     with contextlib.closing(ThreadTeam(2)) as team:
         driver = team.host(job)
         start = driver.state.chains[0]
-        while chosen.scales() and not driver.state.adaptive.frozen:
+        while analysis.sampler.scales() and not driver.state.adaptive.frozen:
             driver.step(Goal())
     rng = np.random.default_rng(settings.seed)
     times, seconds = np.array([_meeting_time(driver, start, plan, rng) for _ in range(pairs)]).T

@@ -1,6 +1,9 @@
 """The data of one analysis, aligned and cleaned, and the account of how they came to be."""
 
+import functools
 import hashlib
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, Literal, TypeVar
 
@@ -37,9 +40,19 @@ class Counts(msgspec.Struct):
             )
         return cls(len(reasons.codes), int(reasons.kept.sum()), reasons.counts())
 
+    def add_dropped(self, earlier: dict[str, int]) -> None:
+        """Also count items that were left out before these were, by the reason."""
+        self.found += sum(earlier.values())
+        self.dropped = dict(Counter(earlier) + Counter(self.dropped))
+
     def describe(self) -> str:
         dropped = ", ".join(f"{count:,} {reason}" for reason, count in self.dropped.items())
         return f"{self.found:,} found, {self.used:,} used" + (dropped and f"; dropped {dropped}")
+
+
+def listed_terms(terms: list[Term]) -> str:
+    names = [term.name for term in terms]
+    return ", ".join(["intercept", *names[:12]]) + (", …" if len(names) > 12 else "")
 
 
 class SummaryAccount(msgspec.Struct):
@@ -108,14 +121,17 @@ class Account(msgspec.Struct):
         more = f"; each 100 more take up to {memory.describe(hundred)}" * (hundred >= 10**7)
         return f" and models of up to {self.model_size:,} variables{more}"
 
-    def lines(self) -> list[str]:
-        names = [term.name for term in self.covariates]
-        covariates = ", ".join(["intercept", *names[:12]]) + (", …" if len(names) > 12 else "")
-        study = [f"Trait: {self.trait}", f"Covariates: {covariates}"]
+    def data_lines(self) -> list[str]:
+        study = [f"Trait: {self.trait}", f"Covariates: {listed_terms(self.covariates)}"]
         return [
             f"Individuals{' with LD' * bool(self.summary)}: {self.individuals.describe()}",
             f"Variables: {self.variables.describe()}",
             *(self.summary.lines() if self.summary else study),
+        ]
+
+    def lines(self) -> list[str]:
+        return [
+            *self.data_lines(),
             f"Memory needed: about {memory.describe(self.memory_bytes)}, with {self.storage}"
             + (self._larger_models() if self.model_size else ""),
             *[
@@ -135,8 +151,13 @@ class Dataset(Generic[D]):
     design: D
     variables: pa.Table
     account: Account
-    fingerprint: dict[str, str]
+    take_fingerprint: Callable[[], dict[str, str]]
     kinship: GenomicKinship | GivenKinship | None = None
+
+    @functools.cached_property
+    def fingerprint(self) -> dict[str, str]:
+        """A hash of each part of the data. A scan hashes its data as a whole, and never asks."""
+        return self.take_fingerprint()
 
 
 def _numbers(*arrays: np.ndarray) -> bytes:

@@ -20,6 +20,7 @@ class GenomicKinship:
     """The variables that K is computed from, of which the analysed ones are a selection."""
 
     origin: ClassVar[Literal["genotypes"]] = "genotypes"
+    name: ClassVar[str] = "The kinship matrix"
     matrix: Matrix
     rows: Ints  # Of the summary.
 

@@ -11,7 +11,7 @@ from raybvs.likelihoods import family_named
 from raybvs.likelihoods.design import Design, new_design
 from raybvs.likelihoods.kinship import check_size
 from raybvs.machine import memory
-from raybvs.native.structs import Floats, Ints
+from raybvs.native.structs import Floats, Floats2D, Ints
 from raybvs.readers import filters, traits
 from raybvs.readers.dataset import STATISTICS, Account, Counts, Dataset, take_fingerprint
 from raybvs.readers.filters import Reasons
@@ -36,6 +36,16 @@ class Variables:
     prior_weights: Floats
     genome: GenomicKinship | None  # If it was asked for.
     ploidy: int | None
+    loadings: Floats2D | None = None  # The products with the covariates' basis, if they are known.
+
+    def take(self, rows: Ints, prior_weights: Floats) -> "Variables":
+        """Some rows of the table, as if they were all the input."""
+        reasons = self.reasons.take(rows)
+        Counts.of(reasons, "variables")
+        columns = np.flatnonzero(self.reasons.kept).searchsorted(rows[reasons.kept])
+        loadings = None if self.loadings is None else self.loadings[columns]
+        matrix, table = self.matrix.take(columns), self.table.take(rows)
+        return Variables(matrix, table, reasons, prior_weights, None, self.ploidy, loadings)
 
 
 def usable(study: Study, inputs: Inputs) -> Reasons:
@@ -104,24 +114,26 @@ def _remark_on(design: Design, remarks: Remarks, threads: int) -> None:
 
 
 def join(
-    study: Study,
     variables: Variables,
     phenotype: Phenotype,
+    remarks: Remarks,
     threads: int,
     given: GivenKinship | None = None,
 ) -> Dataset:
+    """One trait with its variables, and their account, which begins with the ``remarks``."""
     kinship = given or variables.genome
     reasons, trait = copy.deepcopy(variables.reasons), phenotype.trait
     rows = np.flatnonzero(reasons.kept)
-    design = new_design(variables.matrix, trait, variables.prior_weights[rows], rows, threads)
+    weights = variables.prior_weights[rows]
+    design = new_design(variables.matrix, trait, weights, rows, threads, variables.loadings)
     explained = np.ones(len(variables.table), bool)
     explained[design.kept] = False
     reasons.drop("explained by covariates", explained)
-    matrix, terms, remarks = design.matrix, phenotype.terms, copy.deepcopy(study.remarks)
+    matrix, terms, remarks = design.matrix, phenotype.adjustment.terms, copy.deepcopy(remarks)
     counts = Counts.of(reasons, "variables")
     _remark_on(design, remarks, threads)
     account = Account(
-        individuals=phenotype.individuals,
+        individuals=phenotype.adjustment.individuals,
         variables=counts,
         trait=phenotype.title,
         covariates=terms,
@@ -134,9 +146,12 @@ def join(
         disk_bytes=disk.nbytes if isinstance(disk := matrix.storage.elsewhere, DiskColumns) else 0,
     )
     table = variables.table.append_column("status", reasons.statuses())
-    # The ranks are negated, to differ from a trait that has them as its values.
-    as_read = -traits.mean_ranks(trait.values) if study.inputs.rank_normal else trait.values
-    fingerprint = take_fingerprint(design, table["variable"], as_read, kinship, threads)
+
+    def fingerprint() -> dict[str, str]:
+        # The ranks are negated, to differ from a trait that has them as its values.
+        as_read = -traits.mean_ranks(trait.values) if phenotype.is_ranked else trait.values
+        return take_fingerprint(design, table["variable"], as_read, kinship, threads)
+
     return Dataset(design, table, account, fingerprint, kinship)
 
 
@@ -151,17 +166,17 @@ def load(
     likelihood = family_named(family)
     study = Study.open(inputs, objects)
     phenotype = read_phenotype(study, likelihood)
-    used, given = phenotype.used, None
+    used, given = phenotype.adjustment.used, None
     if background:
         check_size(len(used))
         if study.inputs.kinship or objects.kinship is not None:
             given = read_kinship(study, used)
     may_spill = likelihood.linear and not background  # Only then can a sampler do without them.
     variables = read_variables(
-        study, used, len(phenotype.terms), background and not given, compact, may_spill
+        study, used, len(phenotype.adjustment.terms), background and not given, compact, may_spill
     )
     if variables.genome:
         study.remarks.note(
             f"Kinship: from the genotypes of {variables.genome.matrix.p:,} variables."
         )
-    return join(study, variables, phenotype, threads, given)
+    return join(variables, phenotype, study.remarks, threads, given)

@@ -1,6 +1,7 @@
 """Read one trait with its covariates, and settle which individuals are analysed."""
 
 import copy
+import functools
 import os
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from raybvs.readers.column import Column
 from raybvs.readers.covariates import Covariate, Term, align, independent_terms, read_covariate
 from raybvs.readers.dataset import Counts
 from raybvs.readers.filters import Reasons
+from raybvs.readers.formats.opened import Mask
 from raybvs.readers.names import no_such_column
 from raybvs.readers.remarks import Remarks
 from raybvs.readers.sheet import Sheet
@@ -24,21 +26,30 @@ from raybvs.readers.study import Found, Study
 _ADVICE = {True: "Choose another with --trait.", False: "Give a phenotype file with --pheno."}
 
 
-@dataclass(frozen=True)
-class Phenotype:
-    trait: Trait
-    used: Ints  # The analysed individuals, by their numbers in the data.
-    individuals: Counts
-    title: str
-    terms: list[Term]
-    has_offset: bool
-
-
 class Adjustment(NamedTuple):
-    used: Ints
+    """The individuals of an analysis, and what their trait is adjusted for."""
+
+    used: Ints  # Their numbers in the data.
     individuals: Counts
     terms: list[Term]
     fixed: Floats2D  # A row for each term.
+    offset: Floats
+    remarks: Remarks  # What was noticed of the covariates of these individuals.
+
+
+@dataclass(frozen=True)
+class Phenotype:
+    """One trait of the individuals that are analysed. Many can share one adjustment."""
+
+    values: Floats
+    adjustment: Adjustment
+    title: str
+    has_offset: bool
+    is_ranked: bool
+
+    @functools.cached_property
+    def trait(self) -> Trait:
+        return new_trait(self.values, self.adjustment.offset, self.adjustment.fixed)
 
 
 def _default_trait(study: Study, sheets: list[Sheet]) -> Found:
@@ -127,9 +138,11 @@ def _adjustment(
         )
     people.drop("missing a covariate", np.isnan(sum((c.values for c in covariates), offset)))
     individuals, used = Counts.of(people, "individuals"), np.flatnonzero(people.kept)
+    remarks = Remarks()
     for covariate in covariates:
-        covariate.check(used, study.inputs, study.remarks)
-    return Adjustment(used, individuals, *independent_terms(covariates, used, study.remarks))
+        covariate.check(used, study.inputs, remarks)
+    terms, fixed = independent_terms(covariates, used, remarks)
+    return Adjustment(used, individuals, terms, fixed, offset[used], remarks)
 
 
 def read_covariates(study: Study, size: float | None) -> Adjustment:
@@ -167,7 +180,17 @@ class Phenotypes:
         self.people, self._advice = study.chosen_individuals(), _ADVICE[bool(pheno)]
         self._last: tuple[bytes, Adjustment] | None = None
 
-    def values(self, found: Found, remarks: Remarks) -> tuple[Floats, Adjustment]:
+    def adjustment(self, is_listed: Mask, has_trait: Mask) -> Adjustment:
+        """For the individuals that have a trait. Neighbouring traits often have the same ones."""
+        people = copy.deepcopy(self.people)
+        people.drop("not in the phenotype file", ~is_listed)
+        people.drop("missing the trait", ~has_trait)
+        key = people.codes.tobytes()
+        if self._last is None or self._last[0] != key:
+            self._last = key, _adjustment(self.study, people, self.covariates, self.offset)
+        return self._last[1]
+
+    def read(self, found: Found, remarks: Remarks) -> Phenotype:
         """A trait of the individuals that have it, and their covariates."""
         (column, rows), inputs = found, self.study.inputs
         trait = align(traits.read_trait(column, self.family, inputs, remarks), rows)
@@ -175,25 +198,16 @@ class Phenotypes:
             raise InputError(
                 f"The trait {column.title} is missing (−9 or NA) for everyone. {self._advice}"
             )
-        people = copy.deepcopy(self.people)
-        people.drop("not in the phenotype file", rows < 0)
-        people.drop("missing the trait", np.isnan(trait))
-        if self._last is None or self._last[0] != people.codes.tobytes():
-            self._last = (
-                people.codes.tobytes(),
-                _adjustment(self.study, people, self.covariates, self.offset),
-            )
-        adjustment = self._last[1]
-        return traits.finish_trait(
-            trait[adjustment.used], column, self.family, inputs, remarks
-        ), adjustment
+        adjustment = self.adjustment(rows >= 0, ~np.isnan(trait))
+        remarks.adopt(adjustment.remarks)
+        values = traits.finish_trait(trait[adjustment.used], column, self.family, inputs, remarks)
+        title = column.title + (", rank-normalised" if inputs.rank_normal else "")
+        return Phenotype(values, adjustment, title, self.has_offset, inputs.rank_normal)
 
 
 def read_phenotype(study: Study, family: type[Likelihood]) -> Phenotype:
     pheno = study.sheets(study.objects.y, "y", "pheno")
     found = trait_column(study, pheno)
-    shared = Phenotypes(study, family, pheno, [found])
-    values, (used, individuals, terms, fixed) = shared.values(found, study.remarks)
-    title = found[0].title + (", rank-normalised" if study.inputs.rank_normal else "")
-    trait = new_trait(values, shared.offset[used], fixed)
-    return Phenotype(trait, used, individuals, title, terms, shared.has_offset)
+    phenotype = Phenotypes(study, family, pheno, [found]).read(found, study.remarks)
+    _ = phenotype.trait  # It may be refused, which is better learnt before the genotypes are read.
+    return phenotype

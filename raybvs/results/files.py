@@ -1,6 +1,6 @@
 """Build a :class:`Result` at the end of a run or from its folder, and write its files."""
 
-import time
+import shlex
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,17 +10,15 @@ import pyarrow as pa
 
 from raybvs.analysis import Analysis
 from raybvs.engine.driver import Outcome
-from raybvs.engine.estimates import Estimates, estimates_of
+from raybvs.engine.estimates import estimates_of
 from raybvs.engine.state import DriverState
 from raybvs.errors import InputError
 from raybvs.likelihoods.mixed import Mixed
-from raybvs.readers.kinship import GenomicKinship, GivenKinship
+from raybvs.native.structs import Floats
+from raybvs.readers.dataset import Dataset
+from raybvs.readers.kinship import GenomicKinship
 from raybvs.results import posterior as joint
-from raybvs.results import verdict
-from raybvs.results.credible import find_sets
-from raybvs.results.loci import find_loci
-from raybvs.results.overdispersion import overdispersion
-from raybvs.results.polygenic import background_evidence
+from raybvs.results.conclude import conclude
 from raybvs.results.report import render
 from raybvs.results.result import Result
 from raybvs.results.sample import Sample, read_draws
@@ -40,62 +38,50 @@ def _draws(folder: Folder, record: Manifest) -> trace.Draws:
     return read_draws(folder, extent, record.trace_labels)
 
 
-def _assemble(
-    folder: Folder, record: Manifest, variables: pa.Table, estimates: Estimates
-) -> Result:
-    summary = summary_table(variables, estimates)
-    draws, names = _draws(folder, record), [term.name for term in record.account.covariates]
-    posterior = joint.summarise(Sample(draws), summary["pip"].to_numpy(), names)
+def _assemble(record: Manifest, summary: pa.Table, means: Floats, draws: trace.Draws) -> Result:
+    sample, names = Sample(draws), [term.name for term in record.account.covariates]
+    posterior = joint.summarise(sample, summary["pip"].to_numpy(), names)
     if record.settings.slab == "mixture":
-        posterior.slab = joint.estimates(Sample(draws), record.hyperparameters)
-    return Result(record, summary, variables["mean"].to_numpy(), posterior, draws)
+        posterior.slab = joint.estimates(sample, record.hyperparameters)
+    return Result(record, summary, means, posterior, draws)
 
 
-def conclude(
+def finish(
     folder: Folder,
     record: Manifest,
     analysis: Analysis,
-    variables: pa.Table,
+    dataset: Dataset,
     outcome: Outcome,
     kept: bool,
-    kinship: GenomicKinship | GivenKinship | None,
     threads: int,
 ) -> Result:
-    """The result of a finished run. Completes ``record``, but writes nothing."""
-    result = _assemble(folder, record, variables, outcome.estimates)
-    problem, posterior, estimates = analysis.problem, result._posterior, outcome.estimates
-    posterior.credible_sets, posterior.unplaced = find_sets(
-        problem, estimates.pip, Sample(result._draws), record.reporting, outcome.clusters
+    """The result of a run that has ended. This completes ``record``, but writes nothing."""
+    how = "with a longer --max-time or more --iterations"
+    if kept:
+        how = (
+            f"with: raybvs resume {shlex.quote(folder.location)} --precision {record.goal.error:g}"
+        )
+    draws = _draws(folder, record)
+    found = conclude(
+        analysis, dataset, outcome, Sample(draws), record.goal, record.reporting, how, threads
     )
-    draws = Sample(result._draws).joint(problem)
-    if (means := problem.likelihood.mean_fixed_effects(estimates.beta, draws)) is not None:
+    record.state = "finished"
+    record.converged = outcome.converged
+    record.sampler.enumerates = outcome.enumerated
+    record.diagnostics = found.diagnostics
+    record.warnings = found.warnings
+
+    result = _assemble(record, found.summary, tables.with_means(dataset)["mean"].to_numpy(), draws)
+    posterior, likelihood, kinship = result._posterior, analysis.problem.likelihood, dataset.kinship
+    posterior.credible_sets, posterior.unplaced = found.sets, found.unplaced
+    posterior.loci = found.loci
+    if (means := likelihood.mean_fixed_effects(outcome.estimates.beta, found.draws)) is not None:
         for effect, mean in zip(posterior.covariate_effects.values(), means.tolist(), strict=True):
             effect.mean = mean
-    posterior.loci = find_loci(problem, posterior.credible_sets, draws)
-    if isinstance(problem.likelihood, Mixed) and isinstance(kinship, GenomicKinship):
-        result._background = np.zeros(len(variables))
-        result._background[kinship.rows] = problem.likelihood.background_effects(
-            kinship.matrix, draws, threads
-        )
-    record.state, record.converged = "finished", outcome.converged
-    record.sampler.enumerates = outcome.enumerated
-    record.diagnostics = verdict.diagnostics(outcome)
-    if outcome.clusters:
-        slow = verdict.slow_regions(outcome, record.goal.error)
-        record.diagnostics["slow_regions"] = [
-            result._names(problem.kept[[cluster[0], cluster[-1]]]) for cluster in slow
-        ]
-    if not record.settings.background and not record.account.summary:
-        began = time.perf_counter()
-        record.diagnostics["background_z"] = background_evidence(
-            analysis, draws, outcome.status.work, threads
-        )
-        record.diagnostics["background_check_seconds"] = time.perf_counter() - began
-    if factor := overdispersion(problem, draws):
-        record.diagnostics["overdispersion"] = factor
-    record.warnings = verdict.warnings(
-        record, outcome, analysis.sampler, posterior, folder.location if kept else None
-    )
+    if isinstance(likelihood, Mixed) and isinstance(kinship, GenomicKinship):
+        effects = likelihood.background_effects(kinship.matrix, found.draws, threads)
+        result._background = np.zeros(len(found.summary))
+        result._background[kinship.rows] = effects
     return result
 
 
@@ -143,4 +129,5 @@ def read_result(folder: Folder, warn: Callable[[str], None]) -> Result:
     record.iterations, record.draws, record.slots = state.iterations, state.draws, state.slots
     record.diagnostics, record.warnings = {"adaptation": state.adaptive.history}, []
     variables = tables.read_parquet(folder, tables.VARIABLES)
-    return _assemble(folder, record, variables, estimates_of(state, record.p))
+    summary = summary_table(variables, estimates_of(state, record.p))
+    return _assemble(record, summary, variables["mean"].to_numpy(), _draws(folder, record))

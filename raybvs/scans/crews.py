@@ -1,4 +1,4 @@
-"""Who runs the bundles: this process, or others that do not share its lock, here or on Ray."""
+"""Who runs the batches: this process, or others that do not share its lock, here or on Ray."""
 
 import contextlib
 import functools
@@ -15,29 +15,30 @@ from typing import Any, Protocol
 from raybvs._version import __version__
 from raybvs.errors import InputError
 from raybvs.machine.cpus import local_workers
-from raybvs.scans.bundles import Bundle, Done, run_bundle
+from raybvs.scans.bundles import TaskBatch, run_batch
+from raybvs.scans.rows import Row
 from raybvs.settings import Resources
 
 _RAY_RETRIES, _WAITING = 20, 16
 
 
-class Crew(Protocol):
+class WorkerPool(Protocol):
     def share(self, value: Any) -> Any:
-        """A handle on something large that many bundles need. It lasts while it is held."""
+        """A handle on something large that many batches need. It lasts while it is held."""
 
-    def submit(self, bundle: Bundle, held: Any, spectrum: Any) -> Future[list[Done]]: ...
+    def submit(self, batch: TaskBatch, stretch: Any, spectrum: Any) -> Future[list[Row]]: ...
 
     def room(self) -> int:
-        """How many bundles should be under way."""
+        """How many batches should be under way."""
 
 
-class Alone:
+class ThisProcess:
     def share(self, value: Any) -> Any:
         return value
 
-    def submit(self, bundle: Bundle, held: Any, spectrum: Any) -> Future[list[Done]]:
-        future: Future[list[Done]] = Future()
-        future.set_result(run_bundle(bundle, held, spectrum))
+    def submit(self, batch: TaskBatch, stretch: Any, spectrum: Any) -> Future[list[Row]]:
+        future: Future[list[Row]] = Future()
+        future.set_result(run_batch(batch, stretch, spectrum))
         return future
 
     def room(self) -> int:
@@ -50,8 +51,8 @@ def _fetch(path: str) -> Any:
         return pickle.load(file)
 
 
-def _run_from_files(bundle: Bundle, held: str, spectrum: str) -> list[Done]:
-    return run_bundle(bundle, _fetch(held), _fetch(spectrum))
+def _run_from_files(batch: TaskBatch, stretch: str, spectrum: str) -> list[Row]:
+    return run_batch(batch, _fetch(stretch), _fetch(spectrum))
 
 
 def _follow_the_command(command: int) -> None:
@@ -68,7 +69,7 @@ def _follow_the_command(command: int) -> None:
 
 class Processes:
     def __init__(self, count: int) -> None:
-        self.count, self.pool = count, self._start(count)
+        self.count, self.executor = count, self._start(count)
 
     @staticmethod
     def _start(count: int) -> Any:
@@ -87,28 +88,28 @@ class Processes:
         file.flush()
         return file
 
-    def submit(self, bundle: Bundle, held: Any, spectrum: Any) -> Future[list[Done]]:
+    def submit(self, batch: TaskBatch, stretch: Any, spectrum: Any) -> Future[list[Row]]:
         try:
-            return self.pool.submit(_run_from_files, bundle, held.name, spectrum.name)
+            return self.executor.submit(_run_from_files, batch, stretch.name, spectrum.name)
         except BrokenExecutor:
-            self.pool = self._start(self.count)
-            return self.submit(bundle, held, spectrum)
+            self.executor = self._start(self.count)
+            return self.submit(batch, stretch, spectrum)
 
     def room(self) -> int:
         return 2 * self.count
 
     def close(self) -> None:
-        self.pool.shutdown(kill_workers=True)
+        self.executor.shutdown(kill_workers=True)
 
 
-def _run_on_ray(version: str, bundle: Bundle, held: Any, spectrum: Any) -> list[Done]:
+def _run_on_ray(version: str, batch: TaskBatch, stretch: Any, spectrum: Any) -> list[Row]:
     if version != __version__:
         raise InputError(f"A node has raybvs {__version__}, not {version}.")
-    return run_bundle(bundle, held, spectrum)
+    return run_batch(batch, stretch, spectrum)
 
 
 class RayTasks:
-    """Ray runs a bundle again elsewhere if its node is lost. Workers write no files."""
+    """Ray runs a batch again elsewhere if its node is lost. Workers write no files."""
 
     def __init__(self, most: int | None) -> None:
         import ray
@@ -119,8 +120,8 @@ class RayTasks:
     def share(self, value: Any) -> Any:
         return self.ray.put(value)
 
-    def submit(self, bundle: Bundle, held: Any, spectrum: Any) -> Future[list[Done]]:
-        return self.task.remote(__version__, bundle, held, spectrum).future()
+    def submit(self, batch: TaskBatch, stretch: Any, spectrum: Any) -> Future[list[Row]]:
+        return self.task.remote(__version__, batch, stretch, spectrum).future()
 
     def room(self) -> int:
         """More than there are CPUs: an autoscaler adds nodes for what waits, and they take it."""
@@ -128,14 +129,14 @@ class RayTasks:
 
 
 @contextlib.contextmanager
-def open_crew(resources: Resources, analyses: int) -> Iterator[Crew]:
+def open_pool(resources: Resources, analyses: int) -> Iterator[WorkerPool]:
     if resources.ray:
         from raybvs.execution.cluster.connection import connect
 
         with connect(resources.ray, resources.workers):
             yield RayTasks(resources.workers)
     elif (count := min(local_workers(resources.workers), analyses)) > 1:
-        with contextlib.closing(Processes(count)) as crew:
-            yield crew
+        with contextlib.closing(Processes(count)) as pool:
+            yield pool
     else:
-        yield Alone()
+        yield ThisProcess()

@@ -1,4 +1,4 @@
-"""Deal the analyses out in bundles, reading the genotypes one stretch at a time."""
+"""Make batches of a scan's analyses, reading the genotypes one stretch at a time."""
 
 import itertools
 from collections.abc import Iterator
@@ -13,32 +13,36 @@ from raybvs.likelihoods.design import covariate_basis
 from raybvs.likelihoods.kinship import Progress, Spectrum
 from raybvs.native.structs import Ints
 from raybvs.readers.filters import Reasons
-from raybvs.readers.kinship import read_kinship
+from raybvs.readers.kinship import GenomicKinship, read_kinship
 from raybvs.readers.load import usable
 from raybvs.readers.phenotype import Adjustment
-from raybvs.scans.bundles import Bundle, Done, Task, Title
-from raybvs.scans.crews import Crew
+from raybvs.scans.bundles import Task, TaskBatch
+from raybvs.scans.crews import WorkerPool
 from raybvs.scans.folder import ScanRecord
-from raybvs.scans.genotypes import Held, hold
+from raybvs.scans.genotypes import Stretch, hold
 from raybvs.scans.plan import Plan
-from raybvs.scans.sampling import Finding
+from raybvs.scans.rows import Row, failed_row
+from raybvs.workflow.build import Specification
 
-_BUNDLE = 8  # Analyses, if there are enough to keep every worker busy.
+# The most analyses in a batch. More share more work, but leave workers idle at the end of a scan.
+_BATCH_SIZE = 8
 _STRETCH_VALUES = 1 << 28  # Genotypes held at a time, unless one analysis needs more.
 
 
 class Ready(NamedTuple):
-    bundle: Bundle
-    held: Any  # These two are handles.
+    """A batch, with the pool's handles on the large things that it needs."""
+
+    batch: TaskBatch
+    stretch: Any
     spectrum: Any
 
 
-def stretches(plan: Plan, whole: bool) -> Iterator[tuple[list[Title], Ints]]:
-    """Neighbouring analyses, and the variables that they need."""
+def _stretches(plan: Plan, whole: bool) -> Iterator[tuple[list[Specification], Ints]]:
+    """Neighbouring analyses of one chromosome, and the variables that they need."""
     n = plan.study.individuals.count
-    titles = sorted(plan.titles, key=lambda title: title.region[:3] if title.region else ())
-    group, needed, count = list[Title](), np.zeros(len(plan.study.opened.variables), bool), 0
-    for region, alike in itertools.groupby(titles, lambda title: title.region):
+    specs = sorted(plan.specifications, key=lambda spec: spec.region[:3] if spec.region else ())
+    group, needed, count = list[Specification](), np.zeros(plan.places.count, bool), 0
+    for region, alike in itertools.groupby(specs, lambda spec: spec.region):
         rows = plan.rows(region)
         new = int((~needed[rows]).sum())
         moves = group and region and group[-1].region and group[-1].region.chrom != region.chrom
@@ -46,27 +50,29 @@ def stretches(plan: Plan, whole: bool) -> Iterator[tuple[list[Title], Ints]]:
             yield group, np.flatnonzero(needed)
             group, needed, count, new = [], np.zeros_like(needed), 0, len(rows)
         group += alike
-        needed[rows], count = True, count + new
+        needed[rows] = True
+        count += new
     yield group, np.flatnonzero(needed)
 
 
-class Dealer:
-    """Yields bundles that are ready to run, and analyses that turn out to have nothing to run."""
+class Scheduler:
+    """Yields batches that are ready to run, and the rows of analyses that cannot be run."""
 
     def __init__(
-        self, plan: Plan, record: ScanRecord, crew: Crew, threads: int, progress: Progress
+        self, plan: Plan, record: ScanRecord, pool: WorkerPool, threads: int, progress: Progress
     ) -> None:
-        self.plan, self.record, self.crew = plan, record, crew
+        self.plan, self.record, self.pool = plan, record, pool
         self.threads, self.progress = threads, progress
-        self.genome: Held | None = None
+        self.genome: Stretch | None = None
 
-    def deal(self, finished: set[str]) -> Iterator[Ready | Done]:
-        left, whole = len(self.plan.titles) - len(finished), self.record.settings.background
-        size = int(np.clip(left // (2 * self.crew.room()), 1, _BUNDLE))
-        for index, (titles, rows) in enumerate(stretches(self.plan, whole)):
-            titles = [title for title in titles if title.analysis not in finished]
-            if titles:
-                yield from self._bundles(titles, rows, self._share(index, rows), size)
+    def schedule(self, finished: set[str]) -> Iterator[Ready | Row]:
+        left = len(self.plan.specifications) - len(finished)
+        size = int(np.clip(left // (2 * self.pool.room()), 1, _BATCH_SIZE))
+        # Under a background there is one stretch, so that each kinship matrix is decomposed once.
+        stretches = _stretches(self.plan, whole=self.record.settings.background)
+        for index, (specs, rows) in enumerate(stretches):
+            if specs := [spec for spec in specs if spec.name not in finished]:
+                yield from self._batches(specs, rows, self._share(index, rows), size)
 
     def _share(self, index: int, rows: Ints) -> Any:
         if not len(rows):
@@ -76,39 +82,40 @@ class Dealer:
             raise InputError(
                 "The genotypes are not those that the scan began with. Choose another --out."
             )
-        return self.crew.share(held)
+        return self.pool.share(held)
 
-    def _bundles(
-        self, titles: list[Title], rows: Ints, held: Any, size: int
-    ) -> Iterator[Ready | Done]:
+    def _batches(
+        self, specs: list[Specification], rows: Ints, stretch: Any, size: int
+    ) -> Iterator[Ready | Row]:
         plan, record = self.plan, self.record
-        titles = sorted(titles, key=lambda title: plan.groups.get(title.trait, ""))
-        tasks, last, spectrum = list[Task](), None, None
+        tasks, spectrum = list[Task](), None
 
-        def ready(adjustment: Adjustment) -> Ready:
-            offset = plan.offset[adjustment.used]
-            shared = adjustment, offset, plan.inputs, record.settings, record.goal
-            return Ready(Bundle(tasks, *shared, record.reporting), held, spectrum)
+        def ready() -> Ready:
+            batch = TaskBatch(tasks, plan.worker_inputs, record.goal, record.reporting)
+            return Ready(batch, stretch, spectrum)
 
-        for title in titles:
+        for spec in sorted(specs, key=plan.group):
             try:
-                if not len(plan.rows(title.region)):
+                if not len(plan.rows(spec.region)):
                     raise InputError("The region has no variables.")
-                task, adjustment = plan.task(title)
-                is_same = last is not None and np.array_equal(last.used, adjustment.used)
-                new_spectrum = spectrum if is_same else self.crew.share(self._spectrum(adjustment))
+                task = plan.task(spec)
+                is_same = tasks and np.array_equal(tasks[0].adjustment.used, task.adjustment.used)
+                its_spectrum = (
+                    spectrum if is_same else self.pool.share(self._spectrum(task.adjustment))
+                )
             except InputError as error:
-                yield Done(title, Finding(str(error)), 0.0)
+                yield failed_row(spec, error)
                 continue
-            if last is not None and tasks and (not is_same or len(tasks) == size):
-                yield ready(last)
+            if tasks and (not is_same or len(tasks) == size):
+                yield ready()
                 tasks = []
-            last, spectrum = adjustment, new_spectrum
+            spectrum = its_spectrum
             tasks.append(task._replace(rows=rows.searchsorted(task.rows)))
-        if last is not None:
-            yield ready(last)
+        if tasks:
+            yield ready()
 
     def _spectrum(self, adjustment: Adjustment) -> Spectrum | None:
+        """The eigenvectors of kinship among some individuals, if the scan has a background."""
         if not self.record.settings.background:
             return None
         study, used = self.plan.study, adjustment.used
@@ -117,13 +124,10 @@ class Dealer:
             given = read_kinship(study, used)
             name, values = given.name, given.values
         else:
-            name, values = "The kinship matrix", self._genomic_kinship(used)
+            name, values = GenomicKinship.name, self._genomic_kinship(used)
         assert values is not None
         kinship.normalise(values, name)
-        fixed = np.vstack(
-            [np.full(len(used), len(used) ** -0.5), covariate_basis(adjustment.fixed)]
-        )
-        return kinship.decompose(values, fixed, name)
+        return kinship.decompose(values, covariate_basis(adjustment.fixed), name)
 
     def _genomic_kinship(self, used: Ints) -> np.ndarray:
         study = self.plan.study
@@ -131,7 +135,5 @@ class Dealer:
             uncut = msgspec.structs.replace(study.inputs, chr=(), region=None, extract=None)
             self.genome = hold(study, np.flatnonzero(usable(study, uncut).kept))
         count = len(self.genome.variables)
-        matrix = (
-            self.genome.study(np.arange(count), study.inputs).read(used, Reasons(count), 0).matrix
-        )
-        return kinship.genomic_kinship(matrix, self.threads, self.progress)
+        loaded = self.genome.study(np.arange(count), study.inputs).read(used, Reasons(count), 0)
+        return kinship.genomic_kinship(loaded.matrix, self.threads, self.progress)

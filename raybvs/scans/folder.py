@@ -3,6 +3,7 @@
 import functools
 import io
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, Literal
 
@@ -12,10 +13,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from raybvs._version import FORMAT_VERSION
-from raybvs.results.credible import SET_SCHEMA
 from raybvs.results.tsv import to_tsv
-from raybvs.scans.bundles import Done
-from raybvs.scans.sampling import CONVERGED
+from raybvs.scans.rows import ROWS, SET_ROWS, Row, lead_of, packed, placed, unpacked
 from raybvs.settings import Goal, Inputs, Reporting, Scope, Settings
 from raybvs.store import records, tables
 from raybvs.store.folder import Folder
@@ -25,18 +24,6 @@ _PARTS = "parts"
 ANALYSES, PIPS, SETS = "analyses.parquet", "pips.parquet", "credible_sets.parquet"
 MOST_PLOTS = 24
 
-_ROWS = pa.schema(
-    dict.fromkeys(("analysis", "trait", "region"), pa.string())
-    | {"n": pa.int64(), "p": pa.int64(), "status": pa.string(), "converged": pa.bool_()}
-    | {"max_pip_mcse": pa.float64(), "sets": pa.int64(), "seconds": pa.float64()}
-    | {
-        "lead": pa.string(),
-        "lead_pip": pa.float64(),
-        "log10_p": pa.float64(),
-        "warnings": pa.string(),
-    }
-    | {"plots": pa.string(), "pips": pa.binary(), "members": pa.binary()}
-)
 _GROUP_ROWS = 65_536
 
 
@@ -71,46 +58,40 @@ def write_record(folder: Folder, record: ScanRecord) -> None:
     folder.write("scan.json", records.to_json(record), durable=True)
 
 
-def _packed(table: pa.Table | None) -> bytes | None:
-    if table is None or not len(table):
-        return None
-    sink = io.BytesIO()
-    with pa.ipc.new_stream(sink, table.schema) as writer:
-        writer.write_table(table)
-    return sink.getvalue()
-
-
-def _row(done: Done) -> dict[str, object]:
-    (analysis, trait, region), finding, seconds = done
-    pips, sets = finding.pips, finding.sets
-    lead = pips.take([pips["pip"].to_numpy().argmax()]).to_pylist()[0] if pips else {}
-    return {
-        "analysis": analysis,
-        "trait": trait,
-        "region": region and str(region),
-        "n": finding.n,
-        "p": finding.p,
-        "status": finding.status,
-        "converged": finding.status == CONVERGED,
-        "max_pip_mcse": finding.error,
-        "sets": pc.max(sets["set"]).as_py() if sets else 0,
-        "seconds": round(seconds, 3),
-        "lead": lead.get("variable"),
-        "lead_pip": lead.get("pip"),
-        "log10_p": finding.log_p,
-        "warnings": " ".join(finding.warnings) or None,
-        "plots": finding.plots,
-        "pips": _packed(pips),
-        "members": _packed(sets),
-    }
-
-
-def save_part(folder: Folder, finished: list[Done]) -> None:
-    table = pa.Table.from_pylist(list(map(_row, finished)), _ROWS)
+def save_part(folder: Folder, finished: list[Row]) -> None:
+    table = pa.Table.from_pylist(finished, ROWS)
     tables.write_parquet(folder, f"{_PARTS}/{time.time_ns():020}.parquet", table)
 
 
-def _parts(folder: Folder, columns: list[str]) -> Iterator[tuple[str, pa.Table]]:
+def conformed(table: pa.Table, schema: pa.Schema) -> pa.Table:
+    """With missing values in the columns that the table's format did not yet have."""
+    return pa.concat_tables([schema.empty_table(), table], promote_options="default")
+
+
+def _row_from_2(row: Row) -> Row:
+    """Format 2 kept no sites for the lead and the sets' members, but its PIPs have them."""
+    if row["pips"] is None:
+        return row
+    pips = unpacked(row["pips"])
+    if row["members"] is not None:
+        sets, twins = unpacked(row["members"]), defaultdict(list)
+        for place, variant in enumerate(pips.select(["variable", "pip"]).to_pylist()):
+            twins[tuple(variant.values())].append(place)
+        members = sorted(sets.to_pylist(), key=lambda member: member["index"])
+        places = {m["index"]: twins[m["variable"], m["pip"]].pop(0) for m in members}
+        sites = pips.take([places[index] for index in sets["index"].to_pylist()])
+        row["members"] = packed(placed(sets, sites))
+    return row | lead_of(pips)
+
+
+def upgrade_parts(folder: Folder) -> None:
+    for name, table in _parts(folder, None):
+        if table.schema != ROWS:
+            rows = list(map(_row_from_2, table.to_pylist()))
+            tables.write_parquet(folder, f"{_PARTS}/{name}", pa.Table.from_pylist(rows, ROWS))
+
+
+def _parts(folder: Folder, columns: list[str] | None) -> Iterator[tuple[str, pa.Table]]:
     """A damaged one is passed over, and its analyses are run again."""
     for name in folder.names(_PARTS):
         try:
@@ -121,11 +102,11 @@ def _parts(folder: Folder, columns: list[str]) -> Iterator[tuple[str, pa.Table]]
 
 def saved_analyses(folder: Folder, record: ScanRecord) -> pa.Table:
     """A row for each analysis so far. The strongest few have their ``plots``."""
+    shown = pa.schema(list(ROWS)[:-2])
     if record.state == "finished":
-        return tables.read_parquet(folder, ANALYSES)
-    shown = _ROWS.names[:-2]
-    found = [_with_few_plots(table) for _, table in _parts(folder, shown)]
-    return _with_few_plots(pa.concat_tables([_ROWS.empty_table().select(shown), *found]))
+        return conformed(tables.read_parquet(folder, ANALYSES), shown)
+    found = [_with_few_plots(conformed(table, shown)) for _, table in _parts(folder, shown.names)]
+    return _with_few_plots(pa.concat_tables([shown.empty_table(), *found]))
 
 
 def _with_few_plots(table: pa.Table) -> pa.Table:
@@ -149,7 +130,7 @@ def _in_order(folder: Folder, names: list[str], column: str) -> Iterator[pa.Tabl
 
     for name in names:
         if data := contents(homes[name])[name]:
-            table = pa.ipc.open_stream(data).read_all()
+            table = unpacked(data)
             yield table.add_column(0, "analysis", pa.repeat(name, len(table)))
 
 
@@ -189,7 +170,7 @@ def write_tables(folder: Folder, record: ScanRecord, names: list[str]) -> None:
     """In the order of ``names``, whatever that in which the analyses finished."""
     analyses = saved_analyses(folder, record)
     analyses = analyses.take(pc.index_in(pa.array(names), analyses["analysis"].combine_chunks()))
-    no_sets = SET_SCHEMA.insert(0, pa.field("analysis", pa.string())).empty_table()
+    no_sets = SET_ROWS.insert(0, pa.field("analysis", pa.string())).empty_table()
     sets = pa.concat_tables([no_sets, *_in_order(folder, names, "members")]).combine_chunks()
     no_pips = no_sets.select(["analysis", "variable", "pip"])
     folder.write(PIPS, _parquet_pieces(_in_order(folder, names, "pips"), no_pips), durable=True)

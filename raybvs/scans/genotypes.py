@@ -55,7 +55,7 @@ def _batch(values: NDArray[Any], rows: Ints) -> Batch:
 
 
 @dataclass(frozen=True)
-class Held:
+class Stretch:
     """``values`` has a row for each variable: of .bed bytes, or else of numbers."""
 
     source: str
@@ -90,7 +90,7 @@ class Held:
         return Study(left, Objects(), opened, Companions(left), everyone, remarks)
 
 
-def hold(study: Study, rows: Ints) -> Held:
+def hold(study: Study, rows: Ints) -> Stretch:
     opened, wanted = study.opened, np.zeros(len(study.opened.variables), bool)
     n, coding, parts = opened.individuals.count, Coding(opened, study.inputs), list[NDArray[Any]]()
     wanted[rows] = True
@@ -107,6 +107,6 @@ def hold(study: Study, rows: Ints) -> Held:
             [v for part in whole for v in as_values(part, n)], dtype=DTYPES[opened.dense_kind]
         )
     ploidy = (coding.settle(study.remarks) or (None,))[0]
-    return Held(
+    return Stretch(
         opened.individuals.source, n, opened.variables.take(rows), values, opened.dense_kind, ploidy
     )

@@ -7,8 +7,9 @@ import pyarrow.compute as pc
 
 from raybvs.errors import InputError
 from raybvs.readers import filters
+from raybvs.readers.filters import Reasons
 from raybvs.readers.formats.opened import Mask
-from raybvs.readers.phenotype import Adjustment, read_covariates
+from raybvs.readers.phenotype import read_covariates
 from raybvs.readers.pipes import with_local_copies
 from raybvs.readers.regions import Places, Region, merged
 from raybvs.readers.remarks import Remarks
@@ -19,10 +20,11 @@ from raybvs.readers.sumstats.quality import SIGNIFICANT_Z
 from raybvs.readers.sumstats.rows import Cells, Selection, is_additive, read_rows, stream_rows
 from raybvs.readers.sumstats.selection import positions, select
 from raybvs.readers.sumstats.statistics import read_statistics
-from raybvs.scans.bundles import Task, Title
+from raybvs.scans.bundles import Task
 from raybvs.scans.genotypes import value_flags
-from raybvs.scans.plan import Plan, digest, listed_regions, titles_of
-from raybvs.settings import Inputs, Scope
+from raybvs.scans.plan import Plan, digest, in_each_region, listed_regions
+from raybvs.settings import Inputs, Scope, Settings
+from raybvs.workflow.build import Specification
 
 
 def _placed(variants: pa.Table, panel: pa.Table) -> pa.Table:
@@ -62,52 +64,57 @@ def _selection(regions: list[Region], panel: pa.Table) -> Selection:
     return Selection(inside, lambda keys: np.ones(len(next(iter(keys.values()))), bool))
 
 
-def plan_gwas(inputs: Inputs, objects: Objects, scope: Scope) -> Plan:
-    inputs = with_local_copies(inputs)
-    panel, remarks = open_panel(inputs, objects)
-    placed = panel.variants["pos"]
-    if not isinstance(panel, GenotypePanel) or placed.null_count == len(placed):
-        raise InputError("A scan of summary statistics needs a panel's genotypes, with positions.")
-    if not scope.regions or scope.traits:
-        raise InputError("With --sumstats, give --regions auto or a file of them, and no --traits.")
-    if scope.regions == "auto":
-        regions = _around_associations(objects, inputs, panel.variants, scope.window)
-    else:
-        regions = listed_regions(scope, inputs)
-    rows = read_rows(objects.sumstats, inputs, _selection(regions, panel.variants), remarks)
-    stats = read_statistics(rows, remarks)
-    uncut = msgspec.structs.replace(inputs, chr=(), region=None)
-    chosen, weights = filters.filter_by_name(stats.variants, uncut, remarks).kept, None
-    if inputs.prior_weights or objects.prior_weights is not None:
-        weights = filters.prior_weights(stats.variants, inputs, objects.prior_weights, remarks)
-    n = scales.stated_size(stats, stats.reasons.kept, inputs)
-    adjustment = read_covariates(panel.study, n if inputs.in_sample else None)
-    scales.study_size(n, len(adjustment.used) if inputs.in_sample else None, panel.source)
-    ours, theirs = Places.of(_placed(stats.variants, panel.variants)), Places.of(panel.variants)
-    unusable = np.any([np.zeros(theirs.count, bool), *panel.study.opened.unusable.values()], axis=0)
+class GwasPlan(Plan):
+    def __init__(self, inputs: Inputs, objects: Objects, scope: Scope, settings: Settings) -> None:
+        inputs = with_local_copies(inputs)
+        panel, remarks = open_panel(inputs, objects)
+        variants = panel.variants
+        if not isinstance(panel, GenotypePanel) or variants["pos"].null_count == len(variants):
+            raise InputError(
+                "A scan of summary statistics needs a panel's genotypes, with positions."
+            )
+        if not scope.regions or scope.traits:
+            raise InputError(
+                "With --sumstats, give --regions auto or a file of them, and no --traits."
+            )
+        if scope.regions == "auto":
+            regions = _around_associations(objects, inputs, variants, scope.window)
+        else:
+            regions = listed_regions(scope, inputs)
+        self.specifications = in_each_region(settings, inputs.trait or "gwas", regions)
+        self.study, self.places = panel.study, Places.of(variants)
+        self.reasons = Reasons(len(variants))
+        for reason, unusable in panel.study.opened.unusable.items():
+            self.reasons.drop(reason, unusable)
 
-    def in_panel(region: Region | None) -> np.ndarray:
-        inside = theirs.rows(region)
-        return inside[~unusable[inside]]
+        self.cells = read_rows(objects.sumstats, inputs, _selection(regions, variants), remarks)
+        stats = read_statistics(self.cells, remarks)
+        self.row_places = Places.of(_placed(stats.variants, variants))
+        uncut = msgspec.structs.replace(inputs, chr=(), region=None)
+        self.row_reasons = filters.filter_by_name(stats.variants, uncut, remarks)
+        self.weights = None
+        if inputs.prior_weights or objects.prior_weights is not None:
+            given = objects.prior_weights
+            self.weights = filters.prior_weights(stats.variants, inputs, given, remarks)
 
-    def task(title: Title) -> tuple[Task, Adjustment]:
-        if not (inside := ours.covered([title.region] if title.region else []) & chosen).any():
+        n = scales.stated_size(stats, stats.reasons.kept, inputs)
+        self.adjustment = read_covariates(panel.study, n if inputs.in_sample else None)
+        used = self.adjustment.used
+        size = scales.study_size(n, len(used) if inputs.in_sample else None, panel.source)
+        self.worker_inputs = value_flags(
+            inputs, n=inputs.n or (n if np.isnan(stats.n).all() else None)
+        )
+        self.account = [f"Summary statistics: {self.cells.description}; n = {size:,}"]
+        self.fingerprint = {
+            "z-scores": digest(stats.z.round(4), stats.n, self.row_reasons.kept, self.weights),
+            "individuals": digest(used, self.adjustment.fixed),
+        }
+
+    def task(self, spec: Specification) -> Task:
+        inside = self.row_places.rows(spec.region)
+        reasons = self.row_reasons.take(inside)
+        if not len(chosen := inside[reasons.kept]):
             raise InputError("The region has no summary statistics.")
-        own = None if weights is None else weights[inside]
-        return Task(title, in_panel(title.region), rows.filtered(inside), own, []), adjustment
-
-    fingerprint = {
-        "z-scores": digest(stats.z.round(4), stats.n, chosen, weights),
-        "individuals": digest(adjustment.used, adjustment.fixed),
-    }
-    stated = inputs.n or (n if np.isnan(stats.n).all() else None)
-    titles = titles_of(inputs.trait or "gwas", regions)
-    return Plan(
-        panel.study,
-        titles,
-        in_panel,
-        task,
-        np.zeros(panel.study.individuals.count),
-        fingerprint,
-        value_flags(inputs, n=stated),
-    )
+        weights = None if self.weights is None else self.weights[chosen]
+        rows, cells = self.rows(spec.region), self.cells.take(chosen)
+        return Task(spec, rows, cells, self.adjustment, weights, reasons.counts(), Remarks())

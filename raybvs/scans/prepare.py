@@ -15,8 +15,9 @@ from raybvs.readers.study import Objects
 from raybvs.samplers import build_sampler
 from raybvs.scans.folder import ScanRecord
 from raybvs.scans.genotypes import VALUE_FLAGS
-from raybvs.scans.gwas import plan_gwas
-from raybvs.scans.plan import Plan, digest, plan_individuals
+from raybvs.scans.gwas import GwasPlan
+from raybvs.scans.plan import Plan, digest
+from raybvs.scans.traits import TraitsPlan
 from raybvs.settings import Goal, Inputs, Reporting, Scope, Settings
 from raybvs.workflow import background, summary
 
@@ -41,12 +42,8 @@ def plan_scan(
         raise InputError(f"In a scan, --start must be one of {', '.join(RULES)}.")
     with threadpool_limits(1):
         is_gwas = summary.is_asked_for(inputs, objects, settings)
-        plan = (
-            plan_gwas(inputs, objects, scope)
-            if is_gwas
-            else plan_individuals(inputs, objects, scope, settings)
-        )
-    names = [title.analysis for title in plan.titles]
+        plan = (GwasPlan if is_gwas else TraitsPlan)(inputs, objects, scope, settings)
+    names = [spec.name for spec in plan.specifications]
     if not names:
         raise InputError("No trait or region is inside --chr and --region.")
     for name, count in Counter(names).most_common(1):
@@ -68,9 +65,12 @@ def plan_scan(
         goal=Goal(goal.iterations, goal.precision or (None if goal.iterations else _PRECISION)),
         reporting=reporting,
         fingerprint=plan.fingerprint
-        | {"analyses": digest(plan.titles), "filters": digest(reading)},
+        | {
+            "analyses": digest([(s.name, s.trait, s.region) for s in plan.specifications]),
+            "filters": digest(reading),
+        },
     )
-    traits, study = len({title.trait for title in plan.titles}), plan.study
+    traits, study = len({spec.trait for spec in plan.specifications}), plan.study
     record.account = [
         f"Analyses: {len(names):,}, of {counted(traits, 'trait')}",
         f"Data: {study.individuals.count:,} individuals, {len(study.opened.variables):,} variables",

@@ -11,7 +11,7 @@ from raybvs.results.files import REPORT
 from raybvs.results.report import template
 from raybvs.scans import folder as stored
 from raybvs.scans.folder import ScanRecord
-from raybvs.scans.sampling import CONVERGED, UNCONVERGED
+from raybvs.scans.rows import CONVERGED, UNCONVERGED
 from raybvs.store.folder import Folder
 
 _MOST_ROWS = 25_000

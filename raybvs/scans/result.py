@@ -7,8 +7,8 @@ import pyarrow as pa
 
 from raybvs.errors import InputError
 from raybvs.scans import folder as stored
+from raybvs.scans.plan import specify
 from raybvs.scans.report import verdict
-from raybvs.scans.sampling import seeded
 from raybvs.settings import Inputs, Settings, suggest
 from raybvs.store import tables
 from raybvs.store.folder import Folder
@@ -69,7 +69,7 @@ class Scan:
         settings = msgspec.structs.replace(
             record.settings, chains=max(record.settings.chains, Settings().chains)
         )
-        return msgspec.structs.replace(inputs, **changes), seeded(settings, name)
+        return msgspec.structs.replace(inputs, **changes), specify(settings, name, "").settings
 
     def __repr__(self) -> str:
         return f"raybvs.Scan: {verdict(self._record, self._analyses)}"

@@ -14,14 +14,14 @@ from raybvs.execution.signals import Signals
 from raybvs.machine.cpus import local_workers
 from raybvs.readers.study import Objects
 from raybvs.scans import folder as stored
-from raybvs.scans.bundles import Done
-from raybvs.scans.crews import open_crew
-from raybvs.scans.dealing import Dealer
+from raybvs.scans.crews import open_pool
+from raybvs.scans.dealing import Scheduler
 from raybvs.scans.dispatch import dispatch
 from raybvs.scans.folder import ScanRecord
 from raybvs.scans.plan import Plan
 from raybvs.scans.prepare import plan_scan
 from raybvs.scans.report import write_report
+from raybvs.scans.rows import Row
 from raybvs.settings import Goal, Resources, flag
 from raybvs.store.folder import Folder
 from raybvs.store.lease import Lease
@@ -61,7 +61,7 @@ def _work(
 ) -> int:
     """Until all is done or time is up. Returns the number of a signal that stopped it, or 0."""
     finished = set(stored.saved_analyses(folder, record)["analysis"].to_pylist())
-    record.done, unsaved, began = len(finished), list[Done](), time.monotonic()
+    record.done, unsaved, began = len(finished), list[Row](), time.monotonic()
     saved, earlier = began, record.seconds
     if finished:
         console.say(f"Continuing after {len(finished):,} analyses.")
@@ -76,12 +76,14 @@ def _work(
         unsaved.clear()
 
     with (
-        open_crew(resources, record.analyses - record.done) as crew,
+        open_pool(resources, record.analyses - record.done) as pool,
         Signals(lambda: None) as signals,
     ):
-        dealer = Dealer(plan, record, crew, local_workers(resources.workers), console.progress)
+        scheduler = Scheduler(
+            plan, record, pool, local_workers(resources.workers), console.progress
+        )
         try:
-            for found in dispatch(dealer.deal(finished), crew):
+            for found in dispatch(scheduler.schedule(finished), pool):
                 unsaved += found
                 now, done = time.monotonic(), record.done + len(unsaved)
                 if signals.received or now - began > seconds:
@@ -113,12 +115,13 @@ def execute_scan(
         folder.sweep()
         if record.state != "finished":
             record.state = "running"
+            stored.upgrade_parts(folder)
             stored.write_record(folder, record)
             stopped_by = _work(
                 plan, record, folder, lease, resources, max_time or math.inf, console
             )
             if record.done == record.analyses:
-                stored.write_tables(folder, record, [title.analysis for title in plan.titles])
+                stored.write_tables(folder, record, [spec.name for spec in plan.specifications])
             record.state = "finished" if record.done == record.analyses else "interrupted"
             record.warnings = list(dict.fromkeys(record.warnings + plan.study.remarks.warnings))
         write_report(folder, record)

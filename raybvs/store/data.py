@@ -123,7 +123,9 @@ def stored_dataset(folder: Folder, record: Manifest, threads: int) -> Dataset:
     variables = tables.read_parquet(folder, tables.VARIABLES).drop_columns("mean")
     try:
         if record.account.summary:
-            return Dataset(_read_summary(folder), variables, record.account, record.fingerprint)
+            return Dataset(
+                _read_summary(folder), variables, record.account, record.fingerprint.copy
+            )
         stored = codec.decode(folder.read(_DESIGN) or b"", "design", StoredDesign)
         matrix = _read_columns(folder, stored, record.n)
     except codec.DamagedError:
@@ -141,4 +143,4 @@ def stored_dataset(folder: Folder, record: Manifest, threads: int) -> Dataset:
         kinship = GivenKinship("kinship", None)
     trait = new_trait(stored.trait, stored.offset, stored.covariates)
     design = new_design(matrix, trait, stored.prior_weights, stored.kept, threads)
-    return Dataset(design, variables, record.account, record.fingerprint, kinship)
+    return Dataset(design, variables, record.account, record.fingerprint.copy, kinship)

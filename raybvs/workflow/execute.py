@@ -51,7 +51,7 @@ def execute(
 ) -> Result:
     """Start or continue the run in ``folder``. With none, nothing is kept."""
     complete(prepared, folder, resources, audience)
-    variables = tables.with_means(prepared.dataset)
+    dataset = prepared.dataset
     with contextlib.ExitStack() as stack:
         stack.enter_context(threadpool_limits(1))  # BLAS may sum differently on more threads.
         stack.enter_context(memory.limited(resources.memory_bytes))
@@ -72,9 +72,9 @@ def execute(
         if kept:
             folder.sweep()
             session.rewind(state)
-            tables.write_parquet(folder, tables.VARIABLES, variables)
+            tables.write_parquet(folder, tables.VARIABLES, tables.with_means(dataset))
             if record.inputs is None:
-                store_design(folder, prepared.dataset)
+                store_design(folder, dataset)
             if prepared.unsaved:
                 background.save(folder, prepared.unsaved.kinship, prepared.unsaved.rotation)
         prepared.unsaved = None
@@ -94,16 +94,8 @@ def execute(
         del snapshot, state  # Sums that the results have no use for.
         memory.release()
         with session.timed("results"):
-            result = files.conclude(
-                folder,
-                record,
-                prepared.analysis,
-                variables,
-                outcome,
-                kept,
-                prepared.dataset.kinship,
-                local_workers(resources.workers),
-            )
+            threads = local_workers(resources.workers)
+            result = files.finish(folder, record, job.analysis, dataset, outcome, kept, threads)
             if kept:
                 lease.check()
                 files.write_outputs(folder, result)

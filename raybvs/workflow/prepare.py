@@ -6,36 +6,29 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 import msgspec
-import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 from threadpoolctl import threadpool_limits
 
 from raybvs._version import __version__
-from raybvs.adaptation import starts
 from raybvs.analysis import Analysis
-from raybvs.chains.sampler import Sampler
 from raybvs.cloud import absolute
 from raybvs.engine.driver import Status
-from raybvs.errors import InputError
 from raybvs.likelihoods.kinship import background_bytes
-from raybvs.likelihoods.lasso import scikit_learn
-from raybvs.likelihoods.problem import Problem, build_problem
 from raybvs.machine import memory
 from raybvs.machine.cpus import local_workers
-from raybvs.native.structs import Ints
 from raybvs.readers.dataset import Dataset
 from raybvs.readers.load import load
 from raybvs.readers.pipes import is_pipe
 from raybvs.readers.study import Objects
-from raybvs.samplers import build_sampler, choose_sampler
+from raybvs.samplers import build_sampler
 from raybvs.settings import AS_GIVEN, Goal, Inputs, Reporting, Resources, Settings
 from raybvs.sources.matrix import column_bytes
 from raybvs.store import manifest
+from raybvs.store.background import read_rotation
 from raybvs.store.data import stored_dataset
 from raybvs.store.folder import Folder
 from raybvs.store.manifest import Choice, Manifest
 from raybvs.workflow import background, summary
+from raybvs.workflow.build import Specification, build
 
 
 class Audience(Protocol):
@@ -52,6 +45,7 @@ class Audience(Protocol):
 class Prepared:
     """Input that has passed every check. Nothing has been written yet."""
 
+    spec: Specification
     dataset: Dataset
     analysis: Analysis
     record: Manifest
@@ -60,53 +54,37 @@ class Prepared:
     read_again: bool = True  # False if the data are the folder's own copy.
 
 
-def _named_start(dataset: Dataset, start: str | None) -> Ints | None:
-    if start == "lasso":
-        scikit_learn()
-    if start is None or start in starts.RULES:
-        return None
-    names = [name.strip() for name in start.split(",")]
-    analysed = dataset.variables["variable"].take(dataset.design.kept).combine_chunks()
-    found = pc.index_in(pa.array(names), analysed).to_pylist()
-    if None in found:
-        raise InputError(
-            f"--start must be {', '.join(starts.RULES)} or analysed variables, and "
-            f"{names[found.index(None)]!r} is none of them."
-        )
-    return np.array(found, np.int64)
-
-
-def _choose_sampler(problem: Problem, earlier: Manifest | None) -> tuple[Choice, Sampler]:
-    name, sampler = choose_sampler(
-        problem, (earlier.sampler.name, earlier.sampler.options) if earlier else None
-    )
-    return Choice(name, msgspec.structs.asdict(sampler), sampler.is_approximate(problem)), sampler
+def _choice(analysis: Analysis) -> Choice:
+    sampler = analysis.sampler
+    options = msgspec.structs.asdict(sampler)
+    return Choice(analysis.sampler_name, options, sampler.is_approximate(analysis.problem))
 
 
 def _prepare(
     dataset: Dataset, inputs: Inputs | None, settings: Settings, earlier: Manifest | None
 ) -> Prepared:
-    problem = build_problem(dataset.design, settings, earlier.prior if earlier else None)
-    account, expected = dataset.account, problem.prior.expected_size
-    if (settings.expected_size or 0) > expected and not earlier:
-        account.notes.append(f"--expected-size is not below p, so {expected:g} is used.")
-    choice, sampler = _choose_sampler(problem, earlier)
-    problem = sampler.retarget(problem)
-    prior = problem.prior
+    spec = Specification(settings)
+    if earlier:
+        chosen = earlier.sampler.name, earlier.sampler.options
+        spec = Specification(settings, prior=earlier.prior, sampler=chosen)
+    analysis = build(spec, dataset)
+    problem, account = analysis.problem, dataset.account
+    account.notes += [note for note in analysis.notes if note not in account.notes]
     held = problem.source.storage.nbytes
-    if sampler.by_region:
+    if analysis.sampler.by_region:
         account.allow_for_regions(
             held, column_bytes(problem.likelihood.matrix.kind, problem.n), settings.chains
         )
     else:
         others = background_bytes(problem.n, problem.p) if settings.background else 0
-        account.allow_for(min(math.ceil(2 * prior.expected_size), prior.cap), held, others)
+        likely_size = min(math.ceil(2 * problem.prior.expected_size), problem.prior.cap)
+        account.allow_for(likely_size, held, others)
     record = Manifest(
         raybvs_version=__version__,
         n=problem.n,
         p=problem.p,
         settings=settings,
-        sampler=choice,
+        sampler=_choice(analysis),
         prior=problem.resolved,
         hyperparameters=problem.hyperparameters,
         kinship=dataset.kinship.origin if dataset.kinship else None,
@@ -116,8 +94,7 @@ def _prepare(
         fingerprint=dataset.fingerprint,
         account=account,
     )
-    start, checked = _named_start(dataset, settings.start), earlier.fingerprint if earlier else None
-    return Prepared(dataset, Analysis(problem, sampler, start), record, checked)
+    return Prepared(spec, dataset, analysis, record, earlier.fingerprint if earlier else None)
 
 
 def _took_values_as_given(earlier: Manifest) -> bool:
@@ -173,21 +150,19 @@ def complete(
     prepared: Prepared, folder: Folder | None, resources: Resources, audience: Audience
 ) -> None:
     """Do the long computations, which a dry run and a refused one are spared."""
-    analysis, record = prepared.analysis, prepared.record
+    record, dataset = prepared.record, prepared.dataset
     if not record.settings.background:
         return
-    began, earlier = time.perf_counter(), folder if prepared.checked_against else None
+    began = time.perf_counter()
     threads = local_workers(resources.workers)
+    rotation = read_rotation(folder) if folder and prepared.checked_against else None
     with threadpool_limits(1):
-        problem, prepared.unsaved = background.add_background(
-            prepared.dataset, analysis.problem, earlier, threads, audience.progress
-        )
-    sampler = analysis.sampler
-    if earlier is None:  # An enumeration is now much longer.
-        record.sampler, sampler = _choose_sampler(problem, None)
-    prepared.analysis, record.hyperparameters = (
-        replace(analysis, problem=problem, sampler=sampler),
-        problem.hyperparameters,
-    )
+        if rotation is None:
+            share = record.settings.background_share
+            prepared.unsaved = background.compute(dataset, share, threads, audience.progress)
+            rotation = prepared.unsaved.rotation
+        prepared.analysis = build(prepared.spec, dataset, rotation, threads, audience.progress)
+    record.sampler = _choice(prepared.analysis)  # It may differ: an enumeration is now much longer.
+    record.hyperparameters = prepared.analysis.problem.hyperparameters
     record.timings["kinship"] = time.perf_counter() - began
     memory.release()

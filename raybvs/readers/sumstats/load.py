@@ -193,5 +193,8 @@ def summary_dataset(
         summary=SummaryAccount(rows.description, n, size, design.panel_size, fits_badly, unit_name),
     )
     return Dataset(
-        design, table, account, summary_fingerprint(design, table["variable"], size, threads)
+        design,
+        table,
+        account,
+        lambda: summary_fingerprint(design, table["variable"], size, threads),
     )

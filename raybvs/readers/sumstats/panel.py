@@ -63,9 +63,10 @@ class GenotypePanel:
         reasons.drop("unwanted", ~wanted)
         for reason, unusable in study.opened.unusable.items():
             reasons.drop(reason, unusable)
-        used, individuals, terms, fixed = self.adjustment or read_covariates(
+        used, individuals, terms, fixed, _, remarks = self.adjustment or read_covariates(
             study, n if study.inputs.in_sample else None
         )
+        study.remarks.adopt(remarks)
         if terms:
             names = ", ".join(term.name for term in terms[:12]) + ", …" * (len(terms) > 12)
             study.remarks.note(f"LD is of what these covariates leave of the genotypes: {names}.")

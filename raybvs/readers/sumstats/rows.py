@@ -57,9 +57,9 @@ class SummaryRows:
             role, self.source, self.cells[role], self.lines, self.decimal, codes=self.codes
         )
 
-    def filtered(self, wanted: Mask) -> "SummaryRows":
-        cells = {role: column.filter(wanted) for role, column in self.cells.items()}
-        return replace(self, cells=cells, lines=None if self.lines is None else self.lines[wanted])
+    def take(self, rows: Ints) -> "SummaryRows":
+        cells = {role: column.take(rows) for role, column in self.cells.items()}
+        return replace(self, cells=cells, lines=None if self.lines is None else self.lines[rows])
 
     def text(self, role: str) -> pa.Array:
         if role not in self.cells:
@@ -207,7 +207,7 @@ def read_rows(value: Any, inputs: Inputs, selection: Selection, remarks: Remarks
         remarks.note(
             f"{source}: {keep.far:,} rows far from any variant that has LD, and not listed."
         )
-    return rows.filtered(wanted)
+    return rows.take(np.flatnonzero(wanted))
 
 
 def size_in_metadata(path: str) -> float | None:
