@@ -8,6 +8,7 @@ from raybvs.console import Console
 from raybvs.results.files import read_result
 from raybvs.results.result import Result, split_data
 from raybvs.scans.prepare import DEFAULTS, plan_scan
+from raybvs.scans.report import warnings_of
 from raybvs.scans.result import Scan
 from raybvs.scans.running import execute_scan
 from raybvs.settings import Goal, Inputs, Reporting, Resources, Scope, Settings, split
@@ -136,7 +137,7 @@ def scan(
         planned = plan_scan(inputs, objects, scope, settings, goal, reporting)
         execute_scan(*planned, folder, resources, goal.max_time, console)
     result = Scan(folder)
-    for warning in result._warnings():
+    for warning in warnings_of(result._record, result.analyses):
         warnings.warn(warning, stacklevel=2)
     return result
 

@@ -8,6 +8,7 @@ import pytest
 
 import raybvs
 from tests import problems
+from tests.harness import invoke
 from tests.stored.make_scans import kinds_of_scan
 
 PEOPLE = [f"id{i}" for i in range(120)]
@@ -45,16 +46,79 @@ def related_traits():
     return X, pd.DataFrame({"IID": PEOPLE, **traits, "age": rng.normal(size=120)})
 
 
+def test_the_account_names_what_was_left_out(tmp_path, save):
+    X, sheet = related_traits()
+    rows = [["1", 7, 8, name, *sheet["first"]] for name in ("GA", "MAT", "PAT")]
+    rows[1][4:9] = ["NA"] * 5
+    genes = save(problems.table([["#chr", "start", "end", "id", *PEOPLE], *rows], "\t"), "g.bed")
+    covariates = sheet[["IID", "age"]].assign(sex=1, RIN=[np.nan] * 12 + [*range(108)])
+    covariates.iloc[::-1].to_csv(tmp_path / "covar.csv", index=False)
+    flags = ["scan", save(problems.vcf_of(X, PEOPLE), "calls.vcf"), "--pheno", genes]
+    flags += ["--covar", tmp_path / "covar.csv", "--exclude", save("rs1\nrs2\n"), "--workers", 1]
+    account = invoke(*flags, "--dry-run").stdout
+    for fact in (
+        "Analyses: 3, of 3 traits",
+        "120 found, 108 used; dropped 12 missing a covariate",
+        "30 found, 28 used; dropped 2 in --exclude",
+        "Covariates: intercept, age, RIN",
+        "The covariate 'sex' is dropped: it is constant.",
+    ):
+        assert fact in account
+    closing = invoke(*flags, "--out", tmp_path / "scan").stdout
+    notes = raybvs.open_scan(tmp_path / "scan").analyses["notes"].to_pylist()
+    assert "dropped 5 missing the trait, 7 missing a covariate" in notes[1]
+    assert "dropped 2 in --exclude" in notes[0] and "5 missing the trait" in closing
+
+
 def test_an_analysis_has_the_notes_and_warnings_of_its_run():
     X, y = problems.wide(p=300)
     X[:, 9] = X[:, 8]
     options = {"chains": 1, "expected_size": 400, "max_size": 2}
     with pytest.warns(UserWarning):
         run = raybvs.fit(X, y, **options).info
-        row = raybvs.scan(X, y, **options).analyses.to_pylist()[0]
+        found = raybvs.scan(X, y, **options)
+    row = found.analyses.to_pylist()[0]
     assert len(run["account"]["notes"]) >= 3 and len(run["warnings"]) >= 2
-    assert all(note in row["notes"] for note in run["account"]["notes"])
+    assert all(
+        note in row["notes"] or note in found.info["account"] for note in run["account"]["notes"]
+    )
     assert all(warning[:30] in row["warnings"] for warning in run["warnings"])
+
+
+def test_variants_without_names_have_positions_in_every_table(scan, tmp_path):
+    calls = tmp_path / "calls.vcf"
+    calls.write_text(pd.Series([calls.read_text()]).str.replace(r"rs\d+", ".", regex=True)[0])
+    found = scan("genes")
+    sites = [("1", 51, "A", "G"), ("1", 251, "A", "G"), ("2", 451, "A", "G")]
+    columns = ["chrom", "pos", "effect_allele", "other_allele"]
+    assert [tuple(row.values()) for row in found.credible_sets.select(columns).to_pylist()] == sites
+    leads = found.analyses.select([f"lead_{name}" for name in columns]).to_pylist()
+    assert [tuple(row.values()) for row in leads[::2]] == sites
+    assert "2:451" in invoke("summary", tmp_path / "scan").stdout
+
+
+def test_a_lead_stands_beside_its_own_p_value(scan, tmp_path):
+    from scipy.stats import norm
+
+    z = pd.read_csv(tmp_path / "gwas.txt", sep=" ", index_col="SNP")["Z"]
+    for row in scan("gwas").analyses.to_pylist():
+        expected = -np.log10(2 * norm.sf(abs(z[row["lead"]])))
+        assert row["lead_log10_p"] == pytest.approx(expected, abs=0.01)
+
+
+def test_statistics_of_another_build_are_matched_by_id(scan, tmp_path):
+    stats = pd.read_csv(tmp_path / "gwas.txt", sep=" ")
+    stats = stats.assign(CHR=1 + stats.index // 120, BP=3_000_000 + 100 * stats.index)
+    with pytest.warns(UserWarning, match="another genome build"):
+        found = scan("gwas", sumstats=stats)
+    assert found.credible_sets["variable"].to_pylist() == ["rs40", "rs200"]
+
+
+def test_regions_that_hold_no_variable_are_refused_with_both_labels(tmp_path, save):
+    data, options = kinds_of_scan(tmp_path)["kinship"]
+    regions = save("NC_000001.11:1-500\n")
+    refused = invoke("scan", data, "--pheno", options["pheno"], "--regions", regions, "--dry-run")
+    assert refused.exit_code == 2 and "NC_000001.11" in refused.stderr and "1, 2" in refused.stderr
 
 
 def test_a_repeated_gene_is_named(scan, tmp_path):

@@ -97,7 +97,8 @@ def test_an_analysis_that_goes_wrong_stops_no_other(save, monkeypatch):
     monkeypatch.setattr(bundles, "build", cursed)
     folder = save("").parent
     data, regions = problems.write_plink(folder / "d", X), save("1:1-999999999 all\n9:1-2 none\n")
-    found = raybvs.scan(data, traits, regions=regions, workers=1, out=folder / "out")
+    with pytest.warns(UserWarning, match="Not run"):
+        found = raybvs.scan(data, traits, regions=regions, workers=1, out=folder / "out")
     status = dict(
         zip(*found.analyses.select(["analysis", "status"]).to_pydict().values(), strict=True)
     )

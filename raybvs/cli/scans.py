@@ -9,7 +9,7 @@ from raybvs.readers.study import Objects
 from raybvs.results.files import REPORT
 from raybvs.scans import running
 from raybvs.scans.prepare import DEFAULTS, plan_scan
-from raybvs.scans.report import strongest_first, verdict
+from raybvs.scans.report import notes_of, strongest_first, verdict, warnings_of
 from raybvs.scans.result import Scan
 from raybvs.settings import Goal, Inputs, Reporting, Resources, Scope, Settings, split
 from raybvs.store import lease
@@ -42,12 +42,19 @@ def start(given: dict[str, Any], out: str | None, dry_run: bool) -> None:
 
 def summary(folder: Folder, count: int) -> None:
     scan = Scan(folder)
-    columns = ["analysis", "sets", "lead", "lead_pip", "log10_p", "converged"]
-    rows = strongest_first(scan.analyses).select(columns).slice(0, count).to_pylist()
-    headings = ("Analysis", "Sets", "Likeliest variable", "PIP", "−log10 p", "Converged")
-    show.table("Top analyses", headings, (list(row.values()) for row in rows))
+    rows = [
+        (
+            *(row["analysis"], row["sets"], row["lead"]),
+            row["lead_pos"] and f"{row['lead_chrom']}:{row['lead_pos']}",
+            *(row["lead_pip"], row["lead_log10_p"], row["converged"]),
+        )
+        for row in strongest_first(scan.analyses).slice(0, count).to_pylist()
+    ]
+    headings = ("Analysis", "Sets", "Likeliest", "Position", "PIP", "−log10 p", "Converged")
+    show.lines(notes_of(scan._record, scan.analyses))
+    show.table("Top analyses, each with its likeliest variable", headings, rows)
     show.lines([verdict(scan._record, scan.analyses)])
-    show.lines(f"Warning: {text}" for text in scan._warnings())
+    show.lines(f"Warning: {text}" for text in warnings_of(scan._record, scan.analyses))
     if scan._record.state == "finished":
         show.lines([f"See {folder.location}/{REPORT} and analyses.tsv beside it."])
     else:

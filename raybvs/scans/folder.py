@@ -23,6 +23,7 @@ from raybvs.store.tables import parse_parquet
 _PARTS = "parts"
 ANALYSES, PIPS, SETS = "analyses.parquet", "pips.parquet", "credible_sets.parquet"
 MOST_PLOTS = 24
+NAMED_SETS = SET_ROWS.insert(0, pa.field("analysis", pa.string()))
 
 _GROUP_ROWS = 65_536
 
@@ -170,7 +171,7 @@ def write_tables(folder: Folder, record: ScanRecord, names: list[str]) -> None:
     """In the order of ``names``, whatever that in which the analyses finished."""
     analyses = saved_analyses(folder, record)
     analyses = analyses.take(pc.index_in(pa.array(names), analyses["analysis"].combine_chunks()))
-    no_sets = SET_ROWS.insert(0, pa.field("analysis", pa.string())).empty_table()
+    no_sets = NAMED_SETS.empty_table()
     sets = pa.concat_tables([no_sets, *_in_order(folder, names, "members")]).combine_chunks()
     no_pips = no_sets.select(["analysis", "variable", "pip"])
     folder.write(PIPS, _parquet_pieces(_in_order(folder, names, "pips"), no_pips), durable=True)

@@ -6,6 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from raybvs.errors import InputError
+from raybvs.native.structs import Ints
 from raybvs.readers import filters
 from raybvs.readers.filters import Reasons
 from raybvs.readers.formats.opened import Mask
@@ -64,7 +65,19 @@ def _selection(regions: list[Region], panel: pa.Table) -> Selection:
     return Selection(inside, lambda keys: np.ones(len(next(iter(keys.values()))), bool))
 
 
+def _moved(variants: pa.Table, panel: pa.Table) -> tuple[Ints, Places]:
+    """The panel's variants that the statistics put elsewhere, and the places that those give."""
+    namesakes = variants.take(pc.index_in(panel["variable"], variants["variable"].combine_chunks()))
+    differs = pc.and_(
+        pc.not_equal(namesakes["pos"], panel["pos"]), pc.not_equal(panel["variable"], ".")
+    )
+    rows = np.flatnonzero(np.asarray(pc.fill_null(differs, False)))
+    return rows, Places.of(namesakes.take(rows))
+
+
 class GwasPlan(Plan):
+    role = " with LD"
+
     def __init__(self, inputs: Inputs, objects: Objects, scope: Scope, settings: Settings) -> None:
         inputs = with_local_copies(inputs)
         panel, remarks = open_panel(inputs, objects)
@@ -90,6 +103,7 @@ class GwasPlan(Plan):
         self.cells = read_rows(objects.sumstats, inputs, _selection(regions, variants), remarks)
         stats = read_statistics(self.cells, remarks)
         self.row_places = Places.of(_placed(stats.variants, variants))
+        self.moved, self.moved_places = _moved(stats.variants, variants)
         uncut = msgspec.structs.replace(inputs, chr=(), region=None)
         self.row_reasons = filters.filter_by_name(stats.variants, uncut, remarks)
         self.weights = None
@@ -109,6 +123,11 @@ class GwasPlan(Plan):
             "z-scores": digest(stats.z.round(4), stats.n, self.row_reasons.kept, self.weights),
             "individuals": digest(used, self.adjustment.fixed),
         }
+
+    def rows(self, region: Region | None) -> Ints:
+        """Statistics of another genome build are matched by ID, wherever the panel has those."""
+        by_name = self.moved[self.moved_places.rows(region)]
+        return np.union1d(self.placed_rows(region), by_name[self.reasons.codes[by_name] == 0])
 
     def task(self, spec: Specification) -> Task:
         inside = self.row_places.rows(spec.region)

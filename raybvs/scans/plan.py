@@ -1,9 +1,10 @@
 """A scan's list of specifications, with all that they share read once."""
 
+import functools
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 import msgspec
 import numpy as np
@@ -27,6 +28,8 @@ from raybvs.workflow.build import Specification
 class Plan(ABC):
     """Each kind of data has a subclass, whose constructor reads everything but the genotypes."""
 
+    role: ClassVar[str] = ""  # What the account calls the genotypes' individuals and variables.
+
     specifications: list[Specification]
     study: Study  # The genotypes, opened.
     reasons: Reasons  # Why some of their variables are in no analysis, wherever those lie.
@@ -44,6 +47,14 @@ class Plan(ABC):
     def rows(self, region: Region | None) -> Ints:
         """The variables whose genotypes an analysis of a region needs."""
         return self.placed_rows(region)
+
+    @functools.cached_property
+    def needed(self) -> Mask:
+        """The variables that any analysis needs."""
+        needed = np.zeros(self.places.count, bool)
+        for region in {spec.region for spec in self.specifications}:
+            needed[self.rows(region)] = True
+        return needed
 
     def group(self, spec: Specification) -> str:
         """A key that is equal for analyses of the same individuals."""

@@ -9,10 +9,11 @@ from raybvs._version import __version__
 from raybvs.adaptation.starts import RULES
 from raybvs.cloud import absolute
 from raybvs.errors import InputError
+from raybvs.readers.dataset import Counts
 from raybvs.readers.pipes import is_pipe
-from raybvs.readers.remarks import counted
 from raybvs.readers.study import Objects
 from raybvs.samplers import build_sampler
+from raybvs.scans.account import account_of
 from raybvs.scans.folder import ScanRecord
 from raybvs.scans.genotypes import VALUE_FLAGS
 from raybvs.scans.gwas import GwasPlan
@@ -25,6 +26,25 @@ DEFAULTS = {"chains": 4}
 _PRECISION = 0.02
 # The flags that change results in ways that the other fingerprints do not show.
 _MEANING = (*VALUE_FLAGS, "n", "rank_normal", "minus_nine", "missing_codes")
+
+
+def _check(plan: Plan) -> None:
+    if not plan.specifications:
+        raise InputError("No trait or region is inside --chr and --region.")
+    for name, count in Counter(spec.name for spec in plan.specifications).most_common(1):
+        if count > 1:
+            raise InputError(
+                f"{count} analyses would be called {name!r}. Give the regions other names."
+            )
+    Counts.of(plan.reasons, "variables")
+    if not plan.needed.any():
+        opened, first = plan.study.opened, plan.specifications[0].region
+        labels = [label for label in plan.places.labels if label]
+        raise InputError(
+            f"No region holds a variable that can be used. The first region is {first}, and "
+            f"{opened.individuals.source} has the chromosomes {', '.join(labels[:30])}. The two "
+            "may name chromosomes differently, or be of different genome builds."
+        )
 
 
 def plan_scan(
@@ -43,20 +63,16 @@ def plan_scan(
     with threadpool_limits(1):
         is_gwas = summary.is_asked_for(inputs, objects, settings)
         plan = (GwasPlan if is_gwas else TraitsPlan)(inputs, objects, scope, settings)
-    names = [spec.name for spec in plan.specifications]
-    if not names:
-        raise InputError("No trait or region is inside --chr and --region.")
-    for name, count in Counter(names).most_common(1):
-        if count > 1:
-            raise InputError(
-                f"{count} analyses would be called {name!r}. Give the regions other names."
-            )
+    _check(plan)
+    plan.study.remarks.adopt(plan.adjustment.remarks)
     is_listed = scope.regions not in (None, "auto")
     fleeting = objects or any(map(is_pipe, [*inputs.paths, *[scope.regions or ""] * is_listed]))
     reading = [getattr(inputs, name) for name in _MEANING]
     record = ScanRecord(
         raybvs_version=__version__,
-        analyses=len(names),
+        analyses=len(plan.specifications),
+        account=account_of(plan),
+        warnings=plan.study.remarks.warnings,
         inputs=None if fleeting else inputs.with_paths(absolute),
         scope=msgspec.structs.replace(scope, regions=absolute(scope.regions or ""))
         if is_listed
@@ -70,11 +86,4 @@ def plan_scan(
             "filters": digest(reading),
         },
     )
-    traits, study = len({spec.trait for spec in plan.specifications}), plan.study
-    record.account = [
-        f"Analyses: {len(names):,}, of {counted(traits, 'trait')}",
-        f"Data: {study.individuals.count:,} individuals, {len(study.opened.variables):,} variables",
-        *study.remarks.notes,
-    ]
-    record.warnings = study.remarks.warnings
     return plan, record

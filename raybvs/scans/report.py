@@ -10,6 +10,7 @@ import pyarrow as pa
 from raybvs.results.files import REPORT
 from raybvs.results.report import template
 from raybvs.scans import folder as stored
+from raybvs.scans.account import by_kind
 from raybvs.scans.folder import ScanRecord
 from raybvs.scans.rows import CONVERGED, UNCONVERGED
 from raybvs.store.folder import Folder
@@ -46,12 +47,26 @@ def verdict(record: ScanRecord, analyses: pa.Table) -> str:
     )
 
 
+def warnings_of(record: ScanRecord, analyses: pa.Table) -> list[str]:
+    """Those about the files, those of single analyses, and why any could not be run."""
+    failed = analyses.filter(analyses["n"].is_null())
+    reasons = [f"Not run. {line}" for line in by_kind(failed, "status", [])]
+    return record.warnings + reasons + by_kind(analyses, "warnings", record.warnings)
+
+
+def notes_of(record: ScanRecord, analyses: pa.Table) -> list[str]:
+    """What the analyses' own accounts add to the scan's."""
+    return by_kind(analyses, "notes", record.account)
+
+
 def write_report(folder: Folder, record: ScanRecord) -> None:
     analyses = stored.saved_analyses(folder, record)
     rows = strongest_first(analyses).slice(0, _MOST_ROWS).to_pylist()
     page = template("scans/report.html.jinja").render(
         record=record,
         verdict=verdict(record, analyses),
+        warnings=warnings_of(record, analyses),
+        notes=notes_of(record, analyses),
         rows=rows,
         loci=[(row, msgspec.json.decode(row["plots"])) for row in rows if row["plots"]],
         script=_SORTING,

@@ -21,10 +21,10 @@ class Scan:
         self._folder, self._record = folder, stored.read_record(folder)
         self._analyses = stored.saved_analyses(folder, self._record).drop_columns("plots")
 
-    def _table(self, key: str) -> pa.Table:
+    def _table(self, key: str, schema: pa.Schema) -> pa.Table:
         if self._record.state != "finished":
             raise InputError(f"The scan in {self._folder.location} has not finished.")
-        return tables.read_parquet(self._folder, key)
+        return stored.conformed(tables.read_parquet(self._folder, key), schema)
 
     @property
     def analyses(self) -> pa.Table:
@@ -34,27 +34,17 @@ class Scan:
     @property
     def pips(self) -> pa.Table:
         """The table in pips.parquet."""
-        return self._table(stored.PIPS)
+        return self._table(stored.PIPS, pa.schema([]))
 
     @property
     def credible_sets(self) -> pa.Table:
         """The table in credible_sets.tsv."""
-        return self._table(stored.SETS)
+        return self._table(stored.SETS, stored.NAMED_SETS)
 
     @property
     def info(self) -> dict[str, Any]:
         """The contents of scan.json."""
         return msgspec.to_builtins(self._record)
-
-    def _warnings(self) -> list[str]:
-        """Those about the files, and a pointer to those of single analyses."""
-        rows = self._analyses.filter(self._analyses["warnings"].is_valid()).to_pylist()
-        own = [
-            f"{len(rows):,} of the analyses have warnings. The first is {row['analysis']}: "
-            + row["warnings"]
-            for row in rows[:1]
-        ]
-        return self._record.warnings + own
 
     def _as_run(self, name: str) -> tuple[Inputs, Settings]:
         """What `raybvs run` would be given for one analysis."""

@@ -32,12 +32,15 @@ def _traits(study: Study, pheno: list[Sheet], scope: Scope) -> list[Found]:
     if inputs.trait or not any(sheet.columns for sheet in sheets):
         return [trait_column(study, pheno)]
     taken = {c.name for name in inputs.named_columns for sheet in sheets for c in sheet.find(name)}
-    return [
-        found
-        for sheet in sheets
-        for found in study.take(sheet, sheet.columns)
-        if found[0].name not in taken and found[0].name.lower() not in (*sheet.bookkeeping, "sex")
-    ]
+    traits = []
+    for sheet in sheets:
+        for column, rows in study.take(sheet, [c for c in sheet.columns if c.name not in taken]):
+            is_bookkeeping = column.name.lower() in (*sheet.bookkeeping, "sex")
+            if is_bookkeeping and column.name not in study.companions.places:
+                study.remarks.note(f"{column.title} is not scanned, unless --traits names it.")
+            else:
+                traits.append((column, rows))
+    return traits
 
 
 class TraitsPlan(plan.Plan):
