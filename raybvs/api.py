@@ -135,7 +135,7 @@ def scan(
     folder = MemoryFolder() if out is None else open_folder(out)
     with _Quiet(progress) as console, with_help(settings, resources):
         planned = plan_scan(inputs, objects, scope, settings, goal, reporting)
-        execute_scan(*planned, folder, resources, goal.max_time, console)
+        execute_scan(planned, folder, resources, goal.max_time, console)
     result = Scan(folder)
     for warning in warnings_of(result._record, result.analyses):
         warnings.warn(warning, stacklevel=2)

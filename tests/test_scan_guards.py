@@ -8,7 +8,7 @@ import pytest
 
 import raybvs
 from tests import problems
-from tests.harness import invoke
+from tests.harness import files_under, invoke
 from tests.stored.make_scans import kinds_of_scan
 
 PEOPLE = [f"id{i}" for i in range(120)]
@@ -31,6 +31,35 @@ def edit_line(path, number, old, new):
     assert old in lines[number]
     lines[number] = lines[number].replace(old, new, 1)
     path.write_text("".join(lines))
+
+
+@pytest.mark.parametrize("max_time", [1e-9, None])
+@pytest.mark.parametrize(
+    ("kind", "file", "line", "old", "new", "part"),
+    [
+        ("genes", "calls.vcf", 55, "0/1", "1/1", "genotypes"),  # Of an analysis that is done,
+        ("genes", "calls.vcf", 555, "0/1", "1/1", "genotypes"),  # and of one that may not be.
+        ("genes", "calls.vcf", 55, "G\tA", "A\tG", "variables"),
+        ("kinship", "kinship.txt", 0, "1.0", "1.1", "kinship"),
+        ("gwas", "panel.bim", 40, "A\tG", "G\tA", "variables"),
+        ("gwas", "gwas.txt", 41, "A G", "G A", "summary statistics"),
+    ],
+)
+def test_other_data_are_refused(scan, tmp_path, kind, file, line, old, new, part, max_time):
+    scan(kind, max_time=max_time)
+    before = files_under(tmp_path / "scan")
+    edit_line(tmp_path / file, line, old, new)
+    with pytest.raises(raybvs.InputError, match=f"holds another scan.*differ in the {part}"):
+        scan(kind)
+    assert files_under(tmp_path / "scan") == before
+
+
+def test_the_genotypes_behind_kinship_are_part_of_the_data(scan, tmp_path):
+    options = {"kinship": None, "background": True}
+    scan("kinship", max_time=1e-9, **options)
+    edit_line(tmp_path / "calls.vcf", 200, "0/1", "1/1")  # It is in no region.
+    with pytest.raises(raybvs.InputError, match="differ in the genotypes"):
+        scan("kinship", **options)
 
 
 def test_the_same_data_elsewhere_continue_the_scan(scan, tmp_path):

@@ -10,7 +10,7 @@ import pytest
 
 import raybvs
 from raybvs.readers.regions import Region, merged, read_regions
-from raybvs.scans import bundles, crews, dealing
+from raybvs.scans import bundles, crews, genotypes
 from raybvs.settings import Inputs
 from tests import oracle, problems
 from tests.harness import command, launch, saved_analyses, scan_tables, short_runs, wait_for
@@ -49,7 +49,7 @@ def test_each_gene_matches_enumeration_in_its_own_window_and_individuals(genes, 
 def test_results_depend_on_neither_the_workers_nor_the_company(genes, tmp_path, monkeypatch):
     whole = scan_genes(genes, out=tmp_path / "one")
     scan_genes(genes, out=tmp_path / "two", workers=2)
-    monkeypatch.setattr(dealing, "_STRETCH_VALUES", 1)
+    monkeypatch.setattr(genotypes, "_STRETCH_VALUES", 1)
     scan_genes(genes, out=tmp_path / "cut")
     assert scan_tables(tmp_path / "one") == scan_tables(tmp_path / "two")
     assert scan_tables(tmp_path / "one") == scan_tables(tmp_path / "cut")
@@ -76,7 +76,7 @@ def test_a_stopped_scan_repeats_nothing_and_takes_no_other_settings(genes, tmp_p
         _ = stopped.pips
     with pytest.raises(raybvs.InputError, match="holds another scan: --seed was 0"):
         scan_genes(genes, out=tmp_path / "a", seed=1)
-    with pytest.raises(raybvs.InputError, match="the analyses differ"):
+    with pytest.raises(raybvs.InputError, match=r"differ in the .*analyses"):
         scan_genes(genes, out=tmp_path / "a", window=41)
     with pytest.raises(raybvs.InputError, match="holds a scan"):
         raybvs.open_run(tmp_path / "a")

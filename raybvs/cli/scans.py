@@ -26,7 +26,8 @@ def start(given: dict[str, Any], out: str | None, dry_run: bool) -> None:
     )
     if not out and not dry_run:
         raise InputError("Name the scan's folder with --out.")
-    plan, record = plan_scan(inputs, Objects(), scope, settings, goal, reporting)
+    prepared = plan_scan(inputs, Objects(), scope, settings, goal, reporting)
+    record = prepared.record
     account = record.account + [f"Warning: {text}" for text in record.warnings]
     if not out or dry_run:
         show.lines(account)
@@ -35,7 +36,7 @@ def start(given: dict[str, Any], out: str | None, dry_run: bool) -> None:
         for line in account:
             console.say(line)
         running.execute_scan(
-            plan, record, folder := open_folder(out), resources, goal.max_time, console
+            prepared, folder := open_folder(out), resources, goal.max_time, console
         )
     summary(folder, 10)
 

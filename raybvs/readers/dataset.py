@@ -164,7 +164,7 @@ def _numbers(*arrays: np.ndarray) -> bytes:
     return b"".join((array + 0.0).astype("<f8").tobytes() for array in arrays)
 
 
-def _text(names: pa.ChunkedArray) -> bytes:
+def joined_text(names: pa.ChunkedArray) -> bytes:
     listed = pa.ListArray.from_arrays([0, len(names)], names.combine_chunks())
     return pc.binary_join(listed, "\n")[0].as_buffer().to_pybytes()
 
@@ -186,7 +186,7 @@ def take_fingerprint(
     read and nothing that was rounded since. A ``trait`` that is rank-normalised gives its ranks.
     """
     parts = {
-        "variables": _text(names) + _numbers(design.kept),
+        "variables": joined_text(names) + _numbers(design.kept),
         "trait": _numbers(trait),
         "covariates": _numbers(design.trait.covariates, design.trait.offset),
         "genotypes": design.matrix.digest(threads),
@@ -211,7 +211,7 @@ def summary_fingerprint(
     source = design.source
     return _hashes(
         {
-            "variables": _text(names) + _numbers(design.kept),
+            "variables": joined_text(names) + _numbers(design.kept),
             "z-scores": _numbers(design.z.round(4)),
             "sample sizes": _numbers(np.array([design.n, panel_size])),
             "LD": source.digest(threads),

@@ -32,12 +32,17 @@ class GivenKinship:
     values: Floats2D | None  # None if it came from memory, to a command that has since ended.
 
 
-def read_kinship(study: Study, used: Ints) -> GivenKinship:
-    given, ours = study.objects.kinship, study.individuals
-    if given is None:
-        opened = formats.open_file(study.inputs.kinship or "", study.inputs)
-    else:
-        opened = squares.open_object(given, "kinship")
+def open_kinship(study: Study) -> squares.Square | None:
+    """The matrix that the user gave, if any."""
+    if study.objects.kinship is not None:
+        return squares.open_object(study.objects.kinship, "kinship")
+    return formats.open_file(study.inputs.kinship, study.inputs) if study.inputs.kinship else None
+
+
+def read_kinship(study: Study, used: Ints) -> GivenKinship | None:
+    if (opened := open_kinship(study)) is None:
+        return None
+    ours = study.individuals
     theirs, labels = opened.individuals, [ours.labels[index] for index in used]
     name, rows = theirs.source, study.join(theirs)[used]
     if (lacking := np.flatnonzero(rows < 0)).size:

@@ -169,8 +169,7 @@ def load(
     used, given = phenotype.adjustment.used, None
     if background:
         check_size(len(used))
-        if study.inputs.kinship or objects.kinship is not None:
-            given = read_kinship(study, used)
+        given = read_kinship(study, used)
     may_spill = likelihood.linear and not background  # Only then can a sampler do without them.
     variables = read_variables(
         study, used, len(phenotype.adjustment.terms), background and not given, compact, may_spill

@@ -4,29 +4,28 @@ import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import msgspec
 import numpy as np
 
 from raybvs.errors import InputError
 from raybvs.likelihoods import kinship
 from raybvs.likelihoods.design import covariate_basis
 from raybvs.likelihoods.kinship import Progress, Spectrum
+from raybvs.machine.cpus import local_workers
 from raybvs.native.structs import Ints
 from raybvs.readers.filters import Reasons
 from raybvs.readers.kinship import GenomicKinship, read_kinship
-from raybvs.readers.load import usable
 from raybvs.readers.phenotype import Adjustment
 from raybvs.scans.bundles import Task, TaskBatch
 from raybvs.scans.crews import WorkerPool
-from raybvs.scans.folder import ScanRecord
-from raybvs.scans.genotypes import Stretch, hold
+from raybvs.scans.genotypes import stretch_values
+from raybvs.scans.identity import PreparedScan
 from raybvs.scans.plan import Plan
 from raybvs.scans.rows import Row, failed_row
+from raybvs.settings import Resources
 from raybvs.workflow.build import Specification
 
 # The most analyses in a batch. More share more work, but leave workers idle at the end of a scan.
 _BATCH_SIZE = 8
-_STRETCH_VALUES = 1 << 28  # Genotypes held at a time, unless one analysis needs more.
 
 
 class Ready(NamedTuple):
@@ -39,14 +38,14 @@ class Ready(NamedTuple):
 
 def _stretches(plan: Plan, whole: bool) -> Iterator[tuple[list[Specification], Ints]]:
     """Neighbouring analyses of one chromosome, and the variables that they need."""
-    n = plan.study.individuals.count
+    most = stretch_values() // plan.study.individuals.count
     specs = sorted(plan.specifications, key=lambda spec: spec.region[:3] if spec.region else ())
     group, needed, count = list[Specification](), np.zeros(plan.places.count, bool), 0
     for region, alike in itertools.groupby(specs, lambda spec: spec.region):
         rows = plan.rows(region)
         new = int((~needed[rows]).sum())
         moves = group and region and group[-1].region and group[-1].region.chrom != region.chrom
-        if group and not whole and (moves or (new and n * (count + new) > _STRETCH_VALUES)):
+        if group and not whole and (moves or (new and count + new > most)):
             yield group, np.flatnonzero(needed)
             group, needed, count, new = [], np.zeros_like(needed), 0, len(rows)
         group += alike
@@ -59,30 +58,19 @@ class Scheduler:
     """Yields batches that are ready to run, and the rows of analyses that cannot be run."""
 
     def __init__(
-        self, plan: Plan, record: ScanRecord, pool: WorkerPool, threads: int, progress: Progress
+        self, prepared: PreparedScan, pool: WorkerPool, resources: Resources, progress: Progress
     ) -> None:
-        self.plan, self.record, self.pool = plan, record, pool
-        self.threads, self.progress = threads, progress
-        self.genome: Stretch | None = None
+        self.plan, self.genotypes, self.record = prepared
+        self.pool, self.resources, self.progress = pool, resources, progress
 
     def schedule(self, finished: set[str]) -> Iterator[Ready | Row]:
         left = len(self.plan.specifications) - len(finished)
         size = int(np.clip(left // (2 * self.pool.room()), 1, _BATCH_SIZE))
         # Under a background there is one stretch, so that each kinship matrix is decomposed once.
-        stretches = _stretches(self.plan, whole=self.record.settings.background)
-        for index, (specs, rows) in enumerate(stretches):
+        for specs, rows in _stretches(self.plan, whole=self.record.settings.background):
             if specs := [spec for spec in specs if spec.name not in finished]:
-                yield from self._batches(specs, rows, self._share(index, rows), size)
-
-    def _share(self, index: int, rows: Ints) -> Any:
-        if not len(rows):
-            return None
-        held = hold(self.plan.study, rows)
-        if self.record.fingerprint.setdefault(f"genotypes {index}", held.digest()) != held.digest():
-            raise InputError(
-                "The genotypes are not those that the scan began with. Choose another --out."
-            )
-        return self.pool.share(held)
+                stretch = self.pool.share(self.genotypes.hold(rows)) if len(rows) else None
+                yield from self._batches(specs, rows, stretch, size)
 
     def _batches(
         self, specs: list[Specification], rows: Ints, stretch: Any, size: int
@@ -120,8 +108,7 @@ class Scheduler:
             return None
         study, used = self.plan.study, adjustment.used
         kinship.check_size(len(used))
-        if study.inputs.kinship or study.objects.kinship is not None:
-            given = read_kinship(study, used)
+        if given := read_kinship(study, used):
             name, values = given.name, given.values
         else:
             name, values = GenomicKinship.name, self._genomic_kinship(used)
@@ -130,10 +117,7 @@ class Scheduler:
         return kinship.decompose(values, covariate_basis(adjustment.fixed), name)
 
     def _genomic_kinship(self, used: Ints) -> np.ndarray:
-        study = self.plan.study
-        if self.genome is None:
-            uncut = msgspec.structs.replace(study.inputs, chr=(), region=None, extract=None)
-            self.genome = hold(study, np.flatnonzero(usable(study, uncut).kept))
-        count = len(self.genome.variables)
-        loaded = self.genome.study(np.arange(count), study.inputs).read(used, Reasons(count), 0)
-        return kinship.genomic_kinship(loaded.matrix, self.threads, self.progress)
+        rows = self.genotypes.genome
+        genome = self.genotypes.hold(rows).study(np.arange(len(rows)), self.plan.study.inputs)
+        matrix = genome.read(used, Reasons(len(rows)), 0).matrix
+        return kinship.genomic_kinship(matrix, local_workers(self.resources.workers), self.progress)

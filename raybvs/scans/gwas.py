@@ -121,6 +121,14 @@ class GwasPlan(Plan):
         self.account = [f"Summary statistics: {self.cells.description}; n = {size:,}"]
         self.fingerprint = {
             "z-scores": digest(stats.z.round(4), stats.n, self.row_reasons.kept, self.weights),
+            "summary statistics": digest(
+                stats.variants,
+                stats.se,
+                stats.frequency,
+                stats.prior_weights,
+                stats.reasons.codes,
+                n,
+            ),
             "individuals": digest(used, self.adjustment.fixed),
         }
 

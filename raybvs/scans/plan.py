@@ -9,11 +9,13 @@ from typing import Any, ClassVar
 import msgspec
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from raybvs.cloud import is_address
 from raybvs.errors import InputError
 from raybvs.native.structs import Ints
 from raybvs.readers import filters
+from raybvs.readers.dataset import joined_text
 from raybvs.readers.downloads import Downloaded
 from raybvs.readers.filters import Reasons
 from raybvs.readers.formats.opened import Mask
@@ -81,11 +83,14 @@ def in_each_region(settings: Settings, trait: str, regions: list[Region]) -> lis
 
 
 def digest(*parts: Any) -> str:
-    """A hash of arrays of numbers, and of anything that JSON can hold."""
+    """A hash of arrays of numbers, of tables, and of anything that JSON can hold."""
     found = hashlib.sha256()
     for part in parts:
         if isinstance(part, np.ndarray):
             found.update(np.nan_to_num(part + 0.0, nan=np.inf).tobytes())
+        elif isinstance(part, pa.Table):
+            for column in part.columns:
+                found.update(joined_text(pc.fill_null(column.cast(pa.string()), "")))
         else:
             found.update(msgspec.json.encode(part))
     return found.hexdigest()[:32]

@@ -15,17 +15,16 @@ from raybvs.readers.study import Objects
 from raybvs.samplers import build_sampler
 from raybvs.scans.account import account_of
 from raybvs.scans.folder import ScanRecord
-from raybvs.scans.genotypes import VALUE_FLAGS
+from raybvs.scans.genotypes import Genotypes
 from raybvs.scans.gwas import GwasPlan
-from raybvs.scans.plan import Plan, digest
+from raybvs.scans.identity import PreparedScan, fingerprint
+from raybvs.scans.plan import Plan
 from raybvs.scans.traits import TraitsPlan
 from raybvs.settings import Goal, Inputs, Reporting, Scope, Settings
 from raybvs.workflow import background, summary
 
 DEFAULTS = {"chains": 4}
 _PRECISION = 0.02
-# The flags that change results in ways that the other fingerprints do not show.
-_MEANING = (*VALUE_FLAGS, "n", "rank_normal", "minus_nine", "missing_codes")
 
 
 def _check(plan: Plan) -> None:
@@ -54,8 +53,8 @@ def plan_scan(
     settings: Settings,
     goal: Goal,
     reporting: Reporting,
-) -> tuple[Plan, ScanRecord]:
-    """Everything but the genotypes is read and checked, and nothing is written."""
+) -> PreparedScan:
+    """Read and check everything, the cheap things first."""
     settings = background.implied(settings, inputs, objects)
     build_sampler(settings.sampler.replace("auto", "parni"), settings.options, settings.family)
     if settings.start and settings.start not in RULES:
@@ -65,9 +64,11 @@ def plan_scan(
         plan = (GwasPlan if is_gwas else TraitsPlan)(inputs, objects, scope, settings)
     _check(plan)
     plan.study.remarks.adopt(plan.adjustment.remarks)
+    has_kinship = bool(inputs.kinship) or objects.kinship is not None
+    genotypes = Genotypes(plan.study, plan.needed, settings.background and not has_kinship)
+    hashes = fingerprint(plan, genotypes, inputs)
     is_listed = scope.regions not in (None, "auto")
     fleeting = objects or any(map(is_pipe, [*inputs.paths, *[scope.regions or ""] * is_listed]))
-    reading = [getattr(inputs, name) for name in _MEANING]
     record = ScanRecord(
         raybvs_version=__version__,
         analyses=len(plan.specifications),
@@ -80,10 +81,18 @@ def plan_scan(
         settings=settings,
         goal=Goal(goal.iterations, goal.precision or (None if goal.iterations else _PRECISION)),
         reporting=reporting,
-        fingerprint=plan.fingerprint
-        | {
-            "analyses": digest([(s.name, s.trait, s.region) for s in plan.specifications]),
-            "filters": digest(reading),
-        },
+        fingerprint=hashes,
     )
-    return plan, record
+    return PreparedScan(plan, genotypes, record)
+
+
+def plan_again(record: ScanRecord, location: str) -> PreparedScan:
+    """From the files that a stored scan names."""
+    if record.inputs is None:
+        raise InputError(
+            f"The data of {location} came from memory or a pipe. Start the same scan again to "
+            "continue it, or give one analysis's data to fit or run."
+        )
+    return plan_scan(
+        record.inputs, Objects(), record.scope, record.settings, record.goal, record.reporting
+    )
