@@ -8,8 +8,9 @@ import pytest
 
 import raybvs
 from tests import problems
-from tests.harness import files_under, invoke
-from tests.stored.make_scans import kinds_of_scan
+from tests.harness import files_under, invoke, scan_tables
+from tests.stored.make_scans import kinds_of_scan, short_of_memory
+from tests.test_stored_scans import assert_ends_as_the_finished_one, unpack
 
 PEOPLE = [f"id{i}" for i in range(120)]
 
@@ -154,3 +155,29 @@ def test_a_repeated_gene_is_named(scan, tmp_path):
     edit_line(tmp_path / "genes.bed", 2, "gene1", "gene0")
     with pytest.raises(raybvs.InputError, match="'gene0'"):
         scan("genes")
+
+
+def test_a_scan_in_which_nothing_could_run_says_why_and_frees_its_folder(tmp_path):
+    data, options = kinds_of_scan(tmp_path)["kinship"]
+    flags = ["scan", data, "--pheno", options["pheno"], "--workers", 1, "--out", tmp_path / "scan"]
+    for _ in range(2):
+        failed = invoke(*flags, "--family", "poisson")
+        assert failed.exit_code == 2 and "needs counts" in failed.stderr
+    assert invoke(*flags).exit_code == 0
+
+
+def test_what_failed_for_want_of_memory_is_tried_again(scan, tmp_path):
+    with short_of_memory(), pytest.warns(UserWarning, match="MemoryError.*resume"):
+        hurt = scan("genes")
+    assert hurt.analyses["converged"].to_pylist() == [True, False, True, True, True, True]
+    assert invoke("resume", tmp_path / "scan", "--workers", 1).exit_code == 0
+    scan("genes", out="calm")
+    assert scan_tables(tmp_path / "scan") == scan_tables(tmp_path / "calm")
+
+
+def test_so_is_what_failed_in_a_scan_of_format_2(tmp_path):
+    stored = "format-2-scans.tar.gz", "genes-short-of-memory"
+    path = unpack(*stored, tmp_path)
+    assert invoke("resume", path, "--workers", 1).exit_code == 0
+    tables = assert_ends_as_the_finished_one(*stored, path)
+    assert tables["credible_sets"]["pos"] == [51, 251, 451] == tables["analyses"]["lead_pos"][::2]

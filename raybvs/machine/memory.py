@@ -81,6 +81,11 @@ def describe(size: float) -> str:
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.0f} MB"
 
 
+def is_shortage(message: str) -> bool:
+    """Whether a message is that of :func:`check`. Scans store theirs as text."""
+    return " of memory, but " in message
+
+
 def check(size: int, what: str) -> None:
     """Refuse work that cannot fit."""
     if size > (limit := allowed()):

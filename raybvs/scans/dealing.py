@@ -91,7 +91,7 @@ class Scheduler:
                 its_spectrum = (
                     spectrum if is_same else self.pool.share(self._spectrum(task.adjustment))
                 )
-            except InputError as error:
+            except (InputError, MemoryError) as error:
                 yield failed_row(spec, error)
                 continue
             if tasks and (not is_same or len(tasks) == size):

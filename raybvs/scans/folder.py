@@ -2,6 +2,7 @@
 
 import functools
 import io
+import itertools
 import time
 from collections import defaultdict
 from collections.abc import Iterator
@@ -25,7 +26,8 @@ ANALYSES, PIPS, SETS = "analyses.parquet", "pips.parquet", "credible_sets.parque
 MOST_PLOTS = 24
 NAMED_SETS = SET_ROWS.insert(0, pa.field("analysis", pa.string()))
 
-_GROUP_ROWS = 65_536
+_GROUP_ROWS = 65_536  # Of pips.parquet, whose readers can skip to the group of one analysis.
+_REOPENED_ROWS = 256  # Analyses in a part: about as many as five seconds of a scan give.
 
 
 class ScanRecord(msgspec.Struct, kw_only=True):
@@ -102,12 +104,14 @@ def _parts(folder: Folder, columns: list[str] | None) -> Iterator[tuple[str, pa.
 
 
 def saved_analyses(folder: Folder, record: ScanRecord) -> pa.Table:
-    """A row for each analysis so far. The strongest few have their ``plots``."""
+    """Each analysis's latest row. The strongest few have their ``plots``."""
     shown = pa.schema(list(ROWS)[:-2])
     if record.state == "finished":
         return conformed(tables.read_parquet(folder, ANALYSES), shown)
     found = [_with_few_plots(conformed(table, shown)) for _, table in _parts(folder, shown.names)]
-    return _with_few_plots(pa.concat_tables([shown.empty_table(), *found]))
+    analyses = pa.concat_tables([shown.empty_table(), *found])
+    latest = {name: row for row, name in enumerate(analyses["analysis"].to_pylist())}
+    return _with_few_plots(analyses.take(pa.array(latest.values(), pa.int64())))
 
 
 def _with_few_plots(table: pa.Table) -> pa.Table:
@@ -179,6 +183,23 @@ def write_tables(folder: Folder, record: ScanRecord, names: list[str]) -> None:
         tables.write_parquet(folder, key, table)
     folder.write("analyses.tsv", to_tsv(analyses.drop_columns("plots")), durable=True)
     folder.write("credible_sets.tsv", to_tsv(sets), durable=True)
+
+
+def reopen(folder: Folder) -> None:
+    """Turn a finished scan's tables back into parts, so that more can be added to them."""
+    own = {}
+    for column, key in (("pips", PIPS), ("members", SETS)):
+        table, start = tables.read_parquet(folder, key), 0
+        for name, count in (
+            each.values() for each in pc.value_counts(table["analysis"]).to_pylist()
+        ):
+            own[column, name] = table.slice(start, count).drop_columns("analysis")
+            start += count
+    for some in tables.read_parquet(folder, ANALYSES).to_batches(_REOPENED_ROWS):
+        rows = some.to_pylist()
+        for row, column in itertools.product(rows, ("pips", "members")):
+            row[column] = packed(own.get((column, row["analysis"]), pa.table({})))
+        save_part(folder, rows if "notes" in some.schema.names else list(map(_row_from_2, rows)))
 
 
 def remove_parts(folder: Folder) -> None:

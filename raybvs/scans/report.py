@@ -12,7 +12,7 @@ from raybvs.results.report import template
 from raybvs.scans import folder as stored
 from raybvs.scans.account import by_kind
 from raybvs.scans.folder import ScanRecord
-from raybvs.scans.rows import CONVERGED, UNCONVERGED
+from raybvs.scans.rows import CONVERGED, UNCONVERGED, may_pass_later
 from raybvs.store.folder import Folder
 
 _MOST_ROWS = 25_000
@@ -51,6 +51,8 @@ def warnings_of(record: ScanRecord, analyses: pa.Table) -> list[str]:
     """Those about the files, those of single analyses, and why any could not be run."""
     failed = analyses.filter(analyses["n"].is_null())
     reasons = [f"Not run. {line}" for line in by_kind(failed, "status", [])]
+    if count := sum(map(may_pass_later, failed["status"].to_pylist())):
+        reasons[-1] += f" raybvs resume tries again the {count:,} that lacked memory or a worker."
     return record.warnings + reasons + by_kind(analyses, "warnings", record.warnings)
 
 

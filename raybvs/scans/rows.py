@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from raybvs.analysis import Analysis
 from raybvs.errors import InputError
+from raybvs.machine import memory
 from raybvs.readers.dataset import Dataset
 from raybvs.readers.formats.opened import VARIABLES
 from raybvs.results import plots
@@ -20,6 +21,7 @@ from raybvs.workflow.build import Specification
 
 CONVERGED = "ok"
 UNCONVERGED = "not converged within its budget of work"
+_FAILED = "failed: "  # Begins the status of an analysis that ended with an exception.
 SEPARATOR = " | "  # Between the notes, or the warnings, of one analysis.
 _LEAST_PIP = 1e-4  # Smaller PIPs are nine tenths of all, and are not kept.
 
@@ -57,9 +59,19 @@ def _named(spec: Specification) -> Row:
 
 def failed_row(spec: Specification, error: BaseException, warnings: Sequence[str] = ()) -> Row:
     """The row of an analysis that could not be run. Its status says why."""
-    status = str(error) if isinstance(error, InputError) else f"failed: {error!r}"
+    status = str(error) if isinstance(error, InputError) else f"{_FAILED}{error!r}"
     nothing = {"converged": False, "sets": 0, "seconds": 0.0}
     return _named(spec) | nothing | {"status": status, "warnings": SEPARATOR.join(warnings) or None}
+
+
+def is_fault(status: str) -> bool:
+    """Whether an analysis ended in a crash or with its worker, and not in a refusal."""
+    return status.startswith(_FAILED)
+
+
+def may_pass_later(status: str) -> bool:
+    """Whether an analysis failed for want of memory or a worker, and not because of its data."""
+    return is_fault(status) or memory.is_shortage(status)
 
 
 def placed(sets: pa.Table, members: pa.Table) -> pa.Table:

@@ -6,12 +6,14 @@ import signal
 import time
 
 import msgspec
+import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
 from raybvs.console import Console, duration
-from raybvs.errors import InputError, Interrupted
+from raybvs.errors import InputError, Interrupted, RunError
 from raybvs.execution.signals import Signals
 from raybvs.scans import folder as stored
+from raybvs.scans.account import by_kind
 from raybvs.scans.crews import open_pool
 from raybvs.scans.dealing import Scheduler
 from raybvs.scans.dispatch import dispatch
@@ -19,7 +21,7 @@ from raybvs.scans.folder import ScanRecord
 from raybvs.scans.identity import PreparedScan, check_same
 from raybvs.scans.prepare import plan_again
 from raybvs.scans.report import write_report
-from raybvs.scans.rows import Row
+from raybvs.scans.rows import Row, is_fault, may_pass_later
 from raybvs.settings import Goal, Resources
 from raybvs.store.folder import Folder
 from raybvs.store.lease import Lease
@@ -27,9 +29,21 @@ from raybvs.store.lease import Lease
 _SAVE_SECONDS = 5.0  # A scan that is killed loses this much, and what was under way.
 
 
+def _nothing_ran(record: ScanRecord, analyses: pa.Table) -> bool:
+    """Such a folder holds nothing to lose, so the corrected command may take it over."""
+    return record.state == "finished" and analyses["n"].null_count == len(analyses)
+
+
+def _settled(folder: Folder, record: ScanRecord) -> set[str]:
+    """The analyses that have been run, or that would only be refused again."""
+    rows = stored.saved_analyses(folder, record).select(["analysis", "status"]).to_pylist()
+    return {row["analysis"] for row in rows if not may_pass_later(row["status"])}
+
+
 def _claim(folder: Folder, prepared: PreparedScan) -> ScanRecord:
     """The record to go on with: the new one, with the progress of the folder's if it has one."""
-    if (earlier := stored.find_record(folder)) is None:
+    earlier = stored.find_record(folder)
+    if earlier is None or _nothing_ran(earlier, stored.saved_analyses(folder, earlier)):
         return prepared.record
     check_same(folder.location, earlier, prepared)
     return msgspec.structs.replace(
@@ -47,7 +61,7 @@ def _work(
 ) -> int:
     """Until all is done or time is up. Returns the number of a signal that stopped it, or 0."""
     record, unsaved = prepared.record, list[Row]()
-    finished = set(stored.saved_analyses(folder, record)["analysis"].to_pylist())
+    finished = _settled(folder, record)
     record.done = len(finished)
     began = saved = time.monotonic()
     earlier_seconds = record.seconds
@@ -98,7 +112,9 @@ def execute_scan(
         record, stopped_by = _claim(folder, prepared), 0
         prepared = prepared._replace(record=record)
         folder.sweep()
-        if record.state != "finished":
+        if record.state != "finished" or len(_settled(folder, record)) < record.analyses:
+            if record.state == "finished":
+                stored.reopen(folder)
             record.state = "running"
             stored.upgrade_parts(folder)
             stored.write_record(folder, record)
@@ -114,6 +130,9 @@ def execute_scan(
     if stopped_by and record.state != "finished":
         advice = f"Continue with: raybvs resume {shlex.quote(folder.location)}"
         raise Interrupted(stopped_by, f"Stopped by {signal.Signals(stopped_by).name}. {advice}")
+    if _nothing_ran(record, analyses := stored.saved_analyses(folder, record)):
+        kind = RunError if any(map(is_fault, analyses["status"].to_pylist())) else InputError
+        raise kind("\n".join(["No analysis could be run.", *by_kind(analyses, "status", [])]))
 
 
 def resume_scan(
