@@ -7,11 +7,10 @@ from typing import Any
 from raybvs.console import Console
 from raybvs.results.files import read_result
 from raybvs.results.result import Result, split_data
-from raybvs.scans.prepare import DEFAULTS, plan_scan
 from raybvs.scans.report import warnings_of
 from raybvs.scans.result import Scan
-from raybvs.scans.running import execute_scan
-from raybvs.settings import Goal, Inputs, Reporting, Resources, Scope, Settings, split
+from raybvs.scans.running import start_scan
+from raybvs.settings import Goal, Inputs, Reporting, Resources, Settings, split
 from raybvs.store.folder import MemoryFolder, open_folder
 from raybvs.workflow import resume as resuming
 from raybvs.workflow.compiling import with_help
@@ -128,14 +127,9 @@ def scan(
     data = {name: options.pop(name, None) for name in ("offset", "prior_weights", "kinship")}
     data |= {"X": X, "y": y, "covariates": covariates, "sumstats": sumstats}
     named, objects = split_data(data)
-    given = {name: value for name, value in (named | options).items() if value is not None}
-    inputs, scope, settings, goal, reporting, resources = split(
-        DEFAULTS | given, Inputs, Scope, Settings, Goal, Reporting, Resources
-    )
     folder = MemoryFolder() if out is None else open_folder(out)
-    with _Quiet(progress) as console, with_help(settings, resources):
-        planned = plan_scan(inputs, objects, scope, settings, goal, reporting)
-        execute_scan(planned, folder, resources, goal.max_time, console)
+    with _Quiet(progress) as console:
+        start_scan(named | options, objects, folder, console)
     result = Scan(folder)
     for warning in warnings_of(result._record, result.analyses):
         warnings.warn(warning, stacklevel=2)

@@ -46,7 +46,7 @@ ANALYSING = (
 FLAGS = {
     "run": f"data --out --option --dry-run --no-standardize {ANALYSING} {READING} {RUNNING}",
     "scan": "data --out --option --dry-run --traits --regions --window "
-    f"{ANALYSING} {READING} {RUNNING.replace('--shards --memory', '')}",
+    f"{ANALYSING} {READING} {RUNNING.replace('--shards', '')}",
     "rerun": "directory analysis --out --iterations --precision --max-time --workers --ray",
     "resume": f"directory {RUNNING}",
     "compile": "--family --sampler --workers",

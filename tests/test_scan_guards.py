@@ -181,3 +181,18 @@ def test_so_is_what_failed_in_a_scan_of_format_2(tmp_path):
     assert invoke("resume", path, "--workers", 1).exit_code == 0
     tables = assert_ends_as_the_finished_one(*stored, path)
     assert tables["credible_sets"]["pos"] == [51, 251, 451] == tables["analyses"]["lead_pos"][::2]
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_scan_obeys_its_memory_limit(scan, tmp_path, workers):
+    with pytest.raises(raybvs.InputError, match="but 10 MB is allowed"):
+        scan("genes", memory="10MB", workers=workers)
+    scan("genes", max_time=1e-9)
+    limited = invoke("resume", tmp_path / "scan", "--memory", "10MB", "--workers", workers)
+    assert "but 10 MB is allowed" in limited.stdout + limited.stderr
+    assert all(scan("genes", memory="1GB").analyses["converged"].to_pylist())
+
+
+def test_shards_are_not_ignored_in_silence(scan):
+    with pytest.warns(UserWarning, match="--shards has no effect"):
+        scan("genes", shards=2)

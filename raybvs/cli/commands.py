@@ -177,7 +177,7 @@ def _with_flags_of_run(function: Callable[..., None]) -> Callable[..., None]:
     """``function`` takes them as keywords, after its own."""
     shared = inspect.signature(run).parameters
     *own, _ = inspect.signature(function).parameters.values()
-    first, *others = (flag for name, flag in shared.items() if name not in ("shards", "memory"))
+    first, *others = (flag for name, flag in shared.items() if name != "shards")
     function.__signature__ = inspect.Signature([first, *own, *others])  # type: ignore[attr-defined]
     function.__annotations__ = run.__annotations__ | function.__annotations__
     return function

@@ -8,37 +8,25 @@ from raybvs.errors import InputError
 from raybvs.readers.study import Objects
 from raybvs.results.files import REPORT
 from raybvs.scans import running
-from raybvs.scans.prepare import DEFAULTS, plan_scan
 from raybvs.scans.report import notes_of, strongest_first, verdict, warnings_of
 from raybvs.scans.result import Scan
-from raybvs.settings import Goal, Inputs, Reporting, Resources, Scope, Settings, split
+from raybvs.settings import Goal, Resources, split
 from raybvs.store import lease
 from raybvs.store.folder import Folder, open_folder
-from raybvs.workflow.compiling import with_help
 from raybvs.workflow.execute import execute
 from raybvs.workflow.prepare import prepare
 
 
 def start(given: dict[str, Any], out: str | None, dry_run: bool) -> None:
-    asked = DEFAULTS | {name: value for name, value in given.items() if value is not None}
-    inputs, scope, settings, goal, reporting, resources = split(
-        asked, Inputs, Scope, Settings, Goal, Reporting, Resources
-    )
     if not out and not dry_run:
         raise InputError("Name the scan's folder with --out.")
-    prepared = plan_scan(inputs, Objects(), scope, settings, goal, reporting)
-    record = prepared.record
-    account = record.account + [f"Warning: {text}" for text in record.warnings]
-    if not out or dry_run:
+    folder = open_folder(out) if out and not dry_run else None
+    with Console(enabled=not dry_run) as console:
+        account = running.start_scan(given, Objects(), folder, console)
+    if folder:
+        summary(folder, 10)
+    else:
         show.lines(account)
-        return
-    with Console() as console, with_help(settings, resources):
-        for line in account:
-            console.say(line)
-        running.execute_scan(
-            prepared, folder := open_folder(out), resources, goal.max_time, console
-        )
-    summary(folder, 10)
 
 
 def summary(folder: Folder, count: int) -> None:

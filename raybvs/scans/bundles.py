@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from raybvs.likelihoods.design import covariate_basis
 from raybvs.likelihoods.kinship import Spectrum, unwatched
 from raybvs.likelihoods.rotation import new_rotation
+from raybvs.machine import memory
 from raybvs.native.structs import Floats, Ints
 from raybvs.readers.dataset import Dataset
 from raybvs.readers.filters import Reasons
@@ -48,6 +49,7 @@ class TaskBatch:
     inputs: Inputs  # Only the flags that matter once the files have been read.
     goal: Goal
     reporting: Reporting
+    memory_bytes: int | None
 
 
 class _Worker:
@@ -105,5 +107,5 @@ class _Worker:
 
 
 def run_batch(batch: TaskBatch, stretch: Stretch, spectrum: Spectrum | None) -> list[Row]:
-    with threadpool_limits(1):
+    with threadpool_limits(1), memory.limited(batch.memory_bytes):
         return list(map(_Worker(batch, stretch, spectrum).attempt, batch.tasks))

@@ -79,7 +79,8 @@ class Scheduler:
         tasks, spectrum = list[Task](), None
 
         def ready() -> Ready:
-            batch = TaskBatch(tasks, plan.worker_inputs, record.goal, record.reporting)
+            limit = self.resources.memory_bytes
+            batch = TaskBatch(tasks, plan.worker_inputs, record.goal, record.reporting, limit)
             return Ready(batch, stretch, spectrum)
 
         for spec in sorted(specs, key=plan.group):

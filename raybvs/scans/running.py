@@ -4,6 +4,7 @@ import math
 import shlex
 import signal
 import time
+from typing import Any
 
 import msgspec
 import pyarrow as pa
@@ -12,6 +13,8 @@ from threadpoolctl import threadpool_limits
 from raybvs.console import Console, duration
 from raybvs.errors import InputError, Interrupted, RunError
 from raybvs.execution.signals import Signals
+from raybvs.machine import memory
+from raybvs.readers.study import Objects
 from raybvs.scans import folder as stored
 from raybvs.scans.account import by_kind
 from raybvs.scans.crews import open_pool
@@ -19,12 +22,13 @@ from raybvs.scans.dealing import Scheduler
 from raybvs.scans.dispatch import dispatch
 from raybvs.scans.folder import ScanRecord
 from raybvs.scans.identity import PreparedScan, check_same
-from raybvs.scans.prepare import plan_again
+from raybvs.scans.prepare import DEFAULTS, plan_again, plan_scan
 from raybvs.scans.report import write_report
 from raybvs.scans.rows import Row, is_fault, may_pass_later
-from raybvs.settings import Goal, Resources
+from raybvs.settings import Goal, Inputs, Reporting, Resources, Scope, Settings, split
 from raybvs.store.folder import Folder
 from raybvs.store.lease import Lease
+from raybvs.workflow.compiling import with_help
 
 _SAVE_SECONDS = 5.0  # A scan that is killed loses this much, and what was under way.
 
@@ -100,13 +104,15 @@ def _work(
     return signals.received
 
 
-def execute_scan(
+def _execute(
     prepared: PreparedScan,
     folder: Folder,
     resources: Resources,
     max_time: float | None,
     console: Console,
 ) -> None:
+    if resources.shards:
+        console.warn("--shards has no effect on a scan, whose analyses each have one thread.")
     _claim(folder, prepared)  # A folder that is not ours is refused before a lease is put in it.
     with Lease(folder) as lease, threadpool_limits(1):
         record, stopped_by = _claim(folder, prepared), 0
@@ -135,6 +141,24 @@ def execute_scan(
         raise kind("\n".join(["No analysis could be run.", *by_kind(analyses, "status", [])]))
 
 
+def start_scan(
+    options: dict[str, Any], objects: Objects, folder: Folder | None, console: Console
+) -> list[str]:
+    """Start or continue the scan in ``folder``. With none, only read. Returns the account."""
+    given = DEFAULTS | {name: value for name, value in options.items() if value is not None}
+    inputs, scope, settings, goal, reporting, resources = split(
+        given, Inputs, Scope, Settings, Goal, Reporting, Resources
+    )
+    with memory.limited(resources.memory_bytes), with_help(settings, resources):
+        prepared = plan_scan(inputs, objects, scope, settings, goal, reporting)
+        account = prepared.record.account + [f"Warning: {w}" for w in prepared.record.warnings]
+        for line in account:
+            console.say(line)
+        if folder:
+            _execute(prepared, folder, resources, goal.max_time, console)
+    return account
+
+
 def resume_scan(
     folder: Folder, goal: Goal, resources: Resources, reporting: dict[str, object], console: Console
 ) -> None:
@@ -143,4 +167,5 @@ def resume_scan(
         raise InputError(
             "A scan keeps its goal and its sets. raybvs rerun takes one analysis further."
         )
-    execute_scan(plan_again(record, folder.location), folder, resources, goal.max_time, console)
+    with memory.limited(resources.memory_bytes):
+        _execute(plan_again(record, folder.location), folder, resources, goal.max_time, console)
