@@ -22,6 +22,7 @@ DEFAULT_PRECISION = 0.01
 DEFAULT_MAX_TIME = 3600.0
 MAX_MODEL_SIZE = 5000
 MAX_CHAINS = 4096
+ALL_TRAITS = ("all",)  # As the value of --traits.
 AS_GIVEN = "off"  # As a value of --missing-codes.
 
 
@@ -65,6 +66,9 @@ class Inputs(Options, frozen=True):
     panel_size: Annotated[int, Meta(ge=2, le=10**12)] | None = None
     ld_variants: str | None = None
     keep_flagged: bool = False
+    # The --traits of a scan, which are neither variables nor covariates. It is no flag: a scan sets
+    # it, for itself and for a run of one of its analyses.
+    scanned_traits: tuple[str, ...] = ()
 
     @property
     def reading(self) -> dict[str, Any]:
@@ -74,7 +78,10 @@ class Inputs(Options, frozen=True):
 
     @property
     def named_columns(self) -> list[str]:
-        return [n for n in (self.trait, *self.covariates, *self.categorical, self.offset) if n]
+        """The columns that are no variables, if a table of variables has them."""
+        scanned = () if self.pheno or self.scanned_traits == ALL_TRAITS else self.scanned_traits
+        names = (self.trait, *self.covariates, *self.categorical, self.offset, *scanned)
+        return [name for name in names if name]
 
     @property
     def takes_values_as_given(self) -> bool:
@@ -238,7 +245,7 @@ def parse(kind: type[O], values: Mapping[str, Any], spell: Any = flag) -> O:
 
 def split(values: Mapping[str, Any], *kinds: type[Options]) -> list[Any]:
     """Deal keywords out to the groups that own them."""
-    known = [name for kind in kinds for name in kind.__struct_fields__]
+    known = [name for kind in kinds for name in kind.__struct_fields__ if name != "scanned_traits"]
     for name in values.keys() - known:
         raise InputError(f"The option {name!r} is not known. {suggest(name, known)}")
     return [

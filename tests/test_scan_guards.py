@@ -76,6 +76,33 @@ def related_traits():
     return X, pd.DataFrame({"IID": PEOPLE, **traits, "age": rng.normal(size=120)})
 
 
+@pytest.mark.parametrize("layout", ["one table", "traits among the covariates", "every column"])
+def test_rerun_fits_the_model_that_the_scan_did(layout, tmp_path, save):
+    X, sheet = related_traits()
+    calls, both = save(problems.vcf_of(X, PEOPLE), "calls.vcf"), tmp_path / "both.csv"
+    sheet.to_csv(both, index=False)
+    flags = [calls, "--pheno", both, "--covar", both, "--traits", "first,second"]
+    if layout == "one table":
+        sheet.join(pd.DataFrame(X).add_prefix("rs")).to_csv(both, index=False)
+        flags = [both, "--covariates", "age", "--traits", "first,second"]
+    elif layout == "every column":
+        flags = flags[:-2]
+    assert invoke("scan", *flags, "--workers", 1, "--out", tmp_path / "scan").exit_code == 0
+    assert invoke("rerun", tmp_path / "scan", "first", "--out", tmp_path / "run").exit_code == 0
+    assert invoke("resume", tmp_path / "run").exit_code == 0
+    run = raybvs.open_run(tmp_path / "run")
+    assert run.summary["variable"].to_pylist() == [f"rs{j}" for j in range(30)]
+    assert "second" not in run.covariate_effects["covariate"].to_pylist()
+    assert run.pip[7] > 0.95
+
+
+def test_rerun_refuses_data_that_have_changed(scan, tmp_path):
+    scan("genes")
+    edit_line(tmp_path / "calls.vcf", 55, "0/1", "1/1")
+    refused = invoke("rerun", tmp_path / "scan", "gene0", "--out", tmp_path / "run")
+    assert refused.exit_code == 2 and "differ in the genotypes" in refused.stderr
+
+
 def test_the_account_names_what_was_left_out(tmp_path, save):
     X, sheet = related_traits()
     rows = [["1", 7, 8, name, *sheet["first"]] for name in ("GA", "MAT", "PAT")]

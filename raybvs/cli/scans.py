@@ -7,14 +7,13 @@ from raybvs.console import Console, duration
 from raybvs.errors import InputError
 from raybvs.readers.study import Objects
 from raybvs.results.files import REPORT
+from raybvs.scans import rerun as rerunning
 from raybvs.scans import running
 from raybvs.scans.report import notes_of, strongest_first, verdict, warnings_of
 from raybvs.scans.result import Scan
 from raybvs.settings import Goal, Resources, split
 from raybvs.store import lease
 from raybvs.store.folder import Folder, open_folder
-from raybvs.workflow.execute import execute
-from raybvs.workflow.prepare import prepare
 
 
 def start(given: dict[str, Any], out: str | None, dry_run: bool) -> None:
@@ -67,9 +66,8 @@ def status(folder: Folder) -> None:
 
 
 def rerun(directory: str, analysis: str, out: str, given: dict[str, Any]) -> None:
-    scan, folder = Scan(open_folder(directory)), open_folder(out)
-    (inputs, settings), (goal, resources) = scan._as_run(analysis), split(given, Goal, Resources)
+    goal, resources = split(given, Goal, Resources)
+    folder = open_folder(out)
     with Console() as console:
-        prepared = prepare(inputs, Objects(), settings, resources, folder, console)
-        result = execute(prepared, goal, resources, scan._record.reporting, folder, console)
+        result = rerunning.rerun(open_folder(directory), analysis, folder, goal, resources, console)
     show.closing(result, folder)

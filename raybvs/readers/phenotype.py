@@ -22,6 +22,7 @@ from raybvs.readers.names import no_such_column
 from raybvs.readers.remarks import Remarks
 from raybvs.readers.sheet import Sheet
 from raybvs.readers.study import Found, Study
+from raybvs.settings import ALL_TRAITS
 
 _ADVICE = {True: "Choose another with --trait.", False: "Give a phenotype file with --pheno."}
 
@@ -79,6 +80,24 @@ def trait_column(study: Study, pheno: list[Sheet]) -> Found:
     if study.inputs.trait:
         return study.find_one(study.inputs.trait, pheno or study.own)
     return _default_trait(study, pheno or study.own)
+
+
+def several_traits(study: Study, pheno: list[Sheet], wanted: tuple[str, ...]) -> list[Found]:
+    """Some named columns; or with "all", every one that is not named as something else."""
+    sheets = pheno or study.own
+    if wanted != ALL_TRAITS:
+        return [found for name in wanted for found in study.find(name, sheets)]
+    named = study.inputs.named_columns
+    taken = {column.name for name in named for sheet in sheets for column in sheet.find(name)}
+    found = []
+    for sheet in sheets:
+        for column, rows in study.take(sheet, [c for c in sheet.columns if c.name not in taken]):
+            is_bookkeeping = column.name.lower() in (*sheet.bookkeeping, "sex")
+            if is_bookkeeping and column.name not in study.companions.places:
+                study.remarks.note(f"{column.title} is not scanned, unless --traits names it.")
+            else:
+                found.append((column, rows))
+    return found
 
 
 def _place(found: Found) -> tuple[str, str]:
@@ -208,6 +227,7 @@ class Phenotypes:
 def read_phenotype(study: Study, family: type[Likelihood]) -> Phenotype:
     pheno = study.sheets(study.objects.y, "y", "pheno")
     found = trait_column(study, pheno)
-    phenotype = Phenotypes(study, family, pheno, [found]).read(found, study.remarks)
+    others = several_traits(study, pheno, study.inputs.scanned_traits)
+    phenotype = Phenotypes(study, family, pheno, [found, *others]).read(found, study.remarks)
     _ = phenotype.trait  # It may be refused, which is better learnt before the genotypes are read.
     return phenotype

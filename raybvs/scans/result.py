@@ -7,9 +7,7 @@ import pyarrow as pa
 
 from raybvs.errors import InputError
 from raybvs.scans import folder as stored
-from raybvs.scans.plan import specify
 from raybvs.scans.report import verdict
-from raybvs.settings import Inputs, Settings, suggest
 from raybvs.store import tables
 from raybvs.store.folder import Folder
 
@@ -45,21 +43,6 @@ class Scan:
     def info(self) -> dict[str, Any]:
         """The contents of scan.json."""
         return msgspec.to_builtins(self._record)
-
-    def _as_run(self, name: str) -> tuple[Inputs, Settings]:
-        """What `raybvs run` would be given for one analysis."""
-        record, rows = self._record, {row["analysis"]: row for row in self._analyses.to_pylist()}
-        if name not in rows:
-            raise InputError(f"The scan has finished no analysis {name!r}. {suggest(name, rows)}")
-        if (inputs := record.inputs) is None:
-            raise InputError("The scan's data came from memory or a pipe. Give them to fit or run.")
-        changes: dict[str, Any] = {} if inputs.sumstats else {"trait": rows[name]["trait"]}
-        if region := rows[name]["region"]:
-            changes |= {"region": region, "chr": ()}
-        settings = msgspec.structs.replace(
-            record.settings, chains=max(record.settings.chains, Settings().chains)
-        )
-        return msgspec.structs.replace(inputs, **changes), specify(settings, name, "").settings
 
     def __repr__(self) -> str:
         return f"raybvs.Scan: {verdict(self._record, self._analyses)}"

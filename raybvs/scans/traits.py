@@ -10,48 +10,32 @@ from raybvs.errors import InputError
 from raybvs.likelihoods import family_named
 from raybvs.readers import filters, numbers
 from raybvs.readers.load import usable
-from raybvs.readers.phenotype import Phenotypes, trait_column
+from raybvs.readers.phenotype import Phenotypes, several_traits, trait_column
 from raybvs.readers.regions import Places, Region
 from raybvs.readers.remarks import Remarks
-from raybvs.readers.sheet import Sheet
 from raybvs.readers.study import Found, Objects, Study
 from raybvs.scans import plan
 from raybvs.scans.bundles import Task
 from raybvs.scans.genotypes import value_flags
-from raybvs.settings import Inputs, Scope, Settings
+from raybvs.settings import ALL_TRAITS, Inputs, Scope, Settings
 from raybvs.workflow.build import Specification
 
-ALL = "all"
 
-
-def _traits(study: Study, pheno: list[Sheet], scope: Scope) -> list[Found]:
-    """By default every column of a phenotype file that is not named as something else."""
-    sheets, inputs = pheno or study.own, study.inputs
-    if scope.traits not in ((), (ALL,)):
-        return [found for name in scope.traits for found in study.find(name, sheets)]
-    if inputs.trait or not any(sheet.columns for sheet in sheets):
-        return [trait_column(study, pheno)]
-    taken = {c.name for name in inputs.named_columns for sheet in sheets for c in sheet.find(name)}
-    traits = []
-    for sheet in sheets:
-        for column, rows in study.take(sheet, [c for c in sheet.columns if c.name not in taken]):
-            is_bookkeeping = column.name.lower() in (*sheet.bookkeeping, "sex")
-            if is_bookkeeping and column.name not in study.companions.places:
-                study.remarks.note(f"{column.title} is not scanned, unless --traits names it.")
-            else:
-                traits.append((column, rows))
-    return traits
+def scanned(inputs: Inputs, scope: Scope) -> tuple[str, ...]:
+    """The scan's traits as they are named. It is empty if --trait names the only one."""
+    if inputs.trait and scope.traits in ((), ALL_TRAITS):
+        return ()
+    return scope.traits or ALL_TRAITS
 
 
 class TraitsPlan(plan.Plan):
     def __init__(self, inputs: Inputs, objects: Objects, scope: Scope, settings: Settings) -> None:
-        # Traits that are columns of DATA itself must not be taken for variables.
-        are_own = scope.traits != (ALL,) and not inputs.pheno and objects.y is None
-        named = (*inputs.covariates, *(scope.traits if are_own else ()))
-        self.study = study = Study.open(msgspec.structs.replace(inputs, covariates=named), objects)
-        study.inputs = msgspec.structs.replace(study.inputs, covariates=inputs.covariates)
+        wanted = scanned(inputs, scope)
+        if objects.y is None:
+            inputs = msgspec.structs.replace(inputs, scanned_traits=wanted)
+        self.study = study = Study.open(inputs, objects)
         pheno = study.sheets(objects.y, "y", "pheno")
-        found = _traits(study, pheno, scope)
+        found = several_traits(study, pheno, wanted) or [trait_column(study, pheno)]
         self.traits: dict[str, Found] = {}
         for column, rows in found:
             if self.traits.setdefault(column.name, (column, rows))[0].cells is not column.cells:
