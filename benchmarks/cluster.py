@@ -28,14 +28,12 @@ from benchmarks.common import (
     sized,
     table,
 )
-from raybvs.analysis import Analysis
 from raybvs.engine.pool import Job
 from raybvs.execution.team import open_team
-from raybvs.likelihoods.problem import build_problem
-from raybvs.samplers import build_sampler
 from raybvs.settings import Goal, Resources, Settings
 from raybvs.store.folder import open_folder
 from raybvs.store.lease import Lease
+from raybvs.workflow.build import Specification, build
 from tests.cluster import LoopbackCluster
 from tests.harness import differences, launch, saved_iterations, wait_for
 from tests.problems import write_genes
@@ -67,16 +65,14 @@ def driver(options: Any) -> Iterator[tuple[Any, ...]]:
 
     Ray's threads tick for as long as a round lasts, which is long when chains share few cores.
     """
-    design = Case("", simulated(n=300, p=1_000_000)).dataset().design
+    dataset = Case("", simulated(n=300, p=1_000_000)).dataset()
     resources = Resources(ray="local")
-    with open_team(design.matrix.storage, resources, lambda text: None) as team:
+    with open_team(dataset.design.matrix.storage, resources, lambda text: None) as team:
         for chains in sized((256, 2048), (40,)):
             settings = Settings(
                 g=0.25, size_prior="bernoulli", chains=chains, warmup=10, start="null"
             )
-            analysis = Analysis(
-                build_problem(design, settings), build_sampler("parni", {"thin": 1}, "gaussian")
-            )
+            analysis = build(Specification(settings, sampler=("parni", {"thin": 1})), dataset)
             with tempfile.TemporaryDirectory() as out, Lease(folder := open_folder(out)):
                 # So coarse a precision makes every round run the convergence check.
                 host, goal, own = team.host(Job(analysis, folder), None), Goal(precision=0.99), []

@@ -10,12 +10,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import WORK, Case, arguments, case, simulated, sized, table
-from raybvs.likelihoods.problem import Problem, build_problem
+from raybvs.likelihoods.problem import Problem
 from raybvs.machine.cpus import in_parallel
 from raybvs.native.cache import cache_root
 from raybvs.scoring.gram import fill_row, new_gram
 from raybvs.settings import Settings
 from raybvs.store import trace
+from raybvs.workflow.build import Specification, build
 
 _IN_CACHE = 300_000  # Bytes.
 _STREAM = sized(50_000_000, 50_000)  # Doubles.
@@ -56,7 +57,7 @@ def kernels(options: Any) -> Iterator[tuple[Any, ...]]:
     }
     for label, chosen in cases.items():
         problem, limit, operands = (
-            build_problem(chosen.dataset().design, Settings()),
+            build(Specification(Settings(sampler="parni")), chosen.dataset()).problem,
             "streaming",
             (stream, stream),
         )

@@ -120,7 +120,7 @@ def test_many_signals_choose_it_and_need_no_cap():
     assert result.converged and (result.pip > 0)[result.summary["pip_mcse"].to_numpy() > 0].all()
     np.testing.assert_allclose(result.pip[[30, 1990]], 0.5, atol=0.02)
     assert sorted(result.credible_sets["index"].to_pylist()) == [*causal, 1990]
-    assert not regions.pays(problem_of(X[:, :200], y))
+    assert not regions.has_many_signals(problem_of(X[:, :200], y))
 
 
 def test_only_a_region_that_needs_it_is_tempered():
@@ -144,7 +144,10 @@ def test_a_region_that_stays_slow_is_named(monkeypatch):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"slab": "mixture", "sampler": "parni"}, "mixture needs --sampler regions, not parni"),
+        (
+            {"slab": "mixture", "sampler": "parni"},
+            "mixture needs --sampler regions, not --sampler parni",
+        ),
         ({"slab": "mixture", "background": True}, "cannot go with a background"),
         ({"sampler": "regions", "slab": "zellner"}, "cannot go with --slab zellner"),
         ({"sampler": "regions", "options": {"swaps": 2}}, "no use for the option 'swaps'"),
@@ -194,4 +197,4 @@ def test_a_dry_run_tells_of_the_disk_and_other_samplers_are_refused(study):
     assert "Disk needed" in command("run", study, "--dry-run", *limit).stdout
     assert "Disk needed" not in command("run", study, "--dry-run").stdout
     refused = command("run", study, "--dry-run", "--sampler", "asi", *limit)
-    assert "do not fit in the memory allowed" in refused.stderr and refused.returncode == 2
+    assert "on disk needs --sampler regions" in refused.stderr and refused.returncode == 2

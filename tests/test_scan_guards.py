@@ -8,7 +8,7 @@ import pytest
 
 import raybvs
 from tests import problems
-from tests.harness import files_under, invoke, scan_tables
+from tests.harness import files_under, invoke, scan_tables, short_runs
 from tests.stored.make_scans import kinds_of_scan, short_of_memory
 from tests.test_stored_scans import assert_ends_as_the_finished_one, unpack
 
@@ -223,3 +223,10 @@ def test_a_scan_obeys_its_memory_limit(scan, tmp_path, workers):
 def test_shards_are_not_ignored_in_silence(scan):
     with pytest.warns(UserWarning, match="--shards has no effect"):
         scan("genes", shards=2)
+
+
+@short_runs
+def test_the_options_of_the_mixtures_sampler_are_known():
+    X, sheet = related_traits()
+    options = {"slab": "mixture", "options": {"region_size": 64}, "iterations": 200}
+    assert raybvs.scan(X, sheet["first"].values, **options).analyses["sets"].to_pylist() == [1]

@@ -204,7 +204,7 @@ def test_the_commands(tmp_path, save):
     ("options", "message"),
     [
         ({"family": "binomial"}, "--family binomial needs individuals"),
-        ({"background": True}, "--background needs individuals"),
+        ({"background": True}, "A background needs individuals"),
         ({"sampler": "localization"}, "localization needs individuals"),
         ({"slab": "zellner"}, "needs --in-sample"),
         ({"in_sample": True, "panel_size": 50}, "not both"),

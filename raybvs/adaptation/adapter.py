@@ -9,7 +9,7 @@ from raybvs.adaptation.tuning import build_tuning
 from raybvs.adaptation.working_set import WorkingSets, choose_members, with_neighbours
 from raybvs.analysis import Analysis
 from raybvs.chains.sampler import Tuning
-from raybvs.moves.pairs import NO_PAIRS, can_move_pairs, differences, find_pairs, with_drawn_pairs
+from raybvs.moves.pairs import NO_PAIRS, differences, find_pairs, with_drawn_pairs
 from raybvs.native.structs import Floats, Ints
 from raybvs.scoring import rao_blackwell
 from raybvs.scoring.ranking import marginal_ranking
@@ -25,7 +25,7 @@ class Adapter:
     def __init__(self, analysis: Analysis, threads: int) -> None:
         self.analysis, self.threads = analysis, threads
         self._pinned = analysis.sampler.pinned(analysis.problem)
-        self._moves_pairs = analysis.sampler.swaps > 0 and can_move_pairs(analysis.problem)
+        self._moves_pairs = analysis.sampler.swaps > 0 and analysis.problem.likelihood.moves_pairs
         self._pairs = None if self._moves_pairs else NO_PAIRS
         self._cached: tuple[Floats, WorkingSets] | None = None
 

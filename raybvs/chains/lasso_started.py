@@ -6,7 +6,6 @@ import numpy as np
 
 from raybvs.chains.chain import Arrays
 from raybvs.chains.sampler import Sampler
-from raybvs.errors import InputError
 from raybvs.likelihoods.lasso import noise_variance, penalised_fit, scikit_learn
 from raybvs.likelihoods.problem import Problem
 from raybvs.native.structs import Floats
@@ -16,15 +15,9 @@ from raybvs.settings import Positive
 class LassoStarted(Sampler, frozen=True):
     default_start: ClassVar[str] = "lasso"
 
-    def check(self, problem: Problem) -> None:
+    def check_options(self, name: str, family: str) -> None:
+        super().check_options(name, family)
         scikit_learn()
-        if problem.settings.background:
-            raise InputError(f"--sampler {problem.settings.sampler} cannot have a background.")
-        if problem.prior.zellner or problem.prior.g_varies or problem.settings.sigma_prior:
-            raise InputError(
-                f"--sampler {problem.settings.sampler} needs the independent slab with a fixed "
-                "--g, and takes no --sigma-prior."
-            )
 
     def prepare(self, problem: Problem, threads: int) -> Arrays:
         return {"lasso": penalised_fit(problem, 1.0, threads)}

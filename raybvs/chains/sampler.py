@@ -14,7 +14,7 @@ from msgspec import Meta
 from raybvs.chains.chain import Arrays, Chain, Feedback
 from raybvs.errors import InputError
 from raybvs.likelihoods.lasso import penalised_fit
-from raybvs.likelihoods.likelihood import NO_EXPANSION, Likelihood
+from raybvs.likelihoods.likelihood import NO_EXPANSION
 from raybvs.likelihoods.problem import Problem
 from raybvs.moves.neighbourhood import Proposal
 from raybvs.moves.pairs import Pairs
@@ -110,10 +110,6 @@ class Sampler(Options, frozen=True):
     thin: Count | None = None
 
     # Before a run.
-
-    @classmethod
-    def accepts(cls, family: type[Likelihood]) -> bool:
-        return family.linear
 
     def check_options(self, name: str, family: str) -> None:
         if self.tempering != "off" and not self.can_temper:

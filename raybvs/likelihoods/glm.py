@@ -11,8 +11,6 @@ from abc import abstractmethod
 
 import numpy as np
 
-from raybvs.errors import InputError
-from raybvs.likelihoods.design import Design
 from raybvs.likelihoods.dispersion import fit_dispersion
 from raybvs.likelihoods.individuals import IndividualLikelihood
 from raybvs.likelihoods.likelihood import Joint
@@ -29,7 +27,6 @@ from raybvs.native.arrays import pad
 from raybvs.native.structs import Floats, Floats2D, Ints
 from raybvs.scoring.gram import Regression, fill_diagonal, new_gram
 from raybvs.scoring.scan import Block, split_columns
-from raybvs.settings import Settings
 from raybvs.sources.builder import batches
 
 # Twice the log likelihood between two predictors: of the old and the new expansion, early and late
@@ -46,16 +43,6 @@ class GeneralisedLinear(IndividualLikelihood):
     """The intercept and the standardised covariates have normal priors, and stay in the model."""
 
     linear = False
-    takes_offset = True
-
-    def __init__(self, design: Design, settings: Settings) -> None:
-        asked = {
-            "--slab zellner": settings.slab == "zellner",
-            "--sigma-prior": settings.sigma_prior,
-        }
-        for option in filter(asked.get, asked):
-            raise InputError(f"{option} is for the gaussian family, not {self.name}.")
-        super().__init__(design, settings)
 
     @abstractmethod
     def mean_and_variance(self, eta: Floats) -> tuple[Floats, Floats]: ...

@@ -36,7 +36,6 @@ class Likelihood(ABC):
     name: ClassVar[str]  # The value of --family.
     linear: ClassVar[bool]
     trait_kind: ClassVar[Literal["continuous", "binary", "count"]] = "continuous"
-    takes_offset: ClassVar[bool] = False
     parameters: ClassVar[tuple[str, ...]] = ()  # The statistics of the trace that are its own.
 
     source: Source
@@ -45,6 +44,7 @@ class Likelihood(ABC):
     unit: float = 1.0  # A coefficient of one, in the trait's own units.
     largest_working_set: float = math.inf
     weak_ld: bool = False  # Whether it discounts LD, so that swaps must look further for partners.
+    moves_pairs: bool = True  # Not where the Gram matrix is approximate, or depends on h.
     exploration: float = 1.0  # Below one if it is costly to score a variable that is not likely.
 
     @functools.cached_property

@@ -15,11 +15,12 @@ from raybvs.settings import Settings
 from raybvs.sources.builder import batches
 from raybvs.sources.matrix import Matrix
 
-_LARGEST_WORKING_SET = 1024  # Its Gram matrix takes eight times the usual memory.
+LARGEST_WORKING_SET = 1024  # Its Gram matrix takes eight times the usual memory.
 _COSTLY_EXPLORATION = 0.1
 
 
 class Mixed(Gaussian):
+    moves_pairs = False
     weak_ld = True  # It keeps only the LD that does not go with kinship.
 
     def __init__(
@@ -38,7 +39,7 @@ class Mixed(Gaussian):
             cross=pad(background.cross @ typical),
             background=background,
         )
-        self.largest_working_set = _LARGEST_WORKING_SET
+        self.largest_working_set = LARGEST_WORKING_SET
         if len(background.stored) < self.matrix.p:
             self.exploration = _COSTLY_EXPLORATION
 

@@ -105,6 +105,8 @@ class InSample(_OfSummary):
 class PanelScore(_OfSummary):
     """X′X = nR̃ and X′y = z√n with σ² = 1, so w = ng. See :mod:`raybvs.scoring.panel`."""
 
+    moves_pairs = False
+
     def __init__(self, design: SummaryDesign) -> None:
         kept = design.n * (1 - shrinkage(design.panel_size))
         scale, norm = (

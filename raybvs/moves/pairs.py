@@ -26,7 +26,7 @@ from raybvs.native.jit import helper, inline, kernel
 from raybvs.native.structs import Floats, Ints, Ints2D, Struct
 from raybvs.scoring import costs
 from raybvs.scoring.factor import Model, copy_model, slot_of, undo_append
-from raybvs.scoring.gram import Gram, Regression, entry, fill_row, new_gram
+from raybvs.scoring.gram import Gram, Regression, entry, entry_cost, fill_row, new_gram
 from raybvs.scoring.scorer import (
     Scorer,
     add,
@@ -77,19 +77,22 @@ def _best_mates(
                 mate[a], synergy[a] = b, gain
 
 
-def can_move_pairs(problem: Problem) -> bool:
-    """Not where Gram entries are approximate or depend on h."""
-    return not (problem.likelihood.least_squares.has_background or problem.prior.panel_size)
+def _without_covariates(regression: Regression) -> Regression:
+    return regression.changed(loadings=regression.loadings[:, :0].copy())
+
+
+def search_reach(problem: Problem) -> int:
+    """How many later variables the search can afford to try with each."""
+    cost = entry_cost(problem.source, _without_covariates(problem.likelihood.least_squares))
+    return min(int(_SEARCH_WORK / (problem.p * cost)), _NEIGHBOURS)
 
 
 def find_pairs(problem: Problem, regression: Regression) -> Ints2D:
     """A row for each. A surrogate has none, since it changes in the course of warm-up."""
-    if not problem.likelihood.linear:
+    if not problem.likelihood.linear or not (reach := search_reach(problem)):
         return NO_PAIRS
     prior, p = problem.prior, problem.p
-    plain = new_gram(problem.source, regression.changed(loadings=regression.loadings[:, :0].copy()))
-    if not (reach := min(int(_SEARCH_WORK / (p * plain.cost)), _NEIGHBOURS)):
-        return NO_PAIRS
+    plain = new_gram(problem.source, _without_covariates(regression))
     lengths = regression.norm[:p] + np.einsum("jc,jc->j", *[regression.loadings[:p]] * 2)
     mate, synergy, ridge = np.zeros(p, np.int64), np.zeros(p), 0.0 if prior.zellner else 1 / prior.g
     gram = new_gram(problem.source, regression)

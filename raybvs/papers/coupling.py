@@ -30,6 +30,8 @@ from raybvs.scoring.sweep import working_scores
 from raybvs.settings import Count, Goal, Inputs, Options, Probability, Settings, split
 from raybvs.store.folder import MemoryFolder
 from raybvs.workflow.build import Specification, build
+from raybvs.workflow.choice import check_request
+from raybvs.workflow.support import model_features
 
 
 class MixingTime(NamedTuple):
@@ -146,6 +148,7 @@ def mixing_time(
     (settings,) = split(options | {"family": family, "sampler": sampler, "chains": 2}, Settings)
     if settings.start not in (None, "lasso", "null", "stepwise"):
         raise InputError("mixing_time can start from lasso, null or stepwise.")
+    check_request(model_features(settings), settings)
     analysis = build(Specification(settings), load(Inputs(), Objects(X, y, covariates), family))
     job = Job(analysis, MemoryFolder())
     with contextlib.closing(ThreadTeam(2)) as team:

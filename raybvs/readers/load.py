@@ -162,7 +162,9 @@ def load(
     threads: int = 1,
     background: bool = False,
     compact: bool = True,
+    may_spill: bool = False,
 ) -> Dataset:
+    """If it ``may_spill``, genotypes that do not fit in memory go to a scratch file."""
     likelihood = family_named(family)
     study = Study.open(inputs, objects)
     phenotype = read_phenotype(study, likelihood)
@@ -170,7 +172,6 @@ def load(
     if background:
         check_size(len(used))
         given = read_kinship(study, used)
-    may_spill = likelihood.linear and not background  # Only then can a sampler do without them.
     variables = read_variables(
         study, used, len(phenotype.adjustment.terms), background and not given, compact, may_spill
     )

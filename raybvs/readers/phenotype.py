@@ -193,8 +193,6 @@ class Phenotypes:
         groups = [study.sheets(study.objects.covariates, "covariates", "covar"), pheno, study.own]
         study.check_id_columns()
         self.has_offset = study.objects.offset is not None or study.inputs.offset is not None
-        if self.has_offset and not family.takes_offset:
-            raise InputError("--offset needs --family poisson or binomial, or negative-binomial.")
         self.covariates, self.offset = _covariates(study, groups, found), study.offset(*groups)
         self.people, self._advice = study.chosen_individuals(), _ADVICE[bool(pheno)]
         self._last: tuple[bytes, Adjustment] | None = None

@@ -95,10 +95,6 @@ def finish_trait(
             remarks.note("It takes only two values: consider --family binomial.")
     if not inputs.rank_normal:
         return values
-    if family.trait_kind != "continuous":
-        raise InputError(
-            f"--rank-normal makes a Gaussian trait, so it cannot go with {family.name}."
-        )
     from scipy.special import ndtri
 
     return ndtri((mean_ranks(values) - 0.5) / len(values))

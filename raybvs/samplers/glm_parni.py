@@ -31,8 +31,6 @@ from raybvs.likelihoods.averages import (
 )
 from raybvs.likelihoods.dispersion import DISPERSION, adopt, dispersion_terms, draw_dispersion
 from raybvs.likelihoods.forward import select_forward
-from raybvs.likelihoods.glm import GeneralisedLinear
-from raybvs.likelihoods.likelihood import Likelihood
 from raybvs.likelihoods.line_surveys import surveyed_odds
 from raybvs.likelihoods.lines import new_line
 from raybvs.likelihoods.newton import (
@@ -291,10 +289,6 @@ class GlmParni(Parni, frozen=True):
     """Its ``corrections`` have two rows: exact log odds and effects, less the surrogate's."""
 
     rao_blackwell: Share = 0.12
-
-    @classmethod
-    def accepts(cls, family: type[Likelihood]) -> bool:
-        return issubclass(family, GeneralisedLinear)
 
     def first_expansion(self, problem: Problem, threads: int, halt: Ints) -> Floats:
         likelihood, prior = problem.likelihood, problem.prior

@@ -225,7 +225,8 @@ class Lit(CollapsedSampler, frozen=True):
         pairs = zip(chosen, _VARIANTS[self.variant][1:], strict=True)
         return [default if value is None else value for value, default in pairs]
 
-    def check(self, problem: Problem) -> None:
+    def check_options(self, name: str, family: str) -> None:
+        super().check_options(name, family)
         add_low, add_high, delete_low, delete_high = self.exponents()
         if add_low > add_high or delete_low > delete_high:
             raise InputError("A lower threshold of lit is above its upper threshold.")

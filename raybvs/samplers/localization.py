@@ -19,9 +19,7 @@ from raybvs.chains.chain import Arrays, Chain
 from raybvs.chains.independent import IndependentSampler
 from raybvs.chains.lasso_started import LassoStarted, known_variance
 from raybvs.chains.sampler import Context
-from raybvs.likelihoods.gaussian import Gaussian
 from raybvs.likelihoods.lasso import support
-from raybvs.likelihoods.likelihood import Likelihood
 from raybvs.likelihoods.problem import Problem
 from raybvs.moves.pick import by_log_weight
 from raybvs.native.arrays import largest
@@ -214,10 +212,6 @@ class Localization(LassoStarted, IndependentSampler, frozen=True):
     models: Annotated[int, Meta(ge=1, le=100_000)] = 256
     growth: Annotated[float, Meta(ge=1.001, le=2)] = 1.05
     horizon: Annotated[float, Meta(ge=1, le=1e9)] = 100.0
-
-    @classmethod
-    def accepts(cls, family: type[Likelihood]) -> bool:
-        return issubclass(family, Gaussian)
 
     def is_approximate(self, problem: Problem) -> bool:
         return True

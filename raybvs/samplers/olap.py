@@ -21,11 +21,8 @@ from raybvs.chains.coordinate import (
 )
 from raybvs.chains.lasso_started import LassoStarted
 from raybvs.chains.sampler import Context
-from raybvs.likelihoods.glm import GeneralisedLinear
 from raybvs.likelihoods.lasso import penalised_fit
-from raybvs.likelihoods.likelihood import Likelihood
 from raybvs.likelihoods.newton import (
-    DISPERSED_LOG,
     describe,
     draw_deviation,
     evaluate,
@@ -117,10 +114,6 @@ class Olap(LassoStarted, frozen=True):
     laplace: bool = False
     u: Exponent | None = None
     J: Count = 100
-
-    @classmethod
-    def accepts(cls, family: type[Likelihood]) -> bool:
-        return issubclass(family, GeneralisedLinear) and family.link != DISPERSED_LOG
 
     def retarget(self, problem: Problem) -> Problem:
         return with_odds_exponent(problem, self.u)

@@ -19,10 +19,7 @@ from raybvs.chains.coordinate import (
 )
 from raybvs.chains.lasso_started import LassoStarted
 from raybvs.chains.sampler import Context, Scales
-from raybvs.likelihoods.glm import GeneralisedLinear
-from raybvs.likelihoods.likelihood import Likelihood
 from raybvs.likelihoods.newton import (
-    DISPERSED_LOG,
     describe,
     evaluate,
     load_model,
@@ -130,10 +127,6 @@ class PseudoPrior(LassoStarted, frozen=True):
     J: Count = 100
     langevin_steps: Count = 5
     target: Probability = 0.574
-
-    @classmethod
-    def accepts(cls, family: type[Likelihood]) -> bool:
-        return issubclass(family, GeneralisedLinear) and family.link != DISPERSED_LOG
 
     def retarget(self, problem: Problem) -> Problem:
         return with_odds_exponent(problem, self.u)

@@ -11,8 +11,6 @@ from msgspec import Meta
 
 from raybvs.chains.sampler import Recording, Sampler
 from raybvs.errors import InputError
-from raybvs.likelihoods.gaussian import Gaussian
-from raybvs.likelihoods.likelihood import Likelihood
 from raybvs.likelihoods.problem import Problem
 from raybvs.native.arrays import largest
 from raybvs.settings import Probability
@@ -33,18 +31,10 @@ class Regions(Sampler, frozen=True):
     region_size: Annotated[int, Meta(ge=1, le=2048)] = 256
     least_pip: Probability = 0.04  # The estimate that earns a place in a region.
 
-    @classmethod
-    def accepts(cls, family: type[Likelihood]) -> bool:
-        return issubclass(family, Gaussian)
-
     def check_options(self, name: str, family: str) -> None:
         for field in msgspec.structs.fields(self):
             if field.name not in _OWN_OPTIONS and getattr(self, field.name) != field.default:
                 raise InputError(f"--sampler {name} has no use for the option {field.name!r}.")
-
-    def check(self, problem: Problem) -> None:
-        if reason := obstacle(problem):
-            raise InputError(f"--sampler regions cannot go with {reason}.")
 
     def retarget(self, problem: Problem) -> Problem:
         """It needs no cap."""
@@ -59,22 +49,9 @@ class Regions(Sampler, frozen=True):
         return "--option tempering=on or a larger --option region_size"
 
 
-def obstacle(problem: Problem) -> str | None:
-    """What the user has asked for that this sampler cannot do."""
-    settings = problem.settings
-    obstacles = {
-        f"--family {settings.family}": not problem.likelihood.linear,
-        "a background": settings.background,
-        "--sumstats": not isinstance(problem.likelihood, Gaussian),
-        "--slab zellner": settings.slab == "zellner",
-        "a --start other than dispersed or null": settings.start not in (None, "dispersed", "null"),
-    }
-    return next(filter(obstacles.get, obstacles), None)
-
-
-def pays(problem: Problem) -> bool:
+def has_many_signals(problem: Problem) -> bool:
     """Whether the model will be large, and the study large enough to keep its regions apart."""
-    if problem.n < _MANY_INDIVIDUALS or problem.p < _MANY_SIGNALS or obstacle(problem):
+    if problem.n < _MANY_INDIVIDUALS or problem.p < _MANY_SIGNALS:
         return False
     regression, p = problem.likelihood.least_squares, problem.p
     scores = np.square(regression.cross[:p]) / regression.norm[:p]

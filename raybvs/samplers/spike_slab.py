@@ -18,9 +18,6 @@ from raybvs.chains.coordinate import CoordinateChain, coordinate_fields
 from raybvs.chains.lasso_started import LassoStarted, known_variance
 from raybvs.chains.sampler import Context
 from raybvs.errors import InputError
-from raybvs.likelihoods.binomial import Binomial
-from raybvs.likelihoods.gaussian import Gaussian
-from raybvs.likelihoods.likelihood import Likelihood
 from raybvs.likelihoods.newton import (
     describe,
     draw_deviation,
@@ -194,13 +191,9 @@ class SpikeSlabGibbs(LassoStarted, frozen=True):
     block: Annotated[int, Meta(ge=1, le=16)] = 1
     lazy: bool = False
 
-    @classmethod
-    def accepts(cls, family: type[Likelihood]) -> bool:
-        return issubclass(family, Gaussian | Binomial)
-
-    def check(self, problem: Problem) -> None:
-        super().check(problem)
-        if self.sigma and not problem.likelihood.linear:
+    def check_options(self, name: str, family: str) -> None:
+        super().check_options(name, family)
+        if self.sigma and family != "gaussian":
             raise InputError("The option sigma is for the gaussian family.")
 
     def is_approximate(self, problem: Problem) -> bool:

@@ -96,7 +96,8 @@ class SubsetWtgs(Wtgs, frozen=True):
             return Recording(every=1, thin=self.thin)
         return super().recording(warming_up)
 
-    def check(self, problem: Problem) -> None:
+    def check_options(self, name: str, family: str) -> None:
+        super().check_options(name, family)
         if self.anchor_size is not None and self.anchor_size >= self.subset_size:
             raise InputError("The option anchor_size must be below subset_size.")
 

@@ -16,7 +16,7 @@ from raybvs.readers.regions import Places, Region, merged
 from raybvs.readers.remarks import Remarks
 from raybvs.readers.study import Objects
 from raybvs.readers.sumstats import scales
-from raybvs.readers.sumstats.panel import GenotypePanel, open_panel
+from raybvs.readers.sumstats.panel import MatrixPanel, open_panel
 from raybvs.readers.sumstats.quality import SIGNIFICANT_Z
 from raybvs.readers.sumstats.rows import Cells, Selection, is_additive, read_rows, stream_rows
 from raybvs.readers.sumstats.selection import positions, select
@@ -25,6 +25,7 @@ from raybvs.scans.bundles import Task
 from raybvs.scans.genotypes import value_flags
 from raybvs.scans.plan import Plan, digest, in_each_region, listed_regions
 from raybvs.settings import Inputs, Scope, Settings
+from raybvs.workflow import support
 from raybvs.workflow.build import Specification
 
 
@@ -82,10 +83,10 @@ class GwasPlan(Plan):
         inputs = with_local_copies(inputs)
         panel, remarks = open_panel(inputs, objects)
         variants = panel.variants
-        if not isinstance(panel, GenotypePanel) or variants["pos"].null_count == len(variants):
-            raise InputError(
-                "A scan of summary statistics needs a panel's genotypes, with positions."
-            )
+        if isinstance(panel, MatrixPanel):
+            raise InputError(support.conflict({support.SCAN, support.LD_MATRIX}))
+        if variants["pos"].null_count == len(variants):
+            raise InputError(f"Regions need positions, which {panel.source} does not give.")
         if not scope.regions or scope.traits:
             raise InputError(
                 "With --sumstats, give --regions auto or a file of them, and no --traits."

@@ -6,13 +6,11 @@ import msgspec
 from threadpoolctl import threadpool_limits
 
 from raybvs._version import __version__
-from raybvs.adaptation.starts import RULES
 from raybvs.cloud import absolute
 from raybvs.errors import InputError
 from raybvs.readers.dataset import Counts
 from raybvs.readers.pipes import is_pipe
 from raybvs.readers.study import Objects
-from raybvs.samplers import build_sampler
 from raybvs.scans.account import account_of
 from raybvs.scans.folder import ScanRecord
 from raybvs.scans.genotypes import Genotypes
@@ -21,7 +19,8 @@ from raybvs.scans.identity import PreparedScan, fingerprint
 from raybvs.scans.plan import Plan
 from raybvs.scans.traits import TraitsPlan
 from raybvs.settings import Goal, Inputs, Reporting, Scope, Settings
-from raybvs.workflow import background, summary
+from raybvs.workflow import support
+from raybvs.workflow.choice import check_request
 
 DEFAULTS = {"chains": 4}
 _PRECISION = 0.02
@@ -55,12 +54,10 @@ def plan_scan(
     reporting: Reporting,
 ) -> PreparedScan:
     """Read and check everything, the cheap things first."""
-    settings = background.implied(settings, inputs, objects)
-    build_sampler(settings.sampler.replace("auto", "parni"), settings.options, settings.family)
-    if settings.start and settings.start not in RULES:
-        raise InputError(f"In a scan, --start must be one of {', '.join(RULES)}.")
+    settings = support.with_implied(settings, inputs, objects)
+    check_request(support.features(settings, inputs, objects) | {support.SCAN}, settings)
     with threadpool_limits(1):
-        is_gwas = summary.is_asked_for(inputs, objects, settings)
+        is_gwas = support.has_summary_statistics(inputs, objects)
         plan = (GwasPlan if is_gwas else TraitsPlan)(inputs, objects, scope, settings)
     _check(plan)
     plan.study.remarks.adopt(plan.adjustment.remarks)

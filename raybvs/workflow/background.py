@@ -3,19 +3,15 @@
 import math
 from dataclasses import dataclass
 
-import msgspec
 import numpy as np
 
 from raybvs.errors import InputError
-from raybvs.likelihoods import family_named
 from raybvs.likelihoods import kinship as kinships
 from raybvs.likelihoods.kinship import Progress
 from raybvs.likelihoods.rotation import Rotation, new_rotation
 from raybvs.native.structs import Singles2D
 from raybvs.readers.dataset import Dataset
 from raybvs.readers.kinship import GenomicKinship
-from raybvs.readers.study import Objects
-from raybvs.settings import Inputs, Settings
 
 
 @dataclass
@@ -24,20 +20,6 @@ class Unsaved:
 
     kinship: Singles2D
     rotation: Rotation
-
-
-def implied(settings: Settings, inputs: Inputs, objects: Objects) -> Settings:
-    """A kinship matrix, or a share, asks for a background too."""
-    asked = inputs.kinship or objects.kinship is not None or settings.background_share is not None
-    if not (asked or settings.background):
-        return settings
-    if not family_named(settings.family).linear:
-        values = "0/1 trait" if settings.family == "binomial" else "counts, with --rank-normal,"
-        raise InputError(
-            f"--family {settings.family} cannot have a background. Leave --family out, to analyse "
-            f"the {values} as Gaussian."
-        )
-    return msgspec.structs.replace(settings, background=True)
 
 
 def compute(dataset: Dataset, share: float | None, threads: int, progress: Progress) -> Unsaved:

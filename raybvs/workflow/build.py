@@ -1,7 +1,6 @@
 """From a specification and its data to an analysis. Runs, scans and reruns all come this way."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,16 +11,16 @@ from raybvs.analysis import Analysis
 from raybvs.errors import InputError
 from raybvs.likelihoods import likelihood_for
 from raybvs.likelihoods.kinship import Progress, unwatched
-from raybvs.likelihoods.lasso import scikit_learn
 from raybvs.likelihoods.mixed import Mixed
 from raybvs.likelihoods.problem import new_problem
 from raybvs.likelihoods.rotation import Rotation
 from raybvs.native.structs import Ints
 from raybvs.readers.dataset import Dataset
 from raybvs.readers.regions import Region
-from raybvs.samplers import choose_sampler
+from raybvs.samplers import build_sampler
 from raybvs.scoring.prior import ResolvedPrior
 from raybvs.settings import Settings
+from raybvs.workflow.choice import Choice, choose, limits_of
 
 
 @dataclass(frozen=True)
@@ -37,13 +36,11 @@ class Specification:
 
     # In a run that resumes: the prior, and the sampler with its options, that it began with.
     prior: ResolvedPrior | None = None
-    sampler: tuple[str, dict[str, Any]] | None = None
+    sampler: Choice | None = None
 
 
 def _named_start(dataset: Dataset, start: str | None) -> Ints | None:
     """The variables that --start names, or None if it names a rule."""
-    if start == "lasso":
-        scikit_learn()
     if start is None or start in starts.RULES:
         return None
     names = [name.strip() for name in start.split(",")]
@@ -75,9 +72,10 @@ def build(
     else:
         likelihood = Mixed(design, settings, rotation, threads, progress)
     problem = new_problem(likelihood, settings, design.prior_weights, design.kept, spec.prior)
-    name, sampler = choose_sampler(problem, spec.sampler)
-    notes = []
-    if (settings.expected_size or 0) >= problem.p:
-        notes.append(f"--expected-size is not below p, so {problem.p / 2:g} is used.")
+    (name, options), notes = (spec.sampler, []) if spec.sampler else choose(problem)
+    sampler = build_sampler(name, options, settings.family)
+    sampler.check(problem)
+    problem = sampler.retarget(problem)
+    notes += limits_of(problem, sampler)
     start = _named_start(dataset, settings.start)
-    return Analysis(sampler.retarget(problem), sampler, start, bool(spec.name), name, tuple(notes))
+    return Analysis(problem, sampler, start, bool(spec.name), name, tuple(notes))

@@ -12,6 +12,7 @@ from raybvs._version import __version__
 from raybvs.analysis import Analysis
 from raybvs.cloud import absolute
 from raybvs.engine.driver import Status
+from raybvs.errors import InputError
 from raybvs.likelihoods.kinship import background_bytes
 from raybvs.machine import memory
 from raybvs.machine.cpus import local_workers
@@ -19,16 +20,18 @@ from raybvs.readers.dataset import Dataset
 from raybvs.readers.load import load
 from raybvs.readers.pipes import is_pipe
 from raybvs.readers.study import Objects
-from raybvs.samplers import build_sampler
+from raybvs.readers.sumstats.load import load_summary
+from raybvs.readers.sumstats.quality import Settled
 from raybvs.settings import AS_GIVEN, Goal, Inputs, Reporting, Resources, Settings
 from raybvs.sources.matrix import column_bytes
-from raybvs.store import manifest
+from raybvs.store import manifest, tables
 from raybvs.store.background import read_rotation
 from raybvs.store.data import stored_dataset
 from raybvs.store.folder import Folder
 from raybvs.store.manifest import Choice, Manifest
-from raybvs.workflow import background, summary
+from raybvs.workflow import background, support
 from raybvs.workflow.build import Specification, build
+from raybvs.workflow.choice import check_request
 
 
 class Audience(Protocol):
@@ -101,6 +104,35 @@ def _took_values_as_given(earlier: Manifest) -> bool:
     return earlier.fingerprint_version == 1 or AS_GIVEN in earlier.reading.get("missing_codes", ())
 
 
+def _settled(folder: Folder | None, earlier: Manifest | None) -> Settled | None:
+    """What a run on summary statistics decided about mismatch when it began."""
+    if folder and earlier and earlier.account.summary and tables.VARIABLES in folder.names():
+        statuses = tables.read_parquet(folder, tables.VARIABLES)["status"].to_pylist()
+        return Settled(statuses, earlier.account.summary.effective_size)
+    return None
+
+
+def _load(
+    inputs: Inputs,
+    objects: Objects,
+    settings: Settings,
+    asked: set[str],
+    threads: int,
+    earlier: Manifest | None,
+) -> Dataset:
+    """Read individuals' data. They go to disk if they must, and if the request allows that."""
+    compact = not earlier or earlier.fingerprint_version > 1  # Format 1 hashed its own storage.
+    obstacle = support.conflict(asked | {support.BEYOND_MEMORY})
+    try:
+        return load(
+            inputs, objects, settings.family, threads, settings.background, compact, not obstacle
+        )
+    except InputError as error:
+        if obstacle and memory.is_shortage(str(error)):
+            raise InputError(f"{error} {obstacle}") from None
+        raise
+
+
 def prepare(
     inputs: Inputs,
     objects: Objects,
@@ -111,22 +143,20 @@ def prepare(
 ) -> Prepared:
     """Read and check everything, the cheap things first."""
     began, earlier = time.perf_counter(), manifest.find(folder) if folder else None
-    settings = background.implied(settings, inputs, objects)
+    settings = support.with_implied(settings, inputs, objects)
+    asked = support.features(settings, inputs, objects)
     if folder and earlier:
         manifest.check_settings(folder, earlier, settings)
-    elif settings.sampler != "auto":
-        build_sampler(settings.sampler, settings.options, settings.family)
+        asked.add(f"--sampler {earlier.sampler.name}")
+    check_request(asked, settings)
     if earlier and not inputs.missing_codes and _took_values_as_given(earlier):
         inputs = msgspec.structs.replace(inputs, missing_codes=(AS_GIVEN,))
     threads = local_workers(resources.workers)
     with threadpool_limits(1), memory.limited(resources.memory_bytes):
-        if summary.is_asked_for(inputs, objects, settings):
-            dataset = summary.read(inputs, objects, threads, folder, earlier)
+        if support.SUMSTATS in asked:
+            dataset = load_summary(inputs, objects, threads, _settled(folder, earlier))
         else:
-            compact = (
-                not earlier or earlier.fingerprint_version > 1
-            )  # The first hashed the storage.
-            dataset = load(inputs, objects, settings.family, threads, settings.background, compact)
+            dataset = _load(inputs, objects, settings, asked, threads, earlier)
         if folder and earlier:  # Before its prior is laid over these data.
             manifest.check_data(folder, earlier, dataset)
         fleeting = objects or any(map(is_pipe, inputs.paths))
