@@ -4,7 +4,7 @@ import numpy as np
 
 from raybvs.adaptation import duration, inclusion, ladder
 from raybvs.adaptation.starts import Starts
-from raybvs.adaptation.state import Adaptive, Evidence
+from raybvs.adaptation.state import Adaptive, StageSummary
 from raybvs.adaptation.tuning import build_tuning
 from raybvs.adaptation.working_set import WorkingSets, choose_members, with_neighbours
 from raybvs.analysis import Analysis
@@ -84,30 +84,30 @@ class Adapter:
             ladder.add(adaptive, sampler.rungs)
         return adaptive, starts
 
-    def learn(self, adaptive: Adaptive, evidence: Evidence, working: WorkingSet) -> None:
+    def learn(self, adaptive: Adaptive, summary: StageSummary, working: WorkingSet) -> None:
         sampler, warmup = self.analysis.sampler, self.analysis.settings.warmup
         if adaptive.trial_stage is None:
             adaptive.stage += 1
-            adaptive.iterations += evidence.iterations
-            adaptive.history.append(_history_row(adaptive, evidence))
+            adaptive.iterations += summary.iterations
+            adaptive.history.append(_history_row(adaptive, summary))
         else:
-            adaptive.trial_iterations += evidence.iterations
-        learning = duration.chains_disagree(evidence) or inclusion.found_new_variable(
-            adaptive, evidence
+            adaptive.trial_iterations += summary.iterations
+        learning = duration.chains_disagree(summary) or inclusion.found_new_variable(
+            adaptive, summary
         )
 
-        adaptive.inclusion = inclusion.next_inclusion(adaptive, evidence, sampler)
-        adaptive.shared = sampler.learn(adaptive.shared, adaptive.members, evidence.feedback)
+        adaptive.inclusion = inclusion.next_inclusion(adaptive, summary, sampler)
+        adaptive.shared = sampler.learn(adaptive.shared, adaptive.members, summary.feedback)
         if self._moves_pairs:
-            adaptive.pairs = with_drawn_pairs(adaptive.pairs, evidence.drawn, working)
-        if evidence.totals["proposed"]:
-            adaptive.scales = sampler.tune(adaptive.scales, evidence.totals, adaptive.stage)
+            adaptive.pairs = with_drawn_pairs(adaptive.pairs, summary.drawn, working)
+        if summary.totals["proposed"]:
+            adaptive.scales = sampler.tune(adaptive.scales, summary.totals, adaptive.stage)
         if adaptive.tempered:
-            ladder.respace(adaptive, evidence, sampler.rungs)
-        elif sampler.tempering == "auto" and duration.review_tempering(adaptive, evidence, warmup):
+            ladder.respace(adaptive, summary, sampler.rungs)
+        elif sampler.tempering == "auto" and duration.review_tempering(adaptive, summary, warmup):
             ladder.add(adaptive, sampler.rungs)
         adaptive.stages = duration.stages_needed(adaptive, warmup, learning)
-        if seen := [f.expansion for f in evidence.feedback if f.expansion is not None]:
+        if seen := [f.expansion for f in summary.feedback if f.expansion is not None]:
             likelihood = self.analysis.problem.likelihood
             is_late = adaptive.stage + _SETTLING_STAGES > adaptive.stages
             adaptive.expansion = likelihood.next_expansion(adaptive.expansion, seen, is_late)
@@ -130,13 +130,13 @@ class Adapter:
         return build_tuning(self.analysis, adaptive, sets, self._pairs)
 
 
-def _history_row(adaptive: Adaptive, evidence: Evidence) -> dict[str, float]:
+def _history_row(adaptive: Adaptive, summary: StageSummary) -> dict[str, float]:
     return {
         "iterations": adaptive.iterations,
         **adaptive.scales,
-        "acceptance_rate": evidence.totals["accepted"] / max(evidence.totals["proposed"], 1),
-        "expected_size": evidence.mean_size,
+        "acceptance_rate": summary.totals["accepted"] / max(summary.totals["proposed"], 1),
+        "expected_size": summary.mean_size,
         "working_set": len(adaptive.members),
         "rungs": len(adaptive.inverse_temperatures),
-        "disagreement": evidence.disagreement,
+        "disagreement": summary.disagreement,
     }

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from raybvs.adaptation.state import Adaptive, Evidence
+from raybvs.adaptation.state import Adaptive, StageSummary
 from raybvs.analysis import Analysis
 
 SMALL_PROBLEM = 10_000  # With fewer variables, there is less to find and runs start shorter.
@@ -54,11 +54,11 @@ def stage_length(adaptive: Adaptive, warmup: int | None, work: float) -> int:
     return _usual_length(stage, len(adaptive.inverse_temperatures), work)
 
 
-def chains_disagree(evidence: Evidence) -> bool:
-    return evidence.disagreement > _DISAGREEMENT
+def chains_disagree(summary: StageSummary) -> bool:
+    return summary.disagreement > _DISAGREEMENT
 
 
-def _usual_stage(adaptive: Adaptive, evidence: Evidence, warmup: int | None) -> int | None:
+def _usual_stage(adaptive: Adaptive, summary: StageSummary, warmup: int | None) -> int | None:
     """How many stages of the usual schedule this round's verdict on tempering is worth.
 
     A fixed warm-up gives its verdict half way, where its rounds may be so short that slow chains
@@ -72,13 +72,13 @@ def _usual_stage(adaptive: Adaptive, evidence: Evidence, warmup: int | None) -> 
     if adaptive.stage != planned_stages(warmup, "auto") // 2:
         return None
     lengths = [_usual_length(stage, 1, adaptive.step_work) for stage in range(_TEMPER_FROM)]
-    return sum(length <= evidence.iterations for length in lengths)
+    return sum(length <= summary.iterations for length in lengths)
 
 
-def review_tempering(adaptive: Adaptive, evidence: Evidence, warmup: int | None) -> bool:
+def review_tempering(adaptive: Adaptive, summary: StageSummary, warmup: int | None) -> bool:
     """Under tempering=auto, whether to add a ladder now. Starts and ends trial rounds."""
-    stage, adaptive.trial_stage = _usual_stage(adaptive, evidence, warmup), None
-    if stage is None or not chains_disagree(evidence):
+    stage, adaptive.trial_stage = _usual_stage(adaptive, summary, warmup), None
+    if stage is None or not chains_disagree(summary):
         return False
     if warmup is not None and stage < _TEMPER_FROM:
         adaptive.trial_stage = stage

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from raybvs.adaptation.state import Adaptive, Evidence
+from raybvs.adaptation.state import Adaptive, StageSummary
 from raybvs.chains.sampler import Sampler
 from raybvs.native.structs import Floats, Ints
 from raybvs.scoring.prior import Prior
@@ -24,13 +24,13 @@ def first_inclusion(starts: list[Ints], ranked: Ints, prior: Prior) -> Floats:
     return inclusion.astype(np.float64, copy=False)
 
 
-def next_inclusion(adaptive: Adaptive, evidence: Evidence, sampler: Sampler) -> Floats:
-    averaged = evidence.outside.copy()
-    averaged[adaptive.members] = evidence.by_chain.mean(axis=0)
-    estimate = sampler.inclusion_estimate(averaged, evidence.visited)
+def next_inclusion(adaptive: Adaptive, summary: StageSummary, sampler: Sampler) -> Floats:
+    averaged = summary.outside.copy()
+    averaged[adaptive.members] = summary.by_chain.mean(axis=0)
+    estimate = sampler.inclusion_estimate(averaged, summary.visited)
     return _OLD_WEIGHT * adaptive.inclusion + (1 - _OLD_WEIGHT) * estimate
 
 
-def found_new_variable(adaptive: Adaptive, evidence: Evidence) -> bool:
+def found_new_variable(adaptive: Adaptive, summary: StageSummary) -> bool:
     """Whether a likely variable has turned up outside the working set."""
-    return not np.isin(np.flatnonzero(evidence.outside > _DISCOVERY), adaptive.members).all()
+    return not np.isin(np.flatnonzero(summary.outside > _DISCOVERY), adaptive.members).all()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from raybvs.adaptation.state import Adaptive, Evidence
+from raybvs.adaptation.state import Adaptive, StageSummary
 from raybvs.native.structs import Floats, Ints
 
 _FEWEST_RUNGS, _FIRST_RUNGS, _MOST_RUNGS = 3, 12, 40
@@ -18,10 +18,10 @@ def add(adaptive: Adaptive, rungs: int | None) -> None:
     adaptive.inverse_temperatures, adaptive.tempered_at = np.append(warm, 0.0), adaptive.stage
 
 
-def respace(adaptive: Adaptive, evidence: Evidence, rungs: int | None) -> None:
+def respace(adaptive: Adaptive, summary: StageSummary, rungs: int | None) -> None:
     """Share out the measured rates of rejected exchanges equally among the rungs."""
     rejection = (
-        np.mean([chain.rejection for chain in evidence.feedback], axis=0) / evidence.iterations
+        np.mean([chain.rejection for chain in summary.feedback], axis=0) / summary.iterations
     )
     barrier = np.concatenate([[0.0], np.cumsum(rejection + _LEAST_REJECTION)])
     needed = np.ceil(barrier[-1] / _REJECTION_RATE) + 1

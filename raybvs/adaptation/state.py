@@ -45,7 +45,7 @@ class Adaptive(msgspec.Struct):
         return len(self.inverse_temperatures) > 1
 
 
-class Evidence(NamedTuple):
+class StageSummary(NamedTuple):
     """One stage, over all its chains."""
 
     iterations: int

@@ -4,7 +4,7 @@ from raybvs.adaptation.adapter import Adapter
 from raybvs.analysis import Analysis
 from raybvs.chains.chain import pack_models
 from raybvs.chains.sampler import Tuning
-from raybvs.engine import evidence, schedule, surveys
+from raybvs.engine import schedule, stage, surveys
 from raybvs.engine.pool import Pool
 from raybvs.engine.report import Report
 from raybvs.engine.round import Plan
@@ -30,7 +30,7 @@ class WholeModel(Adapter):
         recording = self.analysis.sampler.recording(warming_up=True)
         plan = schedule.plan_warmup(state, recording, self.analysis.settings.warmup)
         reports = self.pool.advance(tuning, plan, state.chains)
-        found = evidence.gather(self.analysis.problem, self.pool, tuning, plan, reports)
+        found = stage.gather(self.analysis.problem, self.pool, tuning, plan, reports)
 
         state.chains, state.round = [report.state for report in reports], state.round + 1
         schedule.measure_work(state.adaptive, plan, reports)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from raybvs.adaptation.state import Evidence
+from raybvs.adaptation.state import StageSummary
 from raybvs.chains.sampler import Tuning
 from raybvs.engine import surveys
 from raybvs.engine.pool import Pool
@@ -14,7 +14,7 @@ from raybvs.likelihoods.problem import Problem
 
 def gather(
     problem: Problem, pool: Pool, tuning: Tuning, plan: Plan, reports: list[Report]
-) -> Evidence:
+) -> StageSummary:
     stored = [report.draws.variable for report in reports]
     slots = max(rows.shape[1] for rows in stored)
     drawn = np.full((len(stored), len(stored[0]), slots), -1)
@@ -24,7 +24,7 @@ def gather(
     frequencies = visits / sum(len(report.draws.stats) for report in reports)
     surveying = plan.conditional and len(tuning.working.members) < problem.p
     masses = np.array([report.mass[0] for report in reports]) + 1e-300
-    return Evidence(
+    return StageSummary(
         iterations=plan.iterations,
         by_chain=np.array([report.inclusion[0] for report in reports]) / masses[:, None],
         outside=surveys.explore(problem, pool, tuning, reports) if surveying else frequencies,
