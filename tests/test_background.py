@@ -13,7 +13,7 @@ from scipy import special, stats
 import raybvs
 from raybvs.likelihoods import kinship, rotation
 from raybvs.readers.study import Study
-from raybvs.scoring.background import Background, share_grid
+from raybvs.scoring.evidence import Evidence, share_grid
 from raybvs.store.folder import open_folder
 from tests import oracle, problems
 from tests.harness import capped_runs, differences, read, short_runs, spoil, values_of
@@ -98,7 +98,7 @@ def test_samplers_match_quadrature(spec, name):
 
 
 def test_leaving_out_the_determinant_would_be_caught(monkeypatch):
-    spoil(monkeypatch, Background, "log_weight", 0.9)
+    spoil(monkeypatch, Evidence, "level_weights", 0.9)
     with pytest.raises(AssertionError):
         assert_matches(sample("parni", "plain"), expected("plain"))
 

@@ -16,8 +16,8 @@ from raybvs.readers.load import join, read_variables
 from raybvs.readers.phenotype import read_phenotype
 from raybvs.readers.study import Objects, Study
 from raybvs.samplers import build_sampler
+from raybvs.scoring.evidence import Evidence
 from raybvs.scoring.gram import Regression
-from raybvs.scoring.prior import Noise
 from raybvs.settings import Goal, Inputs, Resources, Settings
 from raybvs.sources.storage import Storage
 from raybvs.sources.table import CorrelationTable
@@ -38,9 +38,10 @@ class Sufficient(Likelihood):
     name, linear = "sufficient", True
 
     def __init__(self, source, cross):
-        self.source, self.noise, self.unit = source, Noise(source.n - 1), SIGMA
+        self.source, self.unit = source, SIGMA
         self.least_squares = Regression(
             version=0,
+            evidence=Evidence(freedom=source.n - 1),
             scale=np.ones(source.p),
             loadings=np.zeros((source.p, 0)),
             norm=pad(source.storage.blocks[0].diagonal()),
@@ -83,9 +84,8 @@ def test_a_family_is_one_class_and_one_entry(tmp_path, monkeypatch):
     class KnownNoise(Gaussian):
         name = "known"
 
-        def __init__(self, design, settings):
-            super().__init__(design, settings)
-            self.noise = Noise(self.freedom)
+        def _evidence(self, settings):
+            return Evidence(freedom=self.freedom)
 
         def _unit(self):
             return SIGMA

@@ -94,7 +94,7 @@ class _Recorder:
 
     def record(self, iteration: int) -> None:
         chain, active, slab = self.chain, _active(self.chain), self.chain.slab
-        effect, freedom = chain.effect[active], self.problem.prior.freedom
+        effect, freedom = chain.effect[active], chain.regression.evidence.freedom
         counted = (chain.rates[active] > 0) & (
             chain.log_odds[active] >= np.log(SMALL / (1 - SMALL))
         )

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from raybvs.likelihoods.design import Design
 from raybvs.likelihoods.individuals import IndividualLikelihood
 from raybvs.likelihoods.likelihood import Joint
 from raybvs.native.structs import Floats, Floats2D, Ints
-from raybvs.scoring.prior import Noise
+from raybvs.scoring.evidence import Evidence, unknown_variance
 from raybvs.settings import Settings
 
 
@@ -17,15 +16,9 @@ class Gaussian(IndividualLikelihood):
     linear = True
     parameters = ("sigma2",)
 
-    def __init__(self, design: Design, settings: Settings) -> None:
-        super().__init__(design, settings)
+    def _evidence(self, settings: Settings) -> Evidence:
         shape, scale = settings.sigma_prior or (0.0, 0.0)
-        self.noise = Noise(
-            self.freedom,
-            variance_known=False,
-            exponent=(self.freedom + shape) / 2,
-            total=self.freedom + shape * scale / self.unit**2,
-        )
+        return unknown_variance(self.freedom, shape, shape * scale / self.unit**2)
 
     def _unit(self) -> float:
         return float(np.sqrt(self.trait.residual @ self.trait.residual / self.freedom))

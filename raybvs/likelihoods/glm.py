@@ -100,6 +100,7 @@ class GeneralisedLinear(IndividualLikelihood):
         loadings, basis_cross = np.ascontiguousarray(products[:, :-1]), whiten @ (fixed @ response)
         regression = Regression(
             version=1 + zlib.crc32(eta.tobytes()) + (zlib.adler32(eta.tobytes()) << 30),
+            evidence=self.least_squares.evidence,
             scale=scale,
             loadings=loadings,
             norm=pad(np.zeros(self.matrix.p)),

@@ -10,8 +10,8 @@ from raybvs.likelihoods.likelihood import Likelihood
 from raybvs.likelihoods.newton import IDENTITY, Glm, new_glm
 from raybvs.native.arrays import pad
 from raybvs.native.structs import Floats, Floats2D, Ints, Ints2D
+from raybvs.scoring.evidence import Evidence
 from raybvs.scoring.gram import Regression
-from raybvs.scoring.prior import Noise
 from raybvs.settings import Settings
 
 
@@ -25,28 +25,31 @@ class IndividualLikelihood(Likelihood):
         self.trait = trait = design.trait
         self.n, self.freedom = matrix.n, matrix.n - 1 - len(trait.basis)
         self.unit = self._unit()
-        self.noise = Noise(self.freedom)
         centred = trait.covariates - trait.covariates.mean(axis=1, keepdims=True)
         self.fixed = self._fixed_columns(centred)
         plain = np.vstack([np.ones(self.n), centred])
         lengths = np.linalg.norm(plain, axis=1, keepdims=True)
         overlap = self.fixed @ (plain / lengths).T
         self._fixed_to_user = np.linalg.solve(overlap, self.fixed @ self.fixed.T) / lengths
-        self.least_squares = self._least_squares(design, settings.standardize)
+        self.least_squares = self._least_squares(design, settings)
 
     def _unit(self) -> float:
         return 1.0
+
+    def _evidence(self, settings: Settings) -> Evidence:
+        return Evidence(freedom=self.freedom)
 
     @abstractmethod
     def _fixed_columns(self, centred: Floats2D) -> Floats2D:
         """Rows that span the intercept and the ``centred`` covariates."""
 
-    def _least_squares(self, design: Design, standardize: bool) -> Regression:
+    def _least_squares(self, design: Design, settings: Settings) -> Regression:
         squares, y, n = self.matrix.sum_of_squares, self.trait.values, self.n
-        scale = np.sqrt((n - 1) / squares) if standardize else np.ones(len(squares))
+        scale = np.sqrt((n - 1) / squares) if settings.standardize else np.ones(len(squares))
         loadings = design.loadings * scale[:, None]
         return Regression(
             version=0,
+            evidence=self._evidence(settings),
             scale=scale,
             loadings=loadings,
             norm=pad(squares * scale**2 - np.square(loadings).sum(axis=1)),

@@ -9,7 +9,6 @@ import numpy as np
 
 from raybvs.native.structs import Floats, Floats2D, Ints, Ints2D
 from raybvs.scoring.gram import Regression
-from raybvs.scoring.prior import Noise
 from raybvs.sources.source import Source
 
 NO_EXPANSION = np.zeros(0)
@@ -39,8 +38,9 @@ class Likelihood(ABC):
     parameters: ClassVar[tuple[str, ...]] = ()  # The statistics of the trace that are its own.
 
     source: Source
-    least_squares: Regression  # Of the trait on the variables, with the covariates projected out.
-    noise: Noise
+    # The regression of the trait on the variables, with the covariates projected out. Its
+    # `evidence` is all that the scorer knows of this likelihood.
+    least_squares: Regression
     unit: float = 1.0  # A coefficient of one, in the trait's own units.
     largest_working_set: float = math.inf
     weak_ld: bool = False  # Whether it discounts LD, so that swaps must look further for partners.

@@ -34,7 +34,14 @@ class Mixed(Gaussian):
         super().__init__(design, settings)
         self.background = background = self._background(rotation, threads, progress)
         typical = background.mixing[background.typical]
+        evidence, weights = self.least_squares.evidence, background.weights
+        half_log_det = 0.5 * np.log(weights[:, : self.freedom]).sum(axis=1)
+        evidence = evidence.changed(
+            level_totals=weights @ background.trait**2 + (evidence.total - self.freedom),
+            level_weights=rotation.log_prior + half_log_det,
+        )
         self.least_squares = self.least_squares.changed(
+            evidence=evidence,
             norm=pad(background.norm @ typical),
             cross=pad(background.cross @ typical),
             background=background,
@@ -76,8 +83,6 @@ class Mixed(Gaussian):
             shares=rotation.shares,
             mixing=rotation.mixing,
             weights=weights,
-            total=weights @ trait**2 + (self.noise.total - self.freedom),
-            log_weight=rotation.log_prior + 0.5 * np.log(weights[:, : self.freedom]).sum(axis=1),
             fixed_spread=np.array([_fixed_spread(spectrum, share) for share in rotation.shares]),
             basis=rotation.basis,
             norm=norm * scale**2,

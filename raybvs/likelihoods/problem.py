@@ -55,11 +55,9 @@ def new_problem(
     stored: ResolvedPrior | None = None,
 ) -> Problem:
     """A run that resumes gives the prior that it has ``stored``."""
-    source, noise = likelihood.source, likelihood.noise
+    freedom = likelihood.least_squares.evidence.freedom
     resolved = stored or resolve_prior(
-        settings, likelihood.default_g(settings.slab), noise.freedom, source.p
+        settings, likelihood.default_g(settings.slab), freedom, likelihood.source.p
     )
-    prior = build_prior(
-        settings, resolved, noise, prior_weights, likelihood.hyperparameters().values()
-    )
+    prior = build_prior(settings, resolved, prior_weights, likelihood.hyperparameters().values())
     return Problem(likelihood, prior, resolved, settings, prior_weights, kept)

@@ -7,8 +7,8 @@ import numpy as np
 from raybvs.likelihoods.likelihood import Joint, Likelihood
 from raybvs.native.arrays import pad
 from raybvs.native.structs import Floats, Floats2D, Ints, Ints2D
+from raybvs.scoring.evidence import PANEL, Evidence, unknown_variance
 from raybvs.scoring.gram import Regression
-from raybvs.scoring.prior import Noise
 from raybvs.sources.matrix import Matrix
 from raybvs.sources.table import CorrelationTable
 
@@ -63,11 +63,14 @@ class SummaryDesign:
 class _OfSummary(Likelihood):
     name, linear, parameters = "gaussian", True, ("sigma2",)
 
-    def __init__(self, design: SummaryDesign, scale: Floats, norm: Floats, cross: Floats) -> None:
+    def __init__(
+        self, design: SummaryDesign, evidence: Evidence, scale: Floats, norm: Floats, cross: Floats
+    ) -> None:
         self.source, self.n, self._z = design.source, design.n, design.z
         self._units = design.units
         self.least_squares = Regression(
             version=0,
+            evidence=evidence,
             scale=scale,
             loadings=design.loadings * scale[:, None],
             norm=pad(norm),
@@ -97,9 +100,9 @@ class InSample(_OfSummary):
         norm, own = design.projected_squares * scale**2, np.minimum(design.sizes, design.n) - fixed
         # A variant with missing calls has them imputed, which weakens its r as it does here.
         r = design.z / np.sqrt(design.z**2 + own - 1) * np.sqrt(own / freedom)
-        super().__init__(design, scale, norm, r * np.sqrt(norm * freedom))
+        evidence = unknown_variance(freedom).changed(may_overfit=True)
+        super().__init__(design, evidence, scale, norm, r * np.sqrt(norm * freedom))
         self._units = design.units * np.sqrt(norm / own)
-        self.noise = Noise(freedom, False, freedom / 2, float(freedom), may_overfit=True)
 
 
 class PanelScore(_OfSummary):
@@ -113,8 +116,8 @@ class PanelScore(_OfSummary):
             np.sqrt(kept / design.projected_squares),
             np.full(len(design.z), design.n * 1.0),
         )
-        super().__init__(design, scale, norm, design.z * design.n**0.5)
-        self.noise = Noise(design.n - 1, panel_size=design.panel_size)
+        evidence = Evidence(kind=PANEL, freedom=design.n - 1, panel_size=design.panel_size)
+        super().__init__(design, evidence, scale, norm, design.z * design.n**0.5)
 
     def default_g(self, slab: str) -> float:
         return default_variance(self._z) / self.n

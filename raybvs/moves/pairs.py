@@ -97,7 +97,7 @@ def find_pairs(problem: Problem, regression: Regression) -> Ints2D:
     mate, synergy, ridge = np.zeros(p, np.int64), np.zeros(p), 0.0 if prior.zellner else 1 / prior.g
     gram = new_gram(problem.source, regression)
     _best_mates(gram, plain, lengths, ridge, np.empty(reach), mate, synergy)
-    variance = 1.0 if prior.variance_known else prior.total / (2 * prior.exponent)
+    variance = regression.evidence.typical_variance
     first = largest(synergy, min(int((synergy > _LEAST_SYNERGY * variance).sum()), _MOST_PAIRS))
     return np.column_stack([first, mate[first]])
 

@@ -231,8 +231,11 @@ def _visit_parameters(chain: RegionalChain, rng: Generator) -> None:
         left -= along * along
     _count_active(chain, 0)
     squares, log_prior = _count_active(chain, shift(chain.slab, rng))
-    chain.residual_ss, prior = max(left, 1e-14 * chain.region.prior.freedom), chain.region.prior
-    density = redraw(chain.slab, prior, chain.size, squares, chain.residual_ss, rng)
+    evidence = chain.regression.evidence
+    chain.residual_ss = max(left, 1e-14 * evidence.freedom)
+    density = redraw(
+        chain.slab, chain.region.prior, evidence, chain.size, squares, chain.residual_ss, rng
+    )
     chain.log_posterior = log_prior + density
 
 

@@ -13,6 +13,7 @@ from raybvs.native import simd
 from raybvs.native.jit import helper, inline, kernel
 from raybvs.native.simd import LANES, Vector, load
 from raybvs.native.structs import Floats, Ints, Struct
+from raybvs.scoring.evidence import Evidence
 from raybvs.scoring.prior import HIGHEST_LOG_G, LOWEST_LOG_G, MIXTURE_RATIOS, Prior, log_hyperprior
 
 _MIXTURE_G = 1e-5, 1.0  # The range over which log g is uniform.
@@ -122,15 +123,23 @@ def _log_density_of_g(slab: Slab, prior: Prior, g: float, size: int, squares: fl
 
 @helper
 def redraw(
-    slab: Slab, prior: Prior, size: int, squares: float, residual_ss: float, rng: Generator
+    slab: Slab,
+    prior: Prior,
+    evidence: Evidence,
+    size: int,
+    squares: float,
+    residual_ss: float,
+    rng: Generator,
 ) -> float:
     """Update σ², g and the weights, given ``sizes`` and ``squares`` = Σ β² / ratio.
 
     Returns the log density of y and of everything but γ, up to a constant. It takes σ² and g on the
     log scale, and effects in their own standard deviations.
     """
-    rate = residual_ss + prior.total - prior.freedom
-    slab.variance = 0.5 * (rate + squares / slab.g) / rng.standard_gamma(prior.exponent + size / 2)
+    rate = residual_ss + evidence.total - evidence.freedom
+    slab.variance = (
+        0.5 * (rate + squares / slab.g) / rng.standard_gamma(evidence.exponent + size / 2)
+    )
     density = _log_density_of_g(slab, prior, slab.g, size, squares)
     for _ in range(_G_STEPS * slab.g_varies):
         g = slab.g * math.exp(rng.standard_normal() * _G_STEP / math.sqrt(size + 1.0))
@@ -146,7 +155,7 @@ def redraw(
         density += slab.sizes[c] * math.log(slab.weights[c] / math.sqrt(2 * math.pi))
     derive(slab)
     density += 0.5 * size * math.log(slab.g)
-    return density - prior.exponent * math.log(slab.variance) - 0.5 * rate / slab.variance
+    return density - evidence.exponent * math.log(slab.variance) - 0.5 * rate / slab.variance
 
 
 @helper

@@ -28,6 +28,7 @@ from raybvs.native.logspace import log_sum
 from raybvs.native.structs import Floats, Floats2D, Ints, Ints2D
 from raybvs.scoring import costs
 from raybvs.scoring.draw import Draw, complete_draw, set_variables
+from raybvs.scoring.evidence import KNOWN_VARIANCE
 from raybvs.scoring.factor import Subset
 from raybvs.scoring.gram import entry
 from raybvs.scoring.scan import Block, BlockSweeper, RowCache
@@ -142,10 +143,9 @@ class LocalizationChain(Chain):
 
 def _search(problem: Problem, start: Ints, variance: float, count: int) -> list[tuple[int, ...]]:
     """The best ``count`` models that a best-first walk of single flips meets."""
-    prior = problem.prior.changed(variance_known=True)
-    regression = problem.likelihood.least_squares.changed(
-        cross=problem.likelihood.least_squares.cross / math.sqrt(variance)
-    )
+    prior, plain = problem.prior, problem.likelihood.least_squares
+    known = plain.evidence.changed(kind=KNOWN_VARIANCE)
+    regression = plain.changed(evidence=known, cross=plain.cross / math.sqrt(variance))
     sweeper = BlockSweeper(
         problem.source, regression, prior, RowCache(problem.source), Block(0, problem.p)
     )

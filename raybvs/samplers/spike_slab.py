@@ -177,7 +177,7 @@ class LinearChain(SpikeSlabChain):
             signal -= simd.dot(glm.signal, glm.rows[c], n) ** 2
             draw.fixed[c] += self.scorer.gram.regression.basis_cross[c]
         draw.variance = self.variance
-        draw.explained = signal / (signal + self.variance * self.scorer.prior.freedom)
+        draw.explained = signal / (signal + self.variance * self.scorer.evidence.freedom)
         self.set_residual()
         draw.log_posterior = self.log_prior() + log_kernel(glm, self.theta)
         draw.log_posterior -= 0.5 * self.variance * simd.dot(glm.residual, glm.residual, n)

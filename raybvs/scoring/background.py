@@ -33,8 +33,6 @@ class Background(Struct):
     shares: Floats  # h, by level. The rest that is by level follows.
     mixing: Floats2D  # Of the terms.
     weights: Floats2D
-    total: Floats  # y′Wy, and what the prior on σ² adds to it.
-    log_weight: Floats  # ½ log det W, and the log prior of the level.
     fixed_spread: Floats2D  # A square root of the covariance of the fixed effects over σ², flat.
 
     basis: Floats2D  # A row for each rotated individual, and a column for each term.
@@ -54,8 +52,6 @@ def no_background() -> Background:
         shares=vector,
         mixing=table,
         weights=table,
-        total=vector,
-        log_weight=vector,
         fixed_spread=table,
         basis=table,
         norm=table,
@@ -75,9 +71,9 @@ def share_grid(levels: int) -> tuple[Floats, Floats]:
 
 
 @inline
-def level_of(background: Background, share: float) -> int:
-    """On :func:`share_grid`, or 0 if h is fixed."""
-    return int(math.sqrt(share) * len(background.shares))
+def level_of(share: float, levels: int) -> int:
+    """Where a share lies on :func:`share_grid`."""
+    return int(math.sqrt(share) * levels)
 
 
 @inline

@@ -12,10 +12,11 @@ from raybvs.native.simd import load
 from raybvs.native.structs import Floats
 from raybvs.scoring import costs
 from raybvs.scoring.background import rotated
+from raybvs.scoring.evidence import draw_variance
 from raybvs.scoring.factor import Model, Subset, unproject
 from raybvs.scoring.gram import Regression
 from raybvs.scoring.prior import Prior
-from raybvs.scoring.scorer import Scorer, log_posterior, residual_ss
+from raybvs.scoring.scorer import Scorer, log_posterior
 
 
 class Draw(Subset):
@@ -71,7 +72,7 @@ def _complete_with_background(scorer: Scorer, model: Model, draw: Draw, rng: Gen
         for other in range(fixed):
             draw.fixed[other] += background.fixed_spread[level, other * fixed + c] * noise
     _subtract_loadings(regression, draw)
-    variance = simd.dot(signal, signal, n) / scorer.prior.freedom
+    variance = simd.dot(signal, signal, n) / scorer.evidence.freedom
     draw.explained = variance / (variance + draw.variance / (1.0 - share))
     scorer.work += (draw.size + fixed + 2) * costs.rotated_entry(n, 0)
     scorer.work += costs.rotated_entry(n, rotator.rotations - before)
@@ -80,13 +81,11 @@ def _complete_with_background(scorer: Scorer, model: Model, draw: Draw, rng: Gen
 @helper
 def draw_conjugate(scorer: Scorer, model: Model, draw: Draw, rng: Generator) -> None:
     """σ², β and the covariates' effects from their exact distribution in the linear model."""
-    prior, size = scorer.prior, model.size
+    size = model.size
     set_variables(draw, model)
     simd.copy(draw.hyper, model.hyper, simd.LANES)
     draw.weight = model.weight
-    if not prior.variance_known:
-        residual = residual_ss(model, model.fit)
-        draw.variance = 0.5 * residual / rng.standard_gamma(prior.exponent)
+    draw.variance = draw_variance(scorer.evidence, model, rng)
     sigma, whitened = math.sqrt(draw.variance), model.scratch
     simd.fill(whitened, 0.0, size)
     for slot in range(size):
@@ -111,5 +110,5 @@ def complete_draw(scorer: Scorer, draw: Draw, signal: float, rng: Generator) -> 
     for c in range(len(draw.fixed)):
         draw.fixed[c] = regression.basis_cross[c] + sigma * rng.standard_normal()
     _subtract_loadings(regression, draw)
-    signal = max(signal, 0.0) / scorer.prior.freedom
+    signal = max(signal, 0.0) / scorer.evidence.freedom
     draw.explained = signal / (signal + draw.variance)

@@ -9,6 +9,7 @@ from raybvs.native.jit import helper, kernel
 from raybvs.native.logspace import log_add
 from raybvs.native.structs import Floats, Floats2D, Ints, Struct
 from raybvs.scoring.background import SHARE
+from raybvs.scoring.evidence import effect_moments
 from raybvs.scoring.factor import G, Model, new_model, undo_append, without
 from raybvs.scoring.gram import Regression, new_gram
 from raybvs.scoring.prior import HIGHEST_LOG_G, LOWEST_LOG_G, Prior
@@ -17,7 +18,6 @@ from raybvs.scoring.scorer import (
     Scorer,
     add,
     addition_odds,
-    effect_moments,
     log_posterior,
     new_scorer,
     set_state,
@@ -58,7 +58,7 @@ def _visit(census: Census, scorer: Scorer, model: Model, log_mass: float) -> Non
     for slot in range(model.size):
         left_norm, left_cross = without(model, slot)
         fit = model.fit - left_cross * left_cross / left_norm
-        mean, square = effect_moments(scorer.prior, model, fit, left_norm, left_cross)
+        mean, square = effect_moments(scorer.evidence, model, fit, left_norm, left_cross)
         j = model.active[slot]
         mask |= 1 << j
         for row, term in enumerate((1.0, mean, square)):

@@ -16,6 +16,7 @@ from raybvs.scoring.background import (
     rotated_inner,
     rotated_products,
 )
+from raybvs.scoring.evidence import Evidence
 from raybvs.sources.columns import Columns, expand, inner, inner_row
 from raybvs.sources.source import FROM_COLUMNS, FROM_ROTATED_COLUMNS, FROM_WEIGHTED_COLUMNS, Source
 
@@ -30,6 +31,7 @@ class Regression(Struct):
     """
 
     version: int  # Tells regressions of one run apart, for caches.
+    evidence: Evidence  # What the likelihood makes of a fit to this problem.
     scale: Floats
     loadings: Floats2D
     norm: Floats

@@ -1,21 +1,22 @@
 """The evidence for a model when z-scores are set against the LD of a panel of B other people.
 
-A panel's error in r, times a large z, looks like a new signal. So of a model's fit Q only the
-*lead*, Q₁, counts in full: the fit of its strongest variant alone, which needs no LD. The rest is
-discounted by the noise that a Wishart error of B degrees of freedom would put on it.
+A panel's error in r, times a large z, looks like a new signal. So of a model's fit Q only Q₁
+counts in full: the fit of its strongest variant alone, which needs no LD. The rest is discounted
+by the noise that a Wishart error of B degrees of freedom would put on it.
 """
 
 from raybvs.native import simd
 from raybvs.native.jit import helper, inline
 from raybvs.native.simd import Vector
+from raybvs.native.structs import Floats
 from raybvs.scoring.factor import Model
-from raybvs.scoring.gram import Regression
 
 
 @inline
-def evidence(size: float, fit: Vector, lead: Vector) -> Vector:
-    """What takes the place of Q / 2 in the log score."""
-    return 0.5 * (lead + size * simd.log(1.0 + simd.maximum(fit - lead, 0.0) / (size + lead)))
+def discounted(size: float, fit: Vector, strongest: Vector) -> Vector:
+    """What takes the place of Q / 2 in the log score, for a panel of ``size`` people."""
+    rest = simd.maximum(fit - strongest, 0.0)
+    return 0.5 * (strongest + size * simd.log(1.0 + rest / (size + strongest)))
 
 
 @inline
@@ -24,11 +25,11 @@ def fit_alone(model: Model, norm: Vector, cross: Vector) -> Vector:
 
 
 @helper
-def lead_without(regression: Regression, model: Model, skipped: int) -> float:
-    """Q₁ of the model less one slot, or of all of it if that is −1."""
-    lead = 0.0
+def strongest_fit(model: Model, norms: Floats, crosses: Floats, skipped: int) -> float:
+    """Q₁ of the model less one slot, or of all of it if ``skipped`` is −1."""
+    strongest = 0.0
     for slot in range(model.size):
         j = model.active[slot]
         if slot != skipped:
-            lead = max(lead, fit_alone(model, regression.norm[j], regression.cross[j]))
-    return lead
+            strongest = max(strongest, fit_alone(model, norms[j], crosses[j]))
+    return strongest

@@ -1,8 +1,8 @@
-"""The priors on the model, its coefficients and the noise."""
+"""The priors on the model and its coefficients."""
 
 import math
 from collections.abc import Iterable
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import msgspec
 import numpy as np
@@ -20,26 +20,8 @@ _LEAST_ODDS = 1e-200
 LOWEST_LOG_G, HIGHEST_LOG_G = -14.0, 20.0
 
 
-class Noise(NamedTuple):
-    """How σ² enters a score. The likelihood supplies this.
-
-    Unless it is known to be one, it is integrated out, which leaves
-    (``total`` − the explained sum of squares) ** −``exponent``.
-    """
-
-    freedom: int  # What the covariates leave of the individuals' degrees of freedom.
-    variance_known: bool = True
-    exponent: float = 0.0
-    total: float = 1.0
-    panel_size: float = 0.0  # If LD is a panel's: see :mod:`raybvs.scoring.panel`.
-    may_overfit: bool = False  # Whether the data could let a model explain more than the total.
-
-
 class Prior(Struct):
-    """log p(γ) = ``log_size[k]`` + the sum of ``log_weight`` over γ, for k up to ``cap``.
-
-    The last six fields are those of :class:`Noise`.
-    """
+    """log p(γ) = ``log_size[k]`` + the sum of ``log_weight`` over γ, for k up to ``cap``."""
 
     p: int
     cap: int
@@ -50,12 +32,6 @@ class Prior(Struct):
     g: float
     g_varies: bool
     hyper: Floats  # Where the hyperparameters start, g first.
-    freedom: int
-    variance_known: bool
-    exponent: float
-    total: float
-    panel_size: float
-    may_overfit: bool
 
 
 class ResolvedPrior(msgspec.Struct, frozen=True):
@@ -104,7 +80,6 @@ def resolve_prior(settings: Settings, default_g: float, freedom: int, p: int) ->
 def build_prior(
     settings: Settings,
     resolved: ResolvedPrior,
-    noise: Noise,
     weights: Floats,
     hyper: Iterable[float],
 ) -> Prior:
@@ -120,7 +95,6 @@ def build_prior(
         g=resolved.g,
         g_varies=settings.g == "auto",
         hyper=np.array([resolved.g, *hyper]),
-        **noise._asdict(),
     )
 
 

@@ -23,11 +23,11 @@ from raybvs.native.pointers import floats_at
 from raybvs.native.simd import LANES, fma, load
 from raybvs.native.structs import Floats2D
 from raybvs.scoring import costs
+from raybvs.scoring.evidence import effect_moments
 from raybvs.scoring.factor import Model, slot_of, unproject, without
 from raybvs.scoring.scorer import (
     Scorer,
     context_of,
-    effect_moments,
     inclusion_odds,
     position_of,
     refactor,
@@ -82,7 +82,7 @@ def _observe_empty_clusters(
     for at in range(0, scores.count, LANES):
         chance = load(odds, at) / load(share, at) * model.weight
         left_norm, left_cross = left_at(model, scores, at)
-        mean, second = effect_moments(scorer.prior, model, model.fit, left_norm, left_cross)
+        mean, second = effect_moments(scorer.evidence, model, model.fit, left_norm, left_cross)
         simd.store(inclusion, at, load(inclusion, at) + chance)
         simd.store(effect, at, fma(chance, mean, load(effect, at)))
         simd.store(square, at, fma(chance, second, load(square, at)))
@@ -92,7 +92,7 @@ def _observe_empty_clusters(
 def _observe_occupant(
     scorer: Scorer, model: Model, scores: Scores, sums: Sums, batch: int, slot: int
 ) -> None:
-    working, prior, coefficients = scorer.working, scorer.prior, scores.coefficients
+    working, evidence, coefficients = scorer.working, scorer.evidence, scores.coefficients
     own = position_of(working, model.active[slot])
     start, stop = working.bounds[working.cluster[own]], working.bounds[working.cluster[own] + 1]
     own_norm, own_cross = without(model, slot)
@@ -107,7 +107,7 @@ def _observe_occupant(
             left_norm, left_cross = left_at(model, scores, at)
             left = fma(shared * shared, own_norm, left_norm), fma(shared, own_cross, left_cross)
             value = odds_at(scorer, model, scores, at, context, left)
-            mean, second = effect_moments(prior, model, fit, left[0], left[1])
+            mean, second = effect_moments(evidence, model, fit, left[0], left[1])
             simd.store(odds, at, simd.exp(value - own_odds))
             simd.store(means, at, mean)
             simd.store(seconds, at, second)
@@ -116,7 +116,7 @@ def _observe_occupant(
             if start <= position < stop:
                 odds[position] = 0.0
     odds[own] = 1.0
-    means[own], seconds[own] = effect_moments(prior, model, fit, own_norm, own_cross)
+    means[own], seconds[own] = effect_moments(evidence, model, fit, own_norm, own_cross)
     total = math.exp(-own_odds) if occupants(scorer, model, start, stop) == 1 else 0.0
     for at in range(start, stop):
         total += odds[at]
@@ -157,7 +157,7 @@ def add_small_conditionals(
         odds = simd.exp(value)
         chance = simd.where_positive(small_odds - value, odds / (1.0 + odds), 0.0)
         left_norm, left_cross = left_at(model, scores, at)
-        mean, second = effect_moments(scorer.prior, model, model.fit, left_norm, left_cross)
+        mean, second = effect_moments(scorer.evidence, model, model.fit, left_norm, left_cross)
         for row, term in enumerate((simd.spread(1.0), chance, mean, second)):
             simd.store(out[row], at, fma(chance * weight, term, load(out[row], at)))
 

@@ -15,27 +15,32 @@ from raybvs.native.jit import helper, inline, int64, kernel
 from raybvs.native.simd import Vector
 from raybvs.native.structs import Floats, Ints, Struct
 from raybvs.scoring import costs
-from raybvs.scoring.background import SHARE, TERMS, level_of, mix
+from raybvs.scoring.background import TERMS, mix
+from raybvs.scoring.evidence import (
+    Context,
+    Evidence,
+    log_evidence,
+    log_evidence_ratio,
+    set_level,
+    strongest_fit,
+    unless_overfitted,
+)
 from raybvs.scoring.factor import G, Model, Subset, append, project, remove, slot_of, without
 from raybvs.scoring.gram import Gram, entry, norm_and_cross
-from raybvs.scoring.panel import evidence, fit_alone, lead_without
 from raybvs.scoring.prior import Prior, log_hyperprior
 from raybvs.scoring.working import WorkingSet
 from raybvs.sources.source import FROM_ROTATED_COLUMNS
 
 # Under Zellner's slab, a column of which the model leaves less than this share is dependent.
 SINGULAR = 1e-9
-_LEAST_RESIDUAL = 1e-14
-_LEAST_UNEXPLAINED = 1e-6  # Summary statistics that leave less than this contradict their LD.
 NEVER = np.zeros(1, np.int64)  # A `halt` that nobody sets.
-
-Context = tuple[int, float, float]  # A context model's size and fit, and its lead under a panel.
 
 
 class Scorer(Struct):
     """What one thread scores models with. ``work`` adds up the costs of what it has done."""
 
     gram: Gram
+    evidence: Evidence
     prior: Prior
     working: WorkingSet
     reference: Floats  # Log odds.
@@ -59,7 +64,14 @@ def new_scorer(
     halt: Ints = NEVER,
 ) -> Scorer:
     reference = prior.log_weight if reference is None else reference
-    return Scorer(gram=gram, prior=prior, working=working, reference=reference, halt=halt)
+    return Scorer(
+        gram=gram,
+        evidence=gram.regression.evidence,
+        prior=prior,
+        working=working,
+        reference=reference,
+        halt=halt,
+    )
 
 
 def state_of(model: Model) -> ModelState:
@@ -82,20 +94,16 @@ def position_of(working: WorkingSet, j: int) -> int:
 
 
 @inline
-def residual_ss(model: Model, fit: Vector) -> Vector:
-    return simd.maximum(model.total - model.shrink * fit, _LEAST_RESIDUAL * model.total)
-
-
-@inline
 def context_of(scorer: Scorer, model: Model, skipped: int, fit: float) -> Context:
     """The model less one slot, or all of it if that is −1, given the ``fit`` of that."""
-    lead = lead_without(scorer.gram.regression, model, skipped) if scorer.prior.panel_size else 0.0
-    return model.size - (skipped >= 0), fit, lead
+    regression = scorer.gram.regression
+    strongest = strongest_fit(scorer.evidence, model, regression.norm, regression.cross, skipped)
+    return model.size - (skipped >= 0), fit, strongest
 
 
 @inline
 def log_odds(
-    prior: Prior,
+    scorer: Scorer,
     model: Model,
     context: Context,
     left: tuple[Vector, Vector],
@@ -109,43 +117,21 @@ def log_odds(
     ``left`` is what the context leaves of the variable's squared ``norm`` (with the ridge) and of
     ``cross``, its product with y.
     """
-    (size, fit, lead), (left_norm, left_cross) = context, left
+    prior = scorer.prior
+    (size, fit, _), (left_norm, left_cross) = context, left
     independence = left_norm - SINGULAR * norm
     left_norm = simd.maximum(left_norm, simd.maximum(model.ridge, 1e-200))
     gain = left_cross * left_cross / left_norm
-    if prior.panel_size:
-        new_lead = simd.maximum(fit_alone(model, norm, cross), lead)
-        value = evidence(prior.panel_size, fit + gain, new_lead)
-        value -= evidence(prior.panel_size, fit, lead)
-    elif prior.variance_known:
-        value = 0.5 * gain
-    else:
-        ratio = residual_ss(model, fit + gain) * (1.0 / residual_ss(model, fit))
-        value = -prior.exponent * simd.log(ratio)
+    value = log_evidence_ratio(scorer.evidence, model, context, gain, norm, cross)
     if not prior.zellner:
         value -= 0.5 * simd.log(left_norm)
     value += log_weight + (prior.log_size[size + 1] - prior.log_size[size] - model.penalty)
     if model.inverse_temperature < 1.0:
         value = model.inverse_temperature * value + (1.0 - model.inverse_temperature) * reference
-    if prior.may_overfit:
-        room = (1.0 - _LEAST_UNEXPLAINED) * model.total - model.shrink * (fit + gain)
-        value = simd.where_positive(room, value, -np.inf)
+    value = unless_overfitted(scorer.evidence, model, fit + gain, value)
     if size >= prior.cap:
         return simd.where_positive(left_norm, -np.inf, -np.inf)
     return simd.where_positive(independence, value, -np.inf) if prior.zellner else value
-
-
-@inline
-def effect_moments(
-    prior: Prior, model: Model, fit: float, left_norm: Vector, left_cross: Vector
-) -> tuple[Vector, Vector]:
-    """E[β] and E[β²] of a variable once it is added to a context."""
-    inverse = model.shrink / simd.maximum(left_norm, simd.maximum(model.ridge, 1e-100))
-    mean = left_cross * inverse
-    if prior.variance_known:
-        return mean, mean * mean + inverse
-    residual = residual_ss(model, fit + left_cross * mean * (1.0 / model.shrink))
-    return mean, mean * mean + inverse * residual * (1.0 / max(2.0 * prior.exponent - 2.0, 1.0))
 
 
 @helper
@@ -159,7 +145,7 @@ def _odds_of(
         regression.cross[j],
     )
     weight, reference = prior.log_weight[j], scorer.reference[j]
-    return log_odds(prior, model, context, left, norm, cross, weight, reference)
+    return log_odds(scorer, model, context, left, norm, cross, weight, reference)
 
 
 @helper
@@ -219,7 +205,7 @@ def joint_inclusion_odds(scorer: Scorer, model: Model, first: int, second: int) 
     context = size - 2, model.fit - a_cross * a_cross / a_norm - b_cross * b_cross / b_norm, 0.0
     weight, reference = prior.log_weight[j], scorer.reference[j]
     scorer.work += costs.INCLUSION_ODDS
-    alone = log_odds(prior, model, context, (b_norm, b_cross), norm, cross, weight, reference)
+    alone = log_odds(scorer, model, context, (b_norm, b_cross), norm, cross, weight, reference)
     return alone + inclusion_odds(scorer, model, first)
 
 
@@ -287,10 +273,7 @@ def refactor(scorer: Scorer, model: Model) -> None:
         model.ridge, model.shrink, model.penalty = 0.0, g / (1.0 + g), 0.5 * math.log1p(g)
     else:
         model.ridge, model.shrink, model.penalty = 1.0 / g, 1.0, 0.5 * math.log(g)
-    background, model.total = scorer.gram.regression.background, scorer.prior.total
-    if len(background.shares):
-        model.level = level_of(background, model.hyper[SHARE])
-        model.total = background.total[model.level]
+    set_level(scorer.evidence, model)
     model.size, model.fit, model.log_det, model.updates, model.candidate = 0, 0.0, 0.0, 0, -1
     for slot in range(size):
         add(scorer, model, model.active[slot])
@@ -310,14 +293,8 @@ def log_posterior(scorer: Scorer, model: Model) -> float:
     prior = scorer.prior
     value = log_model_prior(prior, model) + log_hyperprior(prior, model.hyper[G])
     value -= model.size * model.penalty + (0.0 if prior.zellner else 0.5 * model.log_det)
-    if len(scorer.gram.regression.background.shares):
-        value += scorer.gram.regression.background.log_weight[model.level]
-    if prior.panel_size:
-        lead = lead_without(scorer.gram.regression, model, -1)
-        return value + evidence(prior.panel_size, model.fit, lead)
-    if prior.variance_known:
-        return value + 0.5 * model.fit
-    return value - prior.exponent * math.log(residual_ss(model, model.fit) / prior.total)
+    value += scorer.evidence.level_weights[model.level]
+    return value + log_evidence(scorer.evidence, model, context_of(scorer, model, -1, model.fit)[2])
 
 
 @helper

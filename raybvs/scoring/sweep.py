@@ -19,10 +19,10 @@ from raybvs.scoring.additions import (
     weigh_chunk,
 )
 from raybvs.scoring.background import TERMS, mix
+from raybvs.scoring.evidence import Context
 from raybvs.scoring.factor import Model, slot_of, unproject, without
 from raybvs.scoring.gram import norm_and_cross, row_over
 from raybvs.scoring.scorer import (
-    Context,
     Scorer,
     consider,
     context_of,
@@ -257,7 +257,7 @@ def odds_at(
     """:func:`log_odds` for eight variables of the domain."""
     norm, weight = load(scores.norm, at), load(scores.log_weight, at)
     cross, reference = load(scores.cross, at), load(scores.reference, at)
-    return log_odds(scorer.prior, model, context, left, norm, cross, weight, reference)
+    return log_odds(scorer, model, context, left, norm, cross, weight, reference)
 
 
 @inline
