@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 import raybvs
-from raybvs.engine import regional_round
 from raybvs.machine import memory
+from raybvs.regional import round as regional_round
+from raybvs.regional import sampler as regions
 from raybvs.regional import tuning
 from raybvs.regional.chain import Effort
-from raybvs.samplers import regions
 from raybvs.sources import builder, matrix
 from raybvs.store.folder import open_folder
 from tests import oracle, problems

@@ -97,7 +97,7 @@ class Sampler(Options, frozen=True):
     default_start: ClassVar[str] = "dispersed"
     makes_swaps: ClassVar[bool] = False
     can_temper: ClassVar[bool] = False
-    by_region: ClassVar[bool] = False  # If so, `engine.by_region` runs it, and it builds no chain.
+    by_region: ClassVar[bool] = False  # Whether its chains hold effects, and need no Gram rows.
 
     swaps: Share = 0.0  # Correlated swaps an iteration, per variable expected in the model.
     split_share: Fraction = 0.5  # Of those, the share that split one or merge two.
@@ -119,6 +119,10 @@ class Sampler(Options, frozen=True):
 
     def check(self, problem: Problem) -> None:
         """Raise InputError if this sampler cannot be used on the problem."""
+
+    def scheme(self) -> type | None:
+        """The class that warms its chains up and runs them, unless that is the usual one."""
+        return None
 
     def retarget(self, problem: Problem) -> Problem:
         """The problem that it samples, if one of its options changes the prior."""

@@ -3,7 +3,6 @@
 import copy
 from typing import Any, NamedTuple
 
-import numpy as np
 from msgspec.structs import replace
 
 from raybvs.engine import convergence, schedule, tally
@@ -13,8 +12,9 @@ from raybvs.engine.estimators import Known, estimator_for
 from raybvs.engine.pool import Job, Pool
 from raybvs.engine.report import Report, opened, states_of
 from raybvs.engine.round import Plan
-from raybvs.engine.scheme import scheme_for
+from raybvs.engine.scheme import Scheme
 from raybvs.engine.state import DriverState
+from raybvs.engine.whole_model import WholeModel
 from raybvs.native.structs import Ints
 from raybvs.settings import Goal
 from raybvs.store import codec
@@ -55,7 +55,7 @@ class Driver:
 
     def __init__(self, job: Job, pool: Pool, snapshot: bytes | None = None) -> None:
         self.analysis, self.pool = job.analysis, pool
-        self.scheme = scheme_for(job.analysis, pool)
+        self.scheme: Scheme = (job.analysis.sampler.scheme() or WholeModel)(job.analysis, pool)
         self.recording = job.analysis.sampler.recording(warming_up=False)
         self.state = (
             codec.decode(snapshot, "checkpoint", DriverState) if snapshot else self.scheme.begin()
@@ -176,7 +176,5 @@ class Driver:
             capped_share=sums.capped_mass / max(float(sums.draw_mass.sum()), 1e-300),
             inverse_temperatures=state.adaptive.inverse_temperatures.tolist(),
             tail=tail,
-            clusters=np.split(state.adaptive.members, state.adaptive.bounds[1:-1])
-            if self.analysis.sampler.by_region
-            else None,
+            clusters=self.scheme.clusters(state.adaptive),
         )

@@ -3,14 +3,11 @@
 from typing import Any, Protocol
 
 from raybvs.adaptation.state import Adaptive
-from raybvs.analysis import Analysis
-from raybvs.engine.pool import Pool
 from raybvs.engine.report import Report
 from raybvs.engine.round import Plan
 from raybvs.engine.state import DriverState
 from raybvs.engine.surveys import Survey
-from raybvs.engine.whole_model import WholeModel
-from raybvs.native.structs import Floats
+from raybvs.native.structs import Floats, Ints
 
 
 class Scheme(Protocol):
@@ -34,10 +31,5 @@ class Scheme(Protocol):
     ) -> tuple[list[Report], Survey | None]:
         """Run one round after warm-up."""
 
-
-def scheme_for(analysis: Analysis, pool: Pool) -> Scheme:
-    if analysis.sampler.by_region:
-        from raybvs.engine.by_region import ByRegion  # It needs SciPy, which is slow to import.
-
-        return ByRegion(analysis, pool)
-    return WholeModel(analysis, pool)
+    def clusters(self, adaptive: Adaptive) -> list[Ints] | None:
+        """Groups of variables in LD, if the scheme has found them all and sets lie within them."""

@@ -1,6 +1,7 @@
 """The scheme of chains that score the whole model at every move."""
 
 from raybvs.adaptation.adapter import Adapter
+from raybvs.adaptation.state import Adaptive
 from raybvs.analysis import Analysis
 from raybvs.chains.chain import pack_models
 from raybvs.chains.sampler import Tuning
@@ -45,3 +46,6 @@ class WholeModel(Adapter):
         if not state.adaptive.step_work:
             schedule.measure_work(state.adaptive, plan, reports)
         return reports, survey
+
+    def clusters(self, adaptive: Adaptive) -> None:
+        """Its own cover only the working set."""

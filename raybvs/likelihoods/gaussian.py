@@ -4,9 +4,13 @@ import numpy as np
 
 from raybvs.likelihoods.individuals import IndividualLikelihood
 from raybvs.likelihoods.likelihood import Joint
+from raybvs.likelihoods.residual import Residual
+from raybvs.native.simd import padded
 from raybvs.native.structs import Floats, Floats2D, Ints
 from raybvs.scoring.evidence import Evidence, unknown_variance
 from raybvs.settings import Settings
+from raybvs.sources.columns import Columns
+from raybvs.sources.residuals import padded_length
 
 
 class Gaussian(IndividualLikelihood):
@@ -25,6 +29,27 @@ class Gaussian(IndividualLikelihood):
 
     def _fixed_columns(self, centred: Floats2D) -> Floats2D:
         return np.vstack([np.full(self.n, self.n**-0.5), self.trait.basis])
+
+    def _unexplained(self, active: Ints, effects: Floats) -> tuple[Floats, Floats]:
+        """What some effects leave of the trait, and its products with the covariates' basis."""
+        regression = self.least_squares
+        fitted = self.matrix.combine(active, effects * regression.scale[active])
+        return self.trait.residual / self.unit - fitted, -effects @ regression.loadings[active]
+
+    def projected_residual(self, active: Ints, effects: Floats) -> Floats:
+        """The vector whose products with the unscaled variables are :meth:`Residual.cross`'s."""
+        values, along_covariates = self._unexplained(active, effects)
+        return values - along_covariates @ self.trait.basis
+
+    def residual(self, active: Ints, effects: Floats, columns: Columns) -> Residual:
+        values, along_covariates = self._unexplained(active, effects)
+        return Residual(
+            columns=columns,
+            regression=self.least_squares,
+            values=np.pad(values, (0, padded_length(self.n) - self.n)).astype(np.float32),
+            along_covariates=along_covariates,
+            scratch=np.empty(padded(self.n)),
+        )
 
     def mean_fixed_effects(self, beta: Floats, draws: Joint) -> Floats:
         fixed = self.least_squares.basis_cross.copy()

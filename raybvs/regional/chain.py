@@ -9,10 +9,11 @@ import math
 
 from numpy.random import Generator
 
+from raybvs.likelihoods.residual import Residual
 from raybvs.native import simd
 from raybvs.native.jit import helper, inline, random_kernel
 from raybvs.native.pointers import address, floats_at
-from raybvs.native.structs import Floats, Floats2D, Ints, Singles, Struct
+from raybvs.native.structs import Floats, Floats2D, Ints, Struct
 from raybvs.regional.layout import Layout
 from raybvs.regional.region import (
     Region,
@@ -25,8 +26,6 @@ from raybvs.regional.region import (
 )
 from raybvs.regional.slab import Slab, draw_component, effect_moments, redraw, shift, weigh
 from raybvs.scoring.gram import Regression
-from raybvs.sources.columns import Columns
-from raybvs.sources.residuals import add_column, product
 
 INACTIVE = -1
 
@@ -43,7 +42,7 @@ class Effort(Struct):
 
 
 class RegionalChain(Struct):
-    columns: Columns
+    residual: Residual
     regression: Regression
     layout: Layout
     effort: Effort
@@ -60,9 +59,6 @@ class RegionalChain(Struct):
     outside: Ints  # Those variables, ascending, up to `outside_count`.
     outside_count: int
     spare: Ints
-    residual: Singles  # The covariates are not projected out of it:
-    along_covariates: Floats  # these are its products with their basis.
-    scratch: Floats
     residual_ss: float = 0.0
     log_posterior: float = 0.0
 
@@ -77,23 +73,12 @@ class RegionalChain(Struct):
 
 
 @helper
-def _cross(chain: RegionalChain, j: int) -> float:
-    regression = chain.regression
-    value = product(chain.columns, j, chain.residual, chain.scratch) * regression.scale[j]
-    for c in range(len(chain.along_covariates)):
-        value -= regression.loadings[j, c] * chain.along_covariates[c]
-    return value
-
-
-@helper
 def _set_effect(chain: RegionalChain, j: int, component: int, effect: float) -> None:
-    regression, change = chain.regression, effect - chain.effect[j]
+    change = effect - chain.effect[j]
     chain.size += (component != INACTIVE) - (chain.component[j] != INACTIVE)
     chain.component[j], chain.effect[j] = component, effect
     if change:
-        add_column(chain.columns, j, -change * regression.scale[j], chain.residual, chain.scratch)
-        for c in range(len(chain.along_covariates)):
-            chain.along_covariates[c] -= change * regression.loadings[j, c]
+        chain.residual.add_effect(j, change)
 
 
 @inline
@@ -110,7 +95,10 @@ def _enter(chain: RegionalChain, index: int, members: Ints) -> None:
     region.table = address(layout.tables) + 8 * layout.offsets[index]
     for at, j in enumerate(members):
         region.norm[at] = floats_at(gram_row(region, at), region.count)[at]
-        region.cross[at], region.log_weight[at] = _cross(chain, j), region.prior.log_weight[j]
+        region.cross[at], region.log_weight[at] = (
+            chain.residual.cross(j),
+            region.prior.log_weight[j],
+        )
         region.inclusion[at] = 0.0
     for at, j in enumerate(members):
         if chain.component[j] != INACTIVE:
@@ -175,7 +163,10 @@ def _visit_variable(chain: RegionalChain, j: int, rng: Generator) -> None:
     acceptance ratio allows for.
     """
     slab, prior, norm = chain.slab, chain.region.prior, chain.regression.norm[j]
-    is_active, cross = chain.component[j] != INACTIVE, _cross(chain, j) + norm * chain.effect[j]
+    is_active, cross = (
+        chain.component[j] != INACTIVE,
+        chain.residual.cross(j) + norm * chain.effect[j],
+    )
     log_odds = weigh(slab, norm, cross, 1.0) + prior.log_weight[j]
     chain.log_odds[j] = log_odds = log_odds + size_odds(prior, chain.size - is_active)
     log_ratio = log_odds - math.log(-math.expm1(-chain.rates[j]))
@@ -226,13 +217,10 @@ def _count_active(chain: RegionalChain, added: int) -> tuple[float, float]:
 
 @helper
 def _visit_parameters(chain: RegionalChain, rng: Generator) -> None:
-    left = simd.dot(chain.residual, chain.residual, chain.columns.n)
-    for along in chain.along_covariates:
-        left -= along * along
     _count_active(chain, 0)
     squares, log_prior = _count_active(chain, shift(chain.slab, rng))
     evidence = chain.regression.evidence
-    chain.residual_ss = max(left, 1e-14 * evidence.freedom)
+    chain.residual_ss = chain.residual.sum_of_squares()
     density = redraw(
         chain.slab, chain.region.prior, evidence, chain.size, squares, chain.residual_ss, rng
     )

@@ -23,13 +23,6 @@ class State(NamedTuple):
         is_mixture = problem.settings.slab == "mixture"
         return new_slab(problem.prior, is_mixture, problem.settings.learns_g, self.parameters)
 
-    def residual(self, problem: Problem[Gaussian]) -> tuple[Floats, Floats]:
-        """What the effects leave of y, and its products with the covariates' basis."""
-        likelihood, regression = problem.likelihood, problem.likelihood.least_squares
-        fitted = likelihood.matrix.combine(self.active, self.effect * regression.scale[self.active])
-        along = -self.effect @ regression.loadings[self.active]
-        return likelihood.trait.residual / likelihood.unit - fitted, along
-
     def without(self, dropped: slice) -> "State":
         kept = np.delete(np.arange(len(self.active)), dropped)
         return State(self.active[kept], self.component[kept], self.effect[kept], self.parameters)

@@ -35,8 +35,9 @@ def survey(
 ) -> Iterator[Floats2D]:
     """For each state, rows of the conditional log odds, and of E[β] and E[β²] if included."""
     likelihood, regression = problem.likelihood, problem.likelihood.least_squares
-    residuals = [state.residual(problem) for state in states]
-    products = multiply(np.array([r - along @ likelihood.trait.basis for r, along in residuals]))
+    products = multiply(
+        np.array([likelihood.projected_residual(s.active, s.effect) for s in states])
+    )
     for state, column in zip(states, products.T, strict=True):
         effect, out = np.zeros(problem.p), np.empty((3, problem.p))
         effect[state.active], cross = state.effect, column * regression.scale

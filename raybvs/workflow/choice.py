@@ -9,9 +9,9 @@ from raybvs.likelihoods.lasso import scikit_learn
 from raybvs.likelihoods.mixed import LARGEST_WORKING_SET
 from raybvs.likelihoods.problem import Problem
 from raybvs.moves.pairs import search_reach
+from raybvs.regional.sampler import has_many_signals
 from raybvs.samplers import build_sampler
 from raybvs.samplers.exact import enumeration_cost
-from raybvs.samplers.regions import has_many_signals
 from raybvs.settings import Settings
 from raybvs.workflow import support
 

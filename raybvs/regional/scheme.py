@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -9,21 +10,20 @@ from raybvs.adaptation import duration
 from raybvs.adaptation.state import Adaptive
 from raybvs.analysis import Analysis
 from raybvs.engine.pool import Pool
-from raybvs.engine.regional_round import run_regional_chain
 from raybvs.engine.report import Report, add_totals, merged
 from raybvs.engine.round import Plan
 from raybvs.engine.state import DriverState
 from raybvs.engine.surveys import Survey
 from raybvs.likelihoods.likelihood import NO_EXPANSION
 from raybvs.machine.cpus import in_parallel
-from raybvs.native.structs import Floats, Floats2D
+from raybvs.native.structs import Floats, Floats2D, Ints
 from raybvs.regional import tuning as tune
 from raybvs.regional.chain import Effort
 from raybvs.regional.layout import LIKELY, build_layout, find_clusters
+from raybvs.regional.round import run_regional_chain
 from raybvs.regional.state import State, empty_state
 from raybvs.regional.survey import MOST_STATES, chance, small_conditionals, survey
 from raybvs.regional.tuning import RegionalTuning
-from raybvs.samplers.regions import Regions
 from raybvs.scoring.rao_blackwell import SMALL
 
 _STAGES, _MOST_STAGES, _SHAKEN_STAGES = 5, 16, 2
@@ -43,8 +43,8 @@ class ByRegion:
     least_draws = 1024
 
     def __init__(self, analysis: Analysis, pool: Pool) -> None:
-        assert isinstance(analysis.sampler, Regions)
-        self.analysis, self.problem, self.sampler = analysis, analysis.problem, analysis.sampler
+        self.analysis, self.problem = analysis, analysis.problem
+        self.sampler: Any = analysis.sampler  # A `Regions`, whose module imports this one.
         self.pool, self.matrix = pool, analysis.problem.likelihood.matrix
         self._partners = functools.cache(functools.partial(tune.block_in_ld, self.matrix))
 
@@ -220,3 +220,6 @@ class ByRegion:
             )
         adaptive.step_work = work
         return merged(reports, plan.group, len(reports)), found
+
+    def clusters(self, adaptive: Adaptive) -> list[Ints]:
+        return np.split(adaptive.members, adaptive.bounds[1:-1])

@@ -36,6 +36,11 @@ class Regions(Sampler, frozen=True):
             if field.name not in _OWN_OPTIONS and getattr(self, field.name) != field.default:
                 raise InputError(f"--sampler {name} has no use for the option {field.name!r}.")
 
+    def scheme(self) -> type:
+        from raybvs.regional.scheme import ByRegion  # It needs SciPy, which is slow to import.
+
+        return ByRegion
+
     def retarget(self, problem: Problem) -> Problem:
         """It needs no cap."""
         if problem.settings.max_size:

@@ -10,7 +10,6 @@ from raybvs.engine.round import Plan
 from raybvs.errors import HaltedError
 from raybvs.likelihoods.gaussian import Gaussian
 from raybvs.likelihoods.problem import Problem
-from raybvs.native.simd import padded
 from raybvs.native.structs import Floats, Ints
 from raybvs.regional.chain import INACTIVE, Effort, RegionalChain, run_passes
 from raybvs.regional.region import new_region
@@ -19,7 +18,6 @@ from raybvs.regional.state import State
 from raybvs.regional.tuning import RegionalTuning
 from raybvs.scoring.rao_blackwell import SMALL
 from raybvs.sources.matrix import column_bytes
-from raybvs.sources.residuals import padded_length
 from raybvs.store import trace
 from raybvs.store.trace import Draws
 
@@ -39,12 +37,13 @@ def _new_chain(
     effect, component, outside = np.zeros(p), np.full(p, INACTIVE), np.empty(p, np.int64)
     effect[state.active], component[state.active] = state.effect, state.component
     others = state.active[rates[state.active] > 0]
-    outside[: len(others)], (residual, along) = others, state.residual(problem)
+    outside[: len(others)] = others
+    columns = problem.likelihood.matrix.holding(layout.members).columns
     first_batch = plan.first // plan.batch_length
     batches = (plan.first + plan.iterations - 1) // plan.batch_length - first_batch + 1
     most = int(np.diff(layout.starts).max())
     return RegionalChain(
-        columns=problem.likelihood.matrix.holding(layout.members).columns,
+        residual=problem.likelihood.residual(state.active, state.effect, columns),
         regression=problem.likelihood.least_squares,
         layout=layout,
         effort=effort,
@@ -60,9 +59,6 @@ def _new_chain(
         outside=outside,
         outside_count=len(others),
         spare=np.empty(p, np.int64),
-        residual=np.pad(residual, (0, padded_length(problem.n) - problem.n)).astype(np.float32),
-        along_covariates=along,
-        scratch=np.empty(padded(problem.n)),
         batch_length=plan.batch_length,
         first_batch=first_batch,
         first_pass=plan.first,
@@ -103,7 +99,7 @@ class _Recorder:
         accepted, proposed = chain.accepted - self.counts[0], chain.proposed - self.counts[1]
         self.counts = chain.accepted, chain.proposed
         self.by_slot.append((active, effect, counted))
-        self.along.append(chain.along_covariates.copy())
+        self.along.append(chain.residual.along_covariates.copy())
         self.stats.append(  # In the order of STATISTICS.
             [
                 *(iteration, len(active), chain.log_posterior, 1.0, slab.variance),
@@ -158,7 +154,7 @@ def run_regional_chain(
         if not matrix.in_memory:
             wanted = np.union1d(candidates, chain.outside[: chain.outside_count])
             held = matrix.holding(members, wanted)  # This keeps the columns alive.
-            chain.columns = held.columns
+            chain.residual.columns = held.columns
         while done < stop:
             reached = min(stop, done + plan.thin - done % plan.thin)
             own = bounds[done - start : reached - start + 1]
