@@ -25,6 +25,7 @@ from benchmarks.common import (
     sized,
     table,
 )
+from raybvs.likelihoods.gaussian import Gaussian
 from raybvs.readers.load import load
 from raybvs.readers.study import Objects
 from raybvs.settings import Inputs
@@ -52,7 +53,7 @@ def trait(n: int, p: int, causal: int, seed: int) -> Trait:
     if not os.path.exists(path):
         Path(path + ".list").write_text("".join(f"snp{j}\n" for j in chosen))
         matrix = load(
-            Inputs(data=(prefix,), extract=path + ".list"), Objects(), "gaussian"
+            Inputs(data=(prefix,), extract=path + ".list"), Objects(), Gaussian
         ).design.matrix
         signal = matrix.combine(
             np.arange(matrix.p), rng.normal(size=matrix.p) / matrix.sum_of_squares**0.5
@@ -137,7 +138,7 @@ def peer(options: Any) -> Iterator[tuple[Any, ...]]:
     known, keep = trait(*ROWS["400"][:3], options.seed), WORK / "training.txt"
     count = int(len(known.values) * (1 - HELD_OUT))
     keep.write_text("".join(f"f{i} i{i}\n" for i in range(count)))
-    others = load(Inputs(data=(known.case.data,), remove=str(keep)), Objects(), "gaussian").design
+    others = load(Inputs(data=(known.case.data,), remove=str(keep)), Objects(), Gaussian).design
 
     def ours(seed: int) -> tuple[Any, ...]:
         asked = {"slab": "mixture", "precision": 0.03, "workers": options.cores}

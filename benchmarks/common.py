@@ -18,6 +18,7 @@ import pyarrow.csv
 from scipy import stats
 
 import raybvs
+from raybvs.likelihoods.gaussian import Gaussian
 from raybvs.readers.dataset import Dataset
 from raybvs.readers.load import load
 from raybvs.readers.study import Objects
@@ -156,7 +157,7 @@ class Case:
         return raybvs.open_run(out), *cost
 
     def dataset(self) -> Dataset:
-        return load(parse(Inputs, {"data": self.data, **self.inputs}), Objects(), "gaussian", 2)
+        return load(parse(Inputs, {"data": self.data, **self.inputs}), Objects(), Gaussian, 2)
 
     def reference(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Indices, PIPs and their errors: from the file, or else from a long run of our own."""

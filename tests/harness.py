@@ -13,6 +13,8 @@ from typer.testing import CliRunner
 
 import raybvs
 from raybvs.cli.commands import app
+from raybvs.likelihoods import family_named
+from raybvs.likelihoods.gaussian import Gaussian
 from raybvs.readers.load import load
 from raybvs.readers.study import Objects
 from raybvs.settings import Inputs, Settings, parse
@@ -33,7 +35,7 @@ capped_runs = pytest.mark.filterwarnings("ignore:The model presses on the size c
 
 
 def problem_of(X, y, covariates=None, **settings):
-    dataset = load(Inputs(), Objects(X, y, covariates), "gaussian")
+    dataset = load(Inputs(), Objects(X, y, covariates), Gaussian)
     return build(Specification(parse(Settings, {"sampler": "parni"} | settings)), dataset).problem
 
 
@@ -44,7 +46,7 @@ def values_of(dataset):
 
 
 def read(data, family="gaussian", **inputs):
-    return load(parse(Inputs, {"data": data, **inputs}), Objects(), family)
+    return load(parse(Inputs, {"data": data, **inputs}), Objects(), family_named(family))
 
 
 def command(*arguments, env=None, **options):

@@ -7,6 +7,7 @@ from hypothesis import event, given, settings
 from hypothesis import strategies as st
 
 from raybvs import InputError
+from raybvs.likelihoods.gaussian import Gaussian
 from raybvs.readers.load import load
 from raybvs.readers.study import Objects
 from raybvs.settings import Inputs
@@ -119,13 +120,13 @@ def test_data_frames_are_joined_by_a_column_of_ids_too():
     frame = pd.DataFrame(X).add_prefix("v").assign(taxa=NUMBERS)
     y = pd.Series(Y, NUMBERS).iloc[ORDER]
     covariates = pd.DataFrame(shuffled(NUMBERS, AGE), columns=["line", "age"])
-    dataset = load(Inputs(), Objects(frame, y, covariates), "gaussian")
+    dataset = load(Inputs(), Objects(frame, y, covariates), Gaussian)
     assert_clean(dataset)
     np.testing.assert_array_equal(dataset.design.trait.covariates, [AGE])
 
 
 def test_a_series_keeps_its_order_beside_a_frame_with_no_index():
-    dataset = load(Inputs(), Objects(pd.DataFrame(X), pd.Series(Y, ORDER)), "gaussian")
+    dataset = load(Inputs(), Objects(pd.DataFrame(X), pd.Series(Y, ORDER)), Gaussian)
     assert_clean(dataset)
     assert "index" in dataset.account.warnings[0]
 

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import raybvs
+from raybvs.likelihoods.gaussian import Gaussian
 from raybvs.readers.load import load
 from raybvs.readers.study import Objects
 from raybvs.settings import Inputs
@@ -69,7 +70,7 @@ def read(files, folder, iids=IDS):
     for name, content in files.items():
         (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
     inputs = Inputs(data=(study,), kinship=str(folder / next(iter(files))))
-    return load(inputs, Objects(), "gaussian", background=True).kinship.values
+    return load(inputs, Objects(), Gaussian, background=True).kinship.values
 
 
 @pytest.mark.parametrize("name", FILES)
@@ -174,5 +175,5 @@ def test_plink2s_own_files_give_what_the_genotypes_do(flags, name, tmp_path):
     frequency = X.mean(axis=0) / 2
     scaled = (X - 2 * frequency) / np.sqrt(2 * frequency * (1 - frequency))
     inputs = Inputs(data=(study,), kinship=str(tmp_path / name))
-    found = load(inputs, Objects(), "gaussian", background=True).kinship.values
+    found = load(inputs, Objects(), Gaussian, background=True).kinship.values
     np.testing.assert_allclose(found, scaled @ scaled.T / 300, atol=1e-4)

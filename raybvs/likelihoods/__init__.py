@@ -8,7 +8,8 @@ from raybvs.likelihoods.individuals import IndividualLikelihood
 from raybvs.likelihoods.likelihood import Likelihood
 from raybvs.likelihoods.negative_binomial import NegativeBinomial
 from raybvs.likelihoods.poisson import Poisson
-from raybvs.likelihoods.summary import InSample, PanelScore, SummaryDesign
+from raybvs.likelihoods.summary import InSample, PanelScore
+from raybvs.likelihoods.summary_design import SummaryDesign
 from raybvs.settings import Settings
 
 FAMILIES: dict[str, type[IndividualLikelihood]] = {

@@ -20,11 +20,7 @@ from raybvs.native.logspace import log_add
 from raybvs.native.structs import Floats, Floats2D, Ints, Struct
 from raybvs.scoring.factor import Model, Subset, slot_of
 from raybvs.scoring.rao_blackwell import occupants
-from raybvs.scoring.scorer import (
-    Scorer,
-    addition_odds,
-    position_of,
-)
+from raybvs.scoring.scorer import Scorer, addition_odds, position_of
 from raybvs.scoring.sums import Sums
 from raybvs.scoring.working import WorkingSet
 

@@ -16,12 +16,7 @@ from raybvs.native.structs import Floats, Floats2D, Ints
 from raybvs.scoring.factor import Model, new_model, slot_of
 from raybvs.scoring.gram import Regression, new_gram
 from raybvs.scoring.scan import Block, WeightedStates
-from raybvs.scoring.scorer import (
-    ModelState,
-    Scorer,
-    new_scorer,
-    set_state,
-)
+from raybvs.scoring.scorer import ModelState, Scorer, new_scorer, set_state
 from raybvs.scoring.working import no_working_set
 
 _GOLDEN = (math.sqrt(5) - 1) / 2  # Spreads the variables' phases.

@@ -8,13 +8,10 @@ is itself causal, the gap is also v times its effect, so that much is always exc
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from raybvs.likelihoods.summary import SummaryDesign, shrinkage
+from raybvs.likelihoods.summary_design import SummaryDesign, shrinkage
 from raybvs.machine.cpus import in_parallel
-from raybvs.native.structs import Floats, Floats2D
-
-Mask = NDArray[np.bool_]
+from raybvs.native.structs import Floats, Floats2D, Mask
 
 _BLOCK, _REACH = 250, 100  # Variants that are judged together, and neighbours on either side.
 _LEAST_SHRINKAGE = 0.005

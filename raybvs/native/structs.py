@@ -38,6 +38,7 @@ Singles2D = Annotated[NDArray[np.float32], types.float32[:, ::1]]
 Ints = Annotated[NDArray[np.int64], types.int64[::1]]
 Ints2D = Annotated[NDArray[np.int64], types.int64[:, ::1]]
 Int32s = Annotated[NDArray[np.int32], types.int32[::1]]
+Mask = NDArray[np.bool_]  # For Python only: a struct cannot hold one.
 
 _WORD = ir.IntType(64)
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}

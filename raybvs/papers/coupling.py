@@ -19,6 +19,7 @@ from raybvs.engine.driver import Driver
 from raybvs.engine.pool import Job
 from raybvs.errors import InputError
 from raybvs.execution.threads import ThreadTeam
+from raybvs.likelihoods import family_named
 from raybvs.native.jit import random_kernel
 from raybvs.native.structs import Floats, Ints
 from raybvs.readers.load import load
@@ -149,7 +150,8 @@ def mixing_time(
     if settings.start not in (None, "lasso", "null", "stepwise"):
         raise InputError("mixing_time can start from lasso, null or stepwise.")
     check_request(model_features(settings), settings)
-    analysis = build(Specification(settings), load(Inputs(), Objects(X, y, covariates), family))
+    dataset = load(Inputs(), Objects(X, y, covariates), family_named(family))
+    analysis = build(Specification(settings), dataset)
     job = Job(analysis, MemoryFolder())
     with contextlib.closing(ThreadTeam(2)) as team:
         driver = team.host(job)

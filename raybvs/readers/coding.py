@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from raybvs.native.structs import Mask
 from raybvs.readers import numbers, sentinels
-from raybvs.readers.formats.opened import Mask, OpenedData
+from raybvs.readers.formats.opened import OpenedData
 from raybvs.readers.remarks import Remarks
 from raybvs.settings import Inputs
 from raybvs.sources.builder import Batch, BedRows

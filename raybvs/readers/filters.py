@@ -8,60 +8,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from raybvs.errors import InputError
-from raybvs.native.structs import Floats, Ints
+from raybvs.native.structs import Floats, Mask
 from raybvs.readers import chromosomes, lists
 from raybvs.readers.column import Column
 from raybvs.readers.formats import arrays
-from raybvs.readers.formats.opened import Mask
+from raybvs.readers.reasons import Reasons
 from raybvs.readers.remarks import Remarks
 from raybvs.readers.text import TextTable
 from raybvs.settings import Inputs
 from raybvs.sources.matrix import Matrix
-
-INCLUDED = "ok"
-
-
-class Reasons:
-    """For each of some items, the first reason that it was left out, if any."""
-
-    def __init__(self, count: int) -> None:
-        self.codes = np.zeros(count, np.int8)
-        self.names = [INCLUDED]
-
-    @property
-    def kept(self) -> Mask:
-        return self.codes == 0
-
-    def drop(self, reason: str, unwanted: Mask) -> None:
-        self.codes[unwanted & self.kept] = len(self.names)
-        self.names.append(reason)
-
-    def drop_kept(self, reason: str, unwanted: Mask, among: Mask) -> None:
-        """Like :meth:`drop`, for a mask that covers only the items ``among``."""
-        spread = np.zeros(len(self.codes), bool)
-        spread[among] = unwanted
-        self.drop(reason, spread)
-
-    def adopt(self, other: "Reasons") -> None:
-        """Also leave out whatever ``other`` does, and for its reasons."""
-        for code, reason in enumerate(other.names[1:], 1):
-            if reason not in self.names:
-                self.drop(reason, other.codes == code)
-
-    def take(self, items: Ints) -> "Reasons":
-        some = Reasons(0)
-        some.codes, some.names = self.codes[items], list(self.names)
-        return some
-
-    def statuses(self) -> pa.Array:
-        return pa.array(self.names).take(self.codes)
-
-    def counts(self) -> dict[str, int]:
-        counts = np.bincount(self.codes, minlength=len(self.names))
-        return {name: int(n) for name, n in zip(self.names[1:], counts[1:], strict=True) if n}
-
-    def describe(self) -> str:
-        return ", ".join(f"{count:,} {reason}" for reason, count in self.counts().items())
 
 
 def _mask(condition: Any) -> Mask:

@@ -7,8 +7,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from raybvs.errors import InputError
+from raybvs.native.structs import Mask
 from raybvs.readers import headings, joins
-from raybvs.readers.formats.opened import Mask
 from raybvs.readers.grid import Grid
 from raybvs.readers.ids import find_ids
 from raybvs.readers.individuals import Individuals

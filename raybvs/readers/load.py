@@ -7,16 +7,17 @@ import msgspec
 import numpy as np
 import pyarrow as pa
 
-from raybvs.likelihoods import family_named
 from raybvs.likelihoods.design import Design, new_design
 from raybvs.likelihoods.kinship import check_size
 from raybvs.machine import memory
 from raybvs.native.structs import Floats, Floats2D, Ints
 from raybvs.readers import filters, traits
-from raybvs.readers.dataset import STATISTICS, Account, Counts, Dataset, take_fingerprint
-from raybvs.readers.filters import Reasons
+from raybvs.readers.account import Account
+from raybvs.readers.dataset import STATISTICS, Dataset
+from raybvs.readers.fingerprints import take_fingerprint
 from raybvs.readers.kinship import GenomicKinship, GivenKinship, read_kinship
 from raybvs.readers.phenotype import Phenotype, read_phenotype
+from raybvs.readers.reasons import Counts, Reasons
 from raybvs.readers.remarks import Remarks, counted
 from raybvs.readers.study import Loaded, Objects, Study
 from raybvs.settings import Inputs
@@ -158,16 +159,15 @@ def join(
 def load(
     inputs: Inputs,
     objects: Objects,
-    family: str,
+    family: type[traits.Family],
     threads: int = 1,
     background: bool = False,
     compact: bool = True,
     may_spill: bool = False,
 ) -> Dataset:
     """If it ``may_spill``, genotypes that do not fit in memory go to a scratch file."""
-    likelihood = family_named(family)
     study = Study.open(inputs, objects)
-    phenotype = read_phenotype(study, likelihood)
+    phenotype = read_phenotype(study, family)
     used, given = phenotype.adjustment.used, None
     if background:
         check_size(len(used))

@@ -8,9 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from raybvs.native.structs import Floats, Ints
+from raybvs.native.structs import Floats, Ints, Mask
 from raybvs.readers import alleles, chromosomes
-from raybvs.readers.formats.opened import Mask
 
 ABSENT, OTHER_ALLELES, REPEATED, AMBIGUOUS = range(1, 5)  # Why a variant has no match.
 

@@ -10,18 +10,16 @@ import numpy as np
 
 from raybvs.errors import InputError
 from raybvs.likelihoods.design import Trait, new_trait
-from raybvs.likelihoods.likelihood import Likelihood
-from raybvs.native.structs import Floats, Floats2D, Ints
+from raybvs.native.structs import Floats, Floats2D, Ints, Mask
 from raybvs.readers import traits
 from raybvs.readers.column import Column
 from raybvs.readers.covariates import Covariate, Term, align, independent_terms, read_covariate
-from raybvs.readers.dataset import Counts
-from raybvs.readers.filters import Reasons
-from raybvs.readers.formats.opened import Mask
 from raybvs.readers.names import no_such_column
+from raybvs.readers.reasons import Counts, Reasons
 from raybvs.readers.remarks import Remarks
 from raybvs.readers.sheet import Sheet
 from raybvs.readers.study import Found, Study
+from raybvs.readers.traits import Family
 from raybvs.settings import ALL_TRAITS
 
 _ADVICE = {True: "Choose another with --trait.", False: "Give a phenotype file with --pheno."}
@@ -187,7 +185,7 @@ class Phenotypes:
     """Some traits, and the covariates and offset that they share."""
 
     def __init__(
-        self, study: Study, family: type[Likelihood], pheno: list[Sheet], found: list[Found]
+        self, study: Study, family: type[Family], pheno: list[Sheet], found: list[Found]
     ) -> None:
         self.study, self.family = study, family
         groups = [study.sheets(study.objects.covariates, "covariates", "covar"), pheno, study.own]
@@ -222,7 +220,7 @@ class Phenotypes:
         return Phenotype(values, adjustment, title, self.has_offset, inputs.rank_normal)
 
 
-def read_phenotype(study: Study, family: type[Likelihood]) -> Phenotype:
+def read_phenotype(study: Study, family: type[Family]) -> Phenotype:
     pheno = study.sheets(study.objects.y, "y", "pheno")
     found = trait_column(study, pheno)
     others = several_traits(study, pheno, study.inputs.scanned_traits)

@@ -8,9 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from raybvs.errors import InputError
-from raybvs.native.structs import Ints
+from raybvs.native.structs import Ints, Mask
 from raybvs.readers import chromosomes
-from raybvs.readers.formats.opened import Mask
 from raybvs.readers.text import ragged_rows
 from raybvs.settings import Inputs
 

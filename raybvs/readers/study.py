@@ -13,13 +13,13 @@ from raybvs.readers.coding import Coding
 from raybvs.readers.column import Column
 from raybvs.readers.companions import Companions
 from raybvs.readers.covariates import align
-from raybvs.readers.filters import Reasons
 from raybvs.readers.formats import arrays, detect
 from raybvs.readers.formats.opened import OpenedData
 from raybvs.readers.ids import IN_ORDER
 from raybvs.readers.individuals import Individuals
 from raybvs.readers.names import no_such_column
 from raybvs.readers.pipes import with_local_copies
+from raybvs.readers.reasons import Reasons
 from raybvs.readers.remarks import Remarks
 from raybvs.readers.sheet import Sheet, sheet_of
 from raybvs.settings import Inputs

@@ -1,11 +1,11 @@
 """Turn a column into the trait that a family needs."""
 
 import re
+from typing import ClassVar, Literal, Protocol
 
 import numpy as np
 
 from raybvs.errors import InputError
-from raybvs.likelihoods.likelihood import Likelihood
 from raybvs.native.structs import Floats
 from raybvs.readers import sentinels
 from raybvs.readers.column import Column
@@ -18,15 +18,20 @@ _CONTROL = re.compile(
 )
 
 
+class Family(Protocol):
+    """What the readers need to know of a likelihood."""
+
+    name: ClassVar[str]
+    trait_kind: ClassVar[Literal["continuous", "binary", "count"]]
+
+
 def _likeness_to_case(word: str) -> int:
     if "control" in word:
         return -2
     return 1 if _CASE.fullmatch(word) else -1 if _CONTROL.fullmatch(word) else 0
 
 
-def read_trait(
-    column: Column, family: type[Likelihood], inputs: Inputs, remarks: Remarks
-) -> Floats:
+def read_trait(column: Column, family: type[Family], inputs: Inputs, remarks: Remarks) -> Floats:
     """The trait, NaN where it is missing. Binary traits become 0 and 1."""
     if column.is_text and family.trait_kind != "count":
         return _from_words(column, remarks)
@@ -79,7 +84,7 @@ def _from_words(column: Column, remarks: Remarks) -> Floats:
 
 
 def finish_trait(
-    values: Floats, column: Column, family: type[Likelihood], inputs: Inputs, remarks: Remarks
+    values: Floats, column: Column, family: type[Family], inputs: Inputs, remarks: Remarks
 ) -> Floats:
     """Check the trait of the analysed individuals, and transform it if asked."""
     levels, counts = np.unique(values, return_counts=True)

@@ -10,8 +10,7 @@ from raybvs.machine.cpus import in_parallel
 from raybvs.native.arrays import pad
 from raybvs.native.jit import kernel
 from raybvs.native.simd import LANES, padded
-from raybvs.native.structs import Floats, Ints, Singles2D, Struct
-from raybvs.readers.formats.opened import Mask
+from raybvs.native.structs import Floats, Ints, Mask, Singles2D, Struct
 from raybvs.scoring.gram import Gram, Regression, entry, new_gram
 from raybvs.sources import residuals
 from raybvs.sources.builder import batches

@@ -7,8 +7,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from raybvs.native.arrays import largest
-from raybvs.native.structs import Floats, Floats2D, Ints
-from raybvs.readers.formats.opened import Mask
+from raybvs.native.structs import Floats, Floats2D, Ints, Mask
 from raybvs.regional.chain import Effort
 from raybvs.regional.layout import Layout
 from raybvs.regional.region import RUNGS

@@ -25,6 +25,7 @@ from raybvs.results.sample import Sample, read_draws
 from raybvs.results.summary import summary_table
 from raybvs.results.tsv import to_tsv
 from raybvs.store import checkpoints, manifest, records, tables, trace
+from raybvs.store.data import with_means
 from raybvs.store.folder import Folder
 from raybvs.store.manifest import Manifest
 
@@ -71,7 +72,7 @@ def finish(
     record.diagnostics = found.diagnostics
     record.warnings = found.warnings
 
-    result = _assemble(record, found.summary, tables.with_means(dataset)["mean"].to_numpy(), draws)
+    result = _assemble(record, found.summary, with_means(dataset)["mean"].to_numpy(), draws)
     posterior, likelihood, kinship = result._posterior, analysis.problem.likelihood, dataset.kinship
     posterior.credible_sets, posterior.unplaced = found.sets, found.unplaced
     posterior.loci = found.loci

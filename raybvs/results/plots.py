@@ -8,9 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from raybvs.native.structs import Floats, Ints
-from raybvs.readers.filters import INCLUDED
-from raybvs.readers.formats.opened import Mask
+from raybvs.native.structs import Floats, Ints, Mask
+from raybvs.readers.reasons import INCLUDED
 from raybvs.results.loci import Locus
 from raybvs.results.posterior import PosteriorSummary
 

@@ -14,9 +14,9 @@ from raybvs.native.structs import Floats, Floats2D, Ints
 from raybvs.readers import numbers
 from raybvs.readers.coding import Coding
 from raybvs.readers.covariates import Term, align, read_covariate
-from raybvs.readers.filters import INCLUDED
 from raybvs.readers.individuals import Individuals
 from raybvs.readers.matching import AMBIGUOUS, match_variants
+from raybvs.readers.reasons import INCLUDED
 from raybvs.readers.sheet import Sheet
 from raybvs.readers.study import Objects, Study
 from raybvs.results.posterior import PosteriorSummary

@@ -6,8 +6,8 @@ import pyarrow.compute as pc
 
 from raybvs.engine.estimates import Estimates
 from raybvs.readers.dataset import STATISTICS, SUMMARY_STATISTICS
-from raybvs.readers.filters import INCLUDED
 from raybvs.readers.formats.opened import VARIABLES
+from raybvs.readers.reasons import INCLUDED
 
 
 def summary_table(variables: pa.Table, estimates: Estimates) -> pa.Table:

@@ -19,13 +19,7 @@ from raybvs.moves.pick import any_inactive, below
 from raybvs.native.jit import helper
 from raybvs.scoring import costs
 from raybvs.scoring.factor import Model
-from raybvs.scoring.scorer import (
-    Scorer,
-    flip,
-    flip_ratio,
-    replace,
-    swap_ratio,
-)
+from raybvs.scoring.scorer import Scorer, flip, flip_ratio, replace, swap_ratio
 
 SwapShare = Annotated[float, Meta(ge=0, lt=1)]
 

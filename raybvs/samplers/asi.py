@@ -14,12 +14,7 @@ from numpy.random import Generator
 from raybvs.chains.chain import Chain
 from raybvs.chains.collapsed import CollapsedChain, CollapsedSampler
 from raybvs.chains.sampler import Context, Scales, Share
-from raybvs.moves.neighbourhood import (
-    Proposal,
-    draw_neighbourhood,
-    new_neighbours,
-    reverse_ratio,
-)
+from raybvs.moves.neighbourhood import Proposal, draw_neighbourhood, new_neighbours, reverse_ratio
 from raybvs.moves.scales import robbins_monro
 from raybvs.native.jit import helper
 from raybvs.native.structs import Ints

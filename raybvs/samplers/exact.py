@@ -20,9 +20,7 @@ from raybvs.native.structs import Floats2D, Ints
 from raybvs.scoring.draw import Draw, draw_conjugate
 from raybvs.scoring.enumeration import enumerate_models, quadrature_nodes
 from raybvs.scoring.factor import Model, new_model
-from raybvs.scoring.scorer import (
-    refactor,
-)
+from raybvs.scoring.scorer import refactor
 
 MAX_VARIABLES = 26
 

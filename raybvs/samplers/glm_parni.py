@@ -33,13 +33,7 @@ from raybvs.likelihoods.dispersion import DISPERSION, adopt, dispersion_terms, d
 from raybvs.likelihoods.forward import select_forward
 from raybvs.likelihoods.line_surveys import surveyed_odds
 from raybvs.likelihoods.lines import new_line
-from raybvs.likelihoods.newton import (
-    DISPERSED_LOG,
-    describe,
-    draw_deviation,
-    evaluate,
-    predict,
-)
+from raybvs.likelihoods.newton import DISPERSED_LOG, describe, draw_deviation, evaluate, predict
 from raybvs.likelihoods.problem import Problem
 from raybvs.moves.coefficients import (
     StudentProposal,

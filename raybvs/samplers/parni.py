@@ -14,12 +14,7 @@ from raybvs.chains.chain import Chain
 from raybvs.chains.collapsed import CollapsedChain, CollapsedSampler
 from raybvs.chains.sampler import Context, Scales, Share
 from raybvs.moves import scales as adapt
-from raybvs.moves.neighbourhood import (
-    Proposal,
-    draw_neighbourhood,
-    new_neighbours,
-    reverse_ratio,
-)
+from raybvs.moves.neighbourhood import Proposal, draw_neighbourhood, new_neighbours, reverse_ratio
 from raybvs.moves.pick import shuffle_step
 from raybvs.moves.weighting import Weighting, log_weight, weighting_code
 from raybvs.native.jit import helper, inline

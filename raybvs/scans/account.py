@@ -3,7 +3,8 @@
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from raybvs.readers.dataset import Counts, listed_terms
+from raybvs.readers.account import listed_terms
+from raybvs.readers.reasons import Counts
 from raybvs.readers.remarks import counted
 from raybvs.scans.plan import Plan
 from raybvs.scans.rows import SEPARATOR

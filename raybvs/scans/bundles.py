@@ -15,9 +15,9 @@ from raybvs.likelihoods.rotation import new_rotation
 from raybvs.machine import memory
 from raybvs.native.structs import Floats, Ints
 from raybvs.readers.dataset import Dataset
-from raybvs.readers.filters import Reasons
 from raybvs.readers.load import Variables, join, variables_table
 from raybvs.readers.phenotype import Adjustment, Phenotype
+from raybvs.readers.reasons import Reasons
 from raybvs.readers.remarks import Remarks
 from raybvs.readers.sumstats.load import summary_dataset
 from raybvs.readers.sumstats.panel import GenotypePanel

@@ -12,9 +12,9 @@ from raybvs.likelihoods.design import covariate_basis
 from raybvs.likelihoods.kinship import Progress, Spectrum
 from raybvs.machine.cpus import local_workers
 from raybvs.native.structs import Ints
-from raybvs.readers.filters import Reasons
 from raybvs.readers.kinship import GenomicKinship, read_kinship
 from raybvs.readers.phenotype import Adjustment
+from raybvs.readers.reasons import Reasons
 from raybvs.scans.bundles import Task, TaskBatch
 from raybvs.scans.crews import WorkerPool
 from raybvs.scans.genotypes import stretch_values

@@ -11,10 +11,10 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from raybvs.machine import memory
-from raybvs.native.structs import Ints
+from raybvs.native.structs import Ints, Mask
 from raybvs.readers.coding import Coding
 from raybvs.readers.companions import Companions
-from raybvs.readers.formats.opened import Mask, OpenedData
+from raybvs.readers.formats.opened import OpenedData
 from raybvs.readers.individuals import Individuals
 from raybvs.readers.load import usable
 from raybvs.readers.study import Objects, Study

@@ -6,12 +6,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from raybvs.errors import InputError
-from raybvs.native.structs import Ints
+from raybvs.native.structs import Ints, Mask
 from raybvs.readers import filters
-from raybvs.readers.filters import Reasons
-from raybvs.readers.formats.opened import Mask
 from raybvs.readers.phenotype import read_covariates
 from raybvs.readers.pipes import with_local_copies
+from raybvs.readers.reasons import Reasons
 from raybvs.readers.regions import Places, Region, merged
 from raybvs.readers.remarks import Remarks
 from raybvs.readers.study import Objects

@@ -13,13 +13,12 @@ import pyarrow.compute as pc
 
 from raybvs.cloud import is_address
 from raybvs.errors import InputError
-from raybvs.native.structs import Ints
+from raybvs.native.structs import Ints, Mask
 from raybvs.readers import filters
-from raybvs.readers.dataset import joined_text
 from raybvs.readers.downloads import Downloaded
-from raybvs.readers.filters import Reasons
-from raybvs.readers.formats.opened import Mask
+from raybvs.readers.fingerprints import joined_text
 from raybvs.readers.phenotype import Adjustment
+from raybvs.readers.reasons import Reasons
 from raybvs.readers.regions import Places, Region, read_regions
 from raybvs.readers.study import Study
 from raybvs.scans.bundles import Task

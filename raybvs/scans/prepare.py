@@ -8,8 +8,8 @@ from threadpoolctl import threadpool_limits
 from raybvs._version import __version__
 from raybvs.cloud import absolute
 from raybvs.errors import InputError
-from raybvs.readers.dataset import Counts
 from raybvs.readers.pipes import is_pipe
+from raybvs.readers.reasons import Counts
 from raybvs.readers.study import Objects
 from raybvs.scans.account import account_of
 from raybvs.scans.folder import ScanRecord

@@ -4,10 +4,12 @@ from typing import Literal
 
 import msgspec
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from raybvs.errors import InputError
 from raybvs.likelihoods.design import Design, new_design, new_trait
-from raybvs.likelihoods.summary import SummaryDesign
+from raybvs.likelihoods.summary_design import SummaryDesign
 from raybvs.readers.dataset import Dataset
 from raybvs.readers.kinship import GenomicKinship, GivenKinship
 from raybvs.sources.builder import batches, rebuild
@@ -144,3 +146,15 @@ def stored_dataset(folder: Folder, record: Manifest, threads: int) -> Dataset:
     trait = new_trait(stored.trait, stored.offset, stored.covariates)
     design = new_design(matrix, trait, stored.prior_weights, stored.kept, threads)
     return Dataset(design, variables, record.account, record.fingerprint.copy, kinship)
+
+
+def with_means(dataset: Dataset) -> pa.Table:
+    """The variables, with the training means that prediction imputes."""
+    if dataset.account.summary:
+        copies = pc.multiply(dataset.variables["frequency"], dataset.account.ploidy or 2)
+        return dataset.variables.append_column("mean", copies)
+    means = np.full(len(dataset.variables), np.nan)
+    if isinstance(dataset.kinship, GenomicKinship):
+        means[dataset.kinship.rows] = dataset.kinship.matrix.mean
+    means[dataset.design.kept] = dataset.design.matrix.mean
+    return dataset.variables.append_column("mean", pa.array(means))

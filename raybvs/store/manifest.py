@@ -6,7 +6,8 @@ import msgspec
 
 from raybvs._version import FORMAT_VERSION
 from raybvs.errors import InputError
-from raybvs.readers.dataset import Account, Dataset
+from raybvs.readers.account import Account
+from raybvs.readers.dataset import Dataset
 from raybvs.samplers import build_sampler
 from raybvs.scoring.prior import ResolvedPrior
 from raybvs.settings import Goal, Inputs, Reporting, Settings, flag

@@ -1,5 +1,6 @@
-"""Give a problem its polygenic background, from the run folder or by computing it."""
+"""A run's kinship matrix and its rotation: computed once, and then kept in background/."""
 
+import io
 import math
 from dataclasses import dataclass
 
@@ -12,6 +13,10 @@ from raybvs.likelihoods.rotation import Rotation, new_rotation
 from raybvs.native.structs import Singles2D
 from raybvs.readers.dataset import Dataset
 from raybvs.readers.kinship import GenomicKinship
+from raybvs.store import codec
+from raybvs.store.folder import Folder
+
+_KINSHIP, _ROTATION = "background/kinship.npy", "background/rotation"
 
 
 @dataclass
@@ -43,3 +48,18 @@ def compute(dataset: Dataset, share: float | None, threads: int, progress: Progr
         design.matrix, design.trait.residual, spectrum, share, threads, progress
     )
     return Unsaved(copy, rotation)
+
+
+def save(folder: Folder, kinship: Singles2D, rotation: Rotation) -> None:
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(header, np.lib.format.header_data_from_array_1_0(kinship))
+    folder.write(_KINSHIP, iter([header.getvalue(), kinship.data]), durable=True)
+    folder.write(_ROTATION, codec.encode(rotation), durable=True)
+
+
+def read_rotation(folder: Folder) -> Rotation | None:
+    """None if it is missing or damaged. It can be computed again, to the same bits."""
+    try:
+        return codec.decode(folder.read(_ROTATION) or b"", "rotation", Rotation)
+    except codec.DamagedError:
+        return None

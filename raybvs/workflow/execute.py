@@ -19,11 +19,12 @@ from raybvs.machine.cpus import local_workers
 from raybvs.results import files
 from raybvs.results.result import Result
 from raybvs.settings import Goal, Reporting, Resources
-from raybvs.store import background, checkpoints, codec, manifest, tables
-from raybvs.store.data import store_design
+from raybvs.store import checkpoints, codec, manifest, tables
+from raybvs.store.data import store_design, with_means
 from raybvs.store.folder import Folder, MemoryFolder, open_folder
 from raybvs.store.lease import Lease
 from raybvs.store.manifest import Manifest
+from raybvs.workflow import background
 from raybvs.workflow.prepare import Audience, Prepared, complete
 
 
@@ -72,7 +73,7 @@ def execute(
         if kept:
             folder.sweep()
             session.rewind(state)
-            tables.write_parquet(folder, tables.VARIABLES, tables.with_means(dataset))
+            tables.write_parquet(folder, tables.VARIABLES, with_means(dataset))
             if record.inputs is None:
                 store_design(folder, dataset)
             if prepared.unsaved:

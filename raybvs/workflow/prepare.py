@@ -13,6 +13,7 @@ from raybvs.analysis import Analysis
 from raybvs.cloud import absolute
 from raybvs.engine.driver import Status
 from raybvs.errors import InputError
+from raybvs.likelihoods import family_named
 from raybvs.likelihoods.kinship import background_bytes
 from raybvs.machine import memory
 from raybvs.machine.cpus import local_workers
@@ -25,7 +26,6 @@ from raybvs.readers.sumstats.quality import Settled
 from raybvs.settings import AS_GIVEN, Goal, Inputs, Reporting, Resources, Settings
 from raybvs.sources.matrix import column_bytes
 from raybvs.store import manifest, tables
-from raybvs.store.background import read_rotation
 from raybvs.store.data import stored_dataset
 from raybvs.store.folder import Folder
 from raybvs.store.manifest import Choice, Manifest
@@ -123,10 +123,9 @@ def _load(
     """Read individuals' data. They go to disk if they must, and if the request allows that."""
     compact = not earlier or earlier.fingerprint_version > 1  # Format 1 hashed its own storage.
     obstacle = support.conflict(asked | {support.BEYOND_MEMORY})
+    family = family_named(settings.family)
     try:
-        return load(
-            inputs, objects, settings.family, threads, settings.background, compact, not obstacle
-        )
+        return load(inputs, objects, family, threads, settings.background, compact, not obstacle)
     except InputError as error:
         if obstacle and memory.is_shortage(str(error)):
             raise InputError(f"{error} {obstacle}") from None
@@ -185,7 +184,7 @@ def complete(
         return
     began = time.perf_counter()
     threads = local_workers(resources.workers)
-    rotation = read_rotation(folder) if folder and prepared.checked_against else None
+    rotation = background.read_rotation(folder) if folder and prepared.checked_against else None
     with threadpool_limits(1):
         if rotation is None:
             share = record.settings.background_share

@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 
 from raybvs.errors import InputError
-from raybvs.native.structs import Floats2D
+from raybvs.native.structs import Floats2D, Mask
 from raybvs.readers.column import Column
 from raybvs.readers.companions import Companions
 from raybvs.readers.formats.columnar import columnar_grid, plain_cells
-from raybvs.readers.formats.opened import Mask, OpenedData, variable_table
+from raybvs.readers.formats.opened import OpenedData, variable_table
 from raybvs.readers.formats.tables import open_columnar
 from raybvs.readers.grid import Grid
 from raybvs.readers.ids import find_ids

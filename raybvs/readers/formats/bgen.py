@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from raybvs.errors import InputError, require
+from raybvs.native.structs import Mask
 from raybvs.readers import headings
-from raybvs.readers.formats.opened import Mask, OpenedData, variable_table
+from raybvs.readers.formats.opened import OpenedData, variable_table
 from raybvs.readers.grid import text_grid
 from raybvs.readers.individuals import Individuals
 from raybvs.readers.pipes import on_disk

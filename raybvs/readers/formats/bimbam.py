@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from raybvs.native.structs import Floats2D
-from raybvs.readers.formats.opened import Mask, OpenedData, variable_table
+from raybvs.native.structs import Floats2D, Mask
+from raybvs.readers.formats.opened import OpenedData, variable_table
 from raybvs.readers.individuals import Individuals
 from raybvs.readers.text import TextTable
 

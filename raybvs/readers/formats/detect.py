@@ -10,9 +10,10 @@ import numpy as np
 import pyarrow as pa
 
 from raybvs.errors import InputError
+from raybvs.native.structs import Mask
 from raybvs.readers.companions import Companions
 from raybvs.readers.formats import arrays, bgen, bimbam, columnar, ped, plink1, plink2, tables, vcf
-from raybvs.readers.formats.opened import Mask, OpenedData
+from raybvs.readers.formats.opened import OpenedData
 from raybvs.readers.formats.unread import refuse_unread
 from raybvs.readers.pipes import on_disk
 from raybvs.readers.text import TextTable

@@ -11,10 +11,10 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from raybvs.errors import InputError
-from raybvs.native.structs import Ints
+from raybvs.native.structs import Ints, Mask
 from raybvs.readers import headings, numbers
 from raybvs.readers.formats import letters, plink1
-from raybvs.readers.formats.opened import Mask, OpenedData, variable_table
+from raybvs.readers.formats.opened import OpenedData, variable_table
 from raybvs.readers.individuals import Individuals, as_text, split_family
 from raybvs.readers.layout import id_header
 from raybvs.readers.remarks import Remarks

@@ -7,16 +7,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
-from raybvs.native.structs import Ints
+from raybvs.native.structs import Ints, Mask
 from raybvs.readers.individuals import Individuals
 from raybvs.readers.remarks import Remarks
 from raybvs.readers.sheet import Sheet
 from raybvs.sources.builder import Batch
 from raybvs.sources.columns import SINGLE
-
-Mask = NDArray[np.bool_]
 
 VARIABLES = pa.schema(
     {

@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from raybvs.errors import InputError
 from raybvs.machine import memory
+from raybvs.native.structs import Mask
 from raybvs.readers.formats import letters, plink1
-from raybvs.readers.formats.opened import Mask, OpenedData, variable_table
+from raybvs.readers.formats.opened import OpenedData, variable_table
 from raybvs.readers.text import TextTable
 from raybvs.settings import Inputs
 from raybvs.sources.builder import batches

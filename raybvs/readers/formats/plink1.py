@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 
 from raybvs.errors import InputError
-from raybvs.native.structs import Ints
+from raybvs.native.structs import Ints, Mask
 from raybvs.readers import numbers
 from raybvs.readers.column import Column
-from raybvs.readers.formats.opened import Mask, OpenedData, variable_table
+from raybvs.readers.formats.opened import OpenedData, variable_table
 from raybvs.readers.grid import text_grid
 from raybvs.readers.individuals import individuals_from
 from raybvs.readers.layout import ID_HEADERS, id_header

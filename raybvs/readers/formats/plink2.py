@@ -8,8 +8,9 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from raybvs.errors import InputError, require
+from raybvs.native.structs import Mask
 from raybvs.readers.formats import plink1
-from raybvs.readers.formats.opened import Mask, OpenedData, by_allele
+from raybvs.readers.formats.opened import OpenedData, by_allele
 from raybvs.settings import Inputs
 from raybvs.sources.builder import batches
 

@@ -12,12 +12,12 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from raybvs.machine import memory
-from raybvs.native.structs import Floats2D, Ints
+from raybvs.native.structs import Floats2D, Ints, Mask
 from raybvs.readers import headings, numbers
 from raybvs.readers.column import Column
 from raybvs.readers.companions import Companions
 from raybvs.readers.formats import markers
-from raybvs.readers.formats.opened import Mask, OpenedData, variable_table
+from raybvs.readers.formats.opened import OpenedData, variable_table
 from raybvs.readers.grid import Grid
 from raybvs.readers.ids import IN_ORDER, Ids, find_ids, has_column_per_individual
 from raybvs.readers.individuals import Individuals, as_text

@@ -15,7 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from raybvs.errors import InputError, require
-from raybvs.readers.formats.opened import Mask, OpenedData, by_allele, variable_table
+from raybvs.native.structs import Mask
+from raybvs.readers.formats.opened import OpenedData, by_allele, variable_table
 from raybvs.readers.individuals import Individuals
 from raybvs.readers.pipes import on_disk
 from raybvs.readers.remarks import Remarks

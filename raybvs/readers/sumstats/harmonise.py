@@ -6,8 +6,8 @@ import pyarrow.compute as pc
 
 from raybvs.errors import InputError
 from raybvs.readers import matching
-from raybvs.readers.filters import Reasons
 from raybvs.readers.matching import Matches
+from raybvs.readers.reasons import Reasons
 from raybvs.readers.remarks import Remarks
 from raybvs.readers.sumstats.panel import Panel
 from raybvs.readers.sumstats.statistics import Statistics

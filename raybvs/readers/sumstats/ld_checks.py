@@ -3,8 +3,7 @@
 import numpy as np
 
 from raybvs.errors import InputError
-from raybvs.native.structs import Floats, Floats2D
-from raybvs.readers.formats.opened import Mask
+from raybvs.native.structs import Floats, Floats2D, Mask
 from raybvs.readers.remarks import Remarks
 
 _ROUNDING = 0.02

@@ -7,14 +7,15 @@ import numpy as np
 import pyarrow as pa
 
 from raybvs.errors import InputError
-from raybvs.likelihoods.summary import SummaryDesign
-from raybvs.native.structs import Floats
+from raybvs.likelihoods.summary_design import SummaryDesign
+from raybvs.native.structs import Floats, Mask
 from raybvs.readers import filters
-from raybvs.readers.dataset import Account, Counts, Dataset, SummaryAccount, summary_fingerprint
-from raybvs.readers.filters import Reasons
-from raybvs.readers.formats.opened import Mask
+from raybvs.readers.account import Account, SummaryAccount
+from raybvs.readers.dataset import Dataset
+from raybvs.readers.fingerprints import summary_fingerprint
 from raybvs.readers.matching import Matches
 from raybvs.readers.pipes import with_local_copies
+from raybvs.readers.reasons import Counts, Reasons
 from raybvs.readers.remarks import Remarks
 from raybvs.readers.study import Objects
 from raybvs.readers.sumstats import quality, scales

@@ -8,13 +8,12 @@ import pyarrow as pa
 
 from raybvs.errors import InputError
 from raybvs.likelihoods.design import EXPLAINED, covariate_basis
-from raybvs.likelihoods.summary import shrinkage
+from raybvs.likelihoods.summary_design import shrinkage
 from raybvs.machine import memory
-from raybvs.native.structs import Floats, Floats2D
-from raybvs.readers.dataset import Counts
-from raybvs.readers.filters import Reasons
-from raybvs.readers.formats.opened import Mask, variable_table
+from raybvs.native.structs import Floats, Floats2D, Mask
+from raybvs.readers.formats.opened import variable_table
 from raybvs.readers.phenotype import Adjustment, read_covariates
+from raybvs.readers.reasons import Counts, Reasons
 from raybvs.readers.remarks import Remarks, counted
 from raybvs.readers.study import Objects, Study
 from raybvs.readers.sumstats import ld_checks

@@ -7,10 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from raybvs.likelihoods import mismatch
-from raybvs.likelihoods.summary import SummaryDesign
+from raybvs.likelihoods.summary_design import SummaryDesign
 from raybvs.native.structs import Floats
-from raybvs.readers.dataset import Counts
-from raybvs.readers.filters import Reasons
+from raybvs.readers.reasons import Counts, Reasons
 from raybvs.readers.remarks import Remarks, counted
 from raybvs.readers.sumstats.scales import usual_size
 

@@ -10,11 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from raybvs.errors import InputError
-from raybvs.native.structs import Ints
+from raybvs.native.structs import Ints, Mask
 from raybvs.readers import numbers
 from raybvs.readers.column import Column
 from raybvs.readers.formats import arrays, columnar
-from raybvs.readers.formats.opened import Mask
 from raybvs.readers.grid import Grid
 from raybvs.readers.names import column_named, no_such_column
 from raybvs.readers.remarks import Remarks, counted

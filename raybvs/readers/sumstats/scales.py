@@ -5,8 +5,7 @@ from typing import Literal
 import numpy as np
 
 from raybvs.errors import InputError
-from raybvs.native.structs import Floats
-from raybvs.readers.formats.opened import Mask
+from raybvs.native.structs import Floats, Mask
 from raybvs.readers.sumstats.rows import size_in_metadata
 from raybvs.readers.sumstats.statistics import Statistics
 from raybvs.settings import Inputs

@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from raybvs.native.structs import Mask
 from raybvs.readers import chromosomes, filters
-from raybvs.readers.formats.opened import Mask
 from raybvs.readers.sumstats.rows import Cells, Selection
 from raybvs.settings import Inputs
 

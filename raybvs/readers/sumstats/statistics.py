@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 
 from raybvs.errors import InputError
 from raybvs.native.structs import Floats
-from raybvs.readers.filters import Reasons
 from raybvs.readers.formats.opened import variable_table
+from raybvs.readers.reasons import Reasons
 from raybvs.readers.remarks import Remarks
 from raybvs.readers.sumstats.rows import SummaryRows
 
