@@ -14,7 +14,7 @@ import raybvs
 from benchmarks.calibration import members_of, set_row
 from benchmarks.common import WORK, Case, arguments, brief, gemma, measure, simulated, sized, table
 from benchmarks.peers import has_susie, run_susie, standardised
-from raybvs.results.polygenic import ALARM
+from raybvs.analysis.findings.polygenic import ALARM
 
 PLANTED, BACKGROUND = 4, 0.45  # The second is a share of the variance, as is --each.
 RUN = {"precision": 0.03}

@@ -25,9 +25,9 @@ from benchmarks.common import (
     sized,
     table,
 )
-from raybvs.likelihoods.gaussian import Gaussian
-from raybvs.readers.load import load
-from raybvs.readers.study import Objects
+from raybvs.data.load import load
+from raybvs.data.study import Objects
+from raybvs.models.linear.gaussian import Gaussian
 from raybvs.settings import Inputs
 
 ROWS = {

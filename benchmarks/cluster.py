@@ -28,12 +28,12 @@ from benchmarks.common import (
     sized,
     table,
 )
-from raybvs.engine.pool import Job
-from raybvs.execution.team import open_team
+from raybvs.analysis.build import Specification, build
+from raybvs.inference.rounds.pool import Job
+from raybvs.jobs.execution.team import open_team
 from raybvs.settings import Goal, Resources, Settings
-from raybvs.store.folder import open_folder
-from raybvs.store.lease import Lease
-from raybvs.workflow.build import Specification, build
+from raybvs.system.store.folder import open_folder
+from raybvs.system.store.lease import Lease
 from tests.cluster import LoopbackCluster
 from tests.harness import differences, launch, saved_iterations, wait_for
 from tests.problems import write_genes

@@ -18,13 +18,13 @@ import pyarrow.csv
 from scipy import stats
 
 import raybvs
-from raybvs.likelihoods.gaussian import Gaussian
-from raybvs.readers.dataset import Dataset
-from raybvs.readers.load import load
-from raybvs.readers.study import Objects
+from raybvs.data.dataset import Dataset
+from raybvs.data.load import load
+from raybvs.data.study import Objects
+from raybvs.jobs.simulate import write_simulation
+from raybvs.jobs.simulate.plan import Simulation
+from raybvs.models.linear.gaussian import Gaussian
 from raybvs.settings import Inputs, parse
-from raybvs.simulate import write_simulation
-from raybvs.simulate.plan import Simulation
 
 GEMMA = Path("/usr/share/doc/gemma/example")
 TINY = "--tiny" in sys.argv  # Known before the arguments are parsed, since defaults depend on it.

@@ -10,13 +10,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import WORK, Case, arguments, case, simulated, sized, table
-from raybvs.likelihoods.problem import Problem
-from raybvs.machine.cpus import in_parallel
-from raybvs.native.cache import cache_root
-from raybvs.scoring.gram import fill_row, new_gram
+from raybvs.analysis.build import Specification, build
+from raybvs.models.problem import Problem
+from raybvs.models.scoring.gram import fill_row, new_gram
 from raybvs.settings import Settings
-from raybvs.store import trace
-from raybvs.workflow.build import Specification, build
+from raybvs.system.machine.cpus import in_parallel
+from raybvs.system.native.cache import cache_root
+from raybvs.system.store import trace
 
 _IN_CACHE = 300_000  # Bytes.
 _STREAM = sized(50_000_000, 50_000)  # Doubles.

@@ -19,7 +19,7 @@ from benchmarks.common import (
     squared_error,
     table,
 )
-from raybvs.samplers import SAMPLERS
+from raybvs.inference.samplers import SAMPLERS
 
 
 def _linear(n: int, p: int, rho: float, snr: float, seed: int, model: dict[str, Any]) -> Case:

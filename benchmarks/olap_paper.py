@@ -8,7 +8,7 @@ import numpy as np
 
 import raybvs
 from benchmarks.common import arguments, brief, median_with_interval, sized, table
-from raybvs.simulate.plan import draw_trait
+from raybvs.jobs.simulate.plan import draw_trait
 
 N, P, CAUSAL = sized(1000, 150), sized(1000, 100), 10
 # The paper's prior odds, p ** −0.8.

@@ -15,7 +15,7 @@ import pandas as pd
 import raybvs
 from benchmarks.calibration import set_row
 from benchmarks.common import RAYBVS, TINY, WORK, arguments, fresh, measure, sized, table
-from raybvs.readers.study import Objects, Study
+from raybvs.data.study import Objects, Study
 from raybvs.settings import Inputs
 from tests.problems import write_genes
 

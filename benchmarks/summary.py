@@ -16,7 +16,7 @@ import numpy as np
 import raybvs
 from benchmarks.calibration import members_of, set_row
 from benchmarks.common import WORK, Case, arguments, brief, fresh, measure, simulated, sized, table
-from raybvs.readers.study import Objects, Study
+from raybvs.data.study import Objects, Study
 from raybvs.settings import Inputs
 from tests.problems import write_plink
 

@@ -12,10 +12,10 @@ from raybvs.errors import InputError, RunError
 if TYPE_CHECKING:
     from raybvs.api import fit, fit_summary, open_run, open_scan, resume
     from raybvs.estimator import BayesianSelector as BayesianSelector
+    from raybvs.jobs.run.result import Result
+    from raybvs.jobs.scan.result import Scan
     from raybvs.papers.coupling import mixing_time
     from raybvs.papers.random_design import random_design_gibbs
-    from raybvs.results.result import Result
-    from raybvs.scans.result import Scan
 
 # BayesianSelector is public too. It is not listed, so that `import *` works without scikit-learn.
 __all__ = [
@@ -37,7 +37,7 @@ __all__ = [
 # Imported on first use, so that `raybvs --help` does not wait for Numba.
 _HOMES = {
     "BayesianSelector": "estimator",
-    "Result": "results.result",
+    "Result": "jobs.run.result",
     "fit": "api",
     "fit_summary": "api",
     "mixing_time": "papers.coupling",
@@ -46,7 +46,7 @@ _HOMES = {
     "resume": "api",
     "scan": "api",
     "open_scan": "api",
-    "Scan": "scans.result",
+    "Scan": "jobs.scan.result",
 }
 
 

@@ -4,18 +4,18 @@ import os
 import warnings
 from typing import Any
 
-from raybvs.console import Console
-from raybvs.results.files import read_result
-from raybvs.results.result import Result, split_data
-from raybvs.scans.report import warnings_of
-from raybvs.scans.result import Scan
-from raybvs.scans.running import start_scan
+from raybvs.jobs.compiling import with_help
+from raybvs.jobs.console import Console
+from raybvs.jobs.run import resume as resuming
+from raybvs.jobs.run.execute import execute
+from raybvs.jobs.run.files import read_result
+from raybvs.jobs.run.prepare import prepare
+from raybvs.jobs.run.result import Result, split_data
+from raybvs.jobs.scan.report import warnings_of
+from raybvs.jobs.scan.result import Scan
+from raybvs.jobs.scan.running import start_scan
 from raybvs.settings import Goal, Inputs, Reporting, Resources, Settings, split
-from raybvs.store.folder import MemoryFolder, open_folder
-from raybvs.workflow import resume as resuming
-from raybvs.workflow.compiling import with_help
-from raybvs.workflow.execute import execute
-from raybvs.workflow.prepare import prepare
+from raybvs.system.store.folder import MemoryFolder, open_folder
 
 Path = str | os.PathLike[str]
 

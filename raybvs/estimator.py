@@ -6,7 +6,7 @@ import numpy as np
 
 from raybvs.api import fit
 from raybvs.errors import require
-from raybvs.native.structs import Floats
+from raybvs.system.native.structs import Floats
 
 if not TYPE_CHECKING:
     require("sklearn", extra="sklearn", purpose="BayesianSelector")

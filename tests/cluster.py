@@ -12,7 +12,7 @@ import sys
 
 import psutil
 
-from raybvs.execution.cluster.connection import sealed_environment
+from raybvs.jobs.execution.cluster.connection import sealed_environment
 
 
 class LoopbackCluster:

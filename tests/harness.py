@@ -12,13 +12,13 @@ import pytest
 from typer.testing import CliRunner
 
 import raybvs
+from raybvs.analysis.build import Specification, build
 from raybvs.cli.commands import app
-from raybvs.likelihoods import family_named
-from raybvs.likelihoods.gaussian import Gaussian
-from raybvs.readers.load import load
-from raybvs.readers.study import Objects
+from raybvs.data.load import load
+from raybvs.data.study import Objects
+from raybvs.models.families import family_named
+from raybvs.models.linear.gaussian import Gaussian
 from raybvs.settings import Inputs, Settings, parse
-from raybvs.workflow.build import Specification, build
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "raybvs"]

@@ -11,10 +11,11 @@ import pytest
 from scipy import special, stats
 
 import raybvs
-from raybvs.likelihoods import kinship, rotation
-from raybvs.readers.study import Study
-from raybvs.scoring.evidence import Evidence, share_grid
-from raybvs.store.folder import open_folder
+from raybvs.data.kinship import spectrum as kinship
+from raybvs.data.study import Study
+from raybvs.models.linear import rotation
+from raybvs.models.scoring.evidence import Evidence, share_grid
+from raybvs.system.store.folder import open_folder
 from tests import oracle, problems
 from tests.harness import capped_runs, differences, read, short_runs, spoil, values_of
 from tests.test_samplers import COLLAPSED, TOLERANCE

@@ -6,11 +6,11 @@ import functools
 import numpy as np
 import pytest
 
-from raybvs.analysis import Analysis
-from raybvs.engine.pool import Job
-from raybvs.engine.round import Plan
-from raybvs.execution.threads import ThreadTeam
-from raybvs.samplers import build_sampler
+from raybvs.inference.analysis import Analysis
+from raybvs.inference.rounds.pool import Job
+from raybvs.inference.rounds.round import Plan
+from raybvs.inference.samplers import build_sampler
+from raybvs.jobs.execution.threads import ThreadTeam
 from tests import oracle, problems
 from tests.harness import problem_of
 

@@ -9,7 +9,7 @@ import pytest
 from numba import njit
 
 import raybvs
-from raybvs.native import simd
+from raybvs.system.native import simd
 from tests import problems
 from tests.harness import ROOT
 
@@ -61,23 +61,14 @@ class GuardedNumpy:
 @pytest.mark.parametrize(("n", "p", "cap"), [(63, 15, 7), (64, 16, 8), (65, 17, 9)])
 @pytest.mark.parametrize("name", RUNS)
 def test_kernels_leave_the_guards_alone_and_read_nothing_unset(name, n, p, cap, monkeypatch):
-    monkeypatch.setattr("raybvs.likelihoods.kinship.STORED_BYTES", 2000)
+    monkeypatch.setattr("raybvs.data.kinship.spectrum.STORED_BYTES", 2000)
     X = problems.genotypes(n, p, missing=0.05)
     y = np.nan_to_num(X).sum(axis=1) + np.random.default_rng(0).normal(size=n)
     run = {"sampler": name.split()[-1], "max_size": cap, "expected_size": p - 2, **RUNS[name]}
     run |= {"chains": 2, "warmup": 10, "iterations": 150, "workers": 1}
     data = (X, 1.0 * (y > np.median(y))) if "family" in run else (X * (1 + n % 2 / 10), y)
     plain, guarded = raybvs.fit(*data, **run), GuardedNumpy()
-    layers = (
-        "native",
-        "sources",
-        "scoring",
-        "likelihoods",
-        "moves",
-        "chains",
-        "samplers",
-        "engine",
-    )
+    layers = ("system.native", "data.matrices", "models", "inference", "papers")
     for path, module in list(sys.modules.items()):
         if path.startswith(tuple(f"raybvs.{layer}." for layer in layers)) and hasattr(module, "np"):
             monkeypatch.setattr(module, "np", guarded)

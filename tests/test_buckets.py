@@ -9,9 +9,9 @@ from pathlib import Path
 import pytest
 
 import raybvs
-from raybvs import cloud
-from raybvs.store.folder import open_folder
-from raybvs.store.lease import Lease
+from raybvs.system import cloud
+from raybvs.system.store.folder import open_folder
+from raybvs.system.store.lease import Lease
 from tests import problems
 from tests.harness import differences, short_runs, wait_for
 

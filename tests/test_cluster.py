@@ -14,11 +14,11 @@ import pytest
 import yaml
 
 import raybvs
-from raybvs.execution.cluster.connection import sealed_environment
-from raybvs.machine import memory
-from raybvs.sources.columns import PACKED
-from raybvs.sources.matrix import column_bytes
-from raybvs.store.folder import open_folder
+from raybvs.data.matrices.columns import PACKED
+from raybvs.data.matrices.matrix import column_bytes
+from raybvs.jobs.execution.cluster.connection import sealed_environment
+from raybvs.system.machine import memory
+from raybvs.system.store.folder import open_folder
 from tests import problems
 from tests.cluster import LoopbackCluster
 from tests.harness import (
@@ -356,9 +356,9 @@ def test_a_local_ray_and_a_programs_own_work_in_either_order(order, tmp_path):
 def test_the_matrix_is_not_copied_back_from_the_object_store(cluster):
     script = """
         import sys, numpy as np
-        from raybvs.execution.team import open_team
+        from raybvs.jobs.execution.team import open_team
         from raybvs.settings import Resources
-        from raybvs.sources.storage import Storage
+        from raybvs.data.matrices.storage import Storage
 
         storage = Storage([np.ones((100, 1000))])
         with open_team(storage, Resources(ray=sys.argv[1]), print) as team:

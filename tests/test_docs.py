@@ -12,7 +12,7 @@ import pytest
 import typer
 
 from raybvs.cli.commands import app
-from raybvs.samplers import SAMPLERS, build_sampler
+from raybvs.inference.samplers import SAMPLERS, build_sampler
 from tests.harness import ROOT
 from tests.test_formats import needs_gemma, needs_tools
 

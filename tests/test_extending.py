@@ -4,26 +4,26 @@ import numpy as np
 import pytest
 
 import raybvs
-from raybvs.analysis import Analysis
-from raybvs.engine.pool import Job
-from raybvs.execution.team import open_team
-from raybvs.likelihoods import FAMILIES
-from raybvs.likelihoods.gaussian import Gaussian
-from raybvs.likelihoods.likelihood import Likelihood
-from raybvs.likelihoods.problem import new_problem
-from raybvs.native.arrays import pad
-from raybvs.readers.load import join, read_variables
-from raybvs.readers.phenotype import read_phenotype
-from raybvs.readers.study import Objects, Study
-from raybvs.samplers import build_sampler
-from raybvs.scoring.evidence import Evidence
-from raybvs.scoring.gram import Regression
+from raybvs.analysis.build import Specification, build
+from raybvs.data.load import join, read_variables
+from raybvs.data.matrices.storage import Storage
+from raybvs.data.matrices.table import CorrelationTable
+from raybvs.data.study import Objects, Study
+from raybvs.data.traits.phenotype import read_phenotype
+from raybvs.inference.analysis import Analysis
+from raybvs.inference.rounds.pool import Job
+from raybvs.inference.samplers import build_sampler
+from raybvs.jobs.execution.team import open_team
+from raybvs.models.families import FAMILIES
+from raybvs.models.likelihood import Likelihood
+from raybvs.models.linear.gaussian import Gaussian
+from raybvs.models.problem import new_problem
+from raybvs.models.scoring.evidence import Evidence
+from raybvs.models.scoring.gram import Regression
 from raybvs.settings import Goal, Inputs, Resources, Settings
-from raybvs.sources.storage import Storage
-from raybvs.sources.table import CorrelationTable
-from raybvs.store.folder import open_folder
-from raybvs.store.lease import Lease
-from raybvs.workflow.build import Specification, build
+from raybvs.system.native.arrays import pad
+from raybvs.system.store.folder import open_folder
+from raybvs.system.store.lease import Lease
 from tests import oracle, problems
 from tests.harness import short_runs
 

@@ -19,8 +19,8 @@ from hypothesis import strategies as st
 
 import raybvs
 from raybvs import InputError
-from raybvs.machine import cgroups
-from raybvs.sources.columns import FIXED, PACKED
+from raybvs.data.matrices.columns import FIXED, PACKED
+from raybvs.system.machine import cgroups
 from tests import oracle, problems
 from tests.harness import capped_runs, polygenic_traits, read, values_of
 from tests.problems import GEMMA, vcf_text

@@ -9,11 +9,11 @@ import pytest
 from scipy import special, stats
 
 import raybvs
-from raybvs.engine.state import DriverState
-from raybvs.likelihoods import lines
-from raybvs.likelihoods.lasso import penalised_fit
-from raybvs.store import checkpoints
-from raybvs.store.folder import open_folder
+from raybvs.inference.lasso import penalised_fit
+from raybvs.inference.lines import odds as lines
+from raybvs.inference.rounds.state import DriverState
+from raybvs.system.store import checkpoints
+from raybvs.system.store.folder import open_folder
 from tests import oracle, problems
 from tests.harness import capped_runs, polygenic_traits, problem_of, short_runs
 

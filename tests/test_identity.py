@@ -7,9 +7,9 @@ from hypothesis import event, given, settings
 from hypothesis import strategies as st
 
 from raybvs import InputError
-from raybvs.likelihoods.gaussian import Gaussian
-from raybvs.readers.load import load
-from raybvs.readers.study import Objects
+from raybvs.data.load import load
+from raybvs.data.study import Objects
+from raybvs.models.linear.gaussian import Gaussian
 from raybvs.settings import Inputs
 from tests import problems
 from tests.harness import read, values_of

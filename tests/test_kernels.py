@@ -6,17 +6,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numba import njit
 
-from raybvs.moves.polya_gamma import polya_gamma
-from raybvs.native import simd
-from raybvs.scoring.additions import CHUNK, Weighing
-from raybvs.scoring.factor import new_model
-from raybvs.scoring.gram import new_gram
-from raybvs.scoring.scan import BlockSweeper, RowCache, split_columns
-from raybvs.scoring.scorer import ModelState, flip, log_posterior, new_scorer, set_state
-from raybvs.scoring.sweep import new_sweep_output
-from raybvs.scoring.working import no_working_set
-from raybvs.sources.builder import MatrixBuilder
-from raybvs.sources.columns import DOUBLE, FIXED, PACKED, SINGLE
+from raybvs.data.matrices.builder import MatrixBuilder
+from raybvs.data.matrices.columns import DOUBLE, FIXED, PACKED, SINGLE
+from raybvs.inference.moves.polya_gamma import polya_gamma
+from raybvs.models.scoring.additions import CHUNK, Weighing
+from raybvs.models.scoring.blocks import BlockSweeper, RowCache, split_columns
+from raybvs.models.scoring.factor import new_model
+from raybvs.models.scoring.gram import new_gram
+from raybvs.models.scoring.scorer import ModelState, flip, log_posterior, new_scorer, set_state
+from raybvs.models.scoring.sweep import new_sweep_output
+from raybvs.models.scoring.working import no_working_set
+from raybvs.system.native import simd
 from tests import problems
 from tests.harness import problem_of
 
@@ -54,7 +54,7 @@ def test_packed_and_dense_inner_products_match_numpy(n, missing, kind, seed):
 
 
 def test_columns_can_be_dropped_across_blocks(monkeypatch):
-    monkeypatch.setattr("raybvs.sources.matrix.BLOCK_BYTES", 1024)
+    monkeypatch.setattr("raybvs.data.matrices.matrix.BLOCK_BYTES", 1024)
     X = problems.genotypes(40, 70)
     wanted = np.random.default_rng(0).random(70) < 0.6
     whole = build(X, np.arange(40))

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import raybvs
-from raybvs.likelihoods.gaussian import Gaussian
-from raybvs.readers.load import load
-from raybvs.readers.study import Objects
+from raybvs.data.load import load
+from raybvs.data.study import Objects
+from raybvs.models.linear.gaussian import Gaussian
 from raybvs.settings import Inputs
 from tests import oracle, problems
 

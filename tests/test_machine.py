@@ -5,13 +5,13 @@ import os
 import pytest
 
 import raybvs
-from raybvs.execution.team import open_team
-from raybvs.machine import cgroups, memory
-from raybvs.machine.cpus import usable_cpus
-from raybvs.scoring.gram import new_gram
-from raybvs.scoring.scan import Block, RowCache
+from raybvs.data.matrices.storage import Storage
+from raybvs.jobs.execution.team import open_team
+from raybvs.models.scoring.blocks import Block, RowCache
+from raybvs.models.scoring.gram import new_gram
 from raybvs.settings import Resources
-from raybvs.sources.storage import Storage
+from raybvs.system.machine import cgroups, memory
+from raybvs.system.machine.cpus import usable_cpus
 from tests import problems
 from tests.harness import problem_of, short_runs
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import raybvs
 from raybvs import InputError
-from raybvs.sources.columns import DOUBLE, FIXED, PACKED
+from raybvs.data.matrices.columns import DOUBLE, FIXED, PACKED
 from tests import problems
 from tests.harness import COMMAND, command, read, values_of
 from tests.problems import table, vcf_text

@@ -14,11 +14,11 @@ import psutil
 import pytest
 
 import raybvs
-from raybvs.engine.loop import Recorder, run_iterations
-from raybvs.machine import cgroups
-from raybvs.native import cache, jit
-from raybvs.regional.chain import RegionalChain, run_passes
-from raybvs.samplers.parni import ParniChain
+from raybvs.inference.regional.chain import RegionalChain, run_passes
+from raybvs.inference.rounds.loop import Recorder, run_iterations
+from raybvs.inference.samplers.parni import ParniChain
+from raybvs.system.machine import cgroups
+from raybvs.system.native import cache, jit
 from tests import problems
 from tests.harness import command
 
@@ -54,8 +54,10 @@ def test_a_run_needs_nothing_that_only_linux_has(monkeypatch, tmp_path):
     monkeypatch.delattr(os, "sched_getaffinity", raising=False)
     monkeypatch.delattr(psutil, "RLIMIT_AS", raising=False)
     monkeypatch.setattr(cgroups, "_OWN_CGROUPS", tmp_path / "absent")
-    monkeypatch.setattr("raybvs.store.lease.Path", lambda path: tmp_path / "absent")
-    monkeypatch.setattr("raybvs.machine.memory.ctypes", type("NoGlibc", (), {"CDLL": absent}))
+    monkeypatch.setattr("raybvs.system.store.lease.Path", lambda path: tmp_path / "absent")
+    monkeypatch.setattr(
+        "raybvs.system.machine.memory.ctypes", type("NoGlibc", (), {"CDLL": absent})
+    )
     assert raybvs.fit(*problems.wide(p=200), out=tmp_path / "run").converged
 
 
@@ -80,7 +82,7 @@ def test_another_numba_is_refused_by_name(monkeypatch):
 
 
 def test_a_ray_without_the_private_constant_is_refused_by_name(monkeypatch):
-    from raybvs.execution.cluster import connection
+    from raybvs.jobs.execution.cluster import connection
 
     monkeypatch.delattr("ray._private.ray_constants.ENABLE_RAY_CLUSTER")
     with pytest.raises(raybvs.InputError, match="cannot keep --ray local to this machine"):

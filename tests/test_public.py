@@ -8,7 +8,7 @@ import typer
 
 import raybvs
 from raybvs.cli.commands import app
-from raybvs.samplers import build_sampler
+from raybvs.inference.samplers import build_sampler
 from tests import problems
 
 # Each parameter as `inspect` prints it, without annotations.

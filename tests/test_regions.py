@@ -9,13 +9,13 @@ import numpy as np
 import pytest
 
 import raybvs
-from raybvs.machine import memory
-from raybvs.regional import round as regional_round
-from raybvs.regional import sampler as regions
-from raybvs.regional import tuning
-from raybvs.regional.chain import Effort
-from raybvs.sources import builder, matrix
-from raybvs.store.folder import open_folder
+from raybvs.data.matrices import builder, matrix
+from raybvs.inference.regional import round as regional_round
+from raybvs.inference.regional import sampler as regions
+from raybvs.inference.regional import tuning
+from raybvs.inference.regional.chain import Effort
+from raybvs.system.machine import memory
+from raybvs.system.store.folder import open_folder
 from tests import oracle, problems
 from tests.harness import (
     command,

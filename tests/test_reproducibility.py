@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import raybvs
-from raybvs.store.folder import open_folder
+from raybvs.system.store.folder import open_folder
 from tests import problems
 from tests.harness import (
     ENDLESS,
@@ -59,7 +59,7 @@ def test_workers_shards_and_extension_change_nothing(options, tmp_path):
 def test_more_blocks_than_threads_change_nothing(tmp_path, monkeypatch):
     options = {"iterations": 600, "sampler": "wtgs", "options": {"working_set": 64}}
     whole = run(problems.wide(), tmp_path / "whole", workers=1, **options)
-    monkeypatch.setattr("raybvs.execution.threads._LARGEST_BLOCK", 256)
+    monkeypatch.setattr("raybvs.jobs.execution.threads._LARGEST_BLOCK", 256)
     split = run(problems.wide(), tmp_path / "split", workers=2, shards=1, **options)
     assert not differences(whole, split)
 

@@ -13,10 +13,10 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 
 import raybvs
-from raybvs.engine import tally
-from raybvs.engine.diagnostics import effective_size, resample, rhat
-from raybvs.engine.estimates import estimate
-from raybvs.store.trace import Draws
+from raybvs.inference.estimates import tally
+from raybvs.inference.estimates.diagnostics import effective_size, resample, rhat
+from raybvs.inference.estimates.pips import estimate
+from raybvs.system.store.trace import Draws
 from tests import oracle, problems
 from tests.harness import capped_runs, short_runs
 

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 import raybvs
-from raybvs import samplers
-from raybvs.engine import tally
-from raybvs.engine.estimates import estimate
-from raybvs.engine.report import new_report
-from raybvs.engine.round import Plan
-from raybvs.moves import neighbourhood
-from raybvs.store.trace import Draws
+from raybvs.inference import samplers
+from raybvs.inference.estimates import tally
+from raybvs.inference.estimates.pips import estimate
+from raybvs.inference.moves import neighbourhood
+from raybvs.inference.rounds.report import new_report
+from raybvs.inference.rounds.round import Plan
+from raybvs.system.store.trace import Draws
 from tests import oracle, problems
 from tests.harness import capped_runs, problem_of, short_runs, spoil
 

@@ -9,8 +9,10 @@ import psutil
 import pytest
 
 import raybvs
-from raybvs.readers.regions import Region, merged, read_regions
-from raybvs.scans import bundles, crews, genotypes
+from raybvs.data.variants.regions import Region, merged, read_regions
+from raybvs.jobs.scan import genotypes
+from raybvs.jobs.scan import pools as crews
+from raybvs.jobs.scan import tasks as bundles
 from raybvs.settings import Inputs
 from tests import oracle, problems
 from tests.harness import command, launch, saved_analyses, scan_tables, short_runs, wait_for
@@ -113,8 +115,8 @@ def test_an_analysis_that_goes_wrong_stops_no_other(save, monkeypatch):
 
 
 def test_an_analysis_that_uses_up_its_budget_says_so(genes, monkeypatch):
-    monkeypatch.setattr("raybvs.scans.one_thread._LEAST_BUDGET", 1.0)
-    monkeypatch.setattr("raybvs.scans.one_thread._BUDGET_PER_VALUE", 0.0)
+    monkeypatch.setattr("raybvs.jobs.scan.sampling._LEAST_BUDGET", 1.0)
+    monkeypatch.setattr("raybvs.jobs.scan.sampling._BUDGET_PER_VALUE", 0.0)
     with pytest.warns(UserWarning, match="raybvs rerun DIR gene0"):
         rows = scan_genes(genes, traits="gene0").analyses.to_pylist()
     assert [(row["converged"], "budget" in row["status"]) for row in rows] == [(False, True)]

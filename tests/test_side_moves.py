@@ -9,16 +9,16 @@ from numba import njit
 from scipy import special
 
 import raybvs
-from raybvs.moves.pairs import move_pair
-from raybvs.moves.partners import find_partners
-from raybvs.moves.side import update_g
-from raybvs.moves.swaps import new_swaps, swap_partners
-from raybvs.moves.tempering import exchange, new_ladder
-from raybvs.native.arrays import pad
-from raybvs.scoring.factor import G, copy_model, new_model
-from raybvs.scoring.gram import new_gram
-from raybvs.scoring.scorer import ModelState, new_scorer, refactor, set_state
-from raybvs.scoring.working import build_working_set
+from raybvs.inference.moves.pairs import move_pair
+from raybvs.inference.moves.partners import find_partners
+from raybvs.inference.moves.side import update_g
+from raybvs.inference.moves.swaps import new_swaps, swap_partners
+from raybvs.inference.moves.tempering import exchange, new_ladder
+from raybvs.models.scoring.factor import G, copy_model, new_model
+from raybvs.models.scoring.gram import new_gram
+from raybvs.models.scoring.scorer import ModelState, new_scorer, refactor, set_state
+from raybvs.models.scoring.working import build_working_set
+from raybvs.system.native.arrays import pad
 from tests import oracle
 from tests.harness import problem_of, short_runs
 from tests.test_balance import largest_z

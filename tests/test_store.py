@@ -14,11 +14,12 @@ import xarray
 from scipy import special
 
 import raybvs
-from raybvs.execution import session
-from raybvs.scoring import prior, rao_blackwell
-from raybvs.sources.matrix import Matrix
-from raybvs.store import format1, lease, trace
-from raybvs.store.folder import LocalFolder, open_folder
+from raybvs.data.matrices.matrix import Matrix
+from raybvs.jobs.run import session
+from raybvs.models import prior
+from raybvs.models.scoring import rao_blackwell
+from raybvs.system.store import format1, lease, trace
+from raybvs.system.store.folder import LocalFolder, open_folder
 from tests import problems
 from tests.harness import capped_runs, differences, files_under, short_runs
 

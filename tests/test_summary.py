@@ -5,11 +5,12 @@ import pytest
 
 import raybvs
 from raybvs import InputError
-from raybvs.likelihoods import mismatch, summary
-from raybvs.readers.study import Objects
-from raybvs.readers.sumstats.load import load_summary
+from raybvs.data.study import Objects
+from raybvs.data.sumstats import mismatch
+from raybvs.data.sumstats.load import load_summary
+from raybvs.models.linear import summary
 from raybvs.settings import Inputs
-from raybvs.store.folder import open_folder
+from raybvs.system.store.folder import open_folder
 from tests import oracle, problems
 from tests.harness import command, differences, short_runs
 from tests.problems import region, table

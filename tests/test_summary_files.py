@@ -9,9 +9,9 @@ import scipy.sparse
 from scipy import stats as distributions
 
 from raybvs import InputError
-from raybvs.readers.study import Objects
-from raybvs.readers.sumstats import rows
-from raybvs.readers.sumstats.load import load_summary
+from raybvs.data.study import Objects
+from raybvs.data.sumstats import rows
+from raybvs.data.sumstats.load import load_summary
 from raybvs.settings import Inputs, parse
 from tests import problems
 from tests.problems import region, table, vcf_text

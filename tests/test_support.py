@@ -6,7 +6,7 @@ import re
 import pytest
 
 import raybvs
-from raybvs.workflow import choice, support
+from raybvs.analysis import choice, support
 from tests import problems
 from tests.harness import ROOT, invoke, short_runs
 

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import raybvs
-from raybvs.adaptation import starts
-from raybvs.engine import pool
-from raybvs.execution import time_limit
-from raybvs.native import jit
-from raybvs.store.folder import open_folder
+from raybvs.inference.rounds import pool
+from raybvs.inference.warmup import starts
+from raybvs.jobs.execution import time_limit
+from raybvs.system.native import jit
+from raybvs.system.store.folder import open_folder
 from tests.harness import differences, short_runs, wait_for
 
 pytestmark = short_runs

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import raybvs
-from raybvs.adaptation import duration
+from raybvs.inference.warmup import duration
 from tests import problems
 from tests.harness import polygenic_traits, short_runs
 

@@ -156,12 +156,12 @@ def run(
     if not out and not dry_run:
         raise InputError("Name the run folder with --out.")
     from raybvs.cli import show
-    from raybvs.console import Console
-    from raybvs.readers.study import Objects
-    from raybvs.store.folder import open_folder
-    from raybvs.workflow.compiling import with_help
-    from raybvs.workflow.execute import execute
-    from raybvs.workflow.prepare import prepare
+    from raybvs.data.study import Objects
+    from raybvs.jobs.compiling import with_help
+    from raybvs.jobs.console import Console
+    from raybvs.jobs.run.execute import execute
+    from raybvs.jobs.run.prepare import prepare
+    from raybvs.system.store.folder import open_folder
 
     folder = open_folder(out) if out and not dry_run else None
     with Console(enabled=not dry_run) as console, with_help(settings, resources):
@@ -240,16 +240,16 @@ def resume(
     """Continue or extend a run, or draw its credible sets afresh."""
     given = flags.values_of(locals(), "directory")
     from raybvs.cli import show
-    from raybvs.console import Console
-    from raybvs.store.folder import open_folder
-    from raybvs.store.records import holds
-    from raybvs.workflow import resume as resuming
+    from raybvs.jobs.console import Console
+    from raybvs.jobs.run import resume as resuming
+    from raybvs.system.store.folder import open_folder
+    from raybvs.system.store.records import holds
 
     goal, resources, reporting = resuming.resume_options(given)
     folder = open_folder(directory)
     if holds(folder, "scan"):
         from raybvs.cli import scans
-        from raybvs.scans.running import resume_scan
+        from raybvs.jobs.scan.running import resume_scan
 
         with Console() as console:
             resume_scan(folder, goal, resources, reporting, console)
@@ -260,9 +260,9 @@ def resume(
 
 
 def _read(directory: str) -> Any:
-    from raybvs.console import Console
-    from raybvs.results.files import read_result
-    from raybvs.store.folder import open_folder
+    from raybvs.jobs.console import Console
+    from raybvs.jobs.run.files import read_result
+    from raybvs.system.store.folder import open_folder
 
     return read_result(open_folder(directory), Console().warn)
 
@@ -271,8 +271,8 @@ def _read(directory: str) -> Any:
 def status(directory: flags.Directory) -> None:
     """Show the progress of a live, dead or finished run."""
     from raybvs.cli import scans, show
-    from raybvs.store.folder import open_folder
-    from raybvs.store.records import holds
+    from raybvs.system.store.folder import open_folder
+    from raybvs.system.store.records import holds
 
     folder = open_folder(directory)
     (scans if holds(folder, "scan") else show).status(folder)
@@ -285,8 +285,8 @@ def summary(
 ) -> None:
     """Show a run's top variables, credible sets, models and effects."""
     from raybvs.cli import scans, show
-    from raybvs.store.folder import open_folder
-    from raybvs.store.records import holds
+    from raybvs.system.store.folder import open_folder
+    from raybvs.system.store.records import holds
 
     if holds(folder := open_folder(directory), "scan"):
         return scans.summary(folder, top)
@@ -296,14 +296,14 @@ def summary(
 @command
 def report(directory: flags.Directory) -> None:
     """Write DIR/report.html again, or for a run that has not finished."""
-    from raybvs.results.files import REPORT, write_report
-    from raybvs.store.folder import open_folder
-    from raybvs.store.records import holds
+    from raybvs.jobs.run.files import REPORT, write_report
+    from raybvs.system.store.folder import open_folder
+    from raybvs.system.store.records import holds
 
     folder = open_folder(directory)
     if holds(folder, "scan"):
-        from raybvs.scans import report as scan_report
-        from raybvs.scans.folder import read_record
+        from raybvs.jobs.scan import report as scan_report
+        from raybvs.jobs.scan.folder import read_record
 
         scan_report.write_report(folder, read_record(folder))
     else:
@@ -329,9 +329,9 @@ def predict(
 ) -> None:
     """Predict the trait of new individuals, averaging over models."""
     given = flags.values_of(locals(), "directory", "out")
-    from raybvs.console import Console
-    from raybvs.readers.study import Objects
-    from raybvs.results.tsv import to_tsv
+    from raybvs.data.study import Objects
+    from raybvs.jobs.console import Console
+    from raybvs.jobs.output.tsv import to_tsv
 
     prediction = _read(directory)._predict(given, Objects())
     for note in prediction.notes:
@@ -379,7 +379,7 @@ def simulate(
 ) -> None:
     """Write genotypes with LD, or a paper's Gaussian design, and a trait with known causes."""
     given = flags.values_of(locals(), "out")
+    from raybvs.jobs.simulate import Simulation, write_simulation
     from raybvs.settings import parse
-    from raybvs.simulate import Simulation, write_simulation
 
     print("\n".join(write_simulation(out, parse(Simulation, given))))

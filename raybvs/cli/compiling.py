@@ -5,9 +5,9 @@ import warnings
 import numpy as np
 
 from raybvs.api import fit
-from raybvs.likelihoods import family_named
-from raybvs.native.cache import cache_folder
-from raybvs.sources.builder import BedRows, as_values
+from raybvs.data.matrices.builder import BedRows, as_values
+from raybvs.models.families import family_named
+from raybvs.system.native.cache import cache_folder
 
 _DEFAULTS = {True: ("parni", "exact", "regions"), False: ("parni",)}  # By whether it is linear.
 

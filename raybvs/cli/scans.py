@@ -3,17 +3,17 @@
 from typing import Any
 
 from raybvs.cli import show
-from raybvs.console import Console, duration
+from raybvs.data.study import Objects
 from raybvs.errors import InputError
-from raybvs.readers.study import Objects
-from raybvs.results.files import REPORT
-from raybvs.scans import rerun as rerunning
-from raybvs.scans import running
-from raybvs.scans.report import notes_of, strongest_first, verdict, warnings_of
-from raybvs.scans.result import Scan
+from raybvs.jobs.console import Console, duration
+from raybvs.jobs.run.files import REPORT
+from raybvs.jobs.scan import rerun as rerunning
+from raybvs.jobs.scan import running
+from raybvs.jobs.scan.report import notes_of, strongest_first, verdict, warnings_of
+from raybvs.jobs.scan.result import Scan
 from raybvs.settings import Goal, Resources, split
-from raybvs.store import lease
-from raybvs.store.folder import Folder, open_folder
+from raybvs.system.store import lease
+from raybvs.system.store.folder import Folder, open_folder
 
 
 def start(given: dict[str, Any], out: str | None, dry_run: bool) -> None:

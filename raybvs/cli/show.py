@@ -9,13 +9,13 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from raybvs.console import duration
-from raybvs.results import verdict
-from raybvs.results.files import REPORT
-from raybvs.results.result import Result
-from raybvs.results.tsv import printable
-from raybvs.store import lease, manifest
-from raybvs.store.folder import Folder
+from raybvs.jobs.console import duration
+from raybvs.jobs.output.tsv import printable
+from raybvs.jobs.run import manifest, verdict
+from raybvs.jobs.run.files import REPORT
+from raybvs.jobs.run.result import Result
+from raybvs.system.store import lease
+from raybvs.system.store.folder import Folder
 
 _LEAST_SETS = 50  # That a summary lists.
 DEAD = "dead (the same command, or raybvs resume, continues it)"

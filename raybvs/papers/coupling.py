@@ -13,26 +13,26 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from raybvs.chains.chain import Arrays
-from raybvs.chains.sampler import Context
-from raybvs.engine.driver import Driver
-from raybvs.engine.pool import Job
+from raybvs.analysis.build import Specification, build
+from raybvs.analysis.choice import check_request
+from raybvs.analysis.support import model_features
+from raybvs.data.load import load
+from raybvs.data.study import Objects
 from raybvs.errors import InputError
-from raybvs.execution.threads import ThreadTeam
-from raybvs.likelihoods import family_named
-from raybvs.native.jit import random_kernel
-from raybvs.native.structs import Floats, Ints
-from raybvs.readers.load import load
-from raybvs.readers.study import Objects
-from raybvs.samplers.pseudo_prior import PseudoPriorChain, aim, leap
-from raybvs.scoring.gram import new_gram
-from raybvs.scoring.scorer import new_scorer
-from raybvs.scoring.sweep import working_scores
+from raybvs.inference.chains.chain import Arrays
+from raybvs.inference.chains.sampler import Context
+from raybvs.inference.driver.driver import Driver
+from raybvs.inference.rounds.pool import Job
+from raybvs.jobs.execution.threads import ThreadTeam
+from raybvs.models.families import family_named
+from raybvs.models.scoring.gram import new_gram
+from raybvs.models.scoring.scorer import new_scorer
+from raybvs.models.scoring.sweep import working_scores
+from raybvs.papers.samplers.pseudo_prior import PseudoPriorChain, aim, leap
 from raybvs.settings import Count, Goal, Inputs, Options, Probability, Settings, split
-from raybvs.store.folder import MemoryFolder
-from raybvs.workflow.build import Specification, build
-from raybvs.workflow.choice import check_request
-from raybvs.workflow.support import model_features
+from raybvs.system.native.jit import random_kernel
+from raybvs.system.native.structs import Floats, Ints
+from raybvs.system.store.folder import MemoryFolder
 
 
 class MixingTime(NamedTuple):

@@ -14,10 +14,10 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from raybvs.errors import InputError
-from raybvs.native.jit import helper, random_kernel
-from raybvs.native.logspace import log_sum
-from raybvs.native.structs import Floats, Floats2D, Struct
 from raybvs.settings import Count, Options, Positive, Probability, parse
+from raybvs.system.native.jit import helper, random_kernel
+from raybvs.system.native.logspace import log_sum
+from raybvs.system.native.structs import Floats, Floats2D, Struct
 
 
 class RandomDesignDraws(NamedTuple):

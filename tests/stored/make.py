@@ -20,7 +20,7 @@ from unittest import mock
 import numpy as np
 
 import raybvs
-from raybvs.store import checkpoints
+from raybvs.system.store import checkpoints
 from tests import problems
 
 SHORT = {"chains": 2, "warmup": 200, "iterations": 300, "checkpoint_interval": 0}

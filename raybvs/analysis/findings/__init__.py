@@ -1,0 +1,1 @@
+"""What is read from the draws: credible sets, intervals, checks of the model and warnings."""

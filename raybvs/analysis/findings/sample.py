@@ -1,0 +1,71 @@
+"""Stored draws as one weighted sample of models."""
+
+import functools
+
+import numpy as np
+from numpy.typing import NDArray
+
+from raybvs.models.likelihood import Joint
+from raybvs.models.problem import Problem
+from raybvs.system.native.structs import Floats, Ints
+from raybvs.system.store import trace
+from raybvs.system.store.folder import Folder
+from raybvs.system.store.trace import Draws
+
+# Whatever the length of the run, no more draws and no more slots than this are held in memory.
+_MOST_DRAWS = 32_768
+_MOST_SLOTS = 8_000_000
+
+
+def read_draws(folder: Folder, extent: trace.Extent, labels: trace.Labels) -> Draws:
+    """As many of the stored draws as may be held."""
+    return trace.read(folder, extent, labels, min(_MOST_DRAWS, _MOST_SLOTS // extent.slots))
+
+
+class Sample:
+    def __init__(self, draws: Draws) -> None:
+        flat = draws.transformed(lambda array: array.reshape(-1, array.shape[-1]))
+        self.variable, self.beta, self.covariate_effect = flat[:3]
+        self.stat, self.statistics = flat.stat, flat.statistics
+        weight = draws.mass().ravel() + 1e-300
+        self.weight = weight / weight.sum() if len(weight) else weight
+
+    def __len__(self) -> int:
+        return len(self.weight)
+
+    def sizes(self) -> list[float]:
+        """The probability of each size of model, from 0 up."""
+        return np.bincount(self.stat("size").astype(int), self.weight).tolist()
+
+    def joint(self, problem: Problem) -> Joint:
+        variables = np.where(self.variable >= 0, problem.kept.searchsorted(self.variable), -1)
+        hyper = np.column_stack([self.stat(name) for name in problem.hyperparameters])
+        return Joint(
+            variables, self.beta.astype(np.float64), self.covariate_effect, hyper, self.weight
+        )
+
+    @functools.cached_property
+    def _index(self) -> tuple[NDArray[np.int32], Ints]:
+        cells = np.flatnonzero(self.variable >= 0)
+        cells = cells[np.argsort(self.variable.flat[cells], kind="stable")]
+        return self.variable.flat[cells], cells
+
+    def _cells(self, j: int) -> Ints:
+        variables, cells = self._index
+        start, stop = variables.searchsorted(np.array([j, j + 1], np.int32))
+        return cells[start:stop]
+
+    def draws_with(self, j: int) -> Ints:
+        return self._cells(j) // self.variable.shape[1]
+
+    def effects_of(self, j: int) -> Floats:
+        """Variable j's effect in the draws that include it."""
+        return self.beta.flat[self._cells(j)].astype(np.float64)
+
+
+def quantiles(values: Floats, weights: Floats, levels: tuple[float, ...]) -> list[float]:
+    if not len(values):
+        return [np.nan] * len(levels)
+    order = np.argsort(values, kind="stable")
+    cumulative = np.cumsum(weights[order])
+    return values[order][cumulative.searchsorted(np.multiply(levels, cumulative[-1]))].tolist()

@@ -1,0 +1,25 @@
+"""The summary: a row for each variable."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from raybvs.data.dataset import STATISTICS, SUMMARY_STATISTICS
+from raybvs.data.formats.opened import VARIABLES
+from raybvs.data.reasons import INCLUDED
+from raybvs.inference.estimates.pips import Estimates
+
+
+def summary_table(variables: pa.Table, estimates: Estimates) -> pa.Table:
+    kept, known = np.asarray(pc.equal(variables["status"], INCLUDED)), variables.column_names
+    columns = {name: variables[name] for name in VARIABLES.names}
+    for name, values in estimates._asdict().items():
+        column = np.zeros(len(kept))
+        column[kept] = values
+        columns[name] = pa.array(column, mask=np.isnan(column))
+    columns["status"] = variables["status"]
+    for name in STATISTICS:  # Format 1 did not keep them.
+        columns[name] = variables[name] if name in known else pa.nulls(len(kept), pa.float64())
+    return pa.table(
+        columns | {name: variables[name] for name in SUMMARY_STATISTICS if name in known}
+    )

@@ -1,0 +1,103 @@
+"""The account of a dataset: what was read, what was used, and why the rest was not."""
+
+from typing import Literal
+
+import msgspec
+
+from raybvs.data.reasons import Counts
+from raybvs.data.traits.covariates import Term
+from raybvs.system.machine import memory
+
+
+def listed_terms(terms: list[Term]) -> str:
+    names = [term.name for term in terms]
+    return ", ".join(["intercept", *names[:12]]) + (", …" if len(names) > 12 else "")
+
+
+class SummaryAccount(msgspec.Struct):
+    """What is particular to summary statistics."""
+
+    format: str
+    n: int
+    panel_size: float  # 0 if the LD is the study's own.
+    effective_size: float  # B: less than the panel's size if it fits worse than that explains.
+    fits_badly: bool
+    units: Literal["file", "allele", "sd"]  # Of the effects.
+
+    def lines(self) -> list[str]:
+        ld = f"a panel of {self.panel_size:,.0f}" if self.panel_size else "the study's own"
+        if self.effective_size < self.panel_size:
+            ld += f", which fits no better than one of {self.effective_size:,.0f} would"
+        units = {
+            "file": "in the file's units, per copy of the effect allele",
+            "allele": "in standard deviations of the trait, per copy of the effect allele",
+            "sd": "in standard deviations of the trait, per standard deviation of the variant",
+        }
+        return [
+            f"Summary statistics: {self.format}; n = {self.n:,}",
+            f"LD: {ld}",
+            f"Effects: {units[self.units]}",
+        ]
+
+
+class Account(msgspec.Struct):
+    """What was read, what was used, and why the rest was not."""
+
+    individuals: Counts
+    variables: Counts
+    trait: str
+    covariates: list[Term]
+    has_offset: bool
+    storage: str
+    memory_bytes: int
+    notes: list[str]
+    warnings: list[str] = []
+    ploidy: int | None = 2  # None if the variables are not genotypes.
+    summary: SummaryAccount | None = None
+    model_size: int = 0  # That `memory_bytes` allows for.
+    disk_bytes: int = 0  # Of the scratch file, if the matrix does not fit in memory.
+    bytes_per_signal: int = 0  # Under the regional sampler.
+
+    def allow_for(self, model_size: int, matrix_bytes: int, other_bytes: int) -> None:
+        p, self.model_size = self.variables.used, model_size
+        self.memory_bytes = other_bytes + memory.needed(
+            matrix_bytes, p, len(self.covariates), model_size
+        )
+
+    def allow_for_regions(self, matrix_bytes: int, column_bytes: int, chains: int) -> None:
+        p, self.model_size = self.variables.used, 1000
+        self.bytes_per_signal = memory.signal_bytes(column_bytes * bool(self.disk_bytes), chains)
+        self.memory_bytes = matrix_bytes + memory.needed_beside(p, len(self.covariates))
+        self.memory_bytes += min(self.model_size, p) * self.bytes_per_signal
+
+    def _larger_models(self) -> str:
+        if self.bytes_per_signal:
+            more = memory.describe(self.model_size * self.bytes_per_signal)
+            return (
+                f" and {self.model_size:,} signals; each {self.model_size:,} more take about {more}"
+            )
+        hundred = 100 * memory.gram_row_bytes(self.variables.used)
+        more = f"; each 100 more take up to {memory.describe(hundred)}" * (hundred >= 10**7)
+        return f" and models of up to {self.model_size:,} variables{more}"
+
+    def data_lines(self) -> list[str]:
+        study = [f"Trait: {self.trait}", f"Covariates: {listed_terms(self.covariates)}"]
+        return [
+            f"Individuals{' with LD' * bool(self.summary)}: {self.individuals.describe()}",
+            f"Variables: {self.variables.describe()}",
+            *(self.summary.lines() if self.summary else study),
+        ]
+
+    def lines(self) -> list[str]:
+        return [
+            *self.data_lines(),
+            f"Memory needed: about {memory.describe(self.memory_bytes)}, with {self.storage}"
+            + (self._larger_models() if self.model_size else ""),
+            *[
+                f"Disk needed: {memory.describe(self.disk_bytes)} in TMPDIR, since the genotypes "
+                "do not fit in memory"
+            ]
+            * bool(self.disk_bytes),
+            *self.notes,
+            *(f"Warning: {text}" for text in self.warnings),
+        ]

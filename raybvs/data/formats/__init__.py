@@ -1,0 +1,1 @@
+"""One reader per format, each a :class:`raybvs.data.formats.opened.OpenedData`."""

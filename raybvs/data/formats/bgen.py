@@ -1,0 +1,115 @@
+"""BGEN, through the bgen package. The second allele is counted, and a haploid dosage doubled."""
+
+import contextlib
+import os
+import struct
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from raybvs.data.formats.opened import OpenedData, variable_table
+from raybvs.data.individuals.sheet import Sheet, grid_columns, pedigree_sheet, without_oxford_types
+from raybvs.data.matrices.builder import batches
+from raybvs.data.tables import headings
+from raybvs.data.tables.grid import text_grid
+from raybvs.data.tables.individuals import Individuals
+from raybvs.data.tables.pipes import on_disk
+from raybvs.data.tables.text import TextTable
+from raybvs.data.tables.textfile import first_bytes
+from raybvs.errors import InputError, require
+from raybvs.settings import Inputs
+from raybvs.system.native.structs import Mask
+
+_ROUNDING = 2e-4  # Of the package's single-precision sums.
+_HEADER = struct.Struct("<4I4s")  # The offset of the variants, its own length, p, n and the magic.
+
+
+def is_bgen(path: str) -> bool:
+    return path.lower().endswith(".bgen") or first_bytes(path, _HEADER.size)[-4:] == b"bgen"
+
+
+@contextlib.contextmanager
+def _opened(path: str) -> Iterator[Any]:
+    bgen = require("bgen", extra="bgen", purpose="Reading BGEN")
+    try:
+        with bgen.BgenReader(on_disk(path), delay_parsing=True) as file:
+            yield file
+    except InputError:
+        raise
+    except (ValueError, RuntimeError, OSError, IndexError, MemoryError) as error:
+        raise InputError(f"{path} is damaged, cut short or not a BGEN file: {error}") from None
+
+
+def _read_sample(path: str, inputs: Inputs) -> Sheet:
+    grid, types = without_oxford_types(text_grid(TextTable(path, inputs, plink_style=True)))
+    if not types:
+        raise InputError(f"{path} is not a .sample file: it lacks the header and the row of types.")
+    key = [0, 1] if grid.width > 1 and headings.heading(grid, 1) == "id_2" else [0]
+    others = list(range(len(key), grid.width))
+    columns = zip(grid_columns(grid, others), others, strict=True)
+    typed = [replace(column, categorical=types[index] == "D") for column, index in columns]
+    return pedigree_sheet(grid.individuals(key), typed)
+
+
+def _individuals(path: str, file: Any, inputs: Inputs) -> Sheet:
+    n, sample = file.header.nsamples, inputs.sample or os.path.splitext(path)[0] + ".sample"
+    inside = Individuals(path, n, list(file.samples) if file.header.has_sample_ids else None)
+    if not inputs.sample and not os.path.exists(sample):
+        if inside.iid is None:
+            raise InputError(
+                f"{path} does not name its individuals. Give its .sample with --sample."
+            )
+        return Sheet(inside, [])
+    sheet = _read_sample(sample, inputs)
+    if (count := sheet.individuals.count) != n:
+        raise InputError(f"{sample} lists {count:,} individuals, but {path} has {n:,}.")
+    rows = inside.find_in(sheet.individuals)[0] if inside.iid else np.arange(n)
+    if (rows >= 0).all() and (rows != np.arange(n)).any():
+        raise InputError(f"{sample} lists the individuals in another order than {path} does.")
+    return sheet
+
+
+def _dosages(variant: Any) -> NDArray[np.float32]:
+    dosages, ploidy = variant.alt_dosage, variant.ploidy
+    whole = np.rint(255 * dosages)
+    if not (np.abs(255 * dosages - whole) > _ROUNDING).any():  # Stored in eight bits.
+        dosages = whole / 255
+    return np.where(ploidy == 1, 2 * dosages, dosages) if ploidy.min() < 2 else dosages
+
+
+def open_bgen(path: str, inputs: Inputs) -> OpenedData:
+    header = first_bytes(path, _HEADER.size).ljust(_HEADER.size, b"?")
+    offset, length, p, n, magic = _HEADER.unpack(header)
+    size = os.path.getsize(on_disk(path))
+    if magic not in (b"bgen", bytes(4)) or not (length <= offset < size and 0 < p < size and n):
+        raise InputError(f"{path} is not a BGEN file, or it is empty or cut short.")
+    with _opened(path) as file:
+        sheet = _individuals(path, file, inputs)
+        sites = [
+            (
+                v.rsid if v.rsid not in ("", ".") else v.varid or ".",
+                v.chrom,
+                v.pos,
+                v.alleles,
+                v.next_variant_offset,
+            )
+            for v in file
+        ]
+    if len(sites) != p or sites[-1][-1] > size:
+        raise InputError(f"{path} is truncated: it should hold {p:,} variants.")
+    name, chrom, pos, alleles, _ = map(list, zip(*sites, strict=True))
+    counted, other = [",".join(a[1:]) or "." for a in alleles], [a[0] for a in alleles]
+
+    def read(wanted: Mask) -> Iterator[NDArray[np.float32]]:
+        with _opened(path) as file:
+            variants = (variant for variant, keep in zip(file, wanted, strict=True) if keep)
+            for part in batches(int(wanted.sum()), n):
+                yield np.array([_dosages(next(variants)) for _ in range(part.start, part.stop)])
+
+    variables = variable_table(
+        name, chrom=chrom, pos=pos, effect_allele=counted, other_allele=other
+    )
+    return OpenedData(sheet.individuals, variables, read, sheet)

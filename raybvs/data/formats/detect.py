@@ -1,0 +1,144 @@
+"""Choose the reader for a path, and join the files of several chromosomes."""
+
+import glob
+import os
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from raybvs.data.formats import arrays, bgen, bimbam, ped, plink1, plink2, tables, vcf
+from raybvs.data.formats.opened import OpenedData
+from raybvs.data.individuals.companions import Companions
+from raybvs.data.matrices.builder import Batch
+from raybvs.data.tables import columnar
+from raybvs.data.tables.pipes import on_disk
+from raybvs.data.tables.text import TextTable
+from raybvs.data.tables.textfile import TextFile, first_bytes
+from raybvs.data.tables.unread import refuse_unread
+from raybvs.errors import InputError
+from raybvs.settings import Inputs
+from raybvs.system.native.structs import Mask
+
+_VCF_MAGIC = (b"##fileformat=VCF", b"BCF\x02")
+_PACKED = ("", ".zst", ".gz")
+_SITES, _PEOPLE = (".bim", ".pvar"), (".fam", ".psam")
+# By the suffix of the calls: the reader, and each companion's suffixes, the usual one first.
+_FILE_SETS: dict[str, tuple[Callable[..., OpenedData], list[tuple[str, ...]]]] = {
+    ".bed": (plink1.open_bed, [_SITES, _PEOPLE]),
+    ".pgen": (plink2.open_pgen, [_SITES[::-1], _PEOPLE[::-1]]),
+    ".ped": (ped.open_ped, [(".map",)]),
+    ".bgen": (bgen.open_bgen, []),
+}
+_COMPANION = re.compile(r"(.*)\.(bim|fam|pvar|psam|map)(\.zst|\.gz)?", re.S)
+
+
+def existing(stem: str, suffixes: Iterable[str], packings: tuple[str, ...] = _PACKED) -> str | None:
+    paths = (stem + suffix + packing for suffix in suffixes for packing in packings)
+    return next(filter(os.path.isfile, paths), None)
+
+
+def calls_of(path: str) -> str | None:
+    """The file of calls in the set that ``path`` names, by its prefix or by any of its files."""
+    if path.endswith((*_FILE_SETS, ".ped.gz")):
+        return path
+    if companion := _COMPANION.fullmatch(path):
+        usual = {"bim": ".bed", "fam": ".bed", "map": ".ped"}.get(companion[2], ".pgen")
+        return existing(companion[1], [usual, *_FILE_SETS], ("",)) or companion[1] + usual
+    if os.path.isfile(path):
+        return None
+    lone = (
+        path + s for s, (_, sides) in _FILE_SETS.items() if sides and existing(path, sides[0][:1])
+    )
+    return existing(path, _FILE_SETS, ("",)) or next(lone, None)
+
+
+def _open_set(path: str, inputs: Inputs, split_alleles: bool) -> OpenedData:
+    stem, suffix = os.path.splitext(path.removesuffix(".gz"))
+    reader, companions = _FILE_SETS[suffix]
+    if not os.path.exists(path):
+        advice = f" Unzip {path}.gz first." * os.path.exists(path + ".gz")
+        raise InputError(f"{path} does not exist.{advice}")
+    paths = [existing(stem, each) or stem + each[0] for each in companions]
+    return reader(path, *paths, inputs, *[split_alleles] * (suffix == ".pgen"))
+
+
+def _open_one(path: str, companions: Companions) -> OpenedData:
+    inputs = companions.inputs
+    if calls := calls_of(path):
+        return _open_set(calls, inputs, companions.split_alleles)
+    if path.endswith(".bed.gz"):
+        raise InputError(f"{path} is a compressed PLINK set. Unzip its .bed first.")
+    if not os.path.exists(on_disk(path)):
+        raise InputError(f"{path} does not exist, and neither does {path}.bed or {path}.pgen.")
+    refuse_unread(path)
+    if os.path.isdir(path):
+        return arrays.open_zarr(path)
+    if columnar.is_parquet(path):
+        return tables.open_columnar(columnar.parquet_grid(path), companions)
+    if path.lower().endswith(".npy") or first_bytes(path, 6) == b"\x93NUMPY":
+        return arrays.open_npy(path)
+    if bgen.is_bgen(path):
+        return bgen.open_bgen(path, inputs)
+    file = TextFile(path, inputs.encoding)
+    if re.search(r"\.(vcf|bcf)(\.b?gz)?$", path, re.I) or file.head.startswith(_VCF_MAGIC):
+        return vcf.open_vcf(path, inputs, companions.split_alleles)
+    table = TextTable(file, inputs)
+    refuse_unread(path, headerless_text=table.header is None)
+    if bimbam.is_bimbam(table):
+        return bimbam.open_bimbam(table)
+    return tables.open_text_table(table, companions)
+
+
+def _natural(path: str) -> list[int | str]:
+    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", path)]
+
+
+def _expand(patterns: tuple[str, ...]) -> list[str]:
+    """One path per file or PLINK set. Wildcards are sorted so that chr2 precedes chr10."""
+    paths: dict[object, str] = {}
+    for pattern in patterns:
+        is_plain = os.path.exists(pattern) or (calls_of(pattern) and not glob.has_magic(pattern))
+        matches = [] if is_plain else glob.glob(pattern) or glob.glob(pattern + ".bed")
+        for path in sorted(matches, key=_natural) or [pattern]:
+            paths.setdefault(calls_of(path) or path, path)
+    return list(paths.values())
+
+
+def _unusable(sources: list[OpenedData], reason: str) -> Mask:
+    none = [np.zeros(len(source.variables), bool) for source in sources]
+    return np.concatenate([s.unusable.get(reason, n) for s, n in zip(sources, none, strict=True)])
+
+
+def open_files(companions: Companions) -> OpenedData:
+    inputs = companions.inputs
+    paths = _expand(inputs.data)
+    first, *others = sources = [_open_one(path, companions) for path in paths]
+    if inputs.sample and first.individuals.source != inputs.sample:
+        raise InputError("--sample goes with BGEN data. Name a phenotype file with --pheno.")
+    for other in others:
+        if other.individuals.labels != first.individuals.labels:
+            raise InputError(
+                f"{other.individuals.source} does not list the same individuals, in the same "
+                f"order, as {first.individuals.source}."
+            )
+
+    def read(wanted: Mask) -> Iterator[Batch]:
+        start = 0
+        for source in sources:
+            part, start = wanted[start:][: len(source.variables)], start + len(source.variables)
+            if part.any():
+                yield from source.read(part)
+            first.remarks.adopt(source.remarks)
+
+    ploidies = {source.ploidy for source in sources}
+    return replace(
+        first,
+        variables=pa.concat_tables(source.variables for source in sources).combine_chunks(),
+        read=read,
+        unusable={r: _unusable(sources, r) for source in sources for r in source.unusable},
+        ploidy=None if None in ploidies else max(filter(None, ploidies)),
+        dense_kind=max(source.dense_kind for source in sources),
+    )

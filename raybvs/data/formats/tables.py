@@ -1,0 +1,217 @@
+"""Tables with a row per individual: delimited text, PLINK .raw, Parquet and data frames."""
+
+import functools
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from raybvs.data.formats import markers
+from raybvs.data.formats.opened import OpenedData, variable_table
+from raybvs.data.individuals.companions import Companions
+from raybvs.data.individuals.ids import IN_ORDER, Ids, find_ids, has_column_per_individual
+from raybvs.data.individuals.sheet import Sheet, grid_columns, pedigree_sheet
+from raybvs.data.matrices.builder import batches
+from raybvs.data.matrices.columns import DOUBLE, SINGLE
+from raybvs.data.remarks import Remarks
+from raybvs.data.tables import headings, numbers
+from raybvs.data.tables.column import Column
+from raybvs.data.tables.grid import Grid
+from raybvs.data.tables.individuals import Individuals, as_text
+from raybvs.data.tables.layout import id_header
+from raybvs.data.tables.names import columns_meant, no_such_column
+from raybvs.data.tables.text import Rows, TextTable
+from raybvs.settings import Inputs
+from raybvs.system.machine import memory
+from raybvs.system.native.structs import Floats2D, Ints, Mask
+
+_RAW_HEADER = ["fid", "iid", "pat", "mat", "sex", "phenotype"]
+_RAW_NAME = re.compile(r"(.*)_([^_(]+)(?:\(/(.*)\))?", re.S)
+_MISSING_CALL = 3
+_NARROW, _EDGE = 64, 8  # A wider table's IDs are looked for near its edges, and by name.
+
+_Reader = Callable[[Ints, Mask], Iterator[Floats2D]]
+
+
+def _searched(names: list[str], inputs: Inputs) -> list[int]:
+    asked = {name.casefold() for name in inputs.id_column} | {"fid"}
+    return [
+        index
+        for index, name in enumerate(map(id_header, names))
+        if min(index, len(names) - 1 - index) < (_EDGE if len(names) > _NARROW else _NARROW)
+        or headings.is_id_name(name)
+        or name in asked
+    ]
+
+
+def _find_ids(grid: Grid, companions: Companions) -> Ids:
+    """Whole numbers that never repeat, before columns of calls, are IDs whatever their heading."""
+    inputs, others = companions.inputs, companions.in_rows + companions.in_columns
+    ids = find_ids(grid, others, inputs)
+    rest = [index for index in ids.others[1:_EDGE] if index in (grid.searched or ())]
+    of_calls = [set(grid.head(index)) <= {"0", "1", "2", "", "NA"} for index in rest]
+    leads = not ids.key and ids.doubtful and ids.doubtful[0] == ids.others[0] and grid.count >= 10
+    if leads and 2 * sum(of_calls) > len(of_calls) and IN_ORDER not in inputs.id_column:
+        key = ids.others[:1]
+        return Ids(key, ids.others[1:], grid.individuals(key), 0, [], [])
+    return ids
+
+
+def _own_columns(listed: list[str], companions: Companions, source: str) -> list[int]:
+    """Which of a table's columns are named as the trait, a covariate or the offset."""
+    inputs, own = companions.inputs, set()
+    for wanted in inputs.named_columns:
+        if wanted == inputs.trait and inputs.pheno:
+            continue
+        is_elsewhere = wanted != inputs.trait and (
+            inputs.covar or inputs.pheno or companions.in_memory
+        )
+        if is_elsewhere and (inputs.covar or wanted not in listed) and companions.have(wanted):
+            continue
+        if not (meant := columns_meant(wanted, listed, source)) and not is_elsewhere:
+            raise no_such_column(wanted, listed, source)
+        own.update(meant)
+    return sorted(own)
+
+
+def _open(grid: Grid, ids: Ids, companions: Companions, read: _Reader) -> tuple[OpenedData, Ints]:
+    """The table, and which of its columns are variables."""
+    listed = [grid.name(index) if grid.header else f"V{index + 1}" for index in ids.others]
+    own = _own_columns(listed, companions, grid.source)
+    candidates = np.delete(np.arange(len(listed)), own)
+    columns = grid_columns(grid, [ids.others[k] for k in own], plink_style=False)
+    columns = [replace(column, name=listed[k]) for k, column in zip(own, columns, strict=True)]
+    remarks = Remarks(list(grid.notes))
+    if ids.key and headings.heading(grid, ids.key[-1]) != "iid":
+        remarks.note(
+            f"{grid.source}: the IDs are in {grid.name(ids.key[-1]) or 'a column with no heading'}."
+        )
+    if ids.doubtful[:1] == ids.others[:1] and grid.count >= 20 and ids.others and 0 not in own:
+        remarks.note(f"{listed[0]!r} is a variable. If it holds IDs, name it with --id-column.")
+    chosen = np.array(ids.others, np.int64)[candidates]
+    sheet = Sheet(ids.individuals, columns, id_names=ids.declared, numbering=listed)
+    variables, reader = (
+        variable_table([listed[k] for k in candidates]),
+        functools.partial(read, chosen),
+    )
+    return OpenedData(
+        ids.individuals, variables, reader, sheet, DOUBLE, remarks, ploidy=None
+    ), chosen
+
+
+def _compact(values: Floats2D) -> NDArray[Any]:
+    """Hard calls as bytes, anything else as it is."""
+    gaps = np.isnan(values)
+    if (gaps | (values == 0) | (values == 1) | (values == 2)).all():
+        return np.where(gaps, _MISSING_CALL, values).astype(np.uint8)
+    return values
+
+
+def _restored(part: NDArray[Any]) -> Floats2D:
+    return np.array([0.0, 1.0, 2.0, np.nan])[part] if part.dtype == np.uint8 else part
+
+
+def _read_text(table: TextTable, n: int, candidates: Ints, wanted: Mask) -> Iterator[Floats2D]:
+    """Rows are individuals, so the whole table is held, compactly, to be turned on its side."""
+    chosen, parts = candidates[wanted], []
+    for rows in table.batches():
+        parts.append(_compact(rows.numbers(chosen)))
+        size = n * len(chosen) * parts[-1].itemsize
+        memory.check(memory.needed(2 * size, len(chosen), 0), f"The values in {table.path}")
+    for batch in batches(len(chosen), n):
+        yield np.concatenate([_restored(part[:, batch]) for part in parts]).T
+
+
+def _worded_columns(rows: Rows) -> Mask:
+    """The columns, such as remarks, that hold words and not a single number."""
+    width = rows.table.width
+    fields = rows.fields[: 200 * width]
+    numeric = np.asarray(pc.match_substring_regex(fields, r"^\W*\pN")).reshape(-1, width)
+    missing = np.asarray(numbers.is_missing(fields)).reshape(-1, width)
+    return np.asarray(~numeric.any(axis=0) & ~missing.all(axis=0))
+
+
+def _streamed_grid(table: TextTable, first: list[int]) -> Grid:
+    """Each fetch is a pass over the file, so the first is for all that will probably be needed."""
+    lines, cells = table.columns(first)
+    held = dict(zip(first, cells, strict=True))
+
+    def fetch(chosen: list[int]) -> list[pa.Array]:
+        return [held[i] for i in chosen] if held.keys() >= {*chosen} else table.columns(chosen)[1]
+
+    decimal, notes = table.layout.decimal, table.file.notes
+    return Grid(table.path, table.header, table.width, fetch, lines, decimal, notes)
+
+
+def open_text_table(table: TextTable, companions: Companions) -> OpenedData:
+    inputs, names = companions.inputs, table.header or [""] * table.width
+    if [id_header(name) for name in names[:6]] == _RAW_HEADER:
+        return _open_raw(table, names)
+    if markers.is_annotated(names) and (inputs.pheno or inputs.trait not in names):
+        return markers.open_markers(table)
+    searched, named = _searched(names, inputs), {name.casefold() for name in inputs.named_columns}
+    grid = _streamed_grid(
+        table, searched + [i for i, n in enumerate(names) if n.casefold() in named]
+    )
+    ids, first = _find_ids(replace(grid, searched=searched), companions), next(table.batches())
+    top = table.header or as_text(first.fields[: table.width])
+    by_name = not inputs.trait and not inputs.pheno and markers.names_markers(names)
+    if by_name or any(has_column_per_individual(top, ids, other) for other in companions.in_rows):
+        return markers.open_markers(table)
+    for index in ids.key:
+        headings.refuse_summary_row(
+            grid.text(index)[-1], table, 0 if grid.lines is None else grid.lines[-1]
+        )
+    opened, chosen = _open(grid, ids, companions, functools.partial(_read_text, table, grid.count))
+    return replace(opened, unusable={"not numbers": _worded_columns(first)[chosen]})
+
+
+def _open_raw(table: TextTable, names: list[str]) -> OpenedData:
+    """PLINK's --export A: variables are named ID_counted, or ID_counted(/other)."""
+    grid = _streamed_grid(table, [0, 1, 4, 5])
+    individuals = grid.individuals([0, 1])
+    matches = [(name, _RAW_NAME.fullmatch(name)) for name in names[6:]]
+    parts = [match.groups() if match else (name, None, None) for name, match in matches]
+    name, counted, other = ([part[i] for part in parts] for i in range(3))
+    return OpenedData(
+        individuals,
+        variable_table(name, effect_allele=counted, other_allele=other),
+        functools.partial(_read_text, table, grid.count, np.arange(6, len(names))),
+        pedigree_sheet(individuals, grid_columns(grid, [4, 5])),
+        SINGLE,
+        ploidy=None,
+    )
+
+
+def _is_named(grid: Grid, ids: Ids) -> bool:
+    name, head = headings.heading(grid, ids.key[-1]), grid.head(ids.key[-1])
+    return bool(ids.declared) or headings.is_id_name(name) or headings.is_worded(head)
+
+
+def open_columnar(
+    grid: Grid, companions: Companions, indexed: Individuals | None = None
+) -> OpenedData:
+    """A data frame is ``indexed``. Its index outranks numbers that are not named as IDs."""
+    codes = companions.inputs.variable_codes
+
+    def read(candidates: Ints, wanted: Mask) -> Iterator[Floats2D]:
+        chosen = candidates[wanted].tolist()
+        for part in batches(len(chosen), grid.count):
+            pairs = zip(chosen[part], grid.fetch(chosen[part]), strict=True)
+            yield np.array(
+                [Column(grid.name(i), grid.source, c, codes=codes).values() for i, c in pairs]
+            )
+
+    grid = replace(grid, searched=_searched(grid.header or [], companions.inputs))
+    grid.columns(grid.searched or [])
+    ids = _find_ids(grid, companions)
+    if indexed and (indexed.iid or not ids.key):
+        by_index = any(not indexed.spellings.isdisjoint(o.spellings) for o in companions.in_rows)
+        if not ids.key or (by_index and not _is_named(grid, ids)):
+            ids = replace(ids, key=[], others=sorted(ids.others + ids.key), individuals=indexed)
+    return _open(grid, ids, companions, read)[0]

@@ -1,0 +1,1 @@
+"""Tables about individuals: which columns are their IDs, and how files are joined by those."""

@@ -1,0 +1,65 @@
+"""The phenotype and covariate files, as a table of genotypes needs them to find its own IDs."""
+
+import functools
+from dataclasses import dataclass, field
+
+from raybvs.data.individuals import molecular
+from raybvs.data.individuals.ids import possible_individuals
+from raybvs.data.individuals.sheet import without_oxford_types
+from raybvs.data.tables import headings
+from raybvs.data.tables.columnar import is_parquet, parquet_grid
+from raybvs.data.tables.grid import Grid, text_grid
+from raybvs.data.tables.individuals import Individuals
+from raybvs.data.tables.names import columns_meant
+from raybvs.data.tables.text import TextTable
+from raybvs.data.tables.unread import refuse_unread
+from raybvs.settings import Inputs
+
+
+@dataclass
+class Companions:
+    """Each file is read once, when it is first needed."""
+
+    inputs: Inputs
+    in_memory: list[Individuals] = field(default_factory=list)
+    split_alleles: bool = False  # Whether each ALT of a multi-allelic site is wanted as a variant.
+    places: dict[str, tuple[str, int, int]] = field(default_factory=dict)  # Of molecular traits.
+    _grids: dict[str, Grid] = field(default_factory=dict)
+
+    def grid(self, path: str) -> Grid:
+        if path not in self._grids:
+            refuse_unread(path)
+            self._grids[path] = (
+                parquet_grid(path)
+                if is_parquet(path)
+                else text_grid(TextTable(path, self.inputs, plink_style=True))
+            )
+            if molecular.is_molecular(self._grids[path]):
+                self.places |= molecular.places(self._grids[path])
+                self._grids[path] = molecular.by_individual(self._grids[path])
+        return self._grids[path]
+
+    @functools.cached_property
+    def _all(self) -> list[Grid]:
+        paths = dict.fromkeys(self.inputs.listed("pheno") + self.inputs.listed("covar"))
+        return [without_oxford_types(self.grid(path))[0] for path in paths]
+
+    @functools.cached_property
+    def in_rows(self) -> list[Individuals]:
+        """The ways in which they may name an individual in each row."""
+        found = [way for grid in self._all for way in possible_individuals(grid, self.inputs)]
+        return [way for way in self.in_memory if way.iid] + found
+
+    @functools.cached_property
+    def in_columns(self) -> list[Individuals]:
+        """The same for those that may have a column per individual."""
+        tops = [(grid.source, grid.top()[1:]) for grid in self._all if grid.width > grid.count]
+        return [Individuals(name, len(top), top) for name, top in tops if headings.is_distinct(top)]
+
+    def have(self, wanted: str) -> bool:
+        """Whether one of them has a column, or a range of them."""
+        return any(
+            columns_meant(wanted, names, grid.source)
+            for grid in self._all
+            for names in (grid.header or [""] * grid.width, grid.head(0)[: grid.width])
+        )

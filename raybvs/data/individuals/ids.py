@@ -1,0 +1,237 @@
+"""Find a table's ID columns: as the user says, else by overlap with another file, else by looks."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from raybvs.data.tables import headings
+from raybvs.data.tables.grid import Grid
+from raybvs.data.tables.headings import heading, is_measured, is_worded, looks_like_ids
+from raybvs.data.tables.individuals import Individuals
+from raybvs.data.tables.names import column_named
+from raybvs.errors import InputError
+from raybvs.settings import Inputs
+from raybvs.system.native.structs import Ints
+
+IN_ORDER = "none"  # As a value of --id-column.
+
+
+@dataclass(frozen=True)
+class Ids:
+    key: list[int]  # No column, IID, or FID and IID.
+    others: list[int]  # The columns that are data: not these, row numbers or spare IDs.
+    individuals: Individuals
+    matched: int  # How many of them the other file has.
+    doubtful: list[int]  # Taken for data, though they could be IDs.
+    declared: list[str]  # The values of --id-column that this table has.
+
+
+class _Match(NamedTuple):
+    key: list[int]
+    rows: Ints  # For each individual of the other file.
+    found: int
+
+    def differs(self, other: "_Match") -> bool:
+        return bool((self.rows != other.rows)[(self.rows >= 0) & (other.rows >= 0)].any())
+
+
+def _searched(grid: Grid) -> list[int]:
+    return list(range(grid.width)) if grid.searched is None else grid.searched
+
+
+def _declared(grid: Grid, inputs: Inputs) -> dict[str, int]:
+    """A name counts in a file that has it, and a number where that column has no name."""
+    found = {name: column_named(name, grid.header or [], grid.source) for name in inputs.id_column}
+    named = {name: index for name, index in found.items() if index is not None}
+    numbered = {name: int(name) - 1 for name in found if name.isdecimal() and len(name) < 9}
+    return named or {
+        name: index
+        for name, index in numbered.items()
+        if 0 <= index < grid.width and (not grid.header or headings.is_unnamed(grid, index))
+    }
+
+
+def _with_family(grid: Grid, index: int, other: Individuals | None, is_list: bool) -> list[int]:
+    """The IID's column, after the FID's if there is one."""
+    before, names = index - 1, [heading(grid, column) for column in _searched(grid)]
+    if heading(grid, index) == "iid" and "fid" in names:
+        return [_searched(grid)[names.index("fid")], index]
+    if before not in _searched(grid) or headings.is_unnamed(grid, before):
+        return [index]
+    if not grid.header:
+        leads = index < 3 and (is_list or index + 1 < grid.width)
+        return [before, index] if leads and not is_measured(grid.head(before)) else [index]
+    pairs = set(zip(grid.text(before), grid.text(index), strict=True))
+    known = other.spellings if other else set()
+    agree = sum(a == b or f"{a} {b}" in known or f"{a}_{b}" in known for a, b in pairs)
+    is_family = headings.is_family_name(heading(grid, before)) or 2 * agree > len(pairs)
+    return [before, index] if is_family else [index]
+
+
+def _match(grid: Grid, index: int, other: Individuals, is_list: bool) -> _Match | None:
+    """Numbers such as ages can equal numeric IDs by chance, so they must overlap broadly."""
+    head, named = grid.head(index), headings.is_id_name(heading(grid, index))
+    is_measurement = is_measured(head) and other.spellings.isdisjoint(head)
+    if not named and index > 2 and (5 * len(set(head)) < len(head) or is_measurement):
+        return None
+    key = _with_family(grid, index, other, is_list)
+    if len(key) == 1 and other.spellings.isdisjoint(grid.individuals(key).spellings):
+        return None
+    theirs = grid.individuals(key)
+    rows = other.find_in(theirs)[0]
+    if not (found := len(hits := np.unique(rows[rows >= 0]))):
+        return None
+    distinct = len(set(theirs.labels))
+    broad = distinct > 0.9 * grid.count and 2 * found >= min(grid.count, other.count)
+    repeated = found >= max(5, 0.5 * min(distinct, other.count)) and (
+        grid.count != other.count or (index == 0 and found == distinct >= grid.count / 5)
+    )
+    worded = is_worded([grid.text(index)[row] for row in hits[:20]])
+    listed = is_list and index < 2
+    return _Match(key, rows, found) if named or worded or broad or repeated or listed else None
+
+
+def _best(grid: Grid, matches: list[_Match], other: Individuals) -> _Match:
+    def expected(match: _Match) -> bool:
+        if not grid.header:
+            return len(match.key) == 2
+        name = heading(grid, match.key[-1])
+        return headings.is_id_name(name) and not headings.counts_rows(grid, match.key[-1])
+
+    best = max(matches, key=lambda match: (expected(match), match.found, len(match.key)))
+    rivals = [m for m in matches if m.found > best.found * (1 if expected(best) else 0.9)]
+    paired = len(best.key) == 2 and not set(other.labels).isdisjoint(
+        grid.individuals(best.key).labels
+    )
+    for rival in rivals:
+        if rival.differs(best) and not paired:
+            first, second = (grid.name(m.key[-1]) or m.key[-1] + 1 for m in (best, rival))
+            raise InputError(
+                f"{grid.source}: the columns {first!r} and {second!r} both hold IDs of "
+                f"{other.source}, in different rows. Say which with --id-column."
+            )
+    best = max([best, *rivals], key=lambda match: match.found * (not match.differs(best)))
+    index = best.key[-1]
+    from_zero = grid.head(index)[0] == "0" and "0" not in other.spellings
+    if from_zero and not grid.header and headings.counts_rows(grid, index):
+        raise InputError(
+            f"{grid.source}: column {index + 1} counts the rows from 0, so it may not hold IDs. "
+            f"Remove it, or give --id-column {index + 1}."
+        )
+    return best
+
+
+def _by_overlap(
+    grid: Grid, columns: list[int], others: list[Individuals], is_list: bool
+) -> tuple[list[int], list[int], int]:
+    """The key, any other columns that say the same, and the number matched."""
+    for other in others:
+        certain = [index for index in columns if heading(grid, index) == "iid"]
+        for chosen in (certain, columns):
+            if matches := [m for i in chosen if (m := _match(grid, i, other, is_list))]:
+                best = _best(grid, matches, other)
+                return best.key, [m.key[-1] for m in matches if not m.differs(best)], best.found
+    return [], [], 0
+
+
+def _by_looks(grid: Grid, columns: list[int], wanted: set[str], is_list: bool) -> list[int]:
+    """IDs that match nobody must be reported as such, and never taken for data."""
+    for name in ("iid", None):
+        for index in columns:
+            found = heading(grid, index)
+            if found == name if name else headings.is_id_name(found):
+                return _with_family(grid, index, None, is_list)
+    if is_list:
+        return columns[:2]
+    if not grid.header and grid.searched is None:
+        leading = [i for i in (1, 0) if i + 1 < grid.width and looks_like_ids(grid, i)]
+        return list(range(leading[0] + 1)) if leading else []
+    for index in columns[: 2 if grid.searched is None else 1]:
+        is_free = grid.name(index).casefold() not in wanted
+        if is_free and is_worded(grid.head(index)) and looks_like_ids(grid, index):
+            return _with_family(grid, index, None, is_list)
+    return []
+
+
+def _stands_out(grid: Grid, doubtful: list[int], columns: list[int]) -> list[int]:
+    """Of the columns that never repeat, one that is more like IDs than like counts."""
+    ends = columns[:1] + columns[-1:] * bool(grid.header) if len(columns) > 1 else []
+    worded = [index for index in doubtful if is_worded(grid.head(index))]
+    return (worded or [index for index in doubtful if index in ends and len(doubtful) < 3])[:1]
+
+
+def find_ids(grid: Grid, others: list[Individuals], inputs: Inputs, is_list: bool = False) -> Ids:
+    """``others`` are the ways in which other files may name their individuals."""
+    others, wanted = [o for o in others if o.iid], {n.casefold() for n in inputs.named_columns}
+    expected = any(not is_measured(other.labels[:20]) for other in others)
+    free = [index for index in _searched(grid) if grid.name(index).casefold() not in wanted]
+    row_numbers = [index for index in free if headings.is_row_numbers(grid, index)]
+    row_names = [
+        index
+        for index in free
+        if index not in row_numbers
+        and (
+            headings.is_unnamed(grid, index)
+            or (headings.was_row_numbers(grid, index) and (others or grid.searched is None))
+        )
+    ]
+    numbered = [index for index in row_names if headings.is_whole(grid.head(index))]
+    columns = [index for index in _searched(grid) if index not in row_numbers + numbered]
+    spare: list[int] = []
+    if declared := _declared(grid, inputs):
+        key, matched = list(declared.values())[:2], grid.count
+        if len(key) == 1:
+            key = _with_family(grid, key[0], next(iter(others), None), is_list)
+    else:
+        key, spare, matched = _by_overlap(grid, columns, others, is_list)
+    key = key or _by_looks(grid, columns, wanted, is_list)
+
+    spare += row_numbers + row_names + key
+    if key and not grid.header:
+        spare += [i for i in range(key[0]) if i < 2 and not is_measured(grid.head(i))]
+    doubtful = [
+        index
+        for index in columns
+        if index in free
+        and grid.width > 1
+        and (not key or headings.is_id_name(heading(grid, index)))
+        and looks_like_ids(grid, index)
+    ]
+    if key:
+        spare, doubtful = spare + doubtful, []
+    elif expected:
+        key = _stands_out(grid, doubtful, columns)
+    key = key or row_names[:1]  # Whole ones may be what is left of row numbers, so they come last.
+
+    individuals = grid.individuals(key)
+    if IN_ORDER in inputs.id_column and not declared and not is_list:
+        is_data = not grid.header or set(key) <= set(doubtful)
+        spare = [i for i in spare if not (is_data and i in key and not is_worded(grid.head(i)))]
+        key, doubtful, individuals = [], [], grid.individuals([])
+    elif not key and row_numbers:
+        individuals = replace(individuals, row_numbers=grid.text(row_numbers[0]))
+    data = np.setdiff1d(np.arange(grid.width), spare + key).tolist()
+    return Ids(key, data, individuals, matched, [i for i in doubtful if i in data], list(declared))
+
+
+def possible_individuals(grid: Grid, inputs: Inputs) -> list[Individuals]:
+    """The ways in which a file may name its individuals, likeliest first."""
+    ids = find_ids(grid, [], inputs)
+    keys = [[index] for index in ids.doubtful[:4]] + [ids.key] * bool(ids.key)
+    if not keys and grid.header and grid.width > 1 and grid.source not in inputs.data:
+        ends = [i for i in (ids.others[:1] + ids.others[-1:]) if headings.is_distinct(grid.text(i))]
+        keys = [[i] for i in ends if grid.name(i) not in inputs.named_columns]  # IDs such as 3.1.
+    return [grid.individuals(key) for key in keys]
+
+
+def has_column_per_individual(top: list[str], ids: Ids, other: Individuals) -> bool:
+    """Whether a table's first row names another file's individuals, better than its ``ids`` do."""
+    names, rows = set(top[1:]), ids.individuals.count
+    numbered = all(name == str(k) for k, name in enumerate(top[1:], 1)) or top[:2] == ["0", "1"]
+    if not other.iid or len(names) < 0.9 * (len(top) - 1) or (numbered and rows == other.count):
+        return False
+    if ids.matched >= min(len(names), other.count, max(0.9 * rows, 3)):
+        return False
+    found = (other.find_in(Individuals("", len(top) - 1, top[1:]))[0] >= 0).sum()
+    return found >= max(3, 2 * ids.matched, min(len(names), other.count) / 2)

@@ -1,0 +1,132 @@
+"""Columns about individuals: phenotype and covariate files, and what comes with genotypes."""
+
+from dataclasses import dataclass, field, replace
+
+from raybvs.data.individuals.ids import Ids, find_ids, has_column_per_individual
+from raybvs.data.remarks import Remarks
+from raybvs.data.tables import headings, numbers
+from raybvs.data.tables.column import Column
+from raybvs.data.tables.grid import Grid
+from raybvs.data.tables.individuals import Individuals
+from raybvs.data.tables.names import column_named, columns_meant
+from raybvs.errors import InputError
+from raybvs.settings import Inputs
+
+PEDIGREE = ("sid", "pat", "mat", "father", "mother")
+_OXFORD_TYPES = {"0", "D", "C", "P", "B"}
+_FAM_NAMES = ("PAT", "MAT", "SEX")
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Columns with a row per individual."""
+
+    individuals: Individuals
+    columns: list[Column]
+    unnumbered: list[Column] = field(default_factory=list)  # Such as SEX: found only by name.
+    bookkeeping: tuple[str, ...] = ()  # Columns that are used only if they are asked for.
+    doubtful: tuple[str, ...] = ()  # Columns that could be IDs.
+    id_names: list[str] = field(default_factory=list)  # The values of --id-column that it has.
+    remarks: Remarks = field(default_factory=Remarks)
+    numbering: list[str] | None = None  # If ``columns`` are a few of those that are numbered.
+
+    @property
+    def names(self) -> list[str]:
+        return self.numbering or [column.name for column in self.columns]
+
+    def find(self, wanted: str) -> list[Column]:
+        """The columns that a name, a number or a range means. Empty if they are not here."""
+        source, names = self.individuals.source, self.names
+        meant = columns_meant(wanted, names, source)
+        if meant and self.numbering:
+            chosen = {names[index] for index in meant}
+            return [column for column in self.columns if column.name in chosen]
+        extra = column_named(wanted, [column.name for column in self.unnumbered], source)
+        return (
+            [self.columns[i] for i in meant] if meant or extra is None else [self.unnumbered[extra]]
+        )
+
+
+def grid_columns(grid: Grid, chosen: list[int], plink_style: bool = True) -> list[Column]:
+    """Without a header, they are named by their numbers."""
+    names = [grid.name(i) if grid.header else str(k) for k, i in enumerate(chosen, 1)]
+    return [
+        Column(name, grid.source, cells, grid.lines, grid.decimal, plink_style)
+        for name, cells in zip(names, grid.columns(chosen), strict=True)
+    ]
+
+
+def pedigree_sheet(individuals: Individuals, columns: list[Column]) -> Sheet:
+    """What PLINK's files say besides the IDs. A sex of 0 is unknown."""
+    sex = [replace(c, codes=("0", "U")) for c in columns if c.name.lower() == "sex"]
+    traits = [c for c in columns if c.name.lower() not in (*PEDIGREE, "sex", "missing")]
+    return Sheet(individuals, traits, sex)
+
+
+def without_oxford_types(grid: Grid) -> tuple[Grid, list[str]]:
+    """An Oxford .sample file has a row of types under its header. D is for categories."""
+    if headings.heading(grid, 0) in ("id_1", "id") and grid.count > 1 and grid.head(0)[0] == "0":
+        types = [grid.head(index)[0] for index in range(grid.width)]
+        is_sample = headings.heading(grid, 0) == "id_1" or grid.source.endswith(".sample")
+        if set(types) <= _OXFORD_TYPES and (is_sample or set(types) != {"0"}):
+            return grid.without_first_row(grid.header), types
+    return grid, []
+
+
+def _hides_header(grid: Grid, ids: Ids, genotyped: Individuals) -> bool:
+    """In a table of words alone, a header shows only by matching nobody and no later row."""
+    top = grid.top()
+    if not ids.matched or top[ids.key[-1]] in genotyped.spellings or grid.count < 5:
+        return False
+    is_new = [not numbers.is_value(top[i]) and top[i] not in grid.text(i)[1:] for i in ids.others]
+    return bool(is_new) and all(is_new)
+
+
+def _refuse_slip_as_header(grid: Grid, ids: Ids, genotyped: Individuals) -> None:
+    """What looked like a header may be an individual's row with a slip in it."""
+    if grid.header and ids.key and ids.others and grid.name(ids.key[-1]) in genotyped.spellings:
+        index = min(ids.others, key=lambda index: numbers.is_value(grid.name(index)))
+        line = 1 if grid.lines is None else grid.lines[0] - 1
+        raise InputError(
+            f"{grid.source}, line {line}, column {index + 1}: found {grid.name(index)!r}, which "
+            "is not a number (see --missing-codes)."
+        )
+
+
+def _oriented(grid: Grid, others: list[Individuals], inputs: Inputs) -> tuple[Grid, Ids]:
+    ids = find_ids(grid, others, inputs)
+    if any(has_column_per_individual(grid.top(), ids, other) for other in others):
+        grid = grid.transposed()
+    elif not grid.header and others and _hides_header(grid, ids, others[0]):
+        grid = grid.without_first_row(grid.top())
+    else:
+        return grid, ids
+    return grid, find_ids(grid, others, inputs)
+
+
+def sheet_of(
+    grid: Grid, others: list[Individuals], inputs: Inputs, from_file: bool = True
+) -> Sheet:
+    """A phenotype or covariate table, whose IDs are found among those of the ``others``."""
+    grid, types = without_oxford_types(grid)
+    grid, ids = _oriented(grid, others, inputs)
+    if others:
+        _refuse_slip_as_header(grid, ids, others[0])
+    columns, remarks = grid_columns(grid, ids.others, from_file), Remarks(list(grid.notes))
+    if grid.source.endswith(".fam") and not grid.header and len(columns) > len(_FAM_NAMES):
+        columns[:3] = [replace(c, name=name) for c, name in zip(columns, _FAM_NAMES, strict=False)]
+    if types:
+        pairs = zip(columns, ids.others, strict=True)
+        columns = [replace(column, categorical=types[index] == "D") for column, index in pairs]
+    if types or grid.source.endswith((".fam", ".psam")):
+        columns = [replace(c, codes=("0",)) if c.name.lower() == "sex" else c for c in columns]
+    if grid.header and ids.key and headings.heading(grid, ids.key[-1]) != "iid":
+        name = grid.name(ids.key[-1]) or "the first column"
+        remarks.note(f"{grid.source}: the IDs are in {name}.")
+    doubtful = tuple(columns[ids.others.index(i)].name for i in ids.doubtful if i in ids.others)
+    if 0 < len(doubtful) < 3 and not ids.key and any(other.iid for other in others):
+        remarks.warn(
+            f"{grid.source} is joined in order, but {doubtful[0]!r} may hold IDs (see --id-column)."
+        )
+    bookkeeping = PEDIGREE + ("missing",) * bool(types)
+    return Sheet(ids.individuals, columns, [], bookkeeping, doubtful, ids.declared, remarks)

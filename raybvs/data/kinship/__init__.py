@@ -1,0 +1,1 @@
+"""The kinship matrix of a polygenic background: reading it, and decomposing it."""

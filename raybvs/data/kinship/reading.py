@@ -1,0 +1,74 @@
+"""The kinship of the analysed individuals: given as a matrix, or left to their genotypes."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+
+from raybvs.data.formats import kinship as formats
+from raybvs.data.formats import squares
+from raybvs.data.matrices.matrix import Matrix
+from raybvs.data.study import Study
+from raybvs.errors import InputError
+from raybvs.system.native.structs import Floats2D, Ints
+
+_ASYMMETRY = 1e-3  # Of the largest entry. Less is taken for rounding.
+
+
+@dataclass(frozen=True)
+class GenomicKinship:
+    """The variables that K is computed from, of which the analysed ones are a selection."""
+
+    origin: ClassVar[Literal["genotypes"]] = "genotypes"
+    name: ClassVar[str] = "The kinship matrix"
+    matrix: Matrix
+    rows: Ints  # Of the summary.
+
+
+@dataclass(frozen=True)
+class GivenKinship:
+    origin: ClassVar[Literal["given"]] = "given"
+    name: str
+    values: Floats2D | None  # None if it came from memory, to a command that has since ended.
+
+
+def open_kinship(study: Study) -> squares.Square | None:
+    """The matrix that the user gave, if any."""
+    if study.objects.kinship is not None:
+        return squares.open_object(study.objects.kinship, "kinship")
+    return formats.open_file(study.inputs.kinship, study.inputs) if study.inputs.kinship else None
+
+
+def read_kinship(study: Study, used: Ints) -> GivenKinship | None:
+    if (opened := open_kinship(study)) is None:
+        return None
+    ours = study.individuals
+    theirs, labels = opened.individuals, [ours.labels[index] for index in used]
+    name, rows = theirs.source, study.join(theirs)[used]
+    if (lacking := np.flatnonzero(rows < 0)).size:
+        raise InputError(
+            f"{name} lacks {len(lacking):,} of the {len(used):,} analysed individuals, such as "
+            f"{labels[lacking[0]]!r}. Leave them out with --keep or --remove."
+        )
+    values = opened.cut(rows)
+    _check(values, name, labels)
+    study.remarks.note(f"Kinship: from {name}.")
+    return GivenKinship(name, (values + values.T) / 2)
+
+
+def _check(values: Floats2D, name: str, labels: list[str]) -> None:
+    def pair(cell: Any) -> tuple[int, int]:
+        return divmod(int(cell), len(values))
+
+    if not (finite := np.isfinite(values)).all():
+        i, j = pair(finite.argmin())
+        raise InputError(
+            f"{name} has no value for the individuals {labels[i]!r} and {labels[j]!r}."
+        )
+    gaps = np.abs(values - values.T)
+    if gaps.max() > _ASYMMETRY * np.abs(values).max():
+        i, j = pair(gaps.argmax())
+        raise InputError(
+            f"{name} is not symmetric: it has {values[i, j]:g} for the individuals {labels[i]!r} "
+            f"and {labels[j]!r}, and {values[j, i]:g} the other way round."
+        )

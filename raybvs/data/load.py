@@ -1,0 +1,183 @@
+"""From what the user gave to a :class:`Dataset`. Every format passes through here."""
+
+import copy
+from dataclasses import dataclass
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+
+from raybvs.data.account import Account
+from raybvs.data.dataset import STATISTICS, Dataset
+from raybvs.data.design import Design, new_design
+from raybvs.data.fingerprints import take_fingerprint
+from raybvs.data.kinship.reading import GenomicKinship, GivenKinship, read_kinship
+from raybvs.data.kinship.spectrum import check_size
+from raybvs.data.matrices.disk import DiskColumns
+from raybvs.data.matrices.matrix import KIND_NAMES, Matrix
+from raybvs.data.reasons import Counts, Reasons
+from raybvs.data.remarks import Remarks, counted
+from raybvs.data.study import Loaded, Objects, Study
+from raybvs.data.traits import values as traits
+from raybvs.data.traits.phenotype import Phenotype, read_phenotype
+from raybvs.data.variants import filters
+from raybvs.settings import Inputs
+from raybvs.system.machine import memory
+from raybvs.system.native.structs import Floats, Floats2D, Ints
+
+_OFTEN_MISSING = 0.1
+
+
+@dataclass(frozen=True)
+class Variables:
+    """What was read of the variables. Any trait of the same individuals can be joined to it."""
+
+    matrix: Matrix
+    table: pa.Table  # This and the next two cover every variable of the input.
+    reasons: Reasons
+    prior_weights: Floats
+    genome: GenomicKinship | None  # If it was asked for.
+    ploidy: int | None
+    loadings: Floats2D | None = None  # The products with the covariates' basis, if they are known.
+
+    def take(self, rows: Ints, prior_weights: Floats) -> "Variables":
+        """Some rows of the table, as if they were all the input."""
+        reasons = self.reasons.take(rows)
+        Counts.of(reasons, "variables")
+        columns = np.flatnonzero(self.reasons.kept).searchsorted(rows[reasons.kept])
+        loadings = None if self.loadings is None else self.loadings[columns]
+        matrix, table = self.matrix.take(columns), self.table.take(rows)
+        return Variables(matrix, table, reasons, prior_weights, None, self.ploidy, loadings)
+
+
+def usable(study: Study, inputs: Inputs) -> Reasons:
+    reasons = filters.filter_by_name(study.opened.variables, inputs, study.remarks)
+    for reason, unusable in study.opened.unusable.items():
+        reasons.drop(reason, unusable)
+    return reasons
+
+
+def variables_table(study: Study, loaded: Loaded) -> pa.Table:
+    table = study.opened.variables
+    for name in STATISTICS:
+        table = table.append_column(name, pa.array(v := getattr(loaded, name), mask=np.isnan(v)))
+    return table
+
+
+def read_variables(
+    study: Study,
+    used: Ints,
+    covariates: int,
+    whole_genome: bool = False,
+    compact: bool = True,
+    may_spill: bool = False,
+) -> Variables:
+    """With ``whole_genome``, the variables that are sound but not wanted are read too."""
+    reasons, given = usable(study, study.inputs), study.objects.prior_weights
+    weights = filters.prior_weights(study.opened.variables, study.inputs, given, study.remarks)
+    reasons.drop("prior weight 0", weights == 0)
+    Counts.of(reasons, "variables")
+    if whole_genome:
+        sound = usable(
+            study, msgspec.structs.replace(study.inputs, chr=(), region=None, extract=None)
+        )
+        loaded = study.read(used, sound, covariates, compact)
+        genome = GenomicKinship(loaded.matrix, np.flatnonzero(sound.kept))
+        reasons.adopt(sound)
+        matrix = genome.matrix.select(reasons.kept[genome.rows])
+    else:
+        loaded = study.read(used, reasons, covariates, compact, may_spill)
+        genome, matrix = None, loaded.matrix
+    Counts.of(reasons, "variables")
+    table = variables_table(study, loaded)
+    return Variables(matrix, table, reasons, weights, genome, loaded.ploidy)
+
+
+def _remark_on(design: Design, remarks: Remarks, threads: int) -> None:
+    matrix = design.matrix
+    if matrix.missing.any():
+        rates = matrix.missing / matrix.n
+        text = f"Missing calls: {100 * rates.mean():.3g}%, which take their variable's mean."
+        if sparse := int((rates > _OFTEN_MISSING).sum()):
+            text += (
+                f" Over {_OFTEN_MISSING:.0%} in {counted(sparse, 'variable')}, and at most "
+                f"{rates.max():.0%} (see --geno)."
+            )
+        remarks.note(text)
+    # Identical columns have equal products with the trait, and then with any vector.
+    _, group, sizes = np.unique(design.cross, return_inverse=True, return_counts=True)
+    if (alike := matrix.select(sizes[group] > 1)).p:
+        products = alike.multiply(np.random.default_rng(0).normal(size=(1, matrix.n)), threads)
+        if copies := alike.p - len(np.unique(products)):
+            remarks.note(
+                f"Duplicates: {counted(copies, 'variable')} identical to an earlier one in these "
+                "individuals. Identical variables share their PIP."
+            )
+
+
+def join(
+    variables: Variables,
+    phenotype: Phenotype,
+    remarks: Remarks,
+    threads: int,
+    given: GivenKinship | None = None,
+) -> Dataset:
+    """One trait with its variables, and their account, which begins with the ``remarks``."""
+    kinship = given or variables.genome
+    reasons, trait = copy.deepcopy(variables.reasons), phenotype.trait
+    rows = np.flatnonzero(reasons.kept)
+    weights = variables.prior_weights[rows]
+    design = new_design(variables.matrix, trait, weights, rows, threads, variables.loadings)
+    explained = np.ones(len(variables.table), bool)
+    explained[design.kept] = False
+    reasons.drop("explained by covariates", explained)
+    matrix, terms, remarks = design.matrix, phenotype.adjustment.terms, copy.deepcopy(remarks)
+    counts = Counts.of(reasons, "variables")
+    _remark_on(design, remarks, threads)
+    account = Account(
+        individuals=phenotype.adjustment.individuals,
+        variables=counts,
+        trait=phenotype.title,
+        covariates=terms,
+        has_offset=phenotype.has_offset,
+        storage=KIND_NAMES[matrix.kind],
+        memory_bytes=memory.needed(matrix.storage.nbytes, matrix.p, len(terms)),
+        notes=remarks.notes,
+        warnings=remarks.warnings,
+        ploidy=variables.ploidy,
+        disk_bytes=disk.nbytes if isinstance(disk := matrix.storage.elsewhere, DiskColumns) else 0,
+    )
+    table = variables.table.append_column("status", reasons.statuses())
+
+    def fingerprint() -> dict[str, str]:
+        # The ranks are negated, to differ from a trait that has them as its values.
+        as_read = -traits.mean_ranks(trait.values) if phenotype.is_ranked else trait.values
+        return take_fingerprint(design, table["variable"], as_read, kinship, threads)
+
+    return Dataset(design, table, account, fingerprint, kinship)
+
+
+def load(
+    inputs: Inputs,
+    objects: Objects,
+    family: type[traits.Family],
+    threads: int = 1,
+    background: bool = False,
+    compact: bool = True,
+    may_spill: bool = False,
+) -> Dataset:
+    """If it ``may_spill``, genotypes that do not fit in memory go to a scratch file."""
+    study = Study.open(inputs, objects)
+    phenotype = read_phenotype(study, family)
+    used, given = phenotype.adjustment.used, None
+    if background:
+        check_size(len(used))
+        given = read_kinship(study, used)
+    variables = read_variables(
+        study, used, len(phenotype.adjustment.terms), background and not given, compact, may_spill
+    )
+    if variables.genome:
+        study.remarks.note(
+            f"Kinship: from the genotypes of {variables.genome.matrix.p:,} variables."
+        )
+    return join(variables, phenotype, study.remarks, threads, given)

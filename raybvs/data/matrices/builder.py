@@ -1,0 +1,280 @@
+"""Fill a :class:`Matrix` from a stream of columns, packed for as long as they are hard calls."""
+
+import itertools
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from raybvs.data.matrices import dosages, packing
+from raybvs.data.matrices.columns import FIXED, PACKED, SINGLE
+from raybvs.data.matrices.disk import DiskColumns
+from raybvs.data.matrices.matrix import (
+    DTYPES,
+    Matrix,
+    block_shift,
+    column_bytes,
+    column_width,
+    empty_block,
+    padded_block,
+)
+from raybvs.data.matrices.storage import Storage
+from raybvs.errors import InputError
+from raybvs.system.machine import memory
+from raybvs.system.native.structs import Floats, Floats2D, Ints, Ints2D, address_of
+
+BATCH_VALUES = 1 << 21
+_CACHED_VALUES = 1 << 15  # Arithmetic on this many at a time stays in the CPU's cache.
+
+
+class BedRows(NamedTuple):
+    """Variants in PLINK's two-bit code: rows of ``buffer``, which has 8 spare bytes at its end."""
+
+    buffer: NDArray[np.uint8]
+    offsets: Ints
+
+
+# Readers yield .bed rows, or arrays with a row per variable and a column per individual.
+Batch = BedRows | NDArray[Any]
+
+
+def batches(count: int, n: int, values: int = BATCH_VALUES) -> Iterator[slice]:
+    """Cut ``count`` variables of ``n`` values each into batches of a comfortable size."""
+    step = max(values // max(n, 1), 1)
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def _packed(batch: BedRows, runs: NDArray[np.int64], n: int) -> NDArray[np.int64]:
+    packed = np.zeros((len(batch.offsets), column_width(PACKED, n)), np.int64)
+    packing.pack_bed(batch.offsets + address_of(batch.buffer), runs, packed)
+    return packed
+
+
+def as_values(batch: Batch, n: int) -> Iterator[Floats2D]:
+    """A batch of all ``n`` individuals as numbers, a comfortable part at a time."""
+    if not isinstance(batch, BedRows):
+        yield np.asarray(batch, np.float64)
+        return
+    packed = _packed(batch, packing.plan_runs(np.arange(n)), n)
+    yield from (packing.unpack_values(packed[part], n) for part in batches(len(packed), n))
+
+
+def _check_finite(values: Floats2D, first: int, individuals: Ints) -> None:
+    if (extreme := np.abs(values) > 1e100).any():
+        variable, individual = np.argwhere(extreme)[0]
+        raise InputError(
+            f"Variable number {first + variable + 1} has the value {values[variable, individual]} "
+            f"for individual number {individuals[individual] + 1}. Values must be finite and "
+            "within ±1e100."
+        )
+
+
+class MatrixBuilder:
+    """Takes ``p`` columns in order, and keeps the rows ``individuals`` (ascending) of each.
+
+    It starts with packed calls. Values that do not fit move everything to fixed-point dosages, if
+    it is to be ``compact``, and then to ``dense_kind``. If it ``may_spill``, a matrix that does not
+    fit in memory goes to disk, a block at a time.
+    """
+
+    def __init__(
+        self,
+        individuals: Ints,
+        p: int,
+        dense_kind: int,
+        covariates: int = 0,
+        compact: bool = True,
+        may_spill: bool = False,
+    ) -> None:
+        self.may_spill = may_spill
+        self.individuals, self.n, self.p = individuals, len(individuals), p
+        self.dense_kind, self.covariates, self.compact = dense_kind, covariates, compact
+        self.runs = packing.plan_runs(individuals)
+        self.mean, self.sum_of_squares = np.zeros(p), np.zeros(p)
+        self.missing, self.lows = np.zeros(p, np.int64), np.zeros(p, np.int64)
+        self.checksums, self.denominators = np.zeros(p, np.uint32), np.ones(p)
+        self._begin(PACKED)
+
+    def _begin(self, kind: int) -> None:
+        needed = memory.needed(self.p * column_bytes(kind, self.n), self.p, self.covariates)
+        self.disk: DiskColumns | None = None
+        if self.may_spill and needed > memory.allowed():
+            needed = memory.needed_beside(self.p, self.covariates)
+            self.disk = DiskColumns(empty_block(kind, 0, self.n), self.p)
+        memory.check(needed, f"{self.n:,} individuals by {self.p:,} variables")
+        self.kind, self.shift, self.filled = kind, block_shift(kind, self.n), 0
+        self.blocks: list[NDArray[Any]] = []
+
+    def _spill(self) -> None:
+        if self.disk and self.blocks:
+            self.disk.append(self.blocks.pop())
+
+    def _handed_over(self) -> Iterator[NDArray[Any]]:
+        """The blocks so far. Each is let go as the next is taken."""
+        disk, blocks, size = self.disk, self.blocks, 1 << self.shift
+        starts = range(0, disk.count if disk else 0, size)
+        spilt = (disk.read(np.arange(at, at + size, dtype=np.int32)) for at in starts if disk)
+        return itertools.chain(spilt, (blocks.pop(0) for _ in range(len(blocks))))
+
+    def _rows(self, count: int) -> Iterator[tuple[slice, slice, NDArray[Any]]]:
+        """Room for ``count`` more columns: which of them, their numbers, and where they go."""
+        size, done = 1 << self.shift, 0
+        while done < count:
+            row = self.filled % size
+            if row == 0:
+                self._spill()
+                self.blocks.append(empty_block(self.kind, min(size, self.p - self.filled), self.n))
+            step = min(count - done, size - row)
+            numbers = slice(self.filled, self.filled + step)
+            yield slice(done, done + step), numbers, self.blocks[-1][row : row + step]
+            done, self.filled = done + step, numbers.stop
+
+    def add(self, batch: Batch) -> None:
+        if isinstance(batch, BedRows):
+            self._add_packed(_packed(batch, self.runs, self.n))
+            return
+        chosen = slice(None) if self.n == batch.shape[1] else self.individuals
+        for part in batches(len(batch), self.n, _CACHED_VALUES):
+            self._add_values(np.ascontiguousarray(batch[part, chosen], np.float64))
+
+    def _add_values(self, values: Floats2D) -> None:
+        if self.kind == PACKED:
+            packed = np.zeros((len(values), column_width(PACKED, self.n)), np.int64)
+            if packing.pack_values(values, packed):
+                self._add_packed(packed)
+                return
+        _check_finite(values, self.filled, self.individuals)
+        may_fit = self.compact and self.kind in (PACKED, FIXED)
+        if may_fit and (encoded := dosages.encode(values, self.dense_kind == SINGLE)):
+            self._widen(FIXED)
+            self._add_fixed(values, *encoded)
+            return
+        self._widen(self.dense_kind)
+        self._add_dense(values)
+
+    def _widen(self, kind: int) -> None:
+        """Store the columns so far in another way."""
+        if kind == self.kind:
+            return
+        was, earlier, count, checksums = (
+            self.kind,
+            self._handed_over(),
+            self.filled,
+            self.checksums.copy(),
+        )
+        self._begin(kind)
+        for whole in earlier:
+            block, first = whole[: count - self.filled], self.filled
+            if was == PACKED:
+                self._add_packed(block)
+                continue
+            for part in batches(len(block), self.n):
+                values = dosages.decode(block[part, : self.n], self.denominators[first:][part])
+                self._add_dense(values.astype(DTYPES[kind]).astype(np.float64))
+            self.checksums[first : self.filled] = checksums[first : self.filled]
+
+    def _add_packed(self, packed: NDArray[np.int64]) -> None:
+        if self.kind != PACKED:
+            for part in batches(len(packed), self.n):
+                self._add_values(packing.unpack_values(packed[part], self.n))
+            return
+        for part, numbers, target in self._rows(len(packed)):
+            target[:] = packed[part]
+            two, none, missing = _count_calls(target)
+            called = np.maximum(self.n - missing, 1)
+            self.mean[numbers] = (called + two - none) / called
+            self.sum_of_squares[numbers] = ((two + none) * called - (two - none) ** 2) / called
+            self.missing[numbers], self.lows[numbers] = missing, none
+
+    def _note_gaps(self, values: Floats2D, numbers: slice) -> NDArray[np.bool_]:
+        """Storing may round, so the values are fingerprinted first: one NaN, and one zero."""
+        gaps = np.isnan(values)
+        self.missing[numbers] = gaps.sum(axis=1)
+        canonical = np.ascontiguousarray(np.where(gaps, np.inf, values + 0.0), "<f8")
+        self.checksums[numbers] = [zlib.crc32(column) for column in canonical]
+        return gaps
+
+    def _add_fixed(self, values: Floats2D, codes: NDArray[np.uint16], denominators: Floats) -> None:
+        for part, numbers, target in self._rows(len(values)):
+            target[:, : self.n], self.denominators[numbers] = codes[part], denominators[part]
+            gaps, centred = self._note_gaps(values[part], numbers), codes[part].astype(np.float64)
+            centred[gaps] = 0.0
+            mean = centred.sum(axis=1) / np.maximum(self.n - self.missing[numbers], 1)
+            centred -= mean[:, None]
+            centred[gaps] = 0.0
+            self.mean[numbers] = mean / denominators[part]
+            self.sum_of_squares[numbers] = np.vecdot(centred, centred) / denominators[part] ** 2
+
+    def _add_dense(self, values: Floats2D) -> None:
+        for part, numbers, target in self._rows(len(values)):
+            gaps = self._note_gaps(values[part], numbers)
+            # Measuring from one of its own values makes a constant column exactly zero.
+            origin = np.nan_to_num(np.fmin.reduce(values[part], axis=1))[:, None]
+            shifted = values[part] - origin
+            shifted[gaps] = 0.0
+            rise = shifted.sum(axis=1, keepdims=True)
+            rise /= np.maximum(self.n - self.missing[numbers], 1)[:, None]
+            shifted -= rise
+            shifted[gaps] = 0.0
+            target[:, : self.n] = shifted
+            self.mean[numbers] = (origin + rise)[:, 0]
+            self.sum_of_squares[numbers] = np.square(target, dtype=np.float64).sum(axis=1)
+
+    def finish(self, passing: Callable[[Matrix], NDArray[np.bool_]] | None = None) -> Matrix:
+        """The columns that ``passing`` chooses, by default all. The others' memory is reused."""
+        if self.filled != self.p:
+            raise InputError("The data changed while they were being read.")
+        moments = (
+            self.mean,
+            self.sum_of_squares,
+            self.missing,
+            self.lows,
+            self.checksums,
+            self.denominators,
+        )
+        stored = np.arange(self.p, dtype=np.int32)
+        self._spill()
+        matrix = Matrix(self.kind, self.n, Storage(self.blocks, self.disk), stored, *moments)
+        if passing is None or (wanted := passing(matrix)).all():
+            return matrix
+        if self.disk:
+            return matrix.select(wanted)
+        storage = Storage(self._close_gaps(np.flatnonzero(wanted)))
+        return replace(matrix.select(wanted), storage=storage, stored=stored[: wanted.sum()])
+
+    def _close_gaps(self, kept: Ints) -> list[NDArray[Any]]:
+        size, blocks = 1 << self.shift, []
+        for target, start in zip(self.blocks, range(0, len(kept), size), strict=False):
+            home, row = divmod(kept[start : start + size], size)
+            parts = [self.blocks[block][row[home == block]] for block in np.unique(home)]
+            blocks.append(np.concatenate(parts, out=target[: len(row)]))
+        return blocks
+
+
+def rebuild(
+    kind: int,
+    n: int,
+    parts: Iterable[NDArray[Any]],
+    mean: Floats,
+    squares: Floats,
+    missing: Ints,
+    denominators: Floats,
+) -> Matrix:
+    """A matrix from its :meth:`Matrix.unpadded` columns and its moments."""
+    blocks, lows = [padded_block(part, kind, n) for part in parts], np.zeros(len(mean), np.int64)
+    if kind == PACKED:
+        lows = np.concatenate([_count_calls(block)[1] for block in blocks])
+    stored, unknown = np.arange(len(mean), dtype=np.int32), np.zeros(len(mean), np.uint32)
+    return Matrix(
+        kind, n, Storage(blocks), stored, mean, squares, missing, lows, unknown, denominators
+    )
+
+
+def _count_calls(block: NDArray[np.int64]) -> Ints2D:
+    """A row each for the counts of two copies, none and missing calls."""
+    counts = np.empty((len(block), 3), np.int64)
+    packing.count_calls(block, counts)
+    return counts.T

@@ -1,0 +1,277 @@
+"""Individuals' values of the variables: columns, packed or dense, with their moments."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from raybvs.data.matrices import columns as kernels
+from raybvs.data.matrices import residuals
+from raybvs.data.matrices.columns import DOUBLE, FIXED, NO_DOSAGE, PACKED, SINGLE, Columns
+from raybvs.data.matrices.source import FROM_COLUMNS, Products
+from raybvs.data.matrices.storage import Storage
+from raybvs.system.machine import memory
+from raybvs.system.machine.cpus import in_parallel
+from raybvs.system.native.arrays import pad
+from raybvs.system.native.simd import LANES, padded
+from raybvs.system.native.structs import Floats, Floats2D, Int32s, Ints, Singles2D, address_of
+
+BLOCK_BYTES = 1 << 25
+_PART_COLUMNS = 8192
+_CALLS_PER_HASH = 1 << 22  # Part of the fingerprint's definition, and so of the stored format.
+DTYPES = {PACKED: np.int64, SINGLE: np.float32, DOUBLE: np.float64, FIXED: np.uint16}
+ENCODINGS = {PACKED: "calls", SINGLE: "float32", DOUBLE: "float64", FIXED: "dosages"}
+KIND_NAMES = {
+    PACKED: "packed calls",
+    SINGLE: "32-bit values",
+    DOUBLE: "64-bit values",
+    FIXED: "16-bit dosages",
+}
+
+
+def column_width(kind: int, n: int) -> int:
+    """How many elements a stored column takes."""
+    return 2 * padded(-(-n // 64)) if kind == PACKED else padded(n)
+
+
+def column_bytes(kind: int, n: int) -> int:
+    return column_width(kind, n) * np.dtype(DTYPES[kind]).itemsize
+
+
+def empty_block(kind: int, count: int, n: int) -> NDArray[Any]:
+    """Its padding adds nothing to an inner product."""
+    shape = (count, column_width(kind, n))
+    return np.full(shape, NO_DOSAGE, np.uint16) if kind == FIXED else np.zeros(shape, DTYPES[kind])
+
+
+def block_shift(kind: int, n: int) -> int:
+    """The base-2 logarithm of the number of columns in a block."""
+    return max((BLOCK_BYTES // column_bytes(kind, n)).bit_length() - 1, 0)
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """``n`` individuals by ``p`` variables. Floating-point columns are stored centred.
+
+    It is never changed, so any number of analyses can share it, or a selection from it.
+    """
+
+    kind: int
+    n: int
+    storage: Storage  # Its blocks have a row for each stored column.
+    stored: Int32s  # Each column's number among those.
+    mean: Floats
+    sum_of_squares: Floats
+    missing: Ints
+    lows: Ints
+    checksums: NDArray[np.uint32]  # Of each dense column's values as they were read.
+    denominators: Floats  # Of fixed-point columns.
+
+    @property
+    def p(self) -> int:
+        return len(self.mean)
+
+    @property
+    def columns(self) -> Columns:
+        """The view that kernels take. It is valid in this process, until the storage moves."""
+        moves, columns = vars(self).get("_columns", (-1, None))
+        if moves != self.storage.moves:
+            columns = self._locate_columns()
+            vars(self)["_columns"] = self.storage.moves, columns
+        return columns
+
+    def _locate_columns(self) -> Columns:
+        stride = column_bytes(self.kind, self.n)
+        addresses = [address_of(b) + stride * np.arange(len(b)) for b in self.storage.blocks]
+        return Columns(
+            kind=self.kind,
+            n=self.n,
+            width=column_width(self.kind, self.n),
+            stride=stride,
+            addresses=np.concatenate(addresses)[self.stored],
+            has_missing=bool(self.missing.any()),
+            centre=self.mean - 1.0,
+            steps=1 / self.denominators,
+            lows=self.lows,
+        )
+
+    @property
+    def in_memory(self) -> bool:
+        """If not, kernels can read only what :meth:`holding` or :meth:`loaded` gives."""
+        return self.storage.elsewhere is None
+
+    def loaded(self) -> "Matrix":
+        """The same in memory. It is for a few columns that have been taken."""
+        if (elsewhere := self.storage.elsewhere) is None:
+            return self
+        storage = Storage([elsewhere.read(self.stored)])
+        return replace(self, storage=storage, stored=np.arange(self.p, dtype=np.int32))
+
+    def holding(self, pinned: Ints, passing: Ints | None = None) -> "Matrix":
+        """The same, with the same numbering, for kernels that read only some of the columns.
+
+        The ``pinned`` ones are fetched once for as long as they are asked for.
+        """
+        if (elsewhere := self.storage.elsewhere) is None:
+            return self
+        size = len(pinned) * column_bytes(self.kind, self.n)
+        memory.check(
+            memory.needed_beside(self.p) + size, f"The {len(pinned):,} likeliest variables"
+        )
+        passing, stored = pinned[:0] if passing is None else passing, np.zeros(self.p, np.int32)
+        stored[np.append(pinned, passing)] = np.arange(len(pinned) + len(passing))
+        blocks = [self.storage.pin(self.stored[pinned]), elsewhere.read(self.stored[passing])]
+        return replace(
+            self, storage=Storage([*blocks, empty_block(self.kind, 1, self.n)]), stored=stored
+        )
+
+    def _parts(self, threads: int, work: Callable[[Columns, int, slice], None]) -> None:
+        """Go through the columns: ``work`` gets a view, a first column in it, and their place."""
+        step = _PART_COLUMNS
+        if not self.in_memory:
+            step = min(step, 1 << block_shift(self.kind, self.n))
+
+        def part(start: int) -> None:
+            place = slice(start, start + step)
+            held, first = (self, start) if self.in_memory else (self.take(place).loaded(), 0)
+            work(held.columns, first, place)
+
+        in_parallel(part, range(0, self.p, step), threads)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_columns"}
+
+    def products(self) -> Products:
+        return Products(FROM_COLUMNS, self.columns)
+
+    def dense(self, chosen: Ints) -> Floats2D:
+        """The chosen columns, centred and imputed, one to a row."""
+        if not self.in_memory:
+            return self.take(chosen).loaded().dense(np.arange(len(chosen)))
+        out = np.empty((len(chosen), padded(self.n)))
+        kernels.expand_many(self.columns, np.array(chosen, np.int64), out)
+        return out[:, : self.n]
+
+    def singles(self, chosen: Ints, scale: Floats | None = None, threads: int = 1) -> Singles2D:
+        """As :meth:`dense`, in single precision and padded. ``scale`` covers all the variables."""
+        out = np.zeros((len(chosen), padded(self.n)), np.float32)
+
+        def part(rows: slice) -> None:
+            factor = 1.0 if scale is None else scale[chosen[rows], None]
+            np.multiply(
+                self.dense(chosen[rows]), factor, out=out[rows, : self.n], casting="same_kind"
+            )
+
+        in_parallel(
+            part, [slice(start, start + 64) for start in range(0, len(chosen), 64)], threads
+        )
+        return out
+
+    def correlations(self, j: int, others: Ints) -> Floats:
+        """Pearson correlations of column ``j`` with some others."""
+        if not self.in_memory:
+            return (
+                self.take(np.append(j, others)).loaded().correlations(0, 1 + np.arange(len(others)))
+            )
+        out = np.empty(len(others))
+        kernels.inner_many(self.columns, int(j), np.array(others, np.int64), out)
+        return out / np.sqrt(self.sum_of_squares[j] * self.sum_of_squares[others])
+
+    def inner_products(self, chosen: Ints) -> Floats2D:
+        """Of some columns with each other, to single precision."""
+        columns = self.singles(chosen)
+        return (columns @ columns.T).astype(np.float64)
+
+    def multiply(self, vectors: Floats2D, threads: int = 1) -> Floats2D:
+        """X′v for each row v of ``vectors``, as a (p, len(vectors)) array."""
+        out, vectors = np.empty((self.p, len(vectors))), pad(vectors)
+
+        def work(columns: Columns, first: int, place: slice) -> None:
+            kernels.multiply(columns, first, vectors, np.empty(padded(self.n)), out[place])
+
+        self._parts(threads, work)
+        return out
+
+    def multiply_roughly(self, vectors: Floats2D, threads: int = 1) -> Singles2D:
+        """The same for up to eight vectors, in single precision and several times as fast."""
+        if self.kind != PACKED:
+            return self.multiply(vectors, threads).astype(np.float32)
+        eight = np.zeros((LANES, residuals.padded_length(self.n)), np.float32)
+        eight[: len(vectors), : self.n] = vectors
+        woven = eight.reshape(LANES, -1, LANES).transpose(1, 0, 2).ravel()
+        out = np.empty((self.p, LANES), np.float32)
+
+        def work(columns: Columns, first: int, place: slice) -> None:
+            sums = np.empty((residuals.COLUMNS_TOGETHER, LANES * LANES), np.float32)
+            residuals.multiply_eight(columns, first, woven, sums, out[place])
+
+        self._parts(threads, work)
+        return out[:, : len(vectors)]
+
+    def combine(self, chosen: Ints, factors: Floats) -> Floats:
+        """The sum of some centred columns, each times its factor."""
+        out, scratch = np.zeros((2, padded(self.n)))
+        step = 1 << block_shift(self.kind, self.n)
+        for start in range(0, len(chosen), step):
+            held, these = self, np.array(chosen[start : start + step], np.int64)
+            if not self.in_memory:
+                held, these = self.take(these).loaded(), np.arange(len(these))
+            residuals.combine(held.columns, these, factors[start:].copy(), scratch, out)
+        return out[: self.n]
+
+    def select(self, wanted: NDArray[np.bool_]) -> "Matrix":
+        """Some of the columns, in the same storage."""
+        return self if wanted.all() else self.take(np.flatnonzero(wanted))
+
+    def take(self, wanted: Ints | slice) -> "Matrix":
+        """The same in any order."""
+        by_column = (
+            "stored",
+            "mean",
+            "sum_of_squares",
+            "missing",
+            "lows",
+            "checksums",
+            "denominators",
+        )
+        return replace(self, **{name: getattr(self, name)[wanted] for name in by_column})
+
+    def unpadded(self, chosen: slice) -> NDArray[Any]:
+        """Some columns, one to a row: their two bit planes as bytes, or as they are stored."""
+        if not self.in_memory:
+            return self.take(chosen).loaded().unpadded(slice(None))
+        stored, blocks, first = self.stored[chosen], self.storage.blocks, 0
+        columns = np.empty((len(stored), blocks[0].shape[1]), blocks[0].dtype)
+        for block in blocks:
+            if (inside := (stored >= first) & (stored < first + len(block))).any():
+                columns[inside] = block[stored[inside] - first]
+            first += len(block)
+        return _without_padding(columns, self.kind, self.n)
+
+    def digest(self, threads: int = 1) -> bytes:
+        """A hash of the values, whatever the blocks and padding that hold them."""
+        if self.kind != PACKED:
+            return self.checksums.astype("<u4").tobytes()
+
+        def part(start: int) -> bytes:
+            return hashlib.sha256(self.unpadded(slice(start, start + step)).data).digest()
+
+        step = max(_CALLS_PER_HASH // self.n, 1)
+        return b"".join(in_parallel(part, range(0, self.p, step), threads))
+
+
+def _without_padding(columns: NDArray[Any], kind: int, n: int) -> NDArray[Any]:
+    if kind == PACKED:
+        columns, n = columns.view(np.uint8).reshape(len(columns), 2, -1), -(-n // 8)
+    return np.ascontiguousarray(columns[..., :n])
+
+
+def padded_block(columns: NDArray[Any], kind: int, n: int) -> NDArray[Any]:
+    """The inverse of :meth:`Matrix.unpadded`. Any padding that the columns have is ignored."""
+    columns = _without_padding(columns, kind, n)
+    block = empty_block(kind, len(columns), n)
+    block.view(columns.dtype).reshape(*columns.shape[:-1], -1)[..., : columns.shape[-1]] = columns
+    return block

@@ -1,0 +1,61 @@
+"""The bulk of a source: blocks of memory that its views share, or columns that are elsewhere."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from raybvs.system.native.structs import Int32s
+
+_PINNING = threading.Lock()
+
+
+class Elsewhere(Protocol):
+    """Columns that this process does not hold: on its disk, or with other processes."""
+
+    def read(self, stored: Int32s) -> NDArray[Any]:
+        """A block with a row for each of the numbered columns."""
+
+
+class Storage:
+    def __init__(self, blocks: list[NDArray[Any]], elsewhere: Elsewhere | None = None) -> None:
+        self.blocks, self.elsewhere = blocks, elsewhere  # It has one or the other.
+        self.moves = 0  # Addresses that were taken before the last move are stale.
+        self._pinned: tuple[Int32s, NDArray[Any]] | None = None
+
+    @property
+    def nbytes(self) -> int:
+        """Of the blocks."""
+        return sum(block.nbytes for block in self.blocks)
+
+    def pin(self, stored: Int32s) -> NDArray[Any]:
+        """Read columns from elsewhere, and keep them for all threads until others are pinned."""
+        assert self.elsewhere
+        with _PINNING:
+            if self._pinned is None or not np.array_equal(self._pinned[0], stored):
+                self._pinned = None
+                self._pinned = stored, self.elsewhere.read(stored)
+            return self._pinned[1]
+
+    def move(self, mover: Callable[[NDArray[Any]], NDArray[Any]]) -> None:
+        """Replace each block by an equal one elsewhere, one at a time to spare memory."""
+        self.moves += 1
+        for index, block in enumerate(self.blocks):
+            self.blocks[index] = mover(block)
+
+    @contextlib.contextmanager
+    def detached(self) -> Iterator[None]:
+        """Meanwhile whatever refers to this storage can be pickled without its columns."""
+        kept, self.blocks, self.elsewhere, self._pinned = (
+            (self.blocks, self.elsewhere),
+            [],
+            None,
+            None,
+        )
+        try:
+            yield
+        finally:
+            self.blocks, self.elsewhere = kept

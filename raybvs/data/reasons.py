@@ -1,0 +1,78 @@
+"""Why individuals or variables were left out, and how many for each reason."""
+
+from collections import Counter
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+
+from raybvs.errors import InputError
+from raybvs.system.native.structs import Ints, Mask
+
+INCLUDED = "ok"
+
+
+class Reasons:
+    """For each of some items, the first reason that it was left out, if any."""
+
+    def __init__(self, count: int) -> None:
+        self.codes = np.zeros(count, np.int8)
+        self.names = [INCLUDED]
+
+    @property
+    def kept(self) -> Mask:
+        return self.codes == 0
+
+    def drop(self, reason: str, unwanted: Mask) -> None:
+        self.codes[unwanted & self.kept] = len(self.names)
+        self.names.append(reason)
+
+    def drop_kept(self, reason: str, unwanted: Mask, among: Mask) -> None:
+        """Like :meth:`drop`, for a mask that covers only the items ``among``."""
+        spread = np.zeros(len(self.codes), bool)
+        spread[among] = unwanted
+        self.drop(reason, spread)
+
+    def adopt(self, other: "Reasons") -> None:
+        """Also leave out whatever ``other`` does, and for its reasons."""
+        for code, reason in enumerate(other.names[1:], 1):
+            if reason not in self.names:
+                self.drop(reason, other.codes == code)
+
+    def take(self, items: Ints) -> "Reasons":
+        some = Reasons(0)
+        some.codes, some.names = self.codes[items], list(self.names)
+        return some
+
+    def statuses(self) -> pa.Array:
+        return pa.array(self.names).take(self.codes)
+
+    def counts(self) -> dict[str, int]:
+        counts = np.bincount(self.codes, minlength=len(self.names))
+        return {name: int(n) for name, n in zip(self.names[1:], counts[1:], strict=True) if n}
+
+    def describe(self) -> str:
+        return ", ".join(f"{count:,} {reason}" for reason, count in self.counts().items())
+
+
+class Counts(msgspec.Struct):
+    found: int
+    used: int
+    dropped: dict[str, int]
+
+    @classmethod
+    def of(cls, reasons: Reasons, what: str) -> "Counts":
+        if not reasons.kept.any():
+            raise InputError(
+                f"No {what} are left to analyse: {reasons.describe() or 'none found'}."
+            )
+        return cls(len(reasons.codes), int(reasons.kept.sum()), reasons.counts())
+
+    def add_dropped(self, earlier: dict[str, int]) -> None:
+        """Also count items that were left out before these were, by the reason."""
+        self.found += sum(earlier.values())
+        self.dropped = dict(Counter(earlier) + Counter(self.dropped))
+
+    def describe(self) -> str:
+        dropped = ", ".join(f"{count:,} {reason}" for reason, count in self.dropped.items())
+        return f"{self.found:,} found, {self.used:,} used" + (dropped and f"; dropped {dropped}")

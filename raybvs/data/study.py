@@ -1,0 +1,190 @@
+"""Opened data, and the sheets of traits and covariates that go with them."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from raybvs.data.formats import arrays, detect
+from raybvs.data.formats.coding import Coding
+from raybvs.data.formats.opened import OpenedData
+from raybvs.data.individuals import joins
+from raybvs.data.individuals.companions import Companions
+from raybvs.data.individuals.ids import IN_ORDER
+from raybvs.data.individuals.sheet import Sheet, sheet_of
+from raybvs.data.matrices.builder import MatrixBuilder
+from raybvs.data.matrices.matrix import Matrix
+from raybvs.data.reasons import Reasons
+from raybvs.data.remarks import Remarks
+from raybvs.data.tables.column import Column, align
+from raybvs.data.tables.individuals import Individuals
+from raybvs.data.tables.names import no_such_column
+from raybvs.data.tables.pipes import with_local_copies
+from raybvs.data.variants import filters, lists
+from raybvs.errors import InputError
+from raybvs.settings import Inputs
+from raybvs.system.machine import memory
+from raybvs.system.native.structs import Floats, Ints
+
+Found = tuple[Column, Ints]  # A column, and each genotyped individual's row in it, or −1.
+
+
+@dataclass(frozen=True)
+class Objects:
+    """Data that a Python caller passed in memory, in place of files."""
+
+    X: Any = None
+    y: Any = None
+    covariates: Any = None
+    offset: Any = None
+    prior_weights: Any = None
+    kinship: Any = None
+    sumstats: Any = None
+
+    def __bool__(self) -> bool:
+        return any(value is not None for value in vars(self).values())
+
+
+class Loaded(NamedTuple):
+    matrix: Matrix
+    ploidy: int | None  # None if the variables are not genotypes.
+    frequency: Floats  # This and the next cover every variable, and are NaN if it was not read.
+    missing_rate: Floats
+
+
+@dataclass
+class Study:
+    """Opened data, and the columns about individuals lined up with them."""
+
+    inputs: Inputs
+    objects: Objects
+    opened: OpenedData
+    companions: Companions
+    individuals: Individuals  # Those of the data. If they have no IDs, a sheet may lend its own.
+    remarks: Remarks
+    _sheets: dict[str, Sheet] = field(default_factory=dict)
+    _rows: dict[str, Ints] = field(default_factory=dict)
+
+    @classmethod
+    def open(cls, inputs: Inputs, objects: Objects, split_alleles: bool = False) -> "Study":
+        inputs = with_local_copies(inputs)
+        given = {"y": objects.y, "covariates": objects.covariates}
+        indexed = [
+            arrays.individuals_of(v, name) for name, v in given.items() if arrays.is_pandas(v)
+        ]
+        companions = Companions(inputs, indexed, split_alleles)
+        if objects.X is None:
+            opened = detect.open_files(companions)
+        else:
+            opened = arrays.open_object(objects.X, companions)
+        individuals = opened.individuals
+        memory.check_shape(individuals.count, len(opened.variables), individuals.source)
+        individuals.check_unique()
+        return cls(inputs, objects, opened, companions, individuals, opened.remarks)
+
+    def sheets(self, value: Any, name: str, flag: str | None = None) -> list[Sheet]:
+        """From an object called ``name``, or else from the files of a flag."""
+        if value is not None:
+            return [arrays.sheet_from(value, name, self.individuals, self.inputs)]
+        for path in (paths := self.inputs.listed(flag) if flag else ()):
+            if path not in self._sheets:
+                others = [self.individuals] if self.individuals.iid else self._other_files(path)
+                self._sheets[path] = sheet_of(self.companions.grid(path), others, self.inputs)
+        return [self._sheets[path] for path in paths]
+
+    def _other_files(self, path: str) -> list[Individuals]:
+        return [other for other in self.companions.in_rows if other.source != path]
+
+    def check_id_columns(self) -> None:
+        """Call it once every sheet has been read."""
+        sheets = [*self._sheets.values(), *filter(None, [self.opened.sheet])]
+        found = {IN_ORDER, *(name for sheet in sheets for name in sheet.id_names)}
+        for name in set(self.inputs.id_column) - found:
+            raise InputError(
+                f"No file has the --id-column {name!r}. A number counts only where that column "
+                "has no heading."
+            )
+
+    def join(self, theirs: Individuals) -> Ints:
+        """Each genotyped individual's row in another file, or −1."""
+        if theirs.source not in self._rows:
+            ours = self.individuals
+            if IN_ORDER in self.inputs.id_column:
+                ours = replace(ours, iid=None, fid=None, row_numbers=None)
+            self._rows[theirs.source] = joins.join(ours, theirs, self.remarks)
+            if self.individuals.iid is None and theirs.iid is not None:
+                self.individuals = theirs
+        return self._rows[theirs.source]
+
+    def rows(self, sheet: Sheet) -> Ints:
+        if sheet is self.opened.sheet:
+            return np.arange(self.individuals.count)
+        self.remarks.adopt(sheet.remarks)
+        return self.join(sheet.individuals)
+
+    def take(self, sheet: Sheet, columns: list[Column]) -> list[Found]:
+        return [(column.as_asked(self.inputs), self.rows(sheet)) for column in columns]
+
+    def find(self, wanted: str, *groups: list[Sheet]) -> list[Found]:
+        """A column or a range, from the first group of sheets that has it."""
+        for sheets in groups:
+            having = [(sheet, columns) for sheet in sheets if (columns := sheet.find(wanted))]
+            if len(having) > 1:
+                first, second = (sheet.individuals.source for sheet, _ in having[:2])
+                raise InputError(f"Both {first} and {second} have a column {wanted!r}.")
+            if having:
+                return self.take(*having[0])
+        if not (sheets := next(filter(None, groups), [])):
+            raise InputError(f"There is no file to take {wanted!r} from.")
+        source = " or ".join(sheet.individuals.source for sheet in sheets)
+        raise no_such_column(wanted, [name for sheet in sheets for name in sheet.names], source)
+
+    def find_one(self, wanted: str, *groups: list[Sheet]) -> Found:
+        if len(found := self.find(wanted, *groups)) > 1:
+            raise InputError(f"{wanted!r} names {len(found)} columns, where one is needed.")
+        return found[0]
+
+    @property
+    def own(self) -> list[Sheet]:
+        """The columns that came with the data."""
+        return [self.opened.sheet] if self.opened.sheet else []
+
+    def offset(self, *groups: list[Sheet]) -> Floats:
+        given = self.sheets(self.objects.offset, "offset")
+        if not given and self.inputs.offset is None:
+            return np.zeros(self.individuals.count)
+        column, rows = self.find_one(self.inputs.offset or "1", given, *groups)
+        return align(column.values(), rows)
+
+    def chosen_individuals(self) -> Reasons:
+        reasons, known = Reasons(self.individuals.count), (self.individuals, self.remarks)
+        if self.inputs.keep:
+            reasons.drop("not in --keep", ~lists.individuals_in("keep", self.inputs, *known))
+        if self.inputs.remove:
+            reasons.drop("in --remove", lists.individuals_in("remove", self.inputs, *known))
+        return reasons
+
+    def read(
+        self,
+        used: Ints,
+        reasons: Reasons,
+        covariates: int,
+        compact: bool = True,
+        may_spill: bool = False,
+    ) -> Loaded:
+        """The variables that ``reasons`` keeps, and that pass the filters on their values."""
+        wanted, coding = reasons.kept, Coding(self.opened, self.inputs)
+        builder = MatrixBuilder(
+            used, int(wanted.sum()), self.opened.dense_kind, covariates, compact, may_spill
+        )
+        for batch in coding.read(wanted):
+            builder.add(batch)
+        ploidy, no_copies = coding.settle(self.remarks) or (None, 0.0)
+        frequency, missing_rate = np.full((2, len(wanted)), np.nan)
+        missing_rate[wanted] = builder.missing / builder.n
+        shares = (builder.mean - no_copies) / (ploidy or np.nan)
+        frequency[wanted] = np.where(builder.missing < builder.n, shares, np.nan)
+        matrix = builder.finish(
+            lambda matrix: filters.filter_by_values(matrix, frequency[wanted], self.inputs, reasons)
+        )
+        return Loaded(matrix, ploidy, frequency, missing_rate)

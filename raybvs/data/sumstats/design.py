@@ -1,0 +1,50 @@
+"""Summary statistics lined up with their LD: all that their likelihoods are built from."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from raybvs.data.matrices.matrix import Matrix
+from raybvs.data.matrices.table import CorrelationTable
+from raybvs.system.native.structs import Floats, Floats2D, Ints
+
+_SHRINKAGE = 20.0  # Over the panel's size.
+
+
+def shrinkage(panel_size: float) -> float:
+    """δ, by which a panel's correlations are drawn towards zero."""
+    return min(_SHRINKAGE / panel_size, 0.99)
+
+
+@dataclass(frozen=True)
+class SummaryDesign:
+    """z-scores and their LD. Each z is for the allele that the source counts."""
+
+    source: Matrix | CorrelationTable
+    loadings: Floats2D  # X′Q, for an orthonormal basis Q of the covariates.
+    z: Floats
+    sizes: Floats  # Each variant's own n.
+    units: Floats  # The trait's SD over the variant's, negative if its effect allele is the other.
+    prior_weights: Floats
+    kept: Ints  # Each variant's row of the summary.
+    n: int
+    panel_size: float  # 0 if the LD is the study's own.
+
+    @property
+    def projected_squares(self) -> Floats:
+        return self.source.sum_of_squares - np.square(self.loadings).sum(axis=1)
+
+    def correlations(self, chosen: Ints) -> Floats2D:
+        """After the covariates are projected out."""
+        values, loadings = self.source.inner_products(chosen), self.loadings[chosen]
+        if loadings.shape[1]:
+            values -= loadings @ loadings.T
+        inverse = values.diagonal() ** -0.5
+        values *= inverse
+        values *= inverse[:, None]
+        return values
+
+    def take(self, chosen: Ints) -> "SummaryDesign":
+        by_variant = ("loadings", "z", "sizes", "units", "prior_weights", "kept")
+        arrays = {name: getattr(self, name)[chosen] for name in by_variant}
+        return replace(self, source=self.source.take(chosen), **arrays)

@@ -1,0 +1,214 @@
+"""Matrices of LD as PLINK, polyfun, R and NumPy write them, and what names their variants."""
+
+import os
+import re
+import zipfile
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from raybvs.data.formats import arrays, detect, plink1, squares
+from raybvs.data.formats.opened import variable_table
+from raybvs.data.formats.squares import Square
+from raybvs.data.tables import columnar, numbers
+from raybvs.data.tables.grid import text_grid
+from raybvs.data.tables.individuals import Individuals, as_text
+from raybvs.data.tables.layout import id_header
+from raybvs.data.tables.pipes import on_disk
+from raybvs.data.tables.text import TextTable
+from raybvs.data.tables.textfile import TextFile, first_bytes, reading
+from raybvs.errors import InputError
+from raybvs.settings import Inputs
+from raybvs.system.native.structs import Floats2D
+
+_PLINK = re.compile(r"(.*?)\.(ld|(?:unphased|phased)\.vcor[12])(\.bin)?(\.gz|\.zst)?", re.S)
+_LARGEST_R = 1.05
+_CORNER, _SAMPLE = 12, 500  # The rows and columns that tell LD from genotypes.
+_POLYFUN = {
+    "variable": ("rsid", "snp"),
+    "chrom": ("chromosome", "chr"),
+    "pos": ("position", "bp"),
+    "effect_allele": ("allele1", "a1"),
+    "other_allele": ("allele2", "a2"),
+}
+
+
+@dataclass(frozen=True)
+class LdMatrix:
+    square: Square
+    variants: pa.Table | None  # None if only their order is known.
+    counted: Literal["minor", "major"] | None = None  # If not the allele that ``variants`` names.
+
+    @property
+    def source(self) -> str:
+        return self.square.individuals.source
+
+
+def _of_square(square: Square) -> LdMatrix:
+    names = square.individuals.iid
+    return LdMatrix(square, variable_table(names) if names else None)
+
+
+def _log_of(stem: str) -> str:
+    try:
+        return "\n".join(chunk for _, chunk in TextFile(stem + ".log").chunks())
+    except InputError:
+        return ""
+
+
+def _open_binary(path: str, variants: pa.Table | None) -> Square:
+    """With nothing to give its size, a square's first entry tells singles from doubles."""
+    if variants is None:
+        width = 8 if np.frombuffer(first_bytes(path, 8).ljust(8), "<f8")[0] == 1 else 4
+        count = round((os.path.getsize(path) / width) ** 0.5)
+    return squares.open_binary(
+        path, Individuals(path, count if variants is None else len(variants))
+    )
+
+
+def _open_plink(path: str, match: re.Match[str], inputs: Inputs) -> LdMatrix:
+    stem, kind, log = match[1], match[2], _log_of(match[1])
+    if kind.endswith("2") or re.search(r"(?m)^\s*--r2\b", log):
+        raise InputError(f"{path} holds r², which has no signs. Compute r: --r, or --r-unphased.")
+    sites = inputs.ld_variants or detect.existing(stem, (".bim", ".pvar"))
+    variants = plink1.read_variants(sites, inputs) if sites else None
+    if os.path.exists(listed := f"{stem}.{kind}{match[3] or ''}.vars"):
+        names = pa.array([words[0] for _, words in squares.words_by_line(listed, inputs)])
+        rows = pc.index_in(names, variants["variable"]) if variants else pa.nulls(1)
+        is_known = variants and not rows.null_count and len(pc.unique(rows)) == len(rows)
+        variants = variants.take(rows) if variants and is_known else variable_table(names)
+    if match[3]:
+        square = _open_binary(path, variants)
+    elif len(next(squares.words_by_line(path, inputs), (0, []))[1]) == 1:
+        count = sum(1 for _ in squares.words_by_line(path, inputs))
+        square = squares.open_rows(path, Individuals(path, count), inputs)
+    else:
+        table = TextTable(path, inputs, plink_style=True)
+        if "SNP_A" in (table.header or ()):
+            raise InputError(f"{path} lists pairs of variants. Write a matrix: --r square.")
+        square = squares.open_table(table)
+    counted: Literal["minor", "major"] | None = None
+    if (
+        kind == "ld"
+        and re.search(r"--r\b", log)
+        and not re.search("keep-allele-order|a[12]-allele|real-ref", log)
+    ):
+        counted = "minor"
+    elif kind != "ld" and "--r-" in log and "ref-based" not in log:
+        counted = "major"
+    return replace(LdMatrix(square, variants) if variants else _of_square(square), counted=counted)
+
+
+def _open_polyfun(path: str, inputs: Inputs) -> LdMatrix:
+    """It stores A, with R = A + A′."""
+    import scipy.sparse
+
+    stem = path.removesuffix(".npz")
+    if not (listed := inputs.ld_variants or detect.existing(stem, (".gz", ".parquet"), ("",))):
+        raise InputError(f"{path} needs its variants in {stem}.gz or {stem}.parquet.")
+    grid = (
+        columnar.parquet_grid(listed)
+        if columnar.is_parquet(listed)
+        else text_grid(TextTable(listed, inputs))
+    )
+    names, known = [id_header(name) for name in grid.top()], {}
+    for role, choices in _POLYFUN.items():
+        if not (found := [names.index(name) for name in choices if name in names]):
+            raise InputError(f"{listed} has no column {choices[0]}.")
+        known[role] = grid.columns(found[:1])[0].cast(pa.string())
+    known["pos"] = numbers.parse(known["pos"], ".", lambda row: f"{listed}, row {row + 1}").astype(
+        np.int64
+    )
+    try:
+        with reading(path):
+            half = scipy.sparse.load_npz(path)
+    except (ValueError, KeyError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path} is not one of polyfun's sparse matrices: {error}") from None
+    whole = (half + half.T if np.nanmax(half.diagonal()) < 0.75 else half).tocsr()
+    rows = (whole[start : start + 256].toarray() for start in range(0, whole.shape[0], 256))
+    square = Square(
+        Individuals(path, whole.shape[0]), lambda: (row for part in rows for row in part)
+    )
+    return LdMatrix(square, variable_table(**known))
+
+
+def _holds_correlations(top: Floats2D) -> bool:
+    """From a few first rows. Genotypes are whole numbers, or have no ones down their diagonal."""
+    size = min(top.shape)
+    corner, known = top[:size, :size], top[~np.isnan(top)]
+    has_diagonal = not (np.abs(corner.diagonal() - 1) > 0.01).any() and not np.isnan(corner).all()
+    is_symmetric = size > 2 and np.allclose(corner, corner.T, 0, 1e-3, equal_nan=True)
+    has_fractions = bool((known % 1).any())
+    if has_diagonal and not (np.abs(known) > _LARGEST_R).any():
+        return has_fractions or is_symmetric or top.shape == (size, size)
+    return is_symmetric and has_fractions and bool((corner.diagonal() > 0).all())
+
+
+def _open_array(value: Any, name: str) -> LdMatrix | None:
+    if np.ndim(value) == 1:
+        raise InputError(f"{name} is a vector. Give the LD first, and the z-scores as sumstats.")
+    if hasattr(value, "tocsc") or isinstance(value, pa.Table) or np.ndim(value) != 2:
+        return None
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf" or not array.size:
+        return None
+    if _holds_correlations(array[:_CORNER].astype(float)):
+        return _of_square(squares.open_object(value, name))
+    return None
+
+
+def _open_text(path: str, inputs: Inputs) -> LdMatrix | None:
+    if os.path.isdir(path) or detect.calls_of(path) or not os.path.isfile(on_disk(path)):
+        return None
+    file = TextFile(path, inputs.encoding)
+    if (
+        columnar.is_parquet(path)
+        or file.head.startswith((b"##", b"BCF"))
+        or b"bgen" in file.head[:20]
+    ):
+        return None
+    table = TextTable(file, inputs, plink_style=True)
+    fields, width = next(table.batches()).fields, table.width
+    top = [
+        as_text(fields[k * width : (k + 1) * width][:_SAMPLE])
+        for k in range(min(len(fields) // width, _CORNER))
+    ]
+    values = np.array(
+        [[numbers.as_number(cell.replace(",", ".")) for cell in row] for row in top], float
+    )
+    if any(_holds_correlations(values[:, margin:]) for margin in range(min(3, width))):
+        return _of_square(squares.open_table(table))
+    return None
+
+
+def open_ld_matrix(value: Any, inputs: Inputs) -> LdMatrix | None:
+    """None if the data are genotypes."""
+    if value is not None:
+        found = _open_array(value, "data")
+    elif len(inputs.data) > 1:
+        return None
+    elif match := _PLINK.fullmatch(path := inputs.data[0]):
+        found = _open_plink(path, match, inputs)
+    elif path.endswith(".npz"):
+        found = _open_polyfun(path, inputs)
+    else:
+        found = (
+            _open_array(arrays.load_npy(path), path)
+            if path.endswith(".npy")
+            else _open_text(path, inputs)
+        )
+    if (
+        found
+        and inputs.ld_variants
+        and (found.variants is None or found.variants["pos"].null_count)
+    ):
+        found = replace(found, variants=plink1.read_variants(inputs.ld_variants, inputs))
+    if found and found.variants and len(found.variants) != (size := found.square.individuals.count):
+        raise InputError(
+            f"{found.source} is of the wrong size: it has {size:,} rows, and the file that names "
+            f"its variants has {len(found.variants):,}."
+        )
+    return found

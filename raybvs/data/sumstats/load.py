@@ -1,0 +1,201 @@
+"""From summary statistics and their LD to a :class:`Dataset`."""
+
+from typing import Any
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+
+from raybvs.data.account import Account, SummaryAccount
+from raybvs.data.dataset import Dataset
+from raybvs.data.fingerprints import summary_fingerprint
+from raybvs.data.reasons import Counts, Reasons
+from raybvs.data.remarks import Remarks
+from raybvs.data.study import Objects
+from raybvs.data.sumstats import quality, scales
+from raybvs.data.sumstats.design import SummaryDesign
+from raybvs.data.sumstats.harmonise import line_up, named
+from raybvs.data.sumstats.panel import GenotypePanel, Ld, Panel, open_panel
+from raybvs.data.sumstats.quality import Settled
+from raybvs.data.sumstats.rows import SummaryRows, read_rows
+from raybvs.data.sumstats.selection import select
+from raybvs.data.sumstats.statistics import Statistics, read_statistics
+from raybvs.data.tables.pipes import with_local_copies
+from raybvs.data.variants import filters
+from raybvs.data.variants.matching import Matches
+from raybvs.errors import InputError
+from raybvs.settings import Inputs
+from raybvs.system.native.structs import Floats, Mask
+
+
+def _chosen(
+    stats: Statistics, panel: Panel, inputs: Inputs, weights: Floats, remarks: Remarks
+) -> Reasons:
+    """The user's own filters. Rows of named variants have been cut to their region already."""
+    uncut = msgspec.structs.replace(inputs, chr=(), region=None) if panel.is_named else inputs
+    reasons = filters.filter_by_name(stats.variants, uncut, remarks)
+    reasons.drop("prior weight 0", weights == 0)
+    if inputs.maf is not None and not isinstance(panel, GenotypePanel):
+        if np.isnan(stats.frequency).all():
+            raise InputError("--maf needs frequencies, from genotypes or the summary statistics.")
+        reasons.drop("below --maf", np.minimum(stats.frequency, 1 - stats.frequency) < inputs.maf)
+    return reasons
+
+
+def _weights(stats: Statistics, inputs: Inputs, given: Any, remarks: Remarks) -> Floats:
+    own = stats.prior_weights
+    if inputs.prior_weights or given is not None or np.isnan(own).all():
+        return filters.prior_weights(stats.variants, inputs, given, remarks)
+    remarks.note("Prior weights are from the summary statistics.")
+    return np.where(np.isnan(own), np.nanmean(own), own)
+
+
+def _read_ld(
+    stats: Statistics, panel: Panel, found: Matches, reasons: Reasons, n: float | None, threads: int
+) -> tuple[Ld, Floats]:
+    """The LD, and the panel's frequency of each row's effect allele."""
+    Counts.of(reasons, "variants")
+    wanted, z = np.zeros(len(panel.variants), bool), np.zeros(len(panel.variants))
+    wanted[found.rows[reasons.kept]] = True
+    z[found.rows[reasons.kept]] = (stats.z * found.signs)[reasons.kept]
+    ld = panel.read(wanted, z, n, threads)
+    for code, reason in enumerate(ld.reasons.names[2:], 2):
+        where = " in the panel" * (reason in ("constant", "all missing"))
+        reasons.drop(reason + where, ld.reasons.codes[found.rows] == code)
+
+    def frequency() -> Floats:
+        counted = np.where(found.rows >= 0, ld.frequency[found.rows], np.nan)
+        return np.where(found.signs < 0, 1 - counted, counted)
+
+    reasons.drop(
+        "A/T or C/G, of unknown strand", found.settle_strands(stats.frequency, frequency())
+    )
+    Counts.of(reasons, "variants")
+    return ld, frequency()
+
+
+def _design(
+    stats: Statistics,
+    found: Matches,
+    ld: Ld,
+    kept: Mask,
+    sizes: Floats,
+    units: Floats,
+    weights: Floats,
+    n: int,
+    panel_size: float,
+) -> SummaryDesign:
+    """In the panel's order, which is the genome's."""
+    rows = np.flatnonzero(kept)
+    rows = rows[np.argsort(found.rows[rows])]
+    columns, signs = (
+        np.flatnonzero(ld.reasons.kept).searchsorted(found.rows[rows]),
+        found.signs[rows],
+    )
+    return SummaryDesign(
+        source=ld.source.take(columns),
+        loadings=ld.loadings[columns],
+        z=stats.z[rows] * signs,
+        sizes=sizes[rows],
+        units=units[rows] * signs,
+        prior_weights=weights[rows],
+        kept=rows,
+        n=n,
+        panel_size=panel_size,
+    )
+
+
+def _table(variants: pa.Table, reasons: Reasons, **columns: Floats) -> pa.Table:
+    for name, values in columns.items():
+        variants = variants.append_column(name, pa.array(values, mask=np.isnan(values)))
+    return variants.append_column("status", reasons.statuses())
+
+
+def load_summary(
+    inputs: Inputs, objects: Objects, threads: int, settled: Settled | None = None
+) -> Dataset:
+    inputs = with_local_copies(inputs)
+    panel, remarks = open_panel(inputs, objects)
+    rows = read_rows(
+        objects.sumstats, inputs, select(inputs, panel.variants, panel.is_named), remarks
+    )
+    return summary_dataset(rows, panel, inputs, objects.prior_weights, remarks, threads, settled)
+
+
+def summary_dataset(
+    rows: SummaryRows,
+    panel: Panel,
+    inputs: Inputs,
+    given_weights: Any,
+    remarks: Remarks,
+    threads: int,
+    settled: Settled | None = None,
+) -> Dataset:
+    stats = read_statistics(rows, remarks)
+    weights = _weights(stats, inputs, given_weights, remarks)
+    reasons = _chosen(stats, panel, inputs, weights, remarks)
+    by_choice = len(reasons.names) - 1
+    reasons.adopt(stats.reasons)
+    Counts.of(reasons, "variants")
+
+    found = line_up(stats, panel, reasons, rows.source, remarks)
+    stated = scales.stated_size(stats, reasons.kept, inputs)
+    ld, in_panel = _read_ld(stats, panel, found, reasons, stated, threads)
+    remarks.note(
+        f"Alleles: {(found.signs[reasons.kept] < 0).sum():,} variants are turned round, and "
+        f"{found.other_strand[reasons.kept].sum():,} are on the other strand."
+    )
+
+    has_own_genotypes = inputs.in_sample and isinstance(panel, GenotypePanel)
+    n = scales.study_size(stated, ld.source.n if has_own_genotypes else None, panel.source)
+    sizes = scales.sizes_by_variant(stats, reasons.kept, n, inputs)
+    frequency = np.where(np.isnan(stats.frequency), in_panel, stats.frequency)
+    exact = stats.z**2 + sizes - 2 - ld.loadings.shape[1]
+    units, unit_name = scales.effect_units(
+        stats.se, frequency, np.where(inputs.in_sample, exact, n), reasons.kept
+    )
+    size = 0.0 if inputs.in_sample else float(inputs.panel_size or ld.source.n)
+    design = _design(stats, found, ld, reasons.kept, sizes, units, weights, n, size)
+
+    design, expected, fits_badly = quality.diagnose(
+        design,
+        (stats.frequency, in_panel),
+        reasons,
+        inputs.keep_flagged or inputs.in_sample,
+        settled,
+        remarks,
+        threads,
+    )
+    variants = named(stats, panel, found)
+    quality.warn_of_lost_signals(variants, stats.z, reasons, by_choice, remarks)
+    if size:
+        quality.remark_on_extent(variants, reasons, remarks)
+    design = design.take(np.argsort(design.kept))
+    missing_rate = np.where(found.rows >= 0, ld.missing_rate[found.rows], np.nan)
+    table = _table(
+        variants,
+        reasons,
+        frequency=frequency,
+        missing_rate=missing_rate,
+        z=stats.z,
+        expected_z=expected,
+    )
+    account = Account(
+        individuals=ld.individuals,
+        variables=Counts.of(reasons, "variants"),
+        trait=rows.source,
+        covariates=[],
+        has_offset=False,
+        storage=ld.storage,
+        memory_bytes=0,
+        notes=remarks.notes,
+        warnings=remarks.warnings,
+        ploidy=ld.ploidy,
+        summary=SummaryAccount(rows.description, n, size, design.panel_size, fits_badly, unit_name),
+    )
+    return Dataset(
+        design,
+        table,
+        account,
+        lambda: summary_fingerprint(design, table["variable"], size, threads),
+    )

@@ -1,0 +1,160 @@
+"""Where LD comes from: genotypes, or a matrix. Either gives a source for some variants."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from raybvs.data.design import EXPLAINED, covariate_basis
+from raybvs.data.formats.opened import variable_table
+from raybvs.data.matrices.matrix import KIND_NAMES, Matrix
+from raybvs.data.matrices.storage import Storage
+from raybvs.data.matrices.table import CorrelationTable
+from raybvs.data.reasons import Counts, Reasons
+from raybvs.data.remarks import Remarks, counted
+from raybvs.data.study import Objects, Study
+from raybvs.data.sumstats import ld_checks
+from raybvs.data.sumstats.design import shrinkage
+from raybvs.data.sumstats.ld_files import LdMatrix, open_ld_matrix
+from raybvs.data.traits.phenotype import Adjustment, read_covariates
+from raybvs.errors import InputError
+from raybvs.settings import Inputs
+from raybvs.system.machine import memory
+from raybvs.system.native.structs import Floats, Floats2D, Mask
+
+
+class Ld(NamedTuple):
+    """Of the variants that were asked for and that ``reasons`` keeps, in the panel's order."""
+
+    source: Matrix | CorrelationTable
+    loadings: Floats2D
+    reasons: Reasons
+    frequency: Floats  # Of the counted allele; this and the next cover every variant, or are NaN.
+    missing_rate: Floats
+    individuals: Counts
+    ploidy: int | None
+    storage: str
+
+
+@dataclass
+class GenotypePanel:
+    study: Study
+    adjustment: Adjustment | None = None  # If it is known already.
+    counted = None
+
+    @property
+    def source(self) -> str:
+        return self.study.opened.individuals.source
+
+    @property
+    def variants(self) -> pa.Table:
+        return self.study.opened.variables
+
+    @property
+    def is_named(self) -> bool:
+        return self.variants["variable"][0].as_py() not in ("x0", "V1", "0") or bool(
+            self.variants["pos"][0].as_py()
+        )
+
+    def read(self, wanted: Mask, z: Floats, n: float | None, threads: int) -> Ld:
+        study, reasons = self.study, Reasons(len(wanted))
+        reasons.drop("unwanted", ~wanted)
+        for reason, unusable in study.opened.unusable.items():
+            reasons.drop(reason, unusable)
+        used, individuals, terms, fixed, _, remarks = self.adjustment or read_covariates(
+            study, n if study.inputs.in_sample else None
+        )
+        study.remarks.adopt(remarks)
+        if terms:
+            names = ", ".join(term.name for term in terms[:12]) + ", …" * (len(terms) > 12)
+            study.remarks.note(f"LD is of what these covariates leave of the genotypes: {names}.")
+        if not reasons.kept.any():
+            raise InputError(f"No variants are left to analyse: {reasons.describe()}.")
+        loaded = study.read(used, reasons, len(terms))
+        Counts.of(reasons, "variants of the panel")
+        matrix = loaded.matrix
+        loadings = (
+            matrix.multiply(covariate_basis(fixed), threads) if terms else np.zeros((matrix.p, 0))
+        )
+        free = np.square(loadings).sum(axis=1) < (1 - EXPLAINED) * matrix.sum_of_squares
+        reasons.drop_kept("explained by covariates", ~free, reasons.kept)
+        moments = loaded.frequency, loaded.missing_rate
+        kind = KIND_NAMES[matrix.kind]
+        return Ld(
+            matrix.select(free), loadings[free], reasons, *moments, individuals, loaded.ploidy, kind
+        )
+
+
+@dataclass
+class MatrixPanel:
+    matrix: LdMatrix
+    inputs: Inputs
+    remarks: Remarks
+
+    def __post_init__(self) -> None:
+        self.source, self.counted, known = (
+            self.matrix.source,
+            self.matrix.counted,
+            self.matrix.variants,
+        )
+        count, self.is_named = self.matrix.square.individuals.count, known is not None
+        self.variants = variable_table([f"x{j}" for j in range(count)]) if known is None else known
+
+    def read(self, wanted: Mask, z: Floats, n: float | None, threads: int) -> Ld:
+        """``z`` has an entry for each variant, for the allele that the matrix counts."""
+        inputs, reasons, rows = self.inputs, Reasons(len(wanted)), np.flatnonzero(wanted)
+        reasons.drop("unwanted", ~wanted)
+        memory.check(
+            memory.needed(24 * len(rows) ** 2, len(rows), 0),
+            f"The correlations of {len(rows):,} variants",
+        )
+        values = self.matrix.square.cut(rows)
+        if (undefined := ld_checks.undefined_rows(values)).any():
+            self.remarks.warn(
+                f"{self.source} is NaN for {counted(int(undefined.sum()), 'variant')}, left out."
+            )
+            reasons.drop_kept("NaN in the LD matrix", undefined, wanted)
+            Counts.of(reasons, "variants")
+            values, rows = values[np.ix_(~undefined, ~undefined)], rows[~undefined]
+        size = inputs.panel_size or round(n or 1)
+        slack = shrinkage(size) / 4 if inputs.panel_size else 0.1 / size
+        names = self.variants["variable"].take(rows).to_pylist()
+        values = ld_checks.checked(values, z[rows], names, slack, self.source, self.remarks)
+        source, unknown = (
+            CorrelationTable(size, len(rows), Storage([values])),
+            np.full(len(wanted), np.nan),
+        )
+        return Ld(
+            source,
+            np.zeros((len(rows), 0)),
+            reasons,
+            unknown,
+            unknown,
+            Counts(size, size, {}),
+            2,
+            "a matrix of LD",
+        )
+
+
+Panel = GenotypePanel | MatrixPanel
+
+
+def open_panel(inputs: Inputs, objects: Objects) -> tuple[Panel, Remarks]:
+    if (matrix := open_ld_matrix(objects.X, inputs)) is None:
+        if inputs.ld_variants:
+            raise InputError(
+                "--ld-variants names the rows of an LD matrix, and these data are genotypes."
+            )
+        study = Study.open(inputs, objects, split_alleles=True)
+        return GenotypePanel(study), study.remarks
+    for name in ("pheno", "covar", "covariates", "categorical", "keep", "remove", "geno", "dosage"):
+        if getattr(inputs, name) or (name == "covariates" and objects.covariates is not None):
+            raise InputError(f"--{name} needs genotypes, and {matrix.source} is a matrix of LD.")
+    if not inputs.in_sample and not inputs.panel_size:
+        raise InputError(
+            f"{matrix.source} is a matrix of LD. Give --panel-size, the number of people that it "
+            "was computed from, or --in-sample if they are the study's own."
+        )
+    remarks = Remarks()
+    return MatrixPanel(matrix, inputs, remarks), remarks

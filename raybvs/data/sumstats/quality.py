@@ -1,0 +1,129 @@
+"""Flag the variants that do not fit the panel, and warn of what that means for the results."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from raybvs.data.reasons import Counts, Reasons
+from raybvs.data.remarks import Remarks, counted
+from raybvs.data.sumstats import mismatch
+from raybvs.data.sumstats.design import SummaryDesign
+from raybvs.data.sumstats.scales import usual_size
+from raybvs.system.native.structs import Floats
+
+CONTRADICTS, OTHER_N, OTHER_FREQUENCY = FLAGS = (
+    "z contradicts its neighbours",
+    "n is out of line",
+    "frequency differs from the panel's",
+)
+_LEAST_N, _MOST_N = 0.7, 1.5  # Times the usual n.
+_FREQUENCY_GAP, _FREQUENCY_SDS = 0.2, 5.0
+SIGNIFICANT_Z = 5.45  # p = 5e-8.
+_MANY_FLAGS, _FEW_FLAGS = 0.1, 3  # A share of the variants with an expected z of 3 or more.
+_LONGEST_LOCUS = 10_000_000
+_WORST_SHRINKING = 8.0
+
+
+class Settled(NamedTuple):
+    """What a run decided about mismatch. It keeps to that when it resumes."""
+
+    statuses: list[str]
+    effective_size: float
+
+
+class Diagnosis(NamedTuple):
+    design: SummaryDesign  # Without the flagged variants, and at the panel's effective size.
+    expected: Floats  # By row.
+    fits_badly: bool
+
+
+def _out_of_line(design: SummaryDesign, ours: Floats, theirs: Floats) -> Reasons:
+    """``ours`` and ``theirs`` are the study's and the panel's frequencies of one allele."""
+    flags, size = Reasons(len(design.z)), design.panel_size
+    if size:
+        shares = design.sizes / usual_size(design.sizes)
+        flags.drop(OTHER_N, (shares < _LEAST_N) | (shares > _MOST_N))
+        sd = np.sqrt(np.abs(ours * (1 - ours)) / (2 * size))
+        flags.drop(
+            OTHER_FREQUENCY, np.abs(ours - theirs) > np.maximum(_FREQUENCY_GAP, _FREQUENCY_SDS * sd)
+        )
+    return flags
+
+
+def _fits_badly(flags: Reasons, expected: Floats, size: float, effective: float) -> bool:
+    contradicting = flags.counts().get(CONTRADICTS, 0)
+    many = contradicting >= max(_FEW_FLAGS, _MANY_FLAGS * (np.abs(expected) > 3).sum())
+    return bool(many or size >= _WORST_SHRINKING * effective)
+
+
+def diagnose(
+    design: SummaryDesign,
+    frequencies: tuple[Floats, Floats],
+    reasons: Reasons,
+    keep_flagged: bool,
+    settled: Settled | None,
+    remarks: Remarks,
+    threads: int,
+) -> Diagnosis:
+    """``frequencies`` are the study's and the panel's, by row. Flagged rows leave ``reasons``."""
+    flags = _out_of_line(design, *(values[design.kept] for values in frequencies))
+    expected, size = np.full(len(reasons.codes), np.nan), design.panel_size or design.n
+    settled = settled if settled and len(settled.statuses) == len(expected) else None
+    effective = (settled and settled.effective_size) or mismatch.effective_size(
+        design, flags.kept, size
+    )
+    found, contradicts, _ = mismatch.check_variants(design, flags.kept, effective, threads)
+    flags.drop(CONTRADICTS, contradicts)
+    expected[design.kept] = found * np.sign(design.units)
+    if keep_flagged and flags.counts():
+        remarks.warn(f"These variants are flagged, and kept: {flags.describe()}.")
+    for code, flag in enumerate([] if keep_flagged else flags.names[1:], 1):
+        flagged = np.isin(np.arange(len(expected)), design.kept[flags.codes == code])
+        reasons.drop(flag, np.equal(settled.statuses, flag) if settled else flagged)
+    Counts.of(reasons, "variants")
+    design = design.take(np.flatnonzero(reasons.kept[design.kept]))
+    if fits_badly := _fits_badly(flags, found, size, effective):
+        remarks.warn(
+            "The LD fits the z-scores badly, so only the strongest signal can be trusted. Check "
+            "the "
+            + (
+                "alleles, and that the panel is of the study's ancestry."
+                if design.panel_size
+                else "alleles, and whether --in-sample is true."
+            )
+        )
+    return Diagnosis(
+        replace(design, panel_size=design.panel_size and effective), expected, fits_badly
+    )
+
+
+def remark_on_extent(variants: pa.Table, reasons: Reasons, remarks: Remarks) -> None:
+    spans = (
+        variants.filter(reasons.kept).group_by("chrom").aggregate([("pos", "min"), ("pos", "max")])
+    )
+    lengths = [row["pos_max"] - row["pos_min"] for row in spans.drop_null().to_pylist()]
+    if len(lengths) > 1 or sum(lengths) > _LONGEST_LOCUS:
+        remarks.note(
+            "These variants span more than one locus. A panel's LD discounts every signal but the "
+            "strongest, so each locus has more power on its own, with --region."
+        )
+
+
+def warn_of_lost_signals(
+    variants: pa.Table, z: Floats, reasons: Reasons, by_choice: int, remarks: Remarks
+) -> None:
+    """A set cannot hold a variant that was left out. Reasons up to ``by_choice`` are the user's."""
+    strength = np.nan_to_num(np.abs(z))
+    best = strength[reasons.kept].max()
+    lost = np.flatnonzero((reasons.codes > by_choice) & (strength > max(SIGNIFICANT_Z, 0.9 * best)))
+    if lost.size:
+        row = int(lost[strength[lost].argmax()])
+        remarks.warn(
+            f"{counted(len(lost), 'variant')} with a strong signal had to be left out, such as "
+            f"{variants['variable'][row].as_py()!r} (z = {z[row]:.1f}: "
+            f"{reasons.names[reasons.codes[row]]}). "
+            f"The largest |z| analysed is {best:.1f}. If the causal variant is among them, its set "
+            "is false."
+        )

@@ -1,0 +1,218 @@
+"""Stream a file of summary statistics, and keep the cells of the rows that are wanted."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from raybvs.data.formats import arrays
+from raybvs.data.remarks import Remarks, counted
+from raybvs.data.sumstats.headers import Header, recognise
+from raybvs.data.tables import columnar, numbers
+from raybvs.data.tables.column import Column
+from raybvs.data.tables.grid import Grid
+from raybvs.data.tables.names import column_named, no_such_column
+from raybvs.data.tables.text import TextTable
+from raybvs.data.tables.textfile import TextFile
+from raybvs.errors import InputError
+from raybvs.settings import Inputs
+from raybvs.system.native.structs import Ints, Mask
+
+Cells = dict[str, pa.Array]  # By role.
+
+_KEYS = ("id", "chrom", "pos")
+_ADDITIVE = r"^ADD(-(WGR|COND|FIRTH|SPA|LR).*)?$"
+_VCF_KEYS = {"ES": "beta", "SE": "se", "LP": "log10_p", "AF": "frequency", "SS": "n", "EZ": "z"}
+_MOST_FAR_ROWS = 200_000
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Tests on rows' IDs, chromosomes and positions."""
+
+    inside: Callable[[Cells], Mask]  # Of --chr and --region.
+    near: Callable[[Cells], Mask]  # To the variants that have LD.
+
+
+@dataclass(frozen=True)
+class SummaryRows:
+    source: str
+    description: str
+    cells: Cells
+    lines: Ints | None
+    decimal: str | None
+    codes: tuple[str, ...]
+
+    @property
+    def count(self) -> int:
+        return len(next(iter(self.cells.values())))
+
+    def column(self, role: str) -> Column:
+        return Column(
+            role, self.source, self.cells[role], self.lines, self.decimal, codes=self.codes
+        )
+
+    def take(self, rows: Ints) -> "SummaryRows":
+        cells = {role: column.take(rows) for role, column in self.cells.items()}
+        return replace(self, cells=cells, lines=None if self.lines is None else self.lines[rows])
+
+    def text(self, role: str) -> pa.Array:
+        if role not in self.cells:
+            return pa.nulls(self.count, pa.string())
+        return numbers.blanked(self.cells[role].cast(pa.string()))
+
+
+def _from_vcf(keys: pa.Array, sample: pa.Array) -> Cells:
+    """GWAS-VCF holds a trait's statistics in its column, under the keys of FORMAT."""
+    names, values = (pc.split_pattern(cells, ":") for cells in (keys, sample))
+    rows, flat = pc.list_parent_indices(names).to_numpy(), names.flatten()
+    place = np.arange(len(rows)) - names.offsets.to_numpy()[rows]
+    given = place < pc.list_value_length(values).to_numpy()[rows]
+    cells = {}
+    for key, role in _VCF_KEYS.items():
+        at, chosen = np.full(len(keys), -1), given & np.asarray(pc.equal(flat, key))
+        at[rows[chosen]] = (values.offsets.to_numpy()[rows] + place)[chosen]
+        cells[role] = pc.fill_null(values.flatten().take(pa.array(at, mask=at < 0)), "")
+    return cells
+
+
+def _vcf_header(table: TextTable, inputs: Inputs) -> Header:
+    traits = (table.header or [])[9:]
+    if len(traits) != 1 and not inputs.trait:
+        raise InputError(f"{table.path} holds {len(traits)} traits. Choose one with --trait.")
+    if (index := column_named(inputs.trait or traits[0], traits, table.path)) is None:
+        raise no_such_column(inputs.trait or "", traits, table.path)
+    columns = {"chrom": 0, "pos": 1, "id": 2, "other_allele": 3, "effect_allele": 4}
+    return Header("GWAS-VCF", columns | {"format": 8, "sample": 9 + index})
+
+
+def _text_batches(
+    table: TextTable, header: Header, keep: Callable[[Cells], Mask]
+) -> Iterator[Cells]:
+    keys = {role: index for role, index in header.columns.items() if role in _KEYS}
+
+    def wanted(cells: list[pa.Array]) -> Mask:
+        return keep(dict(zip(keys, cells, strict=True)))
+
+    for rows in table.selected(list(keys.values()), wanted) if keys else table.batches():
+        cells = {role: rows.column(index) for role, index in header.columns.items()}
+        if "sample" in cells:
+            cells |= _from_vcf(cells.pop("format"), cells.pop("sample"))
+        yield cells | {"line": pa.array(rows.lines)}
+
+
+def _describe(header: Header, names: list[str]) -> str:
+    effect = header.columns.get("effect_allele")
+    return header.format + (
+        "" if effect is None else f", with {names[effect]} as the effect allele"
+    )
+
+
+def _grid_of(value: Any, inputs: Inputs) -> Grid | None:
+    if inputs.sumstats:
+        return (
+            columnar.parquet_grid(inputs.sumstats) if columnar.is_parquet(inputs.sumstats) else None
+        )
+    value = pa.table(value) if isinstance(value, dict) else value
+    if grid := arrays.frame_grid(value, "sumstats"):
+        return grid
+    if len(columns := arrays.columns_of(value, "sumstats")) != 1:
+        raise InputError("sumstats must be a file, a table or a vector of z-scores.")
+    return columnar.columnar_grid("sumstats", ["z"], lambda _: [columns[0].cells])
+
+
+class _Keeper:
+    """Rows that are far from any LD are kept, to be listed with that reason, while they are few."""
+
+    def __init__(self, selection: Selection) -> None:
+        self.selection, self.outside, self.far = selection, 0, 0
+
+    def __call__(self, keys: Cells) -> Mask:
+        wanted = self.selection.inside(keys)
+        self.outside += int((~wanted).sum())
+        if wanted.any():
+            near = self.selection.near(keys)
+            self.far += int((wanted & ~near).sum())
+            return wanted & near if self.far > _MOST_FAR_ROWS else wanted
+        return wanted
+
+
+def stream_rows(
+    value: Any, inputs: Inputs, keep: Callable[[Cells], Mask], remarks: Remarks
+) -> Iterator[SummaryRows]:
+    """From ``inputs.sumstats``, or else from a ``value`` in memory, a batch at a time."""
+    decimal: str | None = "."
+    if grid := _grid_of(value, inputs):
+        source, names = grid.source, grid.top()
+        header = recognise(names, inputs.columns, source)
+        cells = dict(zip(header.columns, grid.columns(list(header.columns.values())), strict=True))
+        keys = {role: cells[role].cast(pa.string()) for role in _KEYS if role in cells}
+        wanted = keep(keys) if keys else np.ones(grid.count, bool)
+        parts = iter(
+            [{role: column.filter(wanted) for role, column in cells.items()}] * bool(wanted.any())
+        )
+    else:
+        file = TextFile(source := inputs.sumstats or "", inputs.encoding)
+        is_vcf = file.head.startswith(b"##fileformat=VCF")
+        table = TextTable(file, inputs, bare=is_vcf)
+        if not (names := table.header or []):
+            raise InputError(f"{source} has no header, or no rows under it.")
+        header = _vcf_header(table, inputs) if is_vcf else recognise(names, inputs.columns, source)
+        parts, decimal = _text_batches(table, header, keep), table.layout.decimal
+        remarks.note(*file.notes)
+    if inputs.trait and not inputs.pheno and header.format != "GWAS-VCF":
+        raise InputError(f"--trait chooses among the traits of a GWAS-VCF, and {source} is none.")
+    for cells in parts:
+        lines = cells.pop("line").to_numpy() if "line" in cells else None
+        yield SummaryRows(
+            source, _describe(header, names), cells, lines, decimal, inputs.variable_codes
+        )
+
+
+def is_additive(rows: SummaryRows) -> Mask:
+    """False for the rows that test covariates or other models."""
+    if "test" not in rows.cells:
+        return np.ones(rows.count, bool)
+    return np.asarray(pc.match_substring_regex(rows.cells["test"], _ADDITIVE))
+
+
+def read_rows(value: Any, inputs: Inputs, selection: Selection, remarks: Remarks) -> SummaryRows:
+    keep, source = _Keeper(selection), inputs.sumstats or "sumstats"
+    parts = list(stream_rows(value, inputs, keep, remarks))
+    if keep.outside:
+        remarks.note(
+            f"{source}: {counted(keep.outside, 'row')} outside --chr or --region, and not listed."
+        )
+    if not parts:
+        where = "inside --chr or --region" if keep.outside else "near the variants that have LD"
+        raise InputError(f"{source} has no rows {where}.")
+    cells = {role: pa.concat_arrays([p.cells[role] for p in parts]) for role in parts[0].cells}
+    lines = [part.lines for part in parts if part.lines is not None]
+    rows = replace(parts[0], cells=cells, lines=np.concatenate(lines) if lines else None)
+    if not (wanted := is_additive(rows)).any():
+        raise InputError(
+            f"{source} has no additive test: its TEST is {cells['test'][0].as_py()!r}."
+        )
+    if others := int((~wanted).sum()):
+        remarks.note(f"{source}: {counted(others, 'row')} whose TEST is not ADD, and not listed.")
+    if keep.far > _MOST_FAR_ROWS:
+        wanted = wanted & selection.near(
+            {r: cells[r].cast(pa.string()) for r in _KEYS if r in cells}
+        )
+        remarks.note(
+            f"{source}: {keep.far:,} rows far from any variant that has LD, and not listed."
+        )
+    return rows.take(np.flatnonzero(wanted))
+
+
+def size_in_metadata(path: str) -> float | None:
+    """GWAS-SSF may give n in FILE-meta.yaml, as one size for each of its samples."""
+    try:
+        text = "\n".join(chunk for _, chunk in TextFile(f"{path}-meta.yaml").chunks())
+    except InputError:
+        return None
+    return sum(map(float, re.findall(r"(?m)^[\s-]*sample_size:\s*['\"]?([0-9]+)", text))) or None

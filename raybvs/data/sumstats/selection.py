@@ -1,0 +1,61 @@
+"""Which rows of a genome-wide file are read at all."""
+
+import functools
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from raybvs.data.sumstats.rows import Cells, Selection
+from raybvs.data.variants import chromosomes, filters
+from raybvs.settings import Inputs
+from raybvs.system.native.structs import Mask
+
+
+def positions(cells: pa.Array) -> pa.Array:
+    """Null for whatever is not a number. Rows that are kept are parsed strictly later."""
+    try:
+        return cells.cast(pa.int64())
+    except pa.ArrowInvalid:
+        is_number = pc.match_substring_regex(cells, r"^[0-9]{1,15}(\.[0-9]*)?([eE]\+?[0-9]{1,2})?$")
+        return pc.if_else(is_number, cells, None).cast(pa.float64()).cast(pa.int64(), safe=False)
+
+
+def _named(keys: Cells, names: pa.Array) -> Mask:
+    count = len(next(iter(keys.values())))
+    return np.asarray(pc.is_in(keys["id"], names)) if "id" in keys else np.zeros(count, bool)
+
+
+def select(inputs: Inputs, variants: pa.Table, is_named: bool) -> Selection:
+    """A file with no positions is cut to --chr and --region by those of the ``variants``."""
+    names, is_cut = variants["variable"].combine_chunks(), bool(inputs.chr or inputs.region)
+    spans = variants.group_by("chrom").aggregate([("pos", "min"), ("pos", "max")]).drop_null()
+    meanings = chromosomes.meanings(spans["chrom"].to_pylist())
+
+    @functools.cache
+    def names_inside() -> pa.Array:
+        return names.filter(filters.in_regions(variants, inputs))
+
+    def inside(keys: Cells) -> Mask:
+        if not is_cut or not is_named:
+            return np.ones(len(next(iter(keys.values()))), bool)
+        if "chrom" not in keys or "pos" not in keys:
+            return _named(keys, names_inside())
+        table = pa.table({"chrom": keys["chrom"], "pos": positions(keys["pos"])})
+        return filters.in_regions(table, inputs)
+
+    def near(keys: Cells) -> Mask:
+        found = _named(keys, names) | (not is_named)
+        if "chrom" in keys and "pos" in keys:
+            coded, pos = (
+                pc.dictionary_encode(pc.fill_null(keys["chrom"], "")),
+                positions(keys["pos"]),
+            )
+            labels = list(chromosomes.meanings(coded.dictionary.to_pylist()).values())
+            pos, codes = pc.fill_null(pos, -1).to_numpy(), coded.indices.to_numpy()
+            for span in spans.to_pylist():
+                on = np.equal(labels, meanings[span["chrom"]])[codes]
+                found = found | (on & (pos >= span["pos_min"]) & (pos <= span["pos_max"]))
+        return found
+
+    return Selection(inside, near)

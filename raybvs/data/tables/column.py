@@ -1,0 +1,88 @@
+"""One trait or covariate, read as numbers or as labels."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from raybvs.data.tables import numbers
+from raybvs.errors import InputError
+from raybvs.settings import Inputs
+from raybvs.system.native.structs import Floats, Ints
+
+_NO_CATEGORY = "NONE"  # plink2 writes this.
+
+
+@dataclass(frozen=True)
+class Column:
+    """Cells as they were given: text or numbers."""
+
+    name: str
+    source: str
+    cells: pa.Array
+    lines: Ints | None = None
+    decimal: str | None = "."
+    plink_style: bool = False  # Whether −9 means missing.
+    categorical: bool = False  # Whether its file says so.
+    codes: tuple[str, ...] = ()  # What else means missing.
+    minus_nine: str | None = None
+
+    def as_asked(self, inputs: Inputs) -> "Column":
+        codes = self.codes + inputs.codes_for(self.name)
+        if self.plink_style and not inputs.takes_values_as_given:
+            codes += (_NO_CATEGORY,)
+        return replace(self, codes=codes, minus_nine=inputs.minus_nine)
+
+    @property
+    def title(self) -> str:
+        return f"{self.name!r} in {self.source}"
+
+    def place(self, row: int) -> str:
+        where = f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+        return f"{self.source}, {where}, column {self.name!r}"
+
+    @property
+    def is_text(self) -> bool:
+        """Whether this holds words, as opposed to numbers with at most a few slips."""
+        if not pa.types.is_string(self.cells.type):
+            return False
+        try:
+            numbers.blanked(self.cells, self.codes).cast(pa.float64())
+        except pa.ArrowInvalid:
+            present = [label for label in self.labels() if label is not None]
+            return 2 * sum(map(numbers.is_value, present)) < len(present)
+        return False
+
+    def labels(self) -> list[str | None]:
+        nine_is_missing = self.minus_nine == "missing" or (self.plink_style and not self.minus_nine)
+        codes = self.codes + ("-9",) * nine_is_missing
+        coded = pc.dictionary_encode(numbers.blanked(self.cells.cast(pa.string()), codes))
+        levels, unwanted = coded.dictionary.to_pylist(), numbers.numeric_codes(codes)
+        levels = [None if numbers.as_number(level) in unwanted else level for level in levels]
+        return pa.array(levels, pa.string()).take(coded.indices).to_pylist()
+
+    def values(self) -> Floats:
+        if pa.types.is_string(self.cells.type):
+            values = numbers.parse(self.cells, self.decimal, self.place, self.codes)
+        else:
+            values = self.cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        if self.codes:
+            values = np.where(np.isin(values, numbers.numeric_codes(self.codes)), np.nan, values)
+        if (extreme := np.flatnonzero(np.abs(values) > 1e100)).size:
+            raise InputError(f"{self.place(extreme[0])}: found {values[extreme[0]]}, too large.")
+        coded, minus_nine = values == -9, self.minus_nine
+        if minus_nine is None and self.plink_style and coded.any():
+            if (neighbours := values[~coded & (values <= -8)]).size:
+                raise InputError(
+                    f"{self.place(int(coded.argmax()))}: −9 usually means missing, but this column "
+                    f"also holds {neighbours.max():g}. Give --minus-nine missing or "
+                    "--minus-nine value."
+                )
+            minus_nine = "missing"
+        return np.where(coded, np.nan, values) if minus_nine == "missing" else values
+
+
+def align(values: Floats, rows: Ints) -> Floats:
+    """A file's values in the order of the genotypes, given each individual's row there or −1."""
+    return np.where(rows >= 0, values[rows], np.nan)

@@ -1,0 +1,57 @@
+"""Input files in a bucket. Readers make several passes and seek, so these are copied to TMPDIR."""
+
+import fnmatch
+import glob
+import os
+import re
+import tempfile
+from typing import Self
+
+from raybvs.errors import InputError
+from raybvs.system.cloud import Bucket
+
+# What may belong to a file, or to a prefix: a PLINK set, BGEN's samples, and the IDs of matrices.
+_ENDING = r"(\.(bed|bim|fam|pgen|pvar|psam|ped|map|bgen|sample|grm|rel|king|bin|id|N|vars|gz|zst))"
+
+
+def _wanted(bucket: Bucket, folder: str, name: str, with_companions: bool) -> list[str]:
+    if not with_companions:
+        return [name]
+    stem, names = re.sub(f"{_ENDING}+$", "", name), bucket.names(folder)
+    pattern = re.escape(stem)
+    if glob.has_magic(stem) and name not in names:
+        pattern = fnmatch.translate(stem)[:-2]  # Less its anchor.
+    return [other for other in names if re.fullmatch(f"{pattern}{_ENDING}*", other)]
+
+
+def _copy(bucket: Bucket, path: str, root: str) -> None:
+    """An object, or all those under a path, as in a Zarr array."""
+    try:
+        with bucket.store() as store:
+            chunks = store.get(path).stream()
+            os.makedirs(os.path.dirname(target := os.path.join(root, path)), exist_ok=True)
+            with open(target, "wb") as file:
+                file.writelines(chunks)
+    except FileNotFoundError:
+        if not (names := bucket.names(path)):
+            raise InputError(f"{bucket.scheme}://{bucket.name}/{path} does not exist.") from None
+        for name in names:
+            _copy(bucket, f"{path}/{name}", root)
+
+
+class Downloaded(str):
+    """The path of a copy, which lasts as long as this does."""
+
+    folder: tempfile.TemporaryDirectory[str]
+
+    def __new__(cls, address: str, with_companions: bool = False) -> Self:
+        bucket, scratch = Bucket(address), tempfile.TemporaryDirectory(prefix="raybvs-")
+        root = os.path.join(scratch.name, f"{bucket.scheme}:", bucket.name)
+        folder, _, name = bucket.path.rpartition("/")
+        if not (names := _wanted(bucket, folder, name, with_companions)):
+            raise InputError(f"{address} does not exist, and is not the prefix of a PLINK set.")
+        for other in names:
+            _copy(bucket, f"{folder}/{other}".lstrip("/"), root)
+        path = super().__new__(cls, os.path.join(root, bucket.path))
+        path.folder = scratch
+        return path

@@ -1,0 +1,95 @@
+"""A table's cells, before it is known which of its columns are IDs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pyarrow as pa
+
+from raybvs.data.tables.individuals import Individuals, as_text
+from raybvs.data.tables.text import TextTable
+from raybvs.system.native.structs import Ints
+
+_HEAD = 200
+
+
+@dataclass(frozen=True)
+class Grid:
+    """``fetch`` returns some columns whole. Each is fetched once, and only if it is needed."""
+
+    source: str
+    header: list[str] | None
+    width: int
+    fetch: Callable[[list[int]], list[pa.Array]]
+    lines: Ints | None = None
+    decimal: str | None = "."
+    notes: list[str] = field(default_factory=list)
+    searched: list[int] | None = None  # The columns that may hold IDs, if not all of them may.
+    _cells: dict[int, pa.Array] = field(default_factory=dict, init=False)
+    _texts: dict[int, list[str]] = field(default_factory=dict, init=False)
+
+    def columns(self, chosen: list[int]) -> list[pa.Array]:
+        if new := sorted(set(chosen) - self._cells.keys()):
+            self._cells.update(zip(new, self.fetch(new), strict=True))
+        return [self._cells[index] for index in chosen]
+
+    @property
+    def count(self) -> int:
+        return len(self.columns([0])[0])
+
+    def name(self, index: int) -> str:
+        return self.header[index] if self.header else ""
+
+    def head(self, index: int) -> list[str]:
+        return as_text(self.columns([index])[0][:_HEAD])
+
+    def text(self, index: int) -> list[str]:
+        if index not in self._texts:
+            self._texts[index] = as_text(self.columns([index])[0])
+        return self._texts[index]
+
+    def top(self) -> list[str]:
+        """The header, or else the first row."""
+        return self.header or [as_text(c[:1])[0] for c in self.columns(list(range(self.width)))]
+
+    def individuals(self, key: list[int]) -> Individuals:
+        """The rows, named by no column, by IID, or by FID and IID."""
+        return Individuals.named(self.source, self.count, list(map(self.text, key)))
+
+    def without_first_row(self, header: list[str] | None) -> "Grid":
+        return replace(
+            self,
+            header=header,
+            fetch=lambda chosen: [cells[1:] for cells in self.columns(chosen)],
+            lines=None if self.lines is None else self.lines[1:],
+        )
+
+    def transposed(self) -> "Grid":
+        """For a table with a column per individual. Its first column becomes the header."""
+        grid = self if self.header else self.without_first_row(self.top())
+        ids = grid.top()[1:]
+        cells = grid.columns(list(range(1, grid.width)))
+        flat = pa.concat_arrays([column.cast(pa.string()) for column in cells])
+
+        def row(index: int) -> pa.Array:
+            return (
+                flat.take(np.arange(index - 1, len(flat), grid.count)) if index else pa.array(ids)
+            )
+
+        notes = [*self.notes, f"{self.source} has a column per individual."]
+        header = ["IID", *grid.text(0)]
+        return Grid(
+            self.source, header, len(header), lambda c: list(map(row, c)), None, self.decimal, notes
+        )
+
+
+def text_grid(table: TextTable) -> Grid:
+    """The whole table, in memory."""
+    parts = list(table.batches())
+
+    def fetch(chosen: list[int]) -> list[pa.Array]:
+        return [pa.concat_arrays([rows.column(index) for rows in parts]) for index in chosen]
+
+    lines = np.concatenate([rows.lines for rows in parts])
+    decimal = table.layout.decimal
+    return Grid(table.path, table.header, table.width, fetch, lines, decimal, table.file.notes)

@@ -1,0 +1,160 @@
+"""Who the rows of a file are, and the one step that matches two files' rows by their IDs."""
+
+import functools
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from raybvs.errors import InputError
+from raybvs.system.native.structs import Ints
+
+NO_ID = frozenset(("", "NA", "nan", "NaN", "."))
+_NO_FAMILY = NO_ID | {"0"}
+_PADDING = re.compile(r"^x(?=\d)|\.0+$|(?<!\d)0+(?=\d)|[\W_]")
+
+
+@dataclass(frozen=True)
+class Individuals:
+    """The rows of a file: who they are, if it says."""
+
+    source: str
+    count: int
+    iid: list[str] | None = None
+    fid: list[str] | None = None
+    row_numbers: list[str] | None = None  # As R and pandas write them. They are not IDs.
+    in_memory: bool = False
+
+    @classmethod
+    def named(cls, source: str, count: int, ids: list[list[str]]) -> "Individuals":
+        """From no column, IID, or FID and IID."""
+        return cls(source, count, ids[-1] if ids else None, ids[0] if len(ids) > 1 else None)
+
+    @functools.cached_property
+    def labels(self) -> list[str]:
+        if self.iid is None:
+            return [str(row + 1) for row in range(self.count)]
+        return self._joined(" ")
+
+    def _joined(self, between: str) -> list[str]:
+        assert self.iid is not None
+        pairs = zip(self.fid, self.iid, strict=True) if self.fid else None
+        return [fid + between + iid for fid, iid in pairs] if pairs else self.iid
+
+    @functools.cached_property
+    def spellings(self) -> set[str]:
+        """Every way in which one column could name one of them."""
+        return {key for keys in self._keys() for key in keys} - NO_ID if self.iid else set()
+
+    def _keys(self) -> Iterator[list[str]]:
+        """The IID, then FID and IID as one word, which PLINK writes where a format has one ID."""
+        assert self.iid is not None
+        yield self.iid if self.fid else list(map(_without_family, self.iid))
+        yield self._joined("_")
+        yield self.labels
+        if self.iid[0].endswith(".0"):  # pandas makes floats of whole numbers if one is missing.
+            yield [name.removesuffix(".0") for name in self.iid]
+        else:
+            yield self.iid
+
+    def check_unique(self) -> None:
+        if self.iid is None or len(set(self.labels)) == self.count:
+            return
+        named = (label for label, i in zip(self.labels, self.iid, strict=True) if i not in NO_ID)
+        for label, count in Counter(named).most_common(1):
+            if count > 1:
+                raise InputError(f"{self.source} lists the individual {label!r} more than once.")
+
+    def find_in(self, other: "Individuals") -> tuple[Ints, bool]:
+        """Each one's row in ``other``, or −1; and whether some ID fits more than one row."""
+        if self.fid and other.fid:
+            rows, _ = _look_up(self.labels, other.labels)
+            if (rows >= 0).any():
+                for ours, theirs in self.namesakes(other, rows):
+                    if _lacks_family(self, ours) or _lacks_family(other, theirs):
+                        rows[ours] = theirs
+                return rows, False
+        best = _look_up(self.iid or [], other.iid or [])
+        if (best[0] >= 0).sum() >= min(self.count, other.count):
+            return best
+        found = [best, *map(_look_up, self._keys(), other._keys())]
+        return max(found, key=lambda result: (result[0] >= 0).sum())
+
+    def namesakes(self, other: "Individuals", rows: Ints) -> list[tuple[int, int]]:
+        """Pairs of unmatched rows that share an IID which nobody else has."""
+        ours, theirs = _unmatched(self, rows, other)
+        if not ours or not theirs or not self.iid or not other.iid:
+            return []
+        counts = Counter(self.iid) + Counter(other.iid)
+        row_of = {other.iid[row]: row for row in theirs if counts[other.iid[row]] == 2}
+        return [(row, row_of[self.iid[row]]) for row in ours if self.iid[row] in row_of]
+
+    def near_misses(self, other: "Individuals", rows: Ints) -> list[tuple[str, str]]:
+        """Unmatched labels that differ only in FID, letter case, zeros or punctuation."""
+        ours, theirs = _unmatched(self, rows, other)
+        if not ours or not theirs or not self.iid or not other.iid:
+            return []
+        loose = {_PADDING.sub("", other.iid[row].casefold()): row for row in theirs}
+        found = [(row, loose.get(_PADDING.sub("", self.iid[row].casefold()))) for row in ours]
+        reused = {
+            iid for iid, count in (Counter(self.iid) | Counter(other.iid)).items() if count > 1
+        }
+        return [
+            (other.labels[theirs], self.labels[ours])
+            for ours, theirs in found
+            if theirs is not None and self.iid[ours] not in reused
+        ]
+
+    def examples(self, other: "Individuals") -> str:
+        first, second = (", ".join(map(repr, side.labels[:3])) for side in (other, self))
+        return f"The first has {first}; the second has {second}."
+
+
+def _without_family(name: str) -> str:
+    """``0_s1`` and ``s1_s1`` are ``s1``."""
+    if "_" not in name:
+        return name
+    half = name[: len(name) // 2]
+    return half if name == f"{half}_{half}" else name.removeprefix("0_")
+
+
+def _lacks_family(individuals: Individuals, row: int) -> bool:
+    assert individuals.fid and individuals.iid
+    return individuals.fid[row] in _NO_FAMILY or individuals.fid[row] == individuals.iid[row]
+
+
+def _look_up(ours: list[str], theirs: list[str]) -> tuple[Ints, bool]:
+    row_of = {key: row for row, key in enumerate(theirs) if key not in NO_ID}
+    rows = np.array([row_of.get(key, -1) for key in ours], np.int64)
+    found = rows[rows >= 0]
+    matched = {theirs[row] for row in found.tolist()} if len(row_of) < len(theirs) else set()
+    repeats = len(np.unique(found)) < len(found) or sum(k in matched for k in theirs) > len(matched)
+    return rows, repeats
+
+
+def _unmatched(ours: Individuals, rows: Ints, theirs: Individuals) -> tuple[list[int], list[int]]:
+    spare = np.ones(theirs.count, bool)
+    spare[rows[rows >= 0]] = False
+    return np.flatnonzero(rows < 0).tolist(), np.flatnonzero(spare).tolist()
+
+
+def as_text(cells: pa.Array) -> list[str]:
+    return pc.fill_null(cells.cast(pa.string()), "").to_pylist()
+
+
+def individuals_from(source: str, count: int, ids: list[pa.Array]) -> Individuals:
+    return Individuals.named(source, count, list(map(as_text, ids)))
+
+
+def split_family(source: str, names: list[str]) -> Individuals:
+    """Individuals from names that are known to be FID_IID."""
+    if not all("_" in name for name in names):
+        return Individuals(source, len(names), names)
+    iid = [_without_family(name) for name in names]
+    iid = [i if i != name else name.split("_", 1)[1] for i, name in zip(iid, names, strict=True)]
+    fid = [name[: -len(i) - 1] for i, name in zip(iid, names, strict=True)]
+    return Individuals(source, len(names), iid, fid)

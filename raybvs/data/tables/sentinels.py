@@ -1,0 +1,102 @@
+"""Values in a trait or covariate that probably stand for "missing", and gross outliers."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from raybvs.data.remarks import Remarks, counted
+from raybvs.errors import InputError
+from raybvs.system.native.structs import Floats
+
+_CODE = re.compile(r"-9+(\.9+)?|9+(\.9+)?|-?(99+[678]|88+|77+)|-(128|32768|2147483648)|-1000+")
+_WORDS = {"none", "unknown", "unk", "missing", "nd", "nk", "notavailable", "notapplicable", ""}
+_SURE, _LIKELY = 3.0, 0.5  # A code's distance from the other values, over their range.
+_OUTLYING_SDS = 4.0
+_MOST_NEGATIVE_CODES = 3  # Surveys use −1, −3 and so on for kinds of non-answer.
+_LEAST_LEVELS = 5  # Fewer have no spread to compare with.
+
+
+def is_code(value: float) -> bool:
+    """Such as −999, 99.9 or 888."""
+    return bool(_CODE.fullmatch(f"{value:.15g}"))
+
+
+def ask(found: str, code: float, name: str = "") -> InputError:
+    scope = name + "=" if name else ""
+    return InputError(
+        f"{found}, which looks like a code for missing. Give --missing-codes {scope}{code:.15g} if "
+        "it is, or --missing-codes off if it is a value."
+    )
+
+
+def _extremes(values: Floats) -> Iterator[tuple[float, float, Floats]]:
+    """Each of the outermost few values, its gap to those inside it, and those."""
+    levels, counts = np.unique(values, return_counts=True)
+    inner = ~np.isin(values, [v for v in (*levels[:2], *levels[-2:]) if abs(v) > 50 and is_code(v)])
+    for order in (slice(None), slice(None, None, -1)):
+        outer, held = levels[order], np.cumsum(counts[order])
+        for k in range(min(max(3, len(values) // 100), 10, len(levels) - 1)):
+            if k and held[k - 1] > max(2, len(values) // 50) and not is_code(outer[k - 1]):
+                break
+            inside = (values - outer[k]) * (outer[k + 1] - outer[k]) > 0
+            rest = values[inside & inner] if (inside & inner).any() else values[inside]
+            yield float(outer[k]), float(np.abs(rest - outer[k]).min()), rest
+
+
+def check_values(
+    values: Floats, name: str, title: str, remarks: Remarks, may_stop: bool, skewed: bool = False
+) -> None:
+    """Outliers are not remarked on in ``skewed`` values: counts, and those about to be ranked."""
+    doubts = []
+    for value, gap, rest in _extremes(values):
+        spread, levels = float(np.ptp(rest)), len(np.unique(rest))
+        held = counted(int((values == value).sum()), "individual")
+        found = f"{title} lies between {rest.min():g} and {rest.max():g}, but for "
+        found += f"{held} it is {value:.15g}"
+        lone_negative = value < 0 <= rest.min() and gap > 1
+        if is_code(value) and (abs(value) > 50 or (levels > 1 and not (skewed and value > 0))):
+            is_sure = gap > _SURE * spread or (lone_negative and levels >= _LEAST_LEVELS)
+            if is_sure and may_stop:
+                raise ask(found, value, name)
+            if is_sure or gap > _LIKELY * spread:
+                doubts.append(found)
+        elif levels >= _LEAST_LEVELS and len(rest) >= 2 * _LEAST_LEVELS:
+            is_far = gap > min(spread, _OUTLYING_SDS * rest.std()) and not (skewed and value > 0)
+            is_tied = value < 0 and value % 1 == 0 and gap > 1 and (values == value).sum() > 1
+            is_tied &= len(np.unique(values[values < 0])) <= _MOST_NEGATIVE_CODES
+            doubts += [found] * bool(is_far or is_tied)
+    if doubts:
+        remarks.warn(
+            f"{doubts[0]}. One such value can make a signal. If it means missing, declare it with "
+            "--missing-codes."
+        )
+
+
+def _bare(label: str) -> str:
+    """Without case, accents, blanks and punctuation, but for signs and decimal points."""
+    letters = unicodedata.normalize("NFKD", label).casefold()
+    if re.fullmatch(r"[-+]?[0-9]+\.?[0-9]*", letters):
+        return f"{float(letters):.15g}"
+    return "".join(c for c in letters if c.isalnum()) + re.sub(r".*?([-+]*)$", r"\1", letters)
+
+
+def check_labels(levels: list[str], title: str, remarks: Remarks) -> None:
+    alike = defaultdict(list)
+    for level in levels:
+        alike[_bare(level)].append(level)
+    for bare, group in alike.items():
+        if len(group) > 1:
+            composed = {unicodedata.normalize("NFC", level) for level in group}
+            shown = map(repr if len(composed) == len(group) else ascii, group[:5])
+            remarks.warn(
+                f"{title} has the labels {', '.join(shown)}, which differ only in case, "
+                "punctuation or Unicode form. They are taken for different categories."
+            )
+        if bare.strip("-") in _WORDS or re.fullmatch(r"-9+|99+|-1", bare):
+            remarks.warn(
+                f"{title} has the label {group[0]!r}, which is taken for a category. If it means "
+                "missing, declare it with --missing-codes."
+            )

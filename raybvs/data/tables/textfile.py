@@ -1,0 +1,113 @@
+"""Open a text file however it is compressed and encoded."""
+
+import bz2
+import codecs
+import contextlib
+import gzip
+import io
+import lzma
+import re
+import zlib
+from collections.abc import Iterator
+from typing import IO, Any
+
+import pyarrow as pa
+
+from raybvs.data.tables import workbook
+from raybvs.data.tables.pipes import on_disk
+from raybvs.errors import InputError
+
+_COMPRESSIONS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ": lzma.open,
+    b"\x28\xb5\x2f\xfd": lambda path, _: pa.input_stream(path, "zstd"),
+    **{b"BZh%d1AY&" % level: bz2.open for level in range(1, 10)},
+}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
+_CHUNK_CHARACTERS = 1 << 22
+
+
+@contextlib.contextmanager
+def reading(path: str) -> Iterator[None]:
+    """Report a file that cannot be read as bad input."""
+    try:
+        yield
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist.") from None
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        reason = getattr(error, "strerror", None) or f"it is damaged or cut short ({error})"
+        raise InputError(f"{path} cannot be read: {reason}.") from None
+
+
+def first_bytes(path: str, count: int) -> bytes:
+    with reading(path), open(on_disk(path), "rb") as file:
+        return file.read(count)
+
+
+class TextFile:
+    """Text with "\\n" line ends. Bytes that are not UTF-8 are read as Windows-1252."""
+
+    def __init__(self, path: str, encoding: str | None = None) -> None:
+        self.path = path
+        self.notes: list[str] = []
+        self._sheet: bytes | None = None
+        if first_bytes(path, 4) in workbook.MAGIC:
+            (self._sheet, self.notes), encoding = workbook.first_sheet(path), "utf-8"
+        with reading(path), self._binary() as file:
+            self.head = head = file.read(4096)
+        marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
+        self.encoding = marked or encoding or _unmarked_utf16(head)
+        try:
+            codecs.lookup(self.encoding or "utf-8")
+        except LookupError:
+            raise InputError(f"--encoding {encoding} is not an encoding Python knows.") from None
+
+    def _binary(self) -> IO[bytes]:
+        if self._sheet is not None:
+            return io.BytesIO(self._sheet)
+        magic = first_bytes(self.path, 8)
+        opener = next((o for mark, o in _COMPRESSIONS.items() if magic.startswith(mark)), open)
+        return opener(on_disk(self.path), "rb")
+
+    def chunks(self) -> Iterator[tuple[int, str]]:
+        """Runs of whole lines, each with the number of its first line and no final line end."""
+        line, errors = 1, "strict" if self.encoding else "surrogateescape"
+        with reading(self.path), self._binary() as file:
+            text = io.TextIOWrapper(file, self.encoding or "utf-8", errors)
+            try:
+                while chunk := text.read(_CHUNK_CHARACTERS):
+                    chunk = self._repair(chunk + text.readline()).removesuffix("\n")
+                    if "\0" in chunk:
+                        raise InputError(f"{self.path} is not a text file: it holds zero bytes.")
+                    yield line, chunk
+                    line += chunk.count("\n") + 1
+            except UnicodeError as error:
+                raise InputError(f"{self.path} is not valid {self.encoding}: {error}.") from None
+
+    def _repair(self, chunk: str) -> str:
+        if not chunk.isascii():
+            chunk, strays = _STRAY_BYTE.subn(_as_windows_1252, chunk)
+            if strays:
+                self.notes = [
+                    f"{self.path} is not UTF-8 and was read as Windows-1252 (see --encoding)."
+                ]
+            chunk = chunk.replace("\ufeff", "").replace("\u200b", "")
+        return chunk.removesuffix("\x1a")
+
+
+def _as_windows_1252(stray: re.Match[str]) -> str:
+    return stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+
+
+def _unmarked_utf16(head: bytes) -> str | None:
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) // 4 > min(even, odd):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None

@@ -1,0 +1,1 @@
+"""The trait and its covariates, and which individuals have them."""

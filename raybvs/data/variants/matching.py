@@ -1,0 +1,176 @@
+"""Match one table's variants to another's, by ID or position and by alleles."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from raybvs.data.variants import alleles, chromosomes
+from raybvs.system.native.structs import Floats, Ints, Mask
+
+ABSENT, OTHER_ALLELES, REPEATED, AMBIGUOUS = range(1, 5)  # Why a variant has no match.
+
+_MIXED_STRANDS = 0.01  # If more than this share are on the other strand, any may be.
+_CLEAR_FREQUENCY = 0.1  # How far from one half a frequency must be to tell the strand.
+
+
+class _Variant(NamedTuple):
+    name: str | None
+    site: tuple[str, int] | None
+    pair: alleles.Pair
+
+
+@dataclass
+class Matches:
+    """Each array has an entry for each of our variants."""
+
+    rows: Ints  # In theirs, or −1.
+    signs: Ints  # −1 where they count the other allele.
+    faults: Ints  # 0, or why there is no match.
+    other_strand: Mask
+    palindromes: Mask
+    moved: int  # Matches by ID whose positions differ,
+    placed: int  # among so many that have positions in both.
+
+    @property
+    def other_build(self) -> bool:
+        return 2 * self.moved > self.placed
+
+    def spread(self, among: Mask) -> "Matches":
+        """For all of our variants, if only some were matched."""
+
+        def widened(values: Any, rest: int = 0) -> Any:
+            whole = np.full(len(among), rest, values.dtype)
+            whole[among] = values
+            return whole
+
+        others = map(widened, (self.signs, self.faults, self.other_strand, self.palindromes))
+        signs, faults, other_strand, palindromes = others
+        return Matches(
+            widened(self.rows, -1),
+            signs,
+            faults,
+            other_strand,
+            palindromes,
+            self.moved,
+            self.placed,
+        )
+
+    def drop(self, unwanted: Mask, fault: int) -> None:
+        self.rows[unwanted], self.signs[unwanted], self.faults[unwanted] = -1, 0, fault
+
+    def settle_strands(self, ours: Floats | None = None, theirs: Floats | None = None) -> Mask:
+        """A/T and C/G variants are taken as written, unless others show that strands differ.
+
+        Then both files' frequencies must tell, as seen from our effect allele. Returns those for
+        which they do not.
+        """
+        clear = (self.rows >= 0) & ~self.palindromes
+        if self.other_strand.sum() <= _MIXED_STRANDS * clear.sum():
+            return np.zeros(len(self.rows), bool)
+        if ours is None or theirs is None:
+            return self.palindromes.copy()
+        telling = np.minimum(np.abs(ours - 0.5), np.abs(theirs - 0.5)) > _CLEAR_FREQUENCY
+        turned = self.palindromes & telling & ((ours > 0.5) != (theirs > 0.5))
+        self.signs[turned] *= -1
+        self.other_strand |= turned
+        return self.palindromes & ~telling
+
+
+def _variants(table: pa.Table, labels: list[str]) -> list[_Variant]:
+    meanings = chromosomes.meanings(labels)
+    columns = (table[name].to_pylist() for name in table.column_names[:5])
+    return [
+        _Variant(
+            None if name in (".", "", "NA") else name,
+            (meanings[chrom], pos) if pos and chrom is not None else None,
+            alleles.normal(effect, other),
+        )
+        for name, chrom, pos, effect, other in zip(*columns, strict=True)
+    ]
+
+
+def _labels(table: pa.Table) -> list[str]:
+    return pc.unique(table["chrom"]).drop_null().to_pylist()
+
+
+def _index(keys: list[Any]) -> dict[Any, list[int]]:
+    index = defaultdict(list)
+    for row, key in enumerate(keys):
+        index[key].append(row)
+    index.pop(None, None)
+    return index
+
+
+def _choose(
+    ours: _Variant, candidates: list[int], theirs: list[_Variant], taken: set[int]
+) -> tuple[int, alleles.Agreement, int]:
+    """The best candidate, how its alleles agree, and the fault if there is none."""
+    fitting = [
+        (row, a) for row in candidates if (a := alleles.compare(ours.pair, theirs[row].pair)).sign
+    ]
+    free = [(row, agreement) for row, agreement in fitting if row not in taken]
+    if not free:
+        return (
+            -1,
+            alleles.Agreement(0),
+            REPEATED if fitting else OTHER_ALLELES if candidates else ABSENT,
+        )
+    if len(free) == 1:
+        return *free[0], 0
+
+    def rank(found: tuple[int, alleles.Agreement]) -> tuple[bool, bool, bool]:
+        other = theirs[found[0]]
+        return not found[1].other_strand, other.site == ours.site, other.name == ours.name
+
+    best = [found for found in free if rank(found) == max(map(rank, free))]
+    # An insertion and a deletion at one site may have the same two alleles.
+    if len({theirs[row].pair for row, _ in best}) > 1:
+        best = [
+            (row, a)
+            for row, a in best
+            if theirs[row].pair == ours.pair and ours.name == theirs[row].name
+        ]
+    return (*best[0], 0) if best else (-1, alleles.Agreement(0), AMBIGUOUS)
+
+
+def match_variants(our_table: pa.Table, their_table: pa.Table) -> Matches:
+    """Each of theirs serves once. If IDs show that the genome builds differ, only IDs count."""
+    near = pc.is_in(their_table["variable"], our_table["variable"].combine_chunks())
+    if our_table["pos"].null_count < len(our_table):
+        near = pc.or_(near, pc.is_in(their_table["pos"], our_table["pos"].combine_chunks()))
+    numbers = np.flatnonzero(np.asarray(near))
+    ours = _variants(our_table, _labels(our_table))
+    theirs = _variants(their_table.take(numbers), _labels(their_table))
+    by_name, by_site = _index([v.name for v in theirs]), _index([v.site for v in theirs])
+    sites = [[theirs[row].site for row in by_name.get(v.name, ())] for v in ours]
+    placed = [v.site not in s for v, s in zip(ours, sites, strict=True) if v.site and any(s)]
+
+    count, taken = len(ours), set[int]()
+    arrays = np.full(count, -1), np.zeros(count, np.int64), np.zeros(count, np.int64)
+    found = Matches(*arrays, np.zeros(count, bool), np.zeros(count, bool), sum(placed), len(placed))
+    # Those with a namesake choose first, so that none loses it to another at its position.
+    for index in sorted(range(count), key=lambda index: not sites[index]):
+        variant = ours[index]
+        candidates = by_name.get(variant.name, [])
+        if not found.other_build:
+            candidates = list(dict.fromkeys(candidates + by_site.get(variant.site, [])))
+        row, agreement, found.faults[index] = _choose(variant, candidates, theirs, taken)
+        if row >= 0:
+            taken.add(row)
+            found.rows[index], found.signs[index] = numbers[row], agreement.sign
+            found.other_strand[index] = agreement.other_strand
+            found.palindromes[index] = alleles.is_palindrome(theirs[row].pair) and bool(
+                variant.pair[0]
+            )
+    return found
+
+
+def match_in_order(count: int) -> Matches:
+    no = np.zeros(count, bool)
+    return Matches(
+        np.arange(count), np.ones(count, np.int64), np.zeros(count, np.int64), no, no.copy(), 0, 0
+    )

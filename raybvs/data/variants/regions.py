@@ -1,0 +1,98 @@
+"""Stretches of a genome: from a file, around associations, and the variants that lie in them."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from raybvs.data.tables.text import ragged_rows
+from raybvs.data.variants import chromosomes
+from raybvs.errors import InputError
+from raybvs.settings import Inputs
+from raybvs.system.native.structs import Ints, Mask
+
+_WRITTEN = re.compile(r"(.+):([0-9]{1,18})-([0-9]{1,18})")
+_ENDS = re.compile(r"([0-9]{1,18})(?:\.0)? ([0-9]{1,18})(?:\.0)?")
+
+
+class Region(NamedTuple):
+    """Both ends are included."""
+
+    chrom: str
+    start: int
+    end: int
+    label: str | None = None
+
+    def __str__(self) -> str:
+        return f"{self.chrom}:{self.start}-{self.end}"
+
+    def widened(self, window: int) -> "Region":
+        return self._replace(start=max(self.start - window, 1), end=self.end + window)
+
+
+def read_regions(path: str, inputs: Inputs) -> list[Region]:
+    """Lines of CHR:FROM-TO, or of three columns, and then perhaps a name. A .bed counts from 0."""
+    regions: list[Region] = []
+    shift = int(bool(re.search(r"\.bed(\.gz)?$", path, re.I)))
+    for number, row in enumerate(ragged_rows(path, inputs)):
+        count = len(regions)
+        if written := _WRITTEN.fullmatch(row[0].replace(",", "")):
+            regions.append(Region(written[1], int(written[2]), int(written[3]), *row[1:2]))
+        elif row[0] and (ends := _ENDS.fullmatch(" ".join(row[1:3]).replace(",", ""))):
+            regions.append(Region(row[0], int(ends[1]) + shift, int(ends[2]), *row[3:4]))
+        elif row[0] in ("track", "browser") or not (number or re.search("[0-9]", "".join(row[:3]))):
+            continue  # A header.
+        if len(regions) == count or regions[-1].start > regions[-1].end:
+            raise InputError(f"{path}: {' '.join(row)[:60]!r} is not a region, such as 6:100-200.")
+    if not regions:
+        raise InputError(f"{path} has no regions.")
+    return list(dict.fromkeys(regions))
+
+
+def merged(regions: list[Region]) -> list[Region]:
+    """Those that overlap become one. Chromosomes keep the order in which they first come."""
+    order = {chrom: k for k, chrom in enumerate(dict.fromkeys(r.chrom for r in regions))}
+    joined: list[Region] = []
+    for region in sorted(regions, key=lambda region: (order[region.chrom], region.start)):
+        if joined and joined[-1].chrom == region.chrom and region.start <= joined[-1].end:
+            joined[-1] = joined[-1]._replace(end=max(joined[-1].end, region.end))
+        else:
+            joined.append(Region(*region[:3]))
+    return joined
+
+
+class Places:
+    """Finds the rows of a table of variants by position."""
+
+    def __init__(self, chrom: pa.Array, pos: pa.Array) -> None:
+        coded, self.count = pc.dictionary_encode(pc.fill_null(chrom, "")), len(pos)
+        codes, positions = coded.indices.to_numpy(), pc.fill_null(pos, -1).to_numpy()
+        self.labels, self._order = coded.dictionary.to_pylist(), np.lexsort((positions, codes))
+        self._positions = positions[self._order]
+        self._bounds = codes[self._order].searchsorted(np.arange(len(self.labels) + 1))
+        self._meant: dict[str, list[str]] = {}
+
+    @classmethod
+    def of(cls, variants: pa.Table) -> "Places":
+        return cls(variants["chrom"].combine_chunks(), variants["pos"].combine_chunks())
+
+    def rows(self, region: Region | None) -> Ints:
+        """Ascending. With no region, all."""
+        if region is None:
+            return np.arange(self.count)
+        if region.chrom not in self._meant:
+            self._meant[region.chrom] = chromosomes.selected(region.chrom, self.labels)
+        found = [np.zeros(0, np.int64)]
+        for code in map(self.labels.index, self._meant[region.chrom]):
+            on = slice(self._bounds[code], self._bounds[code + 1])
+            start, stop = self._positions[on].searchsorted([region.start, region.end + 1])
+            found.append(self._order[on][start:stop])
+        return np.sort(np.concatenate(found))
+
+    def covered(self, regions: list[Region]) -> Mask:
+        inside = np.zeros(self.count, bool)
+        for region in regions:
+            inside[self.rows(region)] = True
+        return inside

@@ -1,0 +1,38 @@
+"""One analysis: a posterior, a sampler and a seed. Many can share a source and its workers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+
+from raybvs.inference.chains.sampler import Sampler
+from raybvs.models.problem import Problem
+from raybvs.settings import Settings
+from raybvs.system.native.structs import Ints
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """With the type of CPU, this fixes every bit of a run."""
+
+    problem: Problem
+    sampler: Sampler
+    start: Ints | None = None  # The variables that the user named as the first model.
+    brief: bool = False  # One of a scan's many, which begins with the least work that may do.
+    sampler_name: str = ""
+    notes: tuple[str, ...] = ()  # What was chosen, or changed, without the user's asking.
+
+    @property
+    def settings(self) -> Settings:
+        return self.problem.settings
+
+    @property
+    def working_set(self) -> int:
+        """The most variables that it may have."""
+        return int(min(self.sampler.working_set, self.problem.likelihood.largest_working_set))
+
+    def stream(self, round_number: int, chain: int | None = None) -> Generator:
+        """Each chain, and the driver, has its own stream in each round: there is none to store."""
+        key = (round_number, 0 if chain is None else chain + 1)
+        sequence = np.random.SeedSequence(self.settings.seed, spawn_key=key)
+        return np.random.Generator(np.random.PCG64(sequence))

@@ -1,0 +1,196 @@
+"""What the engine asks of a sampler.
+
+A sampler has two halves. The :class:`Sampler` is plain Python: its fields are the user's options
+and its methods tune them. The :class:`Chain` that it builds for each round is compiled.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Annotated, ClassVar, Literal, NamedTuple
+
+import numpy as np
+from msgspec import Meta
+
+from raybvs.errors import InputError
+from raybvs.inference.chains.chain import Arrays, Chain, Feedback
+from raybvs.inference.lasso import penalised_fit
+from raybvs.inference.moves.neighbourhood import Proposal
+from raybvs.inference.moves.pairs import Pairs
+from raybvs.inference.moves.partners import Partners
+from raybvs.models.likelihood import NO_EXPANSION
+from raybvs.models.problem import Problem
+from raybvs.models.scoring.additions import Weighing
+from raybvs.models.scoring.gram import Regression
+from raybvs.models.scoring.scorer import Scorer
+from raybvs.models.scoring.sweep import Scores
+from raybvs.models.scoring.working import WorkingSet
+from raybvs.settings import Count, Fraction, Options
+from raybvs.system.native.structs import Floats, Ints
+
+Scales = dict[str, float]
+Share = Annotated[float, Meta(ge=0, le=100)]
+
+MAX_WORKING_SET = 8192
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Everything that the chains share during a round."""
+
+    regression: Regression
+    working: WorkingSet
+    estimates: Floats  # Of its members' inclusion.
+    proposal: Proposal
+    partners: Partners
+    pairs: Pairs
+    swap_count: int
+    inverse_temperatures: Floats
+    reference: Floats | None
+    small_odds: float  # The log odds of `Adaptive.small`.
+    scales: Scales
+    shared: Arrays
+    stage: int  # The number of this round of warm-up, or 0 once tuning is frozen.
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a sampler builds a chain from."""
+
+    problem: Problem
+    tuning: Tuning
+    scorer: Scorer
+    state: Arrays  # As the chain left it, or as `pack_models` gives its start.
+    conditional: bool  # Whether this round averages conditional expectations.
+    all_scores: Callable[[Weighing], Scores]  # Over all p, swept in parallel if possible.
+
+
+class Answer(NamedTuple):
+    """Posterior moments that are known exactly, in the sampler's units."""
+
+    inclusion: Floats
+    effect: Floats
+    effect_square: Floats
+
+
+class Recording(NamedTuple):
+    """How a round's iterations are averaged and stored. Strides that are None follow the work."""
+
+    conditional_share: float = 0.0  # Work on conditional averages, per unit on moves; 0 counts.
+    thin: int | None = None  # Iterations between stored draws.
+    every: int | None = None  # Iterations between additions to the sums.
+
+    @property
+    def conditional(self) -> bool:
+        return self.conditional_share > 0
+
+
+class Guide(NamedTuple):
+    """The inclusion probabilities that proposals and tempered models lean towards."""
+
+    proposal: Floats
+    reference: Floats | None = None
+
+
+class Sampler(Options, frozen=True):
+    """The options that every sampler has, and the default for each step of the protocol."""
+
+    default_start: ClassVar[str] = "dispersed"
+    makes_swaps: ClassVar[bool] = False
+    can_temper: ClassVar[bool] = False
+    by_region: ClassVar[bool] = False  # Whether its chains hold effects, and need no Gram rows.
+
+    swaps: Share = 0.0  # Correlated swaps an iteration, per variable expected in the model.
+    split_share: Fraction = 0.5  # Of those, the share that split one or merge two.
+    swap_rule: Literal["metropolis", "gibbs"] = "metropolis"
+    tempering: Literal["off", "on", "auto"] = "off"
+    rungs: Annotated[int, Meta(ge=2, le=256)] | None = None
+    pi0: Annotated[float, Meta(gt=0, le=0.5)] | None = None
+    working_set: Annotated[int, Meta(ge=1, le=MAX_WORKING_SET)] = 2048
+    rao_blackwell: Share = 0.3  # Work spent on conditional averages, per unit spent on moves.
+    thin: Count | None = None
+
+    # Before a run.
+
+    def check_options(self, name: str, family: str) -> None:
+        if self.tempering != "off" and not self.can_temper:
+            raise InputError(f"--sampler {name} cannot be tempered in the {family} family.")
+        if self.swaps and not self.makes_swaps:
+            raise InputError(f"--sampler {name} makes no correlated swaps.")
+
+    def check(self, problem: Problem) -> None:
+        """Raise InputError if this sampler cannot be used on the problem."""
+
+    def scheme(self) -> type | None:
+        """The class that warms its chains up and runs them, unless that is the usual one."""
+        return None
+
+    def retarget(self, problem: Problem) -> Problem:
+        """The problem that it samples, if one of its options changes the prior."""
+        return problem
+
+    def is_approximate(self, problem: Problem) -> bool:
+        """Whether it targets something other than the stated posterior."""
+        return False
+
+    def prepare(self, problem: Problem, threads: int) -> Arrays:
+        """Whatever is computed once and shared by all chains."""
+        return {}
+
+    def pinned(self, problem: Problem) -> Ints:
+        """Variables that must be in the working set."""
+        return np.zeros(0, np.int64)
+
+    def first_expansion(self, problem: Problem, threads: int, halt: Ints) -> Floats:
+        """Where a likelihood that is not linear is expanded at first. By default, at the null."""
+        return NO_EXPANSION
+
+    def lasso(self, problem: Problem, shared: Arrays, threads: int) -> Floats:
+        """The estimate that ``--start lasso`` takes its variables from."""
+        return penalised_fit(problem, 1.0, threads)
+
+    # In warm-up.
+
+    def warmup_rounds(self, usual: int) -> int:
+        return usual
+
+    def inclusion_estimate(self, averaged: Floats, visited: Floats) -> Floats:
+        """From a round's averages, which may rest on inexact scores, and from its draws."""
+        return np.maximum(averaged, visited)
+
+    def guide(self, inclusion: Floats, members: Ints, floor: float) -> Guide:
+        """Given the estimates and the working set, when there is no ladder."""
+        return Guide(inclusion)
+
+    def learn(self, shared: Arrays, members: Ints, feedback: list[Feedback]) -> Arrays:
+        """What the chains share after a stage, which had these members in its working set."""
+        return shared
+
+    def scales(self) -> Scales:
+        """The first values of the adapted scalars."""
+        return {}
+
+    def tune(self, scales: Scales, totals: Mapping[str, float], stage: int) -> Scales:
+        """The scalars after a warm-up round, given the sums of :meth:`Chain.totals`."""
+        return scales
+
+    # In each round.
+
+    def recording(self, warming_up: bool) -> Recording:
+        return Recording(thin=self.thin)
+
+    def chain(self, context: Context) -> Chain:
+        raise TypeError(f"{type(self).__name__} defines no chain")
+
+    # In judging a run.
+
+    def least_iterations(self, problem: Problem) -> int:
+        """Chains that have not run this long may agree only because they have not looked."""
+        return 0
+
+    def remedy(self, tempered: bool) -> str:
+        """What to try in a new run, if the chains are stuck apart."""
+        return "--option tempering=on" if self.can_temper and not tempered else "more --chains"
+
+    def answer(self, shared: Arrays) -> Answer | None:
+        """The results, if :meth:`prepare` has found them exactly."""
+        return None

@@ -1,0 +1,1 @@
+"""The driver, which holds what the chains share, and its usual scheme for running them."""

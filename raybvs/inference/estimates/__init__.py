@@ -1,0 +1,1 @@
+"""From the chains' sums to PIPs, their errors and a verdict on convergence."""

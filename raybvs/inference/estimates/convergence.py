@@ -1,0 +1,80 @@
+"""Whether the chains agree, from a bounded sample of a few quantities."""
+
+import math
+
+import msgspec
+import numpy as np
+
+from raybvs.inference.estimates.diagnostics import effective_size, resample, rhat
+from raybvs.inference.rounds.report import Report
+from raybvs.inference.rounds.state import Monitor
+from raybvs.system.native.arrays import largest
+from raybvs.system.native.structs import Floats, Ints
+
+MAX_RHAT = 1.01
+MIN_EFFECTIVE_SIZE = 400.0
+
+_LEADING, _UNLIKELY = 12, 0.01
+_SCALARS = ("log_posterior", "size")
+_MOST_VALUES = 24_000
+
+
+class Check(msgspec.Struct):
+    """R-hat is None if chains are each constant and differ. ``index`` is a row of the summary."""
+
+    quantity: str
+    index: int | None
+    rhat: float | None
+    ess: float
+
+    @property
+    def passed(self) -> bool:
+        return (self.rhat or math.inf) <= MAX_RHAT and self.ess >= MIN_EFFECTIVE_SIZE
+
+
+def new_monitor(chains: int, inclusion: Floats, kept: Ints, brief: bool = False) -> Monitor:
+    """Follows the variables about which warm-up was least sure; if ``brief``, no unlikely ones."""
+    doubtful = largest(inclusion * (1.05 - inclusion), _LEADING)
+    leading = kept[np.sort(doubtful[inclusion[doubtful] >= _UNLIKELY * brief])]
+    return Monitor(leading, np.zeros(0), np.zeros((chains, 0, 1 + len(_SCALARS) + len(leading))))
+
+
+def follow(monitor: Monitor, reports: list[Report], thin: int) -> None:
+    """Add a round's draws, and space all of them evenly in time.
+
+    Early rounds are stored more densely. Left so, they would dominate the diagnostics, and a long
+    run would be judged by its first few moments.
+    """
+    new = [
+        np.column_stack(
+            [
+                *(report.draws.stat(name) for name in ("weight", *_SCALARS)),
+                (report.draws.variable[:, :, None] == monitor.leading).any(axis=1),
+            ]
+        )
+        for report in reports
+    ]
+    times = np.append(monitor.times, reports[0].draws.stat("iteration"))
+    most = max(_MOST_VALUES // len(reports), 600)
+    spacing = max(thin, int(times.max(initial=0) / most) | 1)
+    kept = np.unique((times - 1) // spacing, return_index=True)[1]
+    monitor.times = times[kept]
+    monitor.values = np.concatenate([monitor.values, np.array(new)], axis=1)[:, kept]
+
+
+def run_checks(monitor: Monitor) -> list[Check]:
+    if monitor.values.shape[1] < 8:
+        return []
+    chosen = resample(monitor.values[:, :, 0])
+    # One model's log posterior differs in its last bits between visits. Ranks must not see that.
+    values = np.take_along_axis(monitor.values[:, :, 1:], chosen[:, :, None], axis=1).round(5)
+    names = [(name, None) for name in _SCALARS] + [("inclusion", int(j)) for j in monitor.leading]
+    checks = []
+    for (quantity, index), series in zip(names, np.moveaxis(values, 2, 0).copy(), strict=True):
+        spread = rhat(series)
+        checks.append(
+            Check(
+                quantity, index, spread if math.isfinite(spread) else None, effective_size(series)
+            )
+        )
+    return checks

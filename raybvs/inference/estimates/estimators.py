@@ -1,0 +1,68 @@
+"""Where a run's results come from, and when they are good enough: the tally, or an enumeration."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+
+from raybvs.inference.analysis import Analysis
+from raybvs.inference.chains.chain import Arrays
+from raybvs.inference.chains.sampler import Answer
+from raybvs.inference.estimates import pips as estimates
+from raybvs.inference.estimates.convergence import Check
+from raybvs.inference.estimates.pips import Estimates
+from raybvs.inference.rounds.state import DriverState
+
+
+class Estimator(Protocol):
+    def quick_error(self, state: DriverState) -> float:
+        """Nearly the largest Monte Carlo error, with no work in proportion to p. NaN if unknown."""
+
+    def has_converged(self, state: DriverState, checks: list[Check], precision: float) -> bool: ...
+
+    def estimates(self, state: DriverState) -> Estimates: ...
+
+
+class MonteCarlo:
+    def __init__(self, analysis: Analysis) -> None:
+        self._p = analysis.problem.p
+        self._least_iterations = analysis.sampler.least_iterations(analysis.problem)
+
+    def quick_error(self, state: DriverState) -> float:
+        return estimates.largest_error(state.tally) if state.tally else math.nan
+
+    def has_converged(self, state: DriverState, checks: list[Check], precision: float) -> bool:
+        if state.tally is None or not checks or not all(check.passed for check in checks):
+            return False
+        if state.iterations * len(state.chains) < self._least_iterations:
+            return False
+        return bool(
+            estimates.errors(state.tally, state.adaptive.members, self._p).max() <= precision
+        )
+
+    def estimates(self, state: DriverState) -> Estimates:
+        return estimates.estimates_of(state, self._p)
+
+
+class Known:
+    """The draws then serve only credible sets and intervals."""
+
+    def __init__(self, analysis: Analysis, answer: Answer) -> None:
+        self._answer, self._scale = answer, analysis.problem.likelihood.effect_scale(slice(None))
+
+    def quick_error(self, state: DriverState) -> float:
+        return 0.0 if state.tally else math.nan
+
+    def has_converged(self, state: DriverState, checks: list[Check], precision: float) -> bool:
+        return True
+
+    def estimates(self, state: DriverState) -> Estimates:
+        (pip, effect, square), scale = self._answer, self._scale
+        return estimates.from_moments(
+            pip.copy(), np.zeros(len(pip)), effect * scale, square * scale**2
+        )
+
+
+def estimator_for(analysis: Analysis, shared: Arrays) -> Estimator:
+    answer = analysis.sampler.answer(shared)
+    return Known(analysis, answer) if answer else MonteCarlo(analysis)

@@ -1,0 +1,1 @@
+"""Conditional inclusion probabilities for binary and count traits."""

@@ -1,0 +1,87 @@
+"""The *side moves* that follow a step of any sampler whose scores are exact."""
+
+import math
+
+from numpy.random import Generator
+
+from raybvs.inference.moves.pairs import move_pair
+from raybvs.inference.moves.pick import below
+from raybvs.inference.moves.swaps import Swaps, swap_partners
+from raybvs.models.prior import HIGHEST_LOG_G, LOWEST_LOG_G
+from raybvs.models.scoring.background import SHARE
+from raybvs.models.scoring.factor import G, Model, copy_model
+from raybvs.models.scoring.scorer import Scorer, log_posterior, refactor
+from raybvs.system.native.jit import helper, inline
+
+_PAIR_SHARE = 0.5
+G_UPDATE_SHARE = 0.25
+_BACKGROUND_UPDATE_SHARE = 0.25
+_STEP_SIZES = 7  # Steps on h reach up to 2, 4, … levels.
+_G_STEP = 3.4  # Over √(k + 1): about 2.4 standard deviations of log g, given k effects.
+
+
+@helper
+def side_moves(swaps: Swaps, scorer: Scorer, model: Model, rng: Generator) -> None:
+    """Correlated swaps, moves of pairs, and updates of the hyperparameters that are not fixed."""
+    for _ in range(swaps.count):
+        if scorer.halt[0]:
+            return
+        swap_partners(swaps, scorer, model, rng)
+    listed, likely = swaps.pairs.listed, swaps.pairs.likely
+    if len(listed) and rng.random() < _PAIR_SHARE:
+        move_pair(listed, scorer, model, swaps.before, rng)
+    for _ in range(min(len(likely), swaps.count // 2)):
+        move_pair(likely, scorer, model, swaps.before, rng)
+    if scorer.prior.g_varies and rng.random() < G_UPDATE_SHARE:
+        update_g(scorer, model, swaps.before, rng)
+    if has_free_share(scorer) and rng.random() < _BACKGROUND_UPDATE_SHARE:
+        update_share(scorer, model, swaps.before, rng)
+
+
+@helper
+def swap_or_move_pair(swaps: Swaps, scorer: Scorer, model: Model, rng: Generator) -> None:
+    """The choice ignores the state, so any number of these in a row are reversible."""
+    likely = swaps.pairs.likely
+    if rng.random() * (swaps.count + 1) < min(len(likely), swaps.count // 3):
+        move_pair(likely, scorer, model, swaps.before, rng)
+    else:
+        swap_partners(swaps, scorer, model, rng)
+
+
+@helper
+def update_g(scorer: Scorer, model: Model, before: Model, rng: Generator) -> None:
+    """A random walk on log g."""
+    g = model.hyper[G] * math.exp(rng.standard_normal() * _G_STEP / math.sqrt(model.size + 1.0))
+    if not LOWEST_LOG_G < math.log(g / scorer.prior.g) < HIGHEST_LOG_G:
+        return
+    _try_hyperparameter(scorer, model, before, G, g, rng)
+
+
+@inline
+def has_free_share(scorer: Scorer) -> bool:
+    return len(scorer.gram.regression.background.shares) > 1
+
+
+@helper
+def update_share(scorer: Scorer, model: Model, before: Model, rng: Generator) -> None:
+    """A random walk on the levels. Its steps vary in size, as the sharpness of h does."""
+    shares = scorer.gram.regression.background.shares
+    step = 1 + below(1 << (1 + below(_STEP_SIZES, rng)), rng)
+    level = model.level + (step if rng.random() < 0.5 else -step)
+    if 0 <= level < len(shares):
+        _try_hyperparameter(scorer, model, before, SHARE, shares[level], rng)
+
+
+@helper
+def _try_hyperparameter(
+    scorer: Scorer, model: Model, before: Model, which: int, value: float, rng: Generator
+) -> None:
+    """The Metropolis decision on a symmetric proposal."""
+    old = log_posterior(scorer, model)
+    copy_model(before, model)
+    model.hyper[which] = value
+    refactor(scorer, model)
+    if not -rng.standard_exponential() < model.inverse_temperature * (
+        log_posterior(scorer, model) - old
+    ):
+        copy_model(model, before)

@@ -1,0 +1,103 @@
+"""Swaps between correlated variables, which single flips cross between very slowly.
+
+One variable may replace another, or the move may be a split or a merge.
+"""
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+
+from raybvs.inference.moves.pairs import NO_PAIRS, Pairs
+from raybvs.inference.moves.partners import Partners, draw_free_partner, return_ratio
+from raybvs.inference.moves.pick import below, by_log_weight
+from raybvs.inference.moves.split_merge import merge, split
+from raybvs.models.scoring import costs
+from raybvs.models.scoring.factor import Model, new_model, slot_of
+from raybvs.models.scoring.scorer import (
+    Scorer,
+    inclusion_odds,
+    position_of,
+    replace,
+    replacement_odds,
+    swap_ratio,
+)
+from raybvs.system.native.jit import helper
+from raybvs.system.native.logspace import log_sum
+from raybvs.system.native.structs import Floats, Struct
+
+
+class Swaps(Struct):
+    partners: Partners
+    pairs: Pairs
+    count: int
+    split_share: float
+    gibbs: bool
+    may_chain: bool  # Whether half the splits and merges are chained.
+    log_weights: Floats
+    before: Model  # To return to when a side move is rejected.
+
+
+def new_swaps(
+    partners: Partners,
+    cap: int,
+    count: int,
+    split_share: float,
+    rule: str,
+    may_chain: bool = False,
+    pairs: Pairs | None = None,
+) -> Swaps:
+    return Swaps(
+        partners=partners,
+        pairs=pairs or Pairs(listed=NO_PAIRS, likely=NO_PAIRS),
+        count=count,
+        split_share=split_share,
+        gibbs=rule == "gibbs",
+        may_chain=may_chain,
+        before=new_model(cap),
+        log_weights=np.empty(len(partners.starts)),
+    )
+
+
+@helper
+def swap_partners(swaps: Swaps, scorer: Scorer, model: Model, rng: Generator) -> None:
+    """Try to replace a uniformly chosen active variable. The move is reversible."""
+    scorer.work += costs.SWAP_PROPOSAL
+    if model.size == 0:
+        return
+    slot, partners, kind = below(model.size, rng), swaps.partners, rng.random()
+    own = position_of(scorer.working, model.active[slot])
+    if own < 0:
+        return
+    if swaps.gibbs and kind >= swaps.split_share:
+        _redraw_in_cluster(swaps, scorer, model, slot, own, rng)
+        return
+    other = draw_free_partner(partners, scorer, model, own, rng)
+    if other < 0:
+        return
+    threshold = rng.random() / return_ratio(partners, own, other)
+    j = scorer.working.members[other]
+    chained = swaps.may_chain and rng.random() < 0.5
+    if kind < 0.5 * swaps.split_share:
+        split(partners, scorer, model, slot, j, chained, threshold, rng)
+    elif kind < swaps.split_share:
+        merge(partners, scorer, model, swaps.before, slot, j, chained, threshold, rng)
+    elif threshold < math.exp(swap_ratio(scorer, model, slot, j)):
+        replace(scorer, model, slot, j)
+
+
+@helper
+def _redraw_in_cluster(
+    swaps: Swaps, scorer: Scorer, model: Model, slot: int, own: int, rng: Generator
+) -> None:
+    working, log_weights = scorer.working, swaps.log_weights
+    start = working.bounds[working.cluster[own]]
+    count = working.bounds[working.cluster[own] + 1] - start
+    for index in range(count):
+        j = working.members[start + index]
+        free = slot_of(model, j) < 0
+        log_weights[index] = replacement_odds(scorer, model, slot, j) if free else -math.inf
+    log_weights[own - start] = inclusion_odds(scorer, model, slot)
+    chosen = start + by_log_weight(log_weights, count, log_sum(log_weights, count), rng)
+    if chosen != own:
+        replace(scorer, model, slot, working.members[chosen])

@@ -1,0 +1,65 @@
+"""Parallel tempering within one chain, for any Metropolis-Hastings move.
+
+Rungs run from the posterior to an independent reference built from the inclusion estimates
+(Surjanovic et al. 2022). Flattening only the likelihood would leave the prior's barrier against
+the many variables that a separated mode needs at once; the reference proposes them freely.
+Exchanges alternate between even and odd pairs, and the ladder is spaced so that all pairs reject
+equally often (Syed et al. 2022).
+"""
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+
+from raybvs.models.scoring.factor import Model
+from raybvs.models.scoring.scorer import Scorer, log_posterior, log_reference
+from raybvs.system.native.jit import helper, inline
+from raybvs.system.native.structs import Floats, Ints, Struct
+
+
+class Ladder(Struct):
+    """``replicas[order[r]]`` is on rung r; rung 0 is untempered."""
+
+    replicas: list[Model]
+    order: Ints
+    rejection: Floats  # Summed over iterations, for each pair of neighbouring rungs.
+
+
+def new_ladder(replicas: list[Model]) -> Ladder:
+    rungs = len(replicas)
+    return Ladder(replicas=replicas, order=np.arange(rungs), rejection=np.zeros(rungs - 1))
+
+
+@inline
+def on_rung(ladder: Ladder, rung: int) -> Model:
+    return ladder.replicas[ladder.order[rung]]
+
+
+@helper
+def _log_excess(scorer: Scorer, model: Model) -> float:
+    """log posterior − log reference."""
+    return log_posterior(scorer, model) - log_reference(scorer, model)
+
+
+@inline
+def trade_rungs(ladder: Ladder, rung: int) -> None:
+    """Exchange the model on a rung with the one above."""
+    cold, hot, order = on_rung(ladder, rung), on_rung(ladder, rung + 1), ladder.order
+    colder = cold.inverse_temperature
+    cold.inverse_temperature, hot.inverse_temperature = hot.inverse_temperature, colder
+    order[rung], order[rung + 1] = order[rung + 1], order[rung]
+
+
+@helper
+def exchange(ladder: Ladder, scorer: Scorer, iteration: int, whole: bool, rng: Generator) -> None:
+    """Unless it is ``whole``, the lowest rung is left alone and no rejections are noted."""
+    for rung in range(iteration & 1 or 2 * (not whole), len(ladder.order) - 1, 2):
+        cold, hot = on_rung(ladder, rung), on_rung(ladder, rung + 1)
+        gain = (cold.inverse_temperature - hot.inverse_temperature) * (
+            _log_excess(scorer, hot) - _log_excess(scorer, cold)
+        )
+        chance = math.exp(min(gain, 0.0))
+        ladder.rejection[rung] += 2.0 * (1.0 - chance) * whole
+        if rng.random() < chance:
+            trade_rungs(ladder, rung)

@@ -1,0 +1,92 @@
+"""The workers that the driver commands, wherever they run."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+from raybvs.inference.analysis import Analysis
+from raybvs.inference.chains.chain import Arrays
+from raybvs.inference.chains.sampler import Tuning
+from raybvs.inference.lines.surveys import Fit, survey_fits
+from raybvs.inference.rounds.report import Report
+from raybvs.inference.rounds.round import Plan, Rescorer, run_chain
+from raybvs.models.scoring.blocks import Block, BlockSweeper, RowCache, WeightedStates
+from raybvs.models.scoring.gram import Regression
+from raybvs.models.scoring.sweep import SweepOutput
+from raybvs.system.native.structs import Floats, Floats2D, Ints, Singles2D
+from raybvs.system.store import trace
+from raybvs.system.store.folder import Folder
+
+T = TypeVar("T")
+Surveys = list[Floats2D]
+
+
+@dataclass(frozen=True)
+class Job:
+    """An analysis, and the folder that its chains write to."""
+
+    analysis: Analysis
+    folder: Folder
+
+
+class Pool(Protocol):
+    threads: int  # For the driver's own work.
+    halt: Ints  # Set while that work should be given up.
+
+    def advance(self, tuning: Tuning, plan: Plan, states: list[Arrays]) -> list[Report]:
+        """Run a round of every chain."""
+
+    def survey(
+        self, regression: Regression, states: WeightedStates, small_odds: float | None
+    ) -> Surveys:
+        """:meth:`BlockSweeper.survey` of each block of columns, in order."""
+
+    def map(self, function: Callable[..., T], shared: Any, items: list[tuple[Any, ...]]) -> list[T]:
+        """``function(worker, shared, *item)`` for each item. ``shared`` is sent only once."""
+
+    def multiply(self, vectors: Floats2D) -> Singles2D:
+        """:meth:`Matrix.multiply_roughly`, done where the columns are."""
+
+
+class Worker:
+    """Runs chains and sweeps. It keeps nothing between calls but a cache."""
+
+    def __init__(self, job: Job, halt: Ints) -> None:
+        self.job, self.halt = job, halt
+        self.cache = RowCache(job.analysis.problem.source)
+
+    def sweeper(
+        self,
+        regression: Regression,
+        block: Block,
+        reference: Floats | None = None,
+        output: SweepOutput | None = None,
+    ) -> BlockSweeper:
+        matrix, prior = self.job.analysis.problem.source, self.job.analysis.problem.prior
+        return BlockSweeper(matrix, regression, prior, self.cache, block, reference, output)
+
+    def survey(
+        self, regression: Regression, block: Block, states: WeightedStates, small_odds: float | None
+    ) -> Floats2D:
+        if isinstance(states[0][0], Fit):
+            problem = self.job.analysis.problem
+            return survey_fits(problem, regression, block, states, small_odds, self.halt)
+        return self.sweeper(regression, block).survey(states, small_odds, self.halt)
+
+    def multiply(self, vectors: Floats2D, block: Block) -> Singles2D:
+        matrix = self.job.analysis.problem.likelihood.matrix
+        return matrix.take(slice(*block)).multiply_roughly(vectors)
+
+    def run_round(
+        self,
+        tuning: Tuning,
+        plan: Plan,
+        index: int,
+        state: Arrays,
+        make_rescorer: Callable[[SweepOutput], Rescorer],
+    ) -> Report:
+        job = self.job
+        report = run_chain(job.analysis, tuning, plan, index, state, make_rescorer, self.halt)
+        if plan.chunk is not None:
+            trace.write_chunk(job.folder, index, plan.chunk, report.draws)
+        return report

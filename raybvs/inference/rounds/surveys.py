@@ -1,0 +1,104 @@
+"""Surveys, which score all p variables at a few models.
+
+In warm-up they find variables outside the working set, and afterwards they give those their PIPs.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from raybvs.inference.analysis import Analysis
+from raybvs.inference.chains.sampler import Tuning
+from raybvs.inference.lines.surveys import Fit
+from raybvs.inference.rounds import schedule
+from raybvs.inference.rounds.pool import Pool
+from raybvs.inference.rounds.report import Report, add_totals
+from raybvs.inference.rounds.round import Plan
+from raybvs.inference.rounds.state import DriverState
+from raybvs.models.problem import Problem
+from raybvs.models.scoring import costs
+from raybvs.models.scoring.gram import Regression, entry_cost
+from raybvs.models.scoring.scorer import ModelState
+from raybvs.system.native.structs import Floats, Floats2D
+from raybvs.system.store.trace import CHUNK_DRAWS, Draws
+
+_SHARE = 0.1  # Of the work on moves, after warm-up.
+_FIRST_SURVEYS = 2  # In the first round, whatever they cost, so that no PIP is left at zero.
+_EXACT_PERIOD = 3  # Stages from one exact survey of a generalised linear model to the next.
+
+
+class Survey(NamedTuple):
+    """Sums over some ``models`` of equal ``weight``, block by block of variables."""
+
+    blocks: list[Floats2D]
+    weight: float
+    models: int
+    credit: float  # The part of a survey that has been earned but not yet made.
+
+
+def _work(problem: Problem, regression: Regression, size: float) -> float:
+    rows = 1 if problem.likelihood.linear else 1 + size / 2  # A surrogate's are too dear to ignore.
+    return costs.survey(problem.p, size, rows * entry_cost(problem.source, regression))
+
+
+def explore(problem: Problem, pool: Pool, tuning: Tuning, reports: list[Report]) -> Floats:
+    """Each variable's chance of entering the model. It may take as much work as the moves did."""
+    models = [report.feedback.model for report in reports if report.feedback.model]
+    models = [m._replace(hyper=problem.likelihood.explored_at(m.hyper)) for m in models]
+    work = _work(problem, tuning.regression, float(np.mean([len(m.active) for m in models])))
+    count = int(np.clip(add_totals(reports)["moving_work"] / work, 1, len(models)))
+    in_turn = [(models[(tuning.stage * count + i) % len(models)], 1 / count) for i in range(count)]
+    chances = np.hstack(pool.survey(tuning.regression, in_turn, small_odds=None))[0]
+    if problem.likelihood.linear or tuning.stage % _EXACT_PERIOD:
+        return chances
+    # The surrogate can overlook a rare variant with a large effect.
+    fit = _fit_of(reports[tuning.stage % len(reports)], phase=0.5)
+    return np.maximum(chances, np.hstack(pool.survey(tuning.regression, [(fit, 1.0)], None))[0])
+
+
+def _fit_of(report: Report, phase: float) -> Fit:
+    model, theta = report.feedback.model, report.feedback.theta
+    assert model is not None and theta is not None
+    return Fit(model, theta, phase)
+
+
+def survey_draws(
+    analysis: Analysis,
+    pool: Pool,
+    tuning: Tuning,
+    state: DriverState,
+    plan: Plan,
+    reports: list[Report],
+) -> Survey | None:
+    """Small conditional probabilities, at as many of a round's draws as its work has earned.
+
+    A generalised linear model's need its coefficients, and so are at the chains' last states.
+    """
+    problem, adaptive = analysis.problem, state.adaptive
+    weights = np.array([report.draws.stat("weight") for report in reports])
+    if not weights.sum():
+        return None
+    work = _work(problem, tuning.regression, float(adaptive.inclusion.sum()))
+    if not problem.likelihood.linear:
+        work = costs.line_survey(problem.p, problem.n, problem.likelihood.fixed_count)
+    step_work = adaptive.step_work or schedule.step_work(plan, reports)
+    earned = _SHARE * step_work * plan.iterations * len(state.chains) / work
+    credit = state.tally.survey_credit if state.tally else 0.0
+    credit += earned + _FIRST_SURVEYS * (state.chunks == 0)
+    weight, rng, models = float(weights.mean()), analysis.stream(plan.round), list[Any]()
+    if problem.likelihood.linear:
+        count = min(int(credit), CHUNK_DRAWS)
+        picks = rng.choice(weights.size, count, p=weights.ravel() / weights.sum())
+        for chain, row in zip(*np.unravel_index(picks, weights.shape), strict=True):
+            models.append((_model_of(problem, reports[chain].draws, row), weight))
+    else:
+        count = min(int(credit), len(reports))
+        for chain in rng.permutation(len(reports))[:count]:
+            models.append((_fit_of(reports[chain], rng.random()), weight))
+    blocks = pool.survey(tuning.regression, models, tuning.small_odds) if count else []
+    return Survey(blocks, weight, count, credit % 1)
+
+
+def _model_of(problem: Problem, draws: Draws, row: int) -> ModelState:
+    active = problem.kept.searchsorted(draws.variable[row][draws.variable[row] >= 0])
+    return ModelState(active, np.array([draws.stat(name)[row] for name in problem.hyperparameters]))

@@ -1,0 +1,142 @@
+"""Warm-up from end to end. It only calls the other files of this package in turn."""
+
+import numpy as np
+
+from raybvs.inference.analysis import Analysis
+from raybvs.inference.chains.sampler import Tuning
+from raybvs.inference.moves.pairs import NO_PAIRS, differences, find_pairs, with_drawn_pairs
+from raybvs.inference.warmup import duration, inclusion, ladder
+from raybvs.inference.warmup.starts import Starts
+from raybvs.inference.warmup.state import Adaptive, StageSummary
+from raybvs.inference.warmup.tuning import build_tuning
+from raybvs.inference.warmup.working_set import WorkingSets, choose_members, with_neighbours
+from raybvs.models.scoring import rao_blackwell
+from raybvs.models.scoring.ranking import marginal_ranking
+from raybvs.models.scoring.working import WorkingSet
+from raybvs.system.native.structs import Floats, Ints
+
+_BRIEF_RANKED = 256  # The variables among which a scan's analyses look for their starts.
+_SETTLING_STAGES = 3  # For the corrections to a new surrogate.
+
+
+class Adapter:
+    """Keeps nothing that a checkpoint needs: that is all in :class:`Adaptive`."""
+
+    def __init__(self, analysis: Analysis, threads: int) -> None:
+        self.analysis, self.threads = analysis, threads
+        self._pinned = analysis.sampler.pinned(analysis.problem)
+        self._moves_pairs = analysis.sampler.swaps > 0 and analysis.problem.likelihood.moves_pairs
+        self._pairs = None if self._moves_pairs else NO_PAIRS
+        self._cached: tuple[Floats, WorkingSets] | None = None
+
+    def _working_sets(self, expansion: Floats) -> WorkingSets:
+        if self._cached is None or not np.array_equal(self._cached[0], expansion):
+            problem, self._cached = self.analysis.problem, None
+            regression = problem.likelihood.regression(expansion, self.threads)
+            self._cached = expansion, WorkingSets(problem.source, regression, self.threads)
+        return self._cached[1]
+
+    def _choose_working_set(self, estimates: Floats, expansion: Floats) -> tuple[Ints, Ints]:
+        weak_ld = self.analysis.problem.likelihood.weak_ld
+        ranking = with_neighbours(estimates) if weak_ld else estimates
+        members = choose_members(ranking, self.analysis.working_set, self._pinned)
+        return self._working_sets(expansion).clustered(members, estimates)
+
+    def first_estimates(self, halt: Ints) -> tuple[Adaptive, list[Ints]]:
+        """The state before the first stage, and the variables that each chain starts with."""
+        analysis, threads = self.analysis, self.threads
+        problem, sampler, settings = analysis.problem, analysis.sampler, analysis.settings
+        shared, expansion = (
+            sampler.prepare(problem, threads),
+            sampler.first_expansion(problem, threads, halt),
+        )
+        sets = self._working_sets(expansion)
+        likeliest = _BRIEF_RANKED if analysis.brief else analysis.working_set // 2
+        ranked = marginal_ranking(
+            sets.regression, problem.prior, max(min(likeliest, analysis.working_set), 1)
+        )
+        starts = Starts(
+            problem, sets.regression, sets.build(np.sort(ranked)), threads, halt, analysis.brief
+        ).choose(
+            settings.start or sampler.default_start,
+            analysis.start,
+            lambda: sampler.lasso(problem, shared, threads),
+            settings.chains,
+            analysis.stream(0),
+        )
+        estimates = inclusion.first_inclusion(starts, ranked, problem.prior)
+        adaptive = Adaptive(
+            estimates,
+            *self._choose_working_set(estimates, expansion),
+            scales=sampler.scales(),
+            inverse_temperatures=np.ones(1),
+            shared=shared,
+            expansion=expansion,
+            pairs=differences(starts) if self._moves_pairs else NO_PAIRS,
+            small=rao_blackwell.SMALL,
+            stages=sampler.warmup_rounds(
+                duration.planned_stages(
+                    settings.warmup, sampler.tempering, duration.least_stages(analysis)
+                )
+            ),
+        )
+        if sampler.tempering == "on":
+            ladder.add(adaptive, sampler.rungs)
+        return adaptive, starts
+
+    def learn(self, adaptive: Adaptive, summary: StageSummary, working: WorkingSet) -> None:
+        sampler, warmup = self.analysis.sampler, self.analysis.settings.warmup
+        if adaptive.trial_stage is None:
+            adaptive.stage += 1
+            adaptive.iterations += summary.iterations
+            adaptive.history.append(_history_row(adaptive, summary))
+        else:
+            adaptive.trial_iterations += summary.iterations
+        learning = duration.chains_disagree(summary) or inclusion.found_new_variable(
+            adaptive, summary
+        )
+
+        adaptive.inclusion = inclusion.next_inclusion(adaptive, summary, sampler)
+        adaptive.shared = sampler.learn(adaptive.shared, adaptive.members, summary.feedback)
+        if self._moves_pairs:
+            adaptive.pairs = with_drawn_pairs(adaptive.pairs, summary.drawn, working)
+        if summary.totals["proposed"]:
+            adaptive.scales = sampler.tune(adaptive.scales, summary.totals, adaptive.stage)
+        if adaptive.tempered:
+            ladder.respace(adaptive, summary, sampler.rungs)
+        elif sampler.tempering == "auto" and duration.review_tempering(adaptive, summary, warmup):
+            ladder.add(adaptive, sampler.rungs)
+        adaptive.stages = duration.stages_needed(adaptive, warmup, learning)
+        if seen := [f.expansion for f in summary.feedback if f.expansion is not None]:
+            likelihood = self.analysis.problem.likelihood
+            is_late = adaptive.stage + _SETTLING_STAGES > adaptive.stages
+            adaptive.expansion = likelihood.next_expansion(adaptive.expansion, seen, is_late)
+        adaptive.members, adaptive.bounds = self._choose_working_set(
+            adaptive.inclusion, adaptive.expansion
+        )
+
+    def reopen(self, adaptive: Adaptive, pip: Floats) -> None:
+        """Go back to a warm-up that has ended, given the PIPs that sampling has found since."""
+        adaptive.inclusion = (adaptive.inclusion + pip) / 2
+        adaptive.stage, adaptive.stages = duration.second_warmup(adaptive)
+        adaptive.members, adaptive.bounds = self._choose_working_set(
+            adaptive.inclusion, adaptive.expansion
+        )
+
+    def tuning(self, adaptive: Adaptive) -> Tuning:
+        sets = self._working_sets(adaptive.expansion)
+        if self._pairs is None:
+            self._pairs = find_pairs(self.analysis.problem, sets.regression)
+        return build_tuning(self.analysis, adaptive, sets, self._pairs)
+
+
+def _history_row(adaptive: Adaptive, summary: StageSummary) -> dict[str, float]:
+    return {
+        "iterations": adaptive.iterations,
+        **adaptive.scales,
+        "acceptance_rate": summary.totals["accepted"] / max(summary.totals["proposed"], 1),
+        "expected_size": summary.mean_size,
+        "working_set": len(adaptive.members),
+        "rungs": len(adaptive.inverse_temperatures),
+        "disagreement": summary.disagreement,
+    }

@@ -1,0 +1,103 @@
+"""Messages and progress on standard error: a bar on a terminal, plain lines elsewhere."""
+
+import contextlib
+import datetime
+import math
+import sys
+import threading
+import time
+from typing import Any, Self
+
+from raybvs.data.remarks import counted
+from raybvs.inference.driver.driver import Status
+from raybvs.jobs.output.tsv import printable
+from raybvs.system.native import jit
+
+_LINE_SECONDS, _TICK_SECONDS = 5.0, 0.5
+
+
+def duration(seconds: float) -> str:
+    return str(datetime.timedelta(seconds=round(min(seconds, 1e10))))
+
+
+class Console:
+    def __init__(self, enabled: bool = True) -> None:
+        self.enabled = enabled
+        self._bar: Any = None
+        self._lock, self._task_name = threading.Lock(), ""
+        self._stack, self._closed, self._kernels = contextlib.ExitStack(), threading.Event(), 0
+        self._started, self._printed = time.monotonic(), -math.inf
+
+    def __enter__(self) -> Self:
+        self._stack.enter_context(jit.observed(self._note_compiling))
+        return self
+
+    def _note_compiling(self) -> None:
+        self._kernels += 1
+        if self._kernels == 1 and self.enabled:
+            ticker = threading.Thread(target=self._show_compiling, daemon=True)
+            ticker.start()
+            self._stack.callback(ticker.join)
+            self._stack.callback(self._closed.set)
+
+    def _show_compiling(self) -> None:
+        while not self._closed.wait(_TICK_SECONDS):
+            if jit.is_compiling():
+                done = f" {counted(self._kernels, 'kernel')} in {jit.compile_seconds():.0f} s"
+                self.progress("Compiling, which later runs need not do", math.nan, done)
+
+    def __exit__(self, *exception: object) -> None:
+        self._stack.close()
+        if self._bar:
+            self._bar.stop()
+
+    def say(self, text: str) -> None:
+        if self.enabled:
+            print(printable(text), file=sys.stderr, flush=True)
+
+    def warn(self, text: str) -> None:
+        self.say(f"Warning: {text}")
+
+    def watch(self, status: Status, seconds_left: float) -> None:
+        if not self.enabled:
+            return
+        text, now = f"Warming up: {status.warmup:,} iterations per chain", time.monotonic()
+        if status.iterations:
+            text = f"Sampling: {status.iterations:,} iterations, largest error {status.error:.2g}"
+            text += f", about {duration(seconds_left)} left" if math.isfinite(seconds_left) else ""
+        if sys.stderr.isatty():
+            elapsed = now - self._started
+            known = status.iterations and math.isfinite(seconds_left)
+            self._show(text, elapsed, elapsed + seconds_left if known else None)
+        elif now - self._printed >= max(_LINE_SECONDS, (now - self._started) / 20) or status.done:
+            self._printed = now
+            self.say(text)
+
+    def progress(self, task: str, share: float, detail: str = "") -> None:
+        """Of a computation before sampling. ``share`` is NaN if there is no telling."""
+        if not self.enabled:
+            return
+        text = task + ("…" if math.isnan(share) else f": {share:.0%}") + detail
+        now = time.monotonic()
+        with self._lock:
+            if sys.stderr.isatty():
+                self._show(
+                    text, 0.0 if math.isnan(share) else share, None if math.isnan(share) else 1.0
+                )
+            elif task != self._task_name or now - self._printed >= _LINE_SECONDS * (
+                2 - math.isnan(share)
+            ):
+                self._task_name, self._printed = task, now
+                self.say(text)
+
+    def _show(self, text: str, done: float, total: float | None) -> None:
+        if self._bar is None:
+            from rich import console, progress
+
+            columns = progress.BarColumn(20), progress.TextColumn("{task.description}")
+            self._bar = progress.Progress(
+                *columns, console=console.Console(stderr=True), transient=True
+            )
+            self._task = self._bar.add_task(text, total=None)
+            self._bar.start()
+        self._bar.update(self._task, description=text, completed=done, total=total)

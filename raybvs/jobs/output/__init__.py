@@ -1,0 +1,1 @@
+"""The plots, page parts and text tables that runs and scans share."""

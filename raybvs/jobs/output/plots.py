@@ -1,0 +1,218 @@
+"""The geometry of the report's plots, in pixels. The template draws them as inline SVG."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from raybvs.analysis.findings.loci import Locus
+from raybvs.analysis.findings.posterior import PosteriorSummary
+from raybvs.data.reasons import INCLUDED
+from raybvs.system.native.structs import Floats, Ints, Mask
+
+_LEFT, _RIGHT, _TOP, _BOTTOM = 52, 14, 12, 38
+_MOST_MARKS, _MOST_LABELS = 12_000, 40
+_MOST_LINE_POINTS = 300
+_NEAR = 50  # Variables either side of a set, whose spread is its plot's least.
+LD_BANDS, _LEAD_COLOUR = 5, 6
+
+
+@dataclass
+class Mark:
+    x: float
+    y: float
+    colour: int
+    title: str = ""
+    label: str = ""
+
+
+@dataclass
+class Plot:
+    """Axes that map ``x_range`` and ``y_range`` onto a canvas, and what is drawn on them."""
+
+    width: int
+    height: int
+    x_range: tuple[float, float]
+    y_range: tuple[float, float]
+    x_title: str
+    y_title: str
+    x_ticks: list[tuple[float, str]] = field(default_factory=list)
+    y_ticks: list[tuple[float, str]] = field(default_factory=list)
+    bands: list[tuple[float, float]] = field(default_factory=list)
+    dots: str = ""
+    ld_dots: list[str] = field(default_factory=list)  # By band of r².
+    marks: list[Mark] = field(default_factory=list)
+    lines: list[str] = field(default_factory=list)
+    bars: list[tuple[float, float, float]] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.x_range, self.y_range = (
+            (low, high) if high > low else (low - 0.5, low + 0.5)
+            for low, high in (self.x_range, self.y_range)
+        )
+        self.left, self.right = _LEFT, self.width - _RIGHT
+        self.top, self.bottom = _TOP, self.height - _BOTTOM
+        self.x_ticks = [
+            (float(self.x(v)), text) for v, text in _ticks(*self.x_range, self.width // 110)
+        ]
+        self.y_ticks = [(float(self.y(v)), text) for v, text in _ticks(*self.y_range, 4)]
+
+    def x(self, values: Floats | float) -> Any:
+        return np.interp(values, self.x_range, (self.left + 6, self.right - 6)).round(1)
+
+    def y(self, values: Floats | float) -> Any:
+        return np.interp(values, self.y_range, (self.bottom, self.top + 8)).round(1)
+
+    def scatter(self, x: Floats, y: Floats) -> None:
+        """One dot for each occupied pair of pixels, so the size does not grow with p."""
+        cells = (self.x(x) // 2).astype(int) * self.height + (self.y(y) // 2).astype(int)
+        occupied = np.flatnonzero(np.bincount(cells))
+        occupied = occupied[np.argsort(occupied % self.height, kind="stable")[:_MOST_MARKS]]
+        self.dots = "".join(
+            f"M{2 * (c // self.height) + 1} {2 * (c % self.height) + 1}h0"
+            for c in occupied.tolist()
+        )
+
+    def line(self, x: Floats, y: Floats) -> None:
+        step, known = len(x) // _MOST_LINE_POINTS + 1, np.isfinite(y)
+        points = zip(self.x(x[known][::step]), self.y(y[known][::step]), strict=True)
+        self.lines.append(" ".join(f"{a:g},{b:g}" for a, b in points))
+
+
+def _ticks(low: float, high: float, count: int) -> list[tuple[float, str]]:
+    rough = (high - low) / max(count, 2)
+    power = 10.0 ** math.floor(math.log10(rough))
+    step = next(power * m for m in (1, 2, 2.5, 5, 10) if power * m >= rough * 0.999)
+    values = np.arange(math.ceil(low / step), math.floor(high / step + 1e-9) + 1) * step
+    return [(v, f"{v:,.10g}") for v in values.round(12).tolist()]
+
+
+def _merge_labels(marks: list[Mark]) -> None:
+    """Labels that would be printed over each other become one."""
+    for index, mark in enumerate(marks):
+        for other in marks[:index]:
+            if other.label and abs(other.x - mark.x) < 12 and abs(other.y - mark.y) < 10:
+                other.label, mark.label = f"{other.label}, {mark.label}", ""
+                break
+
+
+class Genome:
+    """Where each variable lies along one axis: by position if most have one, else by index."""
+
+    def __init__(self, summary: pa.Table) -> None:
+        self.summary, self.pip = summary, summary["pip"].to_numpy()
+        self.pos = pc.fill_null(summary["pos"], 0).to_numpy().astype(float)
+        self.placed = 2 * np.count_nonzero(self.pos) > len(self.pos)
+        coded = pc.dictionary_encode(pc.fill_null(summary["chrom"], "").combine_chunks())
+        self.chrom, self.labels = coded.indices.to_numpy(), coded.dictionary.to_pylist()
+        if not self.placed:
+            self.along = np.arange(len(self.pos), dtype=float)
+            return
+        lengths = np.zeros(len(self.labels))
+        np.maximum.at(lengths, self.chrom, self.pos)
+        self.edges = np.concatenate([[0], np.cumsum(lengths + 0.004 * lengths.sum())])
+        self.along = self.edges[self.chrom] + self.pos
+
+    def _mark(self, plot: Plot, x: float, j: int, colour: int, label: str = "") -> None:
+        title = f"{self.summary['variable'][j].as_py()}: PIP {self.pip[j]:.3f}"
+        plot.marks.append(Mark(float(plot.x(x)), float(plot.y(self.pip[j])), colour, title, label))
+
+    def manhattan(self, posterior: PosteriorSummary) -> Plot:
+        end = self.edges[-1] if self.placed else len(self.along) - 1
+        plot = Plot(960, 300, (0, end), (0, 1), "Chromosome" if self.placed else "Index", "PIP")
+        if self.placed:
+            edges = plot.x(self.edges).tolist()
+            spans = list(zip(edges, edges[1:], self.labels, strict=False))
+            plot.x_ticks = [
+                ((a + b) / 2, name[:8]) for a, b, name in spans if b - a > 6 * len(name[:8])
+            ]
+            plot.bands = [(a, b - a) for a, b, _ in spans[1::2] if b - a > 1]
+        plot.scatter(self.along, self.pip)
+        for number, found in enumerate(posterior.credible_sets[:_MOST_LABELS]):
+            for rank, j in enumerate(found.members[:20]):
+                self._mark(plot, self.along[j], j, number, "" if rank else str(number + 1))
+        _merge_labels([mark for mark in plot.marks if mark.label])
+        return plot
+
+    def _window(self, members: list[int], locus: Locus | None) -> tuple[Floats, Mask, str]:
+        """An axis for a set, the variables to show along it, and its title."""
+        lead, rows = members[0], np.array(members)
+        local = (
+            self.placed and (self.chrom[rows] == self.chrom[lead]).all() and self.pos[rows].all()
+        )
+        axis = self.pos / 1e6 if local else np.arange(len(self.pos), dtype=float)
+        near = axis[max(lead - _NEAR, 0) : lead + _NEAR + 1]
+        margin = max(np.ptp(axis[rows]) / 2, np.median(np.abs(near - axis[lead])) * 2, 1e-5)
+        shown = (axis >= axis[rows].min() - margin) & (axis <= axis[rows].max() + margin)
+        if local:
+            shown &= (self.chrom == self.chrom[lead]) & (self.pos > 0)
+        if locus:
+            shown &= np.isin(np.arange(len(axis)), locus.rows)
+        return axis, shown, f"Chromosome {self.labels[self.chrom[lead]]} (Mb)" if local else "Index"
+
+    def locus(self, members: list[int], locus: Locus | None, colour: int) -> list[Plot]:
+        """A set's members among their neighbours: by marginal p-value if known, and by PIP."""
+        axis, shown, title = self._window(members, locus)
+        span = float(axis[shown].min()), float(axis[shown].max())
+        pips = Plot(300, 150, span, (0, 1), title, "PIP")
+        pips.scatter(axis[shown], self.pip[shown])
+        for j in members[:100]:
+            self._mark(pips, axis[j], j, colour)
+        if locus is None:
+            return [pips]
+        rows, log_p, r2 = (
+            np.array(values)[shown[locus.rows]] for values in (locus.rows, locus.log_p, locus.r2)
+        )
+        tests = Plot(300, 150, span, (0, max(log_p.max(), 1.0)), "", "−log₁₀ p")
+        for band in range(LD_BANDS):
+            chosen = np.minimum(r2 * LD_BANDS + 1e-9, LD_BANDS - 1).astype(int) == band
+            points = zip(tests.x(axis[rows[chosen]]), tests.y(log_p[chosen]), strict=True)
+            tests.ld_dots.append("".join(f"M{x:.0f} {y:.0f}h0" for x, y in points))
+        height = float(log_p[rows == members[0]][0])
+        name = f"{self.summary['variable'][members[0]].as_py()}: −log₁₀ p {height:.1f}"
+        tests.marks.append(
+            Mark(float(tests.x(axis[members[0]])), float(tests.y(height)), _LEAD_COLOUR, name)
+        )
+        return [tests, pips]
+
+
+def lines(x: Floats, series: Floats, x_title: str, y_title: str, width: int = 470) -> Plot:
+    """A line for each row of ``series``."""
+    y_range = float(np.nanmin(series)), float(np.nanmax(series))
+    plot = Plot(width, 190, (float(x.min()), float(x.max())), y_range, x_title, y_title)
+    for row in series:
+        plot.line(x, row)
+    return plot
+
+
+def histogram(probabilities: list[float], x_title: str) -> Plot:
+    sizes: Ints = np.flatnonzero(probabilities)
+    plot = Plot(
+        470, 190, (sizes[0] - 1, sizes[-1] + 1), (0, max(probabilities)), x_title, "Probability"
+    )
+    plot.x_ticks = [(x, text) for x, text in plot.x_ticks if text.replace(",", "").isdecimal()]
+    width = 0.8 * (plot.right - plot.left) / (np.ptp(sizes) + 2)
+    plot.bars = [
+        (float(plot.x(k)) - width / 2, float(plot.y(probabilities[k])), width) for k in sizes
+    ]
+    return plot
+
+
+def against_expected(summary: pa.Table) -> Plot | None:
+    """Each z against what its neighbours predict, with the flagged variants marked."""
+    z, expected = (summary[name].to_numpy() for name in ("z", "expected_z"))
+    if not (known := ~np.isnan(z + expected)).any():
+        return None
+    both = np.concatenate([z[known], expected[known]])
+    span = float(both.min()), float(both.max())
+    plot = Plot(470, 340, span, span, "z expected from neighbours", "z observed")
+    plot.line(np.array(span), np.array(span))
+    plot.scatter(expected[known], z[known])
+    flagged = np.flatnonzero(known & np.asarray(pc.not_equal(summary["status"], INCLUDED)))
+    for j in flagged[np.argsort(-np.abs(z - expected)[flagged])][:300]:
+        title = f"{summary['variable'][j].as_py()}: {summary['status'][j].as_py()}"
+        plot.marks.append(Mark(float(plot.x(expected[j])), float(plot.y(z[j])), 1, title))
+    return plot

@@ -1,0 +1,160 @@
+"""data/: a copy of data that came from memory or a pipe, so that their run can be resumed."""
+
+from typing import Literal
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from raybvs.data.dataset import Dataset
+from raybvs.data.design import Design, new_design, new_trait
+from raybvs.data.kinship.reading import GenomicKinship, GivenKinship
+from raybvs.data.matrices.builder import batches, rebuild
+from raybvs.data.matrices.matrix import ENCODINGS, Matrix
+from raybvs.data.matrices.storage import Storage
+from raybvs.data.matrices.table import CorrelationTable
+from raybvs.data.sumstats.design import SummaryDesign
+from raybvs.errors import InputError
+from raybvs.jobs.run.manifest import Manifest
+from raybvs.system.store import codec, tables
+from raybvs.system.store.folder import Folder
+
+_DESIGN = "data/design"
+_BLOCK_VALUES = 1 << 24
+
+
+class StoredColumns(msgspec.Struct):
+    """With the ``blocks`` of :meth:`Matrix.unpadded` columns beside it. The rest is derived."""
+
+    encoding: Literal["calls", "dosages", "float32", "float64"]
+    blocks: int
+    mean: np.ndarray
+    sum_of_squares: np.ndarray
+    missing: np.ndarray
+    denominators: np.ndarray | None = None
+
+
+class StoredDesign(StoredColumns, kw_only=True):
+    trait: np.ndarray
+    offset: np.ndarray
+    covariates: np.ndarray
+    prior_weights: np.ndarray
+    kept: np.ndarray
+    genome: np.ndarray | None = None  # The stored columns' rows, if kinship needs more than `kept`.
+
+
+class StoredSummary(msgspec.Struct):
+    """The fields of a :class:`SummaryDesign`. Its source is a table, or else a panel's columns."""
+
+    arrays: dict[str, np.ndarray]
+    n: int
+    panel_size: float
+    individuals: int
+    columns: StoredColumns | None
+
+
+def _store_columns(folder: Folder, matrix: Matrix) -> StoredColumns:
+    parts = list(batches(matrix.p, matrix.n, _BLOCK_VALUES))
+    for index, part in enumerate(parts):
+        folder.write(f"data/block-{index}", codec.encode(matrix.unpadded(part)), durable=True)
+    moments = matrix.mean, matrix.sum_of_squares, matrix.missing, matrix.denominators
+    return StoredColumns(ENCODINGS[matrix.kind], len(parts), *moments)  # type: ignore[arg-type]
+
+
+def _read_columns(folder: Folder, stored: StoredColumns, n: int) -> Matrix:
+    kind = next(kind for kind, name in ENCODINGS.items() if name == stored.encoding)
+    parts = (_read_block(folder, index) for index in range(stored.blocks))
+    scales = np.ones(len(stored.mean)) if stored.denominators is None else stored.denominators
+    return rebuild(kind, n, parts, stored.mean, stored.sum_of_squares, stored.missing, scales)
+
+
+def _read_block(folder: Folder, index: int) -> np.ndarray:
+    return codec.decode_array(folder.read(f"data/block-{index}") or b"")
+
+
+def _store_summary(folder: Folder, design: SummaryDesign) -> StoredSummary:
+    source, columns = design.source, None
+    if isinstance(source, Matrix):
+        columns = _store_columns(folder, source)
+    else:
+        folder.write("data/block-0", codec.encode(source.values), durable=True)
+    arrays = {name: value for name, value in vars(design).items() if isinstance(value, np.ndarray)}
+    return StoredSummary(arrays, design.n, design.panel_size, source.n, columns)
+
+
+def _read_summary(folder: Folder) -> SummaryDesign:
+    stored = codec.decode(folder.read(_DESIGN) or b"", "summary", StoredSummary)
+    source: Matrix | CorrelationTable
+    if stored.columns:
+        source = _read_columns(folder, stored.columns, stored.individuals)
+    else:
+        values = _read_block(folder, 0)
+        source = CorrelationTable(stored.individuals, len(values), Storage([values]))
+    return SummaryDesign(source, **stored.arrays, n=stored.n, panel_size=stored.panel_size)
+
+
+def _store_individuals(folder: Folder, dataset: Dataset[Design]) -> StoredDesign:
+    design = dataset.design
+    genome = dataset.kinship if isinstance(dataset.kinship, GenomicKinship) else None
+    return StoredDesign(
+        **msgspec.structs.asdict(
+            _store_columns(folder, genome.matrix if genome else design.matrix)
+        ),
+        trait=design.trait.values,
+        offset=design.trait.offset,
+        covariates=design.trait.covariates,
+        prior_weights=design.prior_weights,
+        kept=design.kept,
+        genome=genome.rows if genome else None,
+    )
+
+
+def store_design(folder: Folder, dataset: Dataset) -> None:
+    if "design" not in folder.names("data"):
+        is_summary = isinstance(dataset.design, SummaryDesign)
+        stored = (
+            _store_summary(folder, dataset.design)
+            if is_summary
+            else _store_individuals(folder, dataset)
+        )
+        folder.write(_DESIGN, codec.encode(stored), durable=True)
+
+
+def stored_dataset(folder: Folder, record: Manifest, threads: int) -> Dataset:
+    variables = tables.read_parquet(folder, tables.VARIABLES).drop_columns("mean")
+    try:
+        if record.account.summary:
+            return Dataset(
+                _read_summary(folder), variables, record.account, record.fingerprint.copy
+            )
+        stored = codec.decode(folder.read(_DESIGN) or b"", "design", StoredDesign)
+        matrix = _read_columns(folder, stored, record.n)
+    except codec.DamagedError:
+        raise InputError(
+            f"The data stored in {folder.location} are missing or damaged. Call fit again with "
+            "the same data and this folder as out."
+        ) from None
+    kinship: GenomicKinship | GivenKinship | None = None
+    if stored.genome is not None:
+        kinship, matrix = (
+            GenomicKinship(matrix, stored.genome),
+            matrix.select(np.isin(stored.genome, stored.kept)),
+        )
+    elif record.settings.background:
+        kinship = GivenKinship("kinship", None)
+    trait = new_trait(stored.trait, stored.offset, stored.covariates)
+    design = new_design(matrix, trait, stored.prior_weights, stored.kept, threads)
+    return Dataset(design, variables, record.account, record.fingerprint.copy, kinship)
+
+
+def with_means(dataset: Dataset) -> pa.Table:
+    """The variables, with the training means that prediction imputes."""
+    if dataset.account.summary:
+        copies = pc.multiply(dataset.variables["frequency"], dataset.account.ploidy or 2)
+        return dataset.variables.append_column("mean", copies)
+    means = np.full(len(dataset.variables), np.nan)
+    if isinstance(dataset.kinship, GenomicKinship):
+        means[dataset.kinship.rows] = dataset.kinship.matrix.mean
+    means[dataset.design.kept] = dataset.design.matrix.mean
+    return dataset.variables.append_column("mean", pa.array(means))

@@ -1,0 +1,202 @@
+"""Model-averaged predictions for new individuals."""
+
+from dataclasses import dataclass
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from raybvs.analysis.findings.posterior import PosteriorSummary
+from raybvs.analysis.findings.sample import Sample
+from raybvs.data.formats.coding import Coding
+from raybvs.data.individuals.sheet import Sheet
+from raybvs.data.matrices.builder import as_values
+from raybvs.data.reasons import INCLUDED
+from raybvs.data.study import Objects, Study
+from raybvs.data.tables import numbers
+from raybvs.data.tables.individuals import Individuals
+from raybvs.data.traits.covariates import Term, align, read_covariate
+from raybvs.data.variants.matching import AMBIGUOUS, match_variants
+from raybvs.errors import InputError
+from raybvs.inference.estimates.diagnostics import resample
+from raybvs.jobs.run.manifest import Manifest
+from raybvs.models.families import family_named
+from raybvs.settings import Inputs
+from raybvs.system.native.structs import Floats, Floats2D, Ints
+
+_MOST_PREDICTORS = 1024
+_MOST_VALUES = 50_000_000
+_NO_BACKGROUND = {
+    "given": "The predictions leave out the polygenic background, since the run's kinship matrix "
+    "does not say how these individuals are related to its own. Use --background to include it.",
+    "genotypes": "The predictions leave out the polygenic background until the run has finished.",
+}
+
+
+@dataclass(frozen=True)
+class Predictors:
+    """Linear predictors to average over: a column of ``effects`` and ``fixed`` for each."""
+
+    rows: Ints  # Of the summary.
+    effects: Floats2D
+    fixed: Floats2D
+
+
+@dataclass(frozen=True)
+class Prediction:
+    individuals: Individuals
+    values: Floats
+    notes: list[str]
+
+    def table(self) -> pa.Table:
+        ids = {"FID": self.individuals.fid, "IID": self.individuals.iid or self.individuals.labels}
+        return pa.table({k: v for k, v in ids.items() if v} | {"prediction": self.values})
+
+
+def _predictors(
+    record: Manifest, beta: Floats, posterior: PosteriorSummary, sample: Sample, n: int
+) -> Predictors:
+    """The mean is enough in the linear model; other links need the draws."""
+    if not len(sample):
+        raise InputError("The run has no draws yet, so it cannot predict.")
+    if family_named(record.settings.family).linear:
+        rows = np.flatnonzero(beta)
+        fixed = np.array([[effect.mean] for effect in posterior.covariate_effects.values()])
+        return Predictors(rows, beta[rows, None], fixed)
+    count = min(len(sample), _MOST_PREDICTORS, max(_MOST_VALUES // n, 64))
+    chosen = resample(sample.weight[None])[0][np.linspace(0, len(sample) - 1, count).astype(int)]
+    variable = sample.variable[chosen]
+    rows, (draw, slot) = np.unique(variable[variable >= 0]), np.nonzero(variable >= 0)
+    effects = np.zeros((len(rows), count))
+    effects[rows.searchsorted(variable[draw, slot]), draw] = sample.beta[chosen][draw, slot]
+    return Predictors(rows.astype(np.int64), effects, sample.covariate_effect[chosen].T)
+
+
+def _find(summary: pa.Table, rows: Ints, new: pa.Table) -> tuple[Ints, Ints]:
+    """For some rows of the summary, their numbers in the new data or −1, and their signs."""
+    # Repeated variants are told apart by their order, so those with no effect take part too.
+    analysed = np.union1d(rows, np.flatnonzero(np.asarray(pc.equal(summary["status"], INCLUDED))))
+    matches = match_variants(summary.take(analysed), new)
+    matches.drop(matches.settle_strands(), AMBIGUOUS)
+    return matches.rows[analysed.searchsorted(rows)], matches.signs[analysed.searchsorted(rows)]
+
+
+def _open(record: Manifest, inputs: Inputs, objects: Objects) -> Study:
+    """The new data. A table may hold the covariates and the offset among its own columns."""
+    study = Study.open(inputs, objects, split_alleles=True)
+    names = {term.column for term in record.account.covariates} | {inputs.offset}
+    if len(study.opened.variables) < 100_000 and not inputs.covar:
+        own = [name for name in study.opened.variables["variable"].to_pylist() if name in names]
+        if own:
+            return Study.open(msgspec.structs.replace(study.inputs, covariates=tuple(own)), objects)
+    return study
+
+
+def _as_known(level: str, known: tuple[str, ...]) -> str:
+    """One program writes the category 1 as 1.0."""
+    number = numbers.as_number(level)
+    same = [other for other in known if number is not None and numbers.as_number(other) == number]
+    return same[0] if len(same) == 1 else level
+
+
+def _term_values(study: Study, term: Term, groups: list[list[Sheet]], key: str) -> Floats:
+    column, rows = study.find_one(key, *groups)
+    if term.level is None:
+        return align(column.values(), rows)
+    covariate = read_covariate(column, rows, True)
+    levels = [_as_known(level, term.known_levels) for level in covariate.levels or []]
+    present = [levels[int(code)] for code in np.unique(covariate.values) if code >= 0]
+    if unknown := [level for level in present if level not in term.known_levels]:
+        raise InputError(f"{column.title} has the value {unknown[0]!r}, which the run never saw.")
+    codes = [code for code, level in enumerate(levels) if level == term.level]
+    return np.where(np.isnan(covariate.values), np.nan, np.isin(covariate.values, codes))
+
+
+def _fixed_part(record: Manifest, study: Study, fixed: Floats2D, notes: list[str]) -> Floats2D:
+    terms, n = record.account.covariates, study.opened.individuals.count
+    given = study.sheets(study.objects.covariates, "covariates", "covar")
+    values = np.full((len(terms), n), np.nan)
+    names = list(dict.fromkeys(term.column for term in terms))
+    unnamed = isinstance(study.objects.covariates, np.ndarray | list)
+    by_place = unnamed and len(given[0].columns) == len(names)
+    own = {*study.inputs.covariates, *(c.name for sheet in study.own for c in sheet.unnumbered)}
+    for row, term in zip(values, terms, strict=True):
+        if given or term.column in own:
+            key = str(names.index(term.column) + 1) if by_place else term.column
+            row[:] = _term_values(study, term, [given, study.own], key)
+    if lacking := int(np.isnan(values).any(axis=0).sum()):
+        notes.append(f"{lacking:,} individuals lack covariates, which take their training means.")
+    values = np.where(
+        np.isnan(values), np.array([[term.mean] for term in terms]).reshape(-1, 1), values
+    )
+    if record.account.has_offset and study.objects.offset is None and not study.inputs.offset:
+        notes.append("No offset was given, so the predictions are for an offset of 0.")
+    return fixed[0] + values.T @ fixed[1:] + study.offset(given, study.own)[:, None]
+
+
+def predict(
+    record: Manifest,
+    summary: pa.Table,
+    means: Floats,
+    posterior: PosteriorSummary,
+    sample: Sample,
+    background: Floats | None,
+    inputs: Inputs,
+    objects: Objects,
+) -> Prediction:
+    """Missing calls and absent variables take their training means."""
+    study, notes = _open(record, inputs, objects), list[str]()
+    source, n = study.opened, study.opened.individuals.count
+    beta, shift = np.nan_to_num(summary["beta"].to_numpy()), 0.0
+    if background is not None:  # It has mean zero, which the intercept does not allow for.
+        beta, shift = beta + background, float(np.nan_to_num(means) @ background)
+    elif record.kinship:
+        notes.append(_NO_BACKGROUND[record.kinship])
+    if record.account.summary and record.account.summary.units == "sd":
+        notes.append("The effects are per standard deviation of a variant, so the score is rough.")
+    model = _predictors(record, beta, posterior, sample, n)
+    if objects.X is not None and not hasattr(objects.X, "columns"):
+        if len(source.variables) != len(summary):
+            raise InputError(
+                f"X has {len(source.variables):,} columns; the run had {len(summary):,}."
+            )
+        found, signs = model.rows, np.ones(len(model.rows), np.int64)
+    else:
+        found, signs = _find(summary, model.rows, source.variables)
+    if (absent := model.rows[found < 0]).size:
+        notes.append(_absence(summary, absent, len(model.rows), source.individuals.source))
+
+    unknown, means = np.isnan(means), np.nan_to_num(means)  # An LD matrix has no means.
+    eta = _fixed_part(record, study, model.fixed, notes) + means[model.rows] @ model.effects - shift
+    order = np.flatnonzero(found >= 0)
+    order = order[np.argsort(found[order])]
+    wanted = np.zeros(len(source.variables), bool)
+    wanted[found[order]] = True
+    coding, ploidy = Coding(source, study.inputs), record.account.ploidy or 2
+    for values in (part for batch in coding.read(wanted) for part in as_values(batch, n)):
+        these, order = order[: len(values)], order[len(values) :]
+        counted = np.where(signs[these, None] < 0, ploidy - values, values)
+        if (rows := unknown[model.rows[these]]).any():
+            counted[rows] = _imputed(counted[rows])
+        eta += np.nan_to_num(counted - means[model.rows[these], None]).T @ model.effects[these]
+    notes += study.remarks.warnings
+    expected = family_named(record.settings.family).mean(eta)
+    return Prediction(source.individuals, expected.mean(axis=1), notes)
+
+
+def _imputed(values: Floats2D) -> Floats2D:
+    called = np.maximum((~np.isnan(values)).sum(axis=1, keepdims=True), 1)
+    return np.where(np.isnan(values), np.nansum(values, axis=1, keepdims=True) / called, values)
+
+
+def _absence(summary: pa.Table, absent: Ints, needed: int, source: str) -> str:
+    pip = summary["pip"].to_numpy()
+    worst = absent[np.argsort(-pip[absent], kind="stable")[:5]]
+    named = ", ".join(f"{summary['variable'][j].as_py()} (PIP {pip[j]:.2g})" for j in worst)
+    if len(absent) == needed:
+        raise InputError(f"{source} has none of the run's variables, such as {named}.")
+    return (
+        f"{len(absent):,} of {needed:,} variables are absent or have other alleles, and take their "
+        f"training means. They hold {pip[absent].sum() / pip.sum():.1%} of the total PIP: {named}."
+    )

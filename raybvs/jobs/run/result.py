@@ -1,0 +1,274 @@
+"""The results of a run, as Python sees them."""
+
+import html
+import os
+import warnings
+from collections import Counter
+from typing import Any
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+
+from raybvs.analysis.findings.credible import sets_table
+from raybvs.analysis.findings.posterior import Estimate, PosteriorSummary
+from raybvs.analysis.findings.sample import Sample
+from raybvs.data.study import Objects
+from raybvs.errors import require
+from raybvs.inference.estimates.diagnostics import resample
+from raybvs.jobs.output.tsv import printable
+from raybvs.jobs.run import verdict
+from raybvs.jobs.run.manifest import Manifest
+from raybvs.jobs.run.predict import Prediction, predict
+from raybvs.models.families import family_named
+from raybvs.settings import Inputs, parse
+from raybvs.system.native.arrays import largest
+from raybvs.system.native.structs import Floats
+from raybvs.system.store.trace import Draws
+
+_ARVIZ_VARIABLES = 100
+
+
+def is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def split_data(given: dict[str, Any]) -> tuple[dict[str, Any], Objects]:
+    """Sort a function's data arguments into options, which name files, and objects."""
+    options, objects = {}, {}
+    for name, value in given.items():
+        listed = isinstance(value, list | tuple) and bool(value) and all(map(is_path, value))
+        if name == "X" and (listed or is_path(value)):
+            options["data"] = value
+        elif name == "y" and is_path(value):
+            options["trait"] = value
+        elif name == "covariates" and (listed or is_path(value)):
+            options["covariates"] = value
+        elif is_path(value):
+            options[name] = value
+        else:
+            objects[name] = value
+    return options, Objects(**objects)
+
+
+class Result:
+    """A snapshot of a run. Arrays have an entry for each input variable, in input order."""
+
+    def __init__(
+        self,
+        record: Manifest,
+        summary: pa.Table,
+        means: Floats,
+        posterior: PosteriorSummary,
+        draws: Draws,
+        background: Floats | None = None,
+    ) -> None:
+        self._background = background  # Each variable's part in it, as an effect.
+        self._record, self._summary, self._means = record, summary, means
+        self._posterior, self._draws = posterior, draws
+
+    def _column(self, name: str) -> Floats:
+        return np.array(self._summary[name].to_numpy())
+
+    def _names(self, rows: Any) -> list[str]:
+        return self._summary["variable"].take(pa.array(rows, pa.int64())).to_pylist()
+
+    @property
+    def summary(self) -> pa.Table:
+        """The table in summary.parquet."""
+        return self._summary
+
+    @property
+    def pip(self) -> Floats:
+        """Posterior inclusion probabilities."""
+        return self._column("pip")
+
+    @property
+    def pip_mcse(self) -> Floats:
+        """The Monte Carlo standard error of each PIP."""
+        return self._column("pip_mcse")
+
+    @property
+    def beta(self) -> Floats:
+        """Model-averaged mean effects, in the units of the input."""
+        return self._column("beta")
+
+    @property
+    def converged(self) -> bool:
+        return self._record.converged
+
+    @property
+    def info(self) -> dict[str, Any]:
+        """The contents of run.json."""
+        return msgspec.to_builtins(self._record, enc_hook=lambda value: value.tolist())
+
+    @property
+    def credible_sets(self) -> pa.Table:
+        """The table in credible_sets.tsv. It is empty until the run has finished."""
+        return sets_table(self._posterior.credible_sets, self._summary)
+
+    @property
+    def top_models(self) -> pa.Table:
+        """The models drawn most often: ``variables``, ``indices`` and ``probability``."""
+        models = self._posterior.top_models
+        return pa.table(
+            {
+                "variables": [self._names(model.members) for model in models],
+                "indices": [model.members for model in models],
+                "probability": [model.probability for model in models],
+            }
+        )
+
+    @property
+    def median_model(self) -> np.ndarray:
+        """The indices of the variables whose PIP is above one half."""
+        return np.array(self._posterior.median_model, np.int64)
+
+    @property
+    def model_size(self) -> Floats:
+        """Entry k is the probability that the model has k variables."""
+        return np.array(self._posterior.model_size)
+
+    @property
+    def variance_explained(self) -> dict[str, float]:
+        """``mean``, ``sd`` and the 95% interval from ``lower`` to ``upper``."""
+        return msgspec.structs.asdict(self._posterior.variance_explained)
+
+    @property
+    def background_share(self) -> dict[str, float] | None:
+        """Of the variance that the selected variables leave, as above. None with no background."""
+        share = self._posterior.background_share
+        return msgspec.structs.asdict(share) if share else None
+
+    @property
+    def dispersion(self) -> dict[str, float] | None:
+        """The negative binomial's φ, as above. None in the other families."""
+        dispersion = self._posterior.dispersion
+        return msgspec.structs.asdict(dispersion) if dispersion else None
+
+    @property
+    def slab(self) -> dict[str, dict[str, float]]:
+        """Under the mixture: ``g`` and each component's weight, as above. Otherwise empty."""
+        return msgspec.to_builtins(self._posterior.slab)
+
+    @property
+    def effects(self) -> pa.Table:
+        """95% intervals for the variables whose PIP is 0.01 or more, likeliest first."""
+        effects = self._posterior.effects
+        rows = [effect.index for effect in effects]
+        columns = {"variable": self._names(rows), "index": rows}
+        columns |= {"pip": self.pip[rows].tolist(), "beta": self.beta[rows].tolist()}
+        columns |= {name: [getattr(e, name) for e in effects] for name in ("lower", "upper")}
+        for name in Estimate.__struct_fields__:
+            columns[f"{name}_if_included"] = [getattr(e.if_included, name) for e in effects]
+        return pa.table(columns)
+
+    @property
+    def covariate_effects(self) -> pa.Table:
+        """The intercept and each covariate: ``mean``, ``sd``, ``lower`` and ``upper``."""
+        effects = self._posterior.covariate_effects.items()
+        return pa.Table.from_pylist(
+            [{"covariate": k, **msgspec.structs.asdict(v)} for k, v in effects]
+        )
+
+    def _predict(self, options: dict[str, Any], objects: Objects) -> Prediction:
+        """Data are read as the run read its own, unless the options say otherwise."""
+        given = {name: value for name, value in options.items() if value is not None}
+        inputs = parse(Inputs, self._record.reading | given)
+        run = self._record, self._summary, self._means, self._posterior, Sample(self._draws)
+        return predict(*run, self._background, inputs, objects)
+
+    def predict(
+        self, X: Any, *, covariates: Any = None, offset: Any = None, **options: Any
+    ) -> Floats:
+        """The expected trait (a probability, or a mean count) of each individual in ``X``.
+
+        ``X`` is an array with the training columns, or anything with names that :func:`fit`
+        takes. ``options`` are the flags of `raybvs predict`, which default to the run's own.
+        Absent variables are reported as a warning.
+        """
+        files, objects = split_data({"X": X, "covariates": covariates, "offset": offset})
+        prediction = self._predict(files | options, objects)
+        for note in prediction.notes:
+            warnings.warn(note, stacklevel=2)
+        return prediction.values
+
+    def to_arviz(self, variables: Any = None) -> Any:
+        """The draws for ArviZ, resampled in order so that each counts equally.
+
+        ``inclusion`` and ``beta`` cover the given indices, by default the 100 likeliest.
+        """
+        arviz = require("arviz", extra="arviz", purpose="to_arviz")
+        xarray = require("xarray", extra="arviz", purpose="to_arviz")
+        rows = largest(self.pip, _ARVIZ_VARIABLES) if variables is None else np.asarray(variables)
+        chosen = resample(self._draws.mass())[:, :, None]
+        draws = self._draws.transformed(lambda array: np.take_along_axis(array, chosen, axis=1))
+        inclusion = np.stack([(draws.variable == j).any(axis=2) for j in rows], axis=2)
+        beta = np.stack([(draws.beta * (draws.variable == j)).sum(axis=2) for j in rows], axis=2)
+        by_draw = ("chain", "draw")
+        coords = {name: np.arange(size) for name, size in zip(by_draw, chosen.shape, strict=False)}
+        scalars = ["size", "variance_explained"]
+        scalars += family_named(self._record.settings.family).parameters
+        scalars += ["g"] * self._record.settings.learns_g
+        scalars += self._record.hyperparameters[1:]
+        posterior = {name: (by_draw, draws.stat(name)) for name in scalars}
+        is_old, names = arviz.__version__.startswith("0."), self._names(rows)
+        counts = Counter(names)
+        dimension = "variable" if is_old else "variant"  # ArviZ 1 has its own use for the first.
+        labels = {
+            dimension: [n + f"#{j}" * (counts[n] > 1) for n, j in zip(names, rows, strict=True)],
+            "covariate": list(self._posterior.covariate_effects),
+        }
+        statistics = {"lp": "log_posterior", "acceptance_rate": "acceptance_rate"}
+        groups = {
+            "posterior": xarray.Dataset(
+                posterior
+                | {
+                    "inclusion": ((*by_draw, dimension), inclusion.astype(np.int8)),
+                    "beta": ((*by_draw, dimension), beta),
+                    "covariate_effect": ((*by_draw, "covariate"), draws.covariate_effect),
+                },
+                coords | labels,
+            ),
+            "sample_stats": xarray.Dataset(
+                {theirs: (by_draw, draws.stat(ours)) for theirs, ours in statistics.items()}, coords
+            ),
+        }
+        if is_old:
+            return arviz.InferenceData(**groups)
+        return xarray.DataTree.from_dict(groups)
+
+    def _top(self, count: int) -> list[dict[str, Any]]:
+        """The likeliest variables' rows of the summary, with the credible set of each."""
+        sets = self._posterior.credible_sets
+        set_of = {j: number for number, found in enumerate(sets, 1) for j in found.members}
+        rows = largest(self.pip, count)
+        records = self._summary.take(rows).to_pylist()
+        pairs = zip(rows.tolist(), records, strict=True)
+        return [
+            row | {"index": j, "set": set_of.get(j)} for j, row in pairs if row["status"] == "ok"
+        ]
+
+    def _overview(self) -> list[str]:
+        record = self._record
+        size = f"{record.n:,} individuals, {record.p:,} variables, sampler {record.sampler.name}."
+        return [size, verdict.headline(record), *record.warnings]
+
+    def __repr__(self) -> str:
+        rows = [f"  {row['pip']:.3f}  {printable(row['variable'])}" for row in self._top(10)]
+        return "\n".join(
+            ["raybvs.Result: " + "\n".join(self._overview()), "    PIP  variable", *rows]
+        )
+
+    def _repr_html_(self) -> str:
+        columns = ("variable", "pip", "pip_mcse", "beta", "set")
+
+        def cell(value: Any) -> str:
+            text = f"{value:.3g}" if isinstance(value, float) else "" if value is None else value
+            return f"<td>{html.escape(str(text))}</td>"
+
+        head = "".join(f"<th>{name}</th>" for name in columns)
+        rows = ("".join(cell(row[name]) for name in columns) for row in self._top(10))
+        text = "<br>".join(map(html.escape, self._overview()))
+        body = "".join(f"<tr>{row}</tr>" for row in rows)
+        return f"<p><b>raybvs.Result</b>: {text}</p><table><tr>{head}</tr>{body}</table>"

@@ -1,0 +1,37 @@
+"""Continue a run from what its folder says of it."""
+
+from typing import Any
+
+import msgspec
+
+from raybvs.data.study import Objects
+from raybvs.jobs.run import manifest
+from raybvs.jobs.run.execute import execute
+from raybvs.jobs.run.prepare import Audience, prepare, prepare_stored
+from raybvs.jobs.run.result import Result
+from raybvs.settings import Goal, Reporting, Resources, parse, split
+from raybvs.system.store.folder import Folder
+
+
+def resume_options(given: dict[str, Any]) -> tuple[Goal, Resources, dict[str, Any]]:
+    """The reporting options stay unparsed, because their defaults are the stored run's."""
+    rest = dict(given)
+    reporting = {name: rest.pop(name, None) for name in Reporting.__struct_fields__}
+    goal, resources = split(rest, Goal, Resources)
+    return goal, resources, reporting
+
+
+def resume(
+    folder: Folder, goal: Goal, resources: Resources, reporting: dict[str, Any], audience: Audience
+) -> Result:
+    """Whatever is not given stays as the run last had it."""
+    record = manifest.read(folder)
+    if record.inputs:
+        prepared = prepare(record.inputs, Objects(), record.settings, resources, folder, audience)
+    else:
+        prepared = prepare_stored(folder, record, resources)
+    if goal.open_ended:
+        goal = msgspec.structs.replace(record.goal, max_time=goal.max_time or record.goal.max_time)
+    given = {name: value for name, value in reporting.items() if value is not None}
+    sets = parse(Reporting, msgspec.structs.asdict(record.reporting) | given)
+    return execute(prepared, goal, resources, sets, folder, audience)

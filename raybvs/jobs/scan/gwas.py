@@ -1,0 +1,147 @@
+"""The plan of a scan of summary statistics: a region round each association, or as listed."""
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from raybvs.analysis import support
+from raybvs.analysis.build import Specification
+from raybvs.data.reasons import Reasons
+from raybvs.data.remarks import Remarks
+from raybvs.data.study import Objects
+from raybvs.data.sumstats import scales
+from raybvs.data.sumstats.panel import MatrixPanel, open_panel
+from raybvs.data.sumstats.quality import SIGNIFICANT_Z
+from raybvs.data.sumstats.rows import Cells, Selection, is_additive, read_rows, stream_rows
+from raybvs.data.sumstats.selection import positions, select
+from raybvs.data.sumstats.statistics import read_statistics
+from raybvs.data.tables.pipes import with_local_copies
+from raybvs.data.traits.phenotype import read_covariates
+from raybvs.data.variants import filters
+from raybvs.data.variants.regions import Places, Region, merged
+from raybvs.errors import InputError
+from raybvs.jobs.scan.genotypes import value_flags
+from raybvs.jobs.scan.plan import Plan, digest, in_each_region, listed_regions
+from raybvs.jobs.scan.tasks import Task
+from raybvs.settings import Inputs, Scope, Settings
+from raybvs.system.native.structs import Ints, Mask
+
+
+def _placed(variants: pa.Table, panel: pa.Table) -> pa.Table:
+    """With the panel's positions, by ID, if the statistics have none of their own."""
+    if variants["pos"].null_count < len(variants):
+        return variants
+    return panel.take(pc.index_in(variants["variable"], panel["variable"].combine_chunks()))
+
+
+def _around_associations(
+    objects: Objects, inputs: Inputs, panel: pa.Table, window: int
+) -> list[Region]:
+    inside, hits = select(inputs, panel, is_named=True).inside, []
+    for rows in stream_rows(objects.sumstats, inputs, inside, Remarks()):
+        stats = read_statistics(rows, Remarks())
+        hits.append(stats.variants.filter(is_additive(rows) & (np.abs(stats.z) > SIGNIFICANT_Z)))
+    sites = (
+        _placed(pa.concat_tables(hits), panel).select(["chrom", "pos"]).drop_null().to_pylist()
+        if hits
+        else []
+    )
+    if not sites:
+        raise InputError(
+            "No variant with a position has p below 5e-8, so --regions auto finds none."
+        )
+    return merged([Region(s["chrom"], s["pos"], s["pos"]).widened(window) for s in sites])
+
+
+def _selection(regions: list[Region], panel: pa.Table) -> Selection:
+    names = panel["variable"].filter(Places.of(panel).covered(regions)).combine_chunks()
+
+    def inside(keys: Cells) -> Mask:
+        if "chrom" in keys and "pos" in keys:
+            return Places(keys["chrom"], positions(keys["pos"])).covered(regions)
+        return np.asarray(pc.is_in(keys["id"], names))
+
+    return Selection(inside, lambda keys: np.ones(len(next(iter(keys.values()))), bool))
+
+
+def _moved(variants: pa.Table, panel: pa.Table) -> tuple[Ints, Places]:
+    """The panel's variants that the statistics put elsewhere, and the places that those give."""
+    namesakes = variants.take(pc.index_in(panel["variable"], variants["variable"].combine_chunks()))
+    differs = pc.and_(
+        pc.not_equal(namesakes["pos"], panel["pos"]), pc.not_equal(panel["variable"], ".")
+    )
+    rows = np.flatnonzero(np.asarray(pc.fill_null(differs, False)))
+    return rows, Places.of(namesakes.take(rows))
+
+
+class GwasPlan(Plan):
+    role = " with LD"
+
+    def __init__(self, inputs: Inputs, objects: Objects, scope: Scope, settings: Settings) -> None:
+        inputs = with_local_copies(inputs)
+        panel, remarks = open_panel(inputs, objects)
+        variants = panel.variants
+        if isinstance(panel, MatrixPanel):
+            raise InputError(support.conflict({support.SCAN, support.LD_MATRIX}))
+        if variants["pos"].null_count == len(variants):
+            raise InputError(f"Regions need positions, which {panel.source} does not give.")
+        if not scope.regions or scope.traits:
+            raise InputError(
+                "With --sumstats, give --regions auto or a file of them, and no --traits."
+            )
+        if scope.regions == "auto":
+            regions = _around_associations(objects, inputs, variants, scope.window)
+        else:
+            regions = listed_regions(scope, inputs)
+        self.specifications = in_each_region(settings, inputs.trait or "gwas", regions)
+        self.study, self.places = panel.study, Places.of(variants)
+        self.reasons = Reasons(len(variants))
+        for reason, unusable in panel.study.opened.unusable.items():
+            self.reasons.drop(reason, unusable)
+
+        self.cells = read_rows(objects.sumstats, inputs, _selection(regions, variants), remarks)
+        stats = read_statistics(self.cells, remarks)
+        self.row_places = Places.of(_placed(stats.variants, variants))
+        self.moved, self.moved_places = _moved(stats.variants, variants)
+        uncut = msgspec.structs.replace(inputs, chr=(), region=None)
+        self.row_reasons = filters.filter_by_name(stats.variants, uncut, remarks)
+        self.weights = None
+        if inputs.prior_weights or objects.prior_weights is not None:
+            given = objects.prior_weights
+            self.weights = filters.prior_weights(stats.variants, inputs, given, remarks)
+
+        n = scales.stated_size(stats, stats.reasons.kept, inputs)
+        self.adjustment = read_covariates(panel.study, n if inputs.in_sample else None)
+        used = self.adjustment.used
+        size = scales.study_size(n, len(used) if inputs.in_sample else None, panel.source)
+        self.worker_inputs = value_flags(
+            inputs, n=inputs.n or (n if np.isnan(stats.n).all() else None)
+        )
+        self.account = [f"Summary statistics: {self.cells.description}; n = {size:,}"]
+        self.fingerprint = {
+            "z-scores": digest(stats.z.round(4), stats.n, self.row_reasons.kept, self.weights),
+            "summary statistics": digest(
+                stats.variants,
+                stats.se,
+                stats.frequency,
+                stats.prior_weights,
+                stats.reasons.codes,
+                n,
+            ),
+            "individuals": digest(used, self.adjustment.fixed),
+        }
+
+    def rows(self, region: Region | None) -> Ints:
+        """Statistics of another genome build are matched by ID, wherever the panel has those."""
+        by_name = self.moved[self.moved_places.rows(region)]
+        return np.union1d(self.placed_rows(region), by_name[self.reasons.codes[by_name] == 0])
+
+    def task(self, spec: Specification) -> Task:
+        inside = self.row_places.rows(spec.region)
+        reasons = self.row_reasons.take(inside)
+        if not len(chosen := inside[reasons.kept]):
+            raise InputError("The region has no summary statistics.")
+        weights = None if self.weights is None else self.weights[chosen]
+        rows, cells = self.rows(spec.region), self.cells.take(chosen)
+        return Task(spec, rows, cells, self.adjustment, weights, reasons.counts(), Remarks())

@@ -1,0 +1,77 @@
+"""A scan's report.html: an index of the analyses, and the strongest loci."""
+
+import base64
+import hashlib
+from collections import Counter
+
+import msgspec
+import pyarrow as pa
+
+from raybvs.jobs.run.files import REPORT
+from raybvs.jobs.run.report import template
+from raybvs.jobs.scan import folder as stored
+from raybvs.jobs.scan.account import by_kind
+from raybvs.jobs.scan.folder import ScanRecord
+from raybvs.jobs.scan.rows import CONVERGED, UNCONVERGED, may_pass_later
+from raybvs.system.store.folder import Folder
+
+_MOST_ROWS = 25_000
+# The page's policy allows this script and no other.
+_SORTING = """
+for (const heading of document.querySelectorAll("#index th")) heading.onclick = () => {
+  const body = document.querySelector("#index tbody"), at = heading.cellIndex;
+  const sign = heading.sign = -(heading.sign || 1);
+  const key = row => Number(row.cells[at].textContent.replaceAll(",", "")) || 0;
+  const text = row => row.cells[at].textContent;
+  const order = (a, b) => sign * (key(a) - key(b) || text(a).localeCompare(text(b)));
+  for (const row of [...body.rows].sort(order)) body.append(row);
+};
+"""
+
+
+def strongest_first(analyses: pa.Table) -> pa.Table:
+    return analyses.sort_by(
+        [("log10_p", "descending"), ("lead_pip", "descending"), ("analysis", "ascending")]
+    )
+
+
+def verdict(record: ScanRecord, analyses: pa.Table) -> str:
+    counts = Counter(analyses["status"].to_pylist())
+    sets = [count for count in analyses["sets"].to_pylist() if count]
+    begun = "Finished" if record.state == "finished" else "Not finished"
+    failed = len(analyses) - counts[CONVERGED] - counts[UNCONVERGED]
+    return (
+        f"{begun}: {len(analyses):,} of {record.analyses:,} analyses. {counts[CONVERGED]:,} "
+        f"converged, {counts[UNCONVERGED]:,} did not, and {failed:,} could not be run. "
+        f"Credible sets: {sum(sets):,}, in {len(sets):,} analyses."
+    )
+
+
+def warnings_of(record: ScanRecord, analyses: pa.Table) -> list[str]:
+    """Those about the files, those of single analyses, and why any could not be run."""
+    failed = analyses.filter(analyses["n"].is_null())
+    reasons = [f"Not run. {line}" for line in by_kind(failed, "status", [])]
+    if count := sum(map(may_pass_later, failed["status"].to_pylist())):
+        reasons[-1] += f" raybvs resume tries again the {count:,} that lacked memory or a worker."
+    return record.warnings + reasons + by_kind(analyses, "warnings", record.warnings)
+
+
+def notes_of(record: ScanRecord, analyses: pa.Table) -> list[str]:
+    """What the analyses' own accounts add to the scan's."""
+    return by_kind(analyses, "notes", record.account)
+
+
+def write_report(folder: Folder, record: ScanRecord) -> None:
+    analyses = stored.saved_analyses(folder, record)
+    rows = strongest_first(analyses).slice(0, _MOST_ROWS).to_pylist()
+    page = template("jobs/scan/report.html.jinja").render(
+        record=record,
+        verdict=verdict(record, analyses),
+        warnings=warnings_of(record, analyses),
+        notes=notes_of(record, analyses),
+        rows=rows,
+        loci=[(row, msgspec.json.decode(row["plots"])) for row in rows if row["plots"]],
+        script=_SORTING,
+        script_hash=base64.b64encode(hashlib.sha256(_SORTING.encode()).digest()).decode(),
+    )
+    folder.write(REPORT, page.encode(), durable=True)

@@ -1,0 +1,1 @@
+"""The likelihoods of binary and count traits, which are generalised linear models."""

@@ -1,0 +1,45 @@
+"""Overdispersed counts, with the log link. The lasso that some starts use fits them as Poisson."""
+
+import functools
+
+import numpy as np
+
+from raybvs.models.glm.dispersion import fit_dispersion
+from raybvs.models.glm.poisson import Poisson
+from raybvs.models.newton import DISPERSED_LOG
+from raybvs.system.native.structs import Floats
+
+
+class NegativeBinomial(Poisson):
+    """The surrogate has the φ that suits its expansion best."""
+
+    name = "negative-binomial"
+    link = DISPERSED_LOG
+
+    def _dispersion_at(self, eta: Floats) -> float:
+        glm = self.workspace(cap=0, g=1.0)
+        glm.eta[: self.n] = eta
+        fit_dispersion(glm)
+        return glm.dispersion
+
+    @functools.cached_property
+    def _null_dispersion(self) -> float:
+        return self._dispersion_at(self.null_predictor())
+
+    def hyperparameters(self) -> dict[str, float]:
+        return {"dispersion": self._null_dispersion}
+
+    def _surprises(self, eta: Floats) -> tuple[float, Floats, Floats]:
+        """φ, and minus the logarithms of μ / (μ + φ) and φ / (μ + φ)."""
+        log_odds = eta - np.log(dispersion := self._dispersion_at(eta))
+        return dispersion, np.logaddexp(0, -log_odds), np.logaddexp(0, log_odds)
+
+    def derivatives(self, eta: Floats) -> tuple[Floats, Floats]:
+        y, (dispersion, *surprises) = self.trait.values, self._surprises(eta)
+        success, failure = np.exp(np.negative(surprises))
+        return y * failure - dispersion * success, (y + dispersion) * success * failure
+
+    def shortfall(self, eta: Floats) -> Floats:
+        y, (dispersion, success, failure) = self.trait.values, self._surprises(eta)
+        least_success = np.log1p(dispersion / np.maximum(y, 1.0))
+        return y * (success - least_success) + dispersion * (failure - np.log1p(y / dispersion))

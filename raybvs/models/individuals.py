@@ -1,0 +1,91 @@
+"""What the likelihoods of individual-level data share."""
+
+from abc import abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from raybvs.data.design import Design
+from raybvs.models.likelihood import Likelihood
+from raybvs.models.newton import IDENTITY, Glm, new_glm
+from raybvs.models.scoring.evidence import Evidence
+from raybvs.models.scoring.gram import Regression
+from raybvs.settings import Settings
+from raybvs.system.native.arrays import pad
+from raybvs.system.native.structs import Floats, Floats2D, Ints, Ints2D
+
+
+class IndividualLikelihood(Likelihood):
+    """``fixed`` has a row over the individuals for each coefficient that is in every model."""
+
+    link: ClassVar[int] = IDENTITY
+
+    def __init__(self, design: Design, settings: Settings) -> None:
+        self.source = self.matrix = matrix = design.matrix
+        self.trait = trait = design.trait
+        self.n, self.freedom = matrix.n, matrix.n - 1 - len(trait.basis)
+        self.unit = self._unit()
+        centred = trait.covariates - trait.covariates.mean(axis=1, keepdims=True)
+        self.fixed = self._fixed_columns(centred)
+        plain = np.vstack([np.ones(self.n), centred])
+        lengths = np.linalg.norm(plain, axis=1, keepdims=True)
+        overlap = self.fixed @ (plain / lengths).T
+        self._fixed_to_user = np.linalg.solve(overlap, self.fixed @ self.fixed.T) / lengths
+        self.least_squares = self._least_squares(design, settings)
+
+    def _unit(self) -> float:
+        return 1.0
+
+    def _evidence(self, settings: Settings) -> Evidence:
+        return Evidence(freedom=self.freedom)
+
+    @abstractmethod
+    def _fixed_columns(self, centred: Floats2D) -> Floats2D:
+        """Rows that span the intercept and the ``centred`` covariates."""
+
+    def _least_squares(self, design: Design, settings: Settings) -> Regression:
+        squares, y, n = self.matrix.sum_of_squares, self.trait.values, self.n
+        scale = np.sqrt((n - 1) / squares) if settings.standardize else np.ones(len(squares))
+        loadings = design.loadings * scale[:, None]
+        return Regression(
+            version=0,
+            evidence=self._evidence(settings),
+            scale=scale,
+            loadings=loadings,
+            norm=pad(squares * scale**2 - np.square(loadings).sum(axis=1)),
+            cross=pad(design.cross * scale / self.unit),
+            basis_cross=np.r_[y.mean() * n**0.5, self.trait.basis @ (y - y.mean())] / self.unit,
+            basis_to_fixed=np.eye(len(self.fixed)),
+            weights=np.zeros(0),
+        )
+
+    def _uncentred(self, fixed: Floats2D, centring: Floats) -> Floats2D:
+        """``centring`` is each draw's Σ mean(x) · β."""
+        effects = fixed @ self._fixed_to_user.T * self.unit
+        effects[:, 0] -= effects[:, 1:] @ self.trait.covariates.mean(axis=1) + centring
+        return effects
+
+    def user_fixed_effects(self, fixed: Floats2D, variables: Ints2D, beta: Floats2D) -> Floats2D:
+        return self._uncentred(fixed, (beta * self.matrix.mean[variables]).sum(1))
+
+    def latent_variance(self) -> float:
+        """What stands for σ², on the scale of the linear predictor, in the variance explained."""
+        return 1.0
+
+    def workspace(self, cap: int, g: float) -> Glm:
+        """For one thread to work on the coefficients of models of up to ``cap`` variables."""
+        scale, noise = self.least_squares.scale, self.latent_variance()
+        return new_glm(self.matrix, scale, self.trait, self.fixed, self.link, noise, cap, g)
+
+    def null_coefficients(self) -> Floats:
+        """A start for the fixed coefficients from which Newton's method cannot overflow."""
+        return np.zeros(len(self.fixed))
+
+    @abstractmethod
+    def working_residuals(self, eta: Floats, rows: Ints) -> tuple[Floats, Floats]:
+        """Residuals and weights of some individuals, for a step of reweighted least squares."""
+
+    def loss(self, eta: Floats, rows: Ints) -> float:
+        """How badly some individuals are predicted. ``eta`` lacks the offset, here and above."""
+        residual, weights = self.working_residuals(eta, rows)
+        return float((residual**2 / np.maximum(weights, 1.0)).sum())

@@ -1,0 +1,1 @@
+"""The likelihoods whose effects can be integrated out: of a Gaussian trait, and of z-scores."""

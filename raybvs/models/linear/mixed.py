@@ -1,0 +1,151 @@
+"""The linear mixed model: a Gaussian trait with a polygenic background, u ~ N(0, λσ²K)."""
+
+import numpy as np
+
+from raybvs.data.design import Design
+from raybvs.data.kinship.spectrum import Progress, Spectrum
+from raybvs.data.matrices.builder import batches
+from raybvs.data.matrices.matrix import Matrix
+from raybvs.models.likelihood import Joint
+from raybvs.models.linear import rotation as rotating
+from raybvs.models.linear.gaussian import Gaussian
+from raybvs.models.linear.rotation import Rotation
+from raybvs.models.scoring.background import SHARE, Background
+from raybvs.settings import Settings
+from raybvs.system.native.arrays import largest, pad
+from raybvs.system.native.structs import Floats, Ints
+
+LARGEST_WORKING_SET = 1024  # Its Gram matrix takes eight times the usual memory.
+_COSTLY_EXPLORATION = 0.1
+
+
+class Mixed(Gaussian):
+    moves_pairs = False
+    weak_ld = True  # It keeps only the LD that does not go with kinship.
+
+    def __init__(
+        self,
+        design: Design,
+        settings: Settings,
+        rotation: Rotation,
+        threads: int,
+        progress: Progress,
+    ) -> None:
+        super().__init__(design, settings)
+        self.background = background = self._background(rotation, threads, progress)
+        typical = background.mixing[background.typical]
+        evidence, weights = self.least_squares.evidence, background.weights
+        half_log_det = 0.5 * np.log(weights[:, : self.freedom]).sum(axis=1)
+        evidence = evidence.changed(
+            level_totals=weights @ background.trait**2 + (evidence.total - self.freedom),
+            level_weights=rotation.log_prior + half_log_det,
+        )
+        self.least_squares = self.least_squares.changed(
+            evidence=evidence,
+            norm=pad(background.norm @ typical),
+            cross=pad(background.cross @ typical),
+            background=background,
+        )
+        self.largest_working_set = LARGEST_WORKING_SET
+        if len(background.stored) < self.matrix.p:
+            self.exploration = _COSTLY_EXPLORATION
+
+    def hyperparameters(self) -> dict[str, float]:
+        return {"background_share": float(self.background.shares[self.background.typical])}
+
+    def explored_at(self, hyper: Floats) -> Floats:
+        """Where Gram rows are costly it is always at one level, so that they stay cached."""
+        background, explored = self.background, hyper.copy()
+        if len(background.stored) < self.matrix.p:
+            explored[SHARE] = background.shares[background.typical]
+        return explored
+
+    def _background(self, rotation: Rotation, threads: int, progress: Progress) -> Background:
+        spectrum, p, scale = rotation.spectrum, self.matrix.p, self.least_squares.scale[:, None]
+        trait = rotating.rotate_vector(spectrum, self.trait.residual)
+        norm, cross, chosen = rotation.norm.copy(), rotation.cross.copy(), np.arange(p)
+        if p > (most := rotating.stored_count(spectrum)):
+            typical = rotation.mixing[rotation.typical]
+            chosen = np.sort(largest(np.square(cross @ typical) / (norm @ typical), most))
+        stored, row = np.empty((len(chosen), len(trait)), np.float32), np.full(p, -1, np.int32)
+        row[chosen] = np.arange(len(chosen))
+
+        def store(part: slice) -> None:
+            stored[part] = rotating.rotate_columns(self.matrix, spectrum, chosen[part])
+            norm[chosen[part]], cross[chosen[part]] = rotating.terms_of(
+                stored[part], trait, rotation.basis
+            )
+
+        rotating.in_blocks(len(chosen), store, threads, progress)
+        weights, trait = rotation.mixing @ rotation.basis.T, trait / self.unit
+        return Background(
+            typical=rotation.typical,
+            shares=rotation.shares,
+            mixing=rotation.mixing,
+            weights=weights,
+            fixed_spread=np.array([_fixed_spread(spectrum, share) for share in rotation.shares]),
+            basis=rotation.basis,
+            norm=norm * scale**2,
+            cross=cross * (scale / self.unit),
+            trait=trait,
+            coupling=pad(spectrum.coupling),
+            eigenvectors=spectrum.eigenvectors,
+            stored=stored,
+            row=row,
+        )
+
+    def mean_fixed_effects(self, beta: Floats, draws: Joint) -> Floats:
+        explained = self.background.coupling @ self._solved_residual(draws)
+        return (
+            super().mean_fixed_effects(beta, draws)
+            - self._uncentred(explained[None], np.zeros(1))[0]
+        )
+
+    def background_effects(self, genome: Matrix, draws: Joint, threads: int) -> Floats:
+        """The mean background as effects b of K's variables, in users' units: E[u] = Kα = Xb."""
+        solved, vectors = self._solved_residual(draws)[: self.freedom], self.background.eigenvectors
+        parts = (solved[rows] @ vectors[rows, : self.n] for rows in batches(self.freedom, self.n))
+        alpha = np.sum(list(parts), axis=0) * self.unit
+        return (
+            genome.multiply(alpha[None], threads)[:, 0]
+            * (self.n - 1)
+            / genome.sum_of_squares
+            / genome.p
+        )
+
+    def _solved_residual(self, draws: Joint) -> Floats:
+        """The mean over draws of λW(y − Xβ), rotated."""
+        background, used = self.background, draws.variables >= 0
+        levels = background.shares.searchsorted(draws.hyper[:, SHARE])
+        variables, place = np.unique(draws.variables[used], return_inverse=True)
+        of_draw = np.nonzero(used)[0]
+        effects = np.zeros((len(background.shares), len(variables)))
+        np.add.at(
+            effects, (levels[of_draw], place), draws.beta[used] * draws.weight[of_draw] / self.unit
+        )
+        signals = np.zeros((len(effects), self.n))
+        for part in batches(len(variables), self.n):
+            signals += effects[:, part] @ self.matrix.dense(variables[part])
+        rotated = pad(signals.astype(np.float32) @ background.eigenvectors[:, : self.n].T)
+        residuals = (
+            np.outer(np.bincount(levels, draws.weight, len(effects)), background.trait) - rotated
+        )
+        return background.shares / (1 - background.shares) @ (background.weights * residuals)
+
+    def marginal_scores(self, variables: Ints, draws: Joint) -> Floats:
+        """At the posterior mean of h."""
+        background, share = self.background, draws.weight @ draws.hyper[:, SHARE]
+        level = np.abs(background.shares - share).argmin()
+        norm, cross = (
+            terms[variables] @ background.mixing[level]
+            for terms in (background.norm, background.cross)
+        )
+        return self._chi_square(cross**2 / norm / (background.weights[level] @ background.trait**2))
+
+
+def _fixed_spread(spectrum: Spectrum, share: float) -> Floats:
+    """A square root of Q′VQ − Q′VU (U′VU)⁻¹ U′VQ, where V = I + λK."""
+    ratio, coupling = share / (1 - share), spectrum.coupling
+    taken = coupling * (ratio**2 / (1 + ratio * spectrum.eigenvalues)) @ coupling.T
+    values, vectors = np.linalg.eigh(ratio * spectrum.covariate_kinship - taken)
+    return (vectors * np.sqrt(1 + np.maximum(values, 0.0))).ravel()

@@ -1,0 +1,80 @@
+"""Likelihoods of summary statistics: exact with the study's own LD, discounted with a panel's."""
+
+import numpy as np
+
+from raybvs.data.sumstats.design import SummaryDesign, shrinkage
+from raybvs.models.likelihood import Joint, Likelihood
+from raybvs.models.scoring.evidence import PANEL, Evidence, unknown_variance
+from raybvs.models.scoring.gram import Regression
+from raybvs.system.native.arrays import pad
+from raybvs.system.native.structs import Floats, Floats2D, Ints, Ints2D
+
+_LEAST_VARIANCE, _LEAD_SHARE = 40.0, 0.25  # The default w's least, and its share of max z².
+
+
+def default_variance(z: Floats) -> float:
+    """w, the prior variance of an effect on the z scale. A smaller one splits a strong effect."""
+    return max(_LEAST_VARIANCE, _LEAD_SHARE * float(np.square(z).max()))
+
+
+class _OfSummary(Likelihood):
+    name, linear, parameters = "gaussian", True, ("sigma2",)
+
+    def __init__(
+        self, design: SummaryDesign, evidence: Evidence, scale: Floats, norm: Floats, cross: Floats
+    ) -> None:
+        self.source, self.n, self._z = design.source, design.n, design.z
+        self._units = design.units
+        self.least_squares = Regression(
+            version=0,
+            evidence=evidence,
+            scale=scale,
+            loadings=design.loadings * scale[:, None],
+            norm=pad(norm),
+            cross=pad(cross),
+            basis_cross=np.zeros(1),
+            basis_to_fixed=np.eye(1),
+            weights=np.zeros(0),
+            shrunk=bool(design.panel_size),
+        )
+
+    def effect_scale(self, variables: Ints | slice) -> Floats:
+        return self._units[variables]
+
+    def user_fixed_effects(self, fixed: Floats2D, variables: Ints2D, beta: Floats2D) -> Floats2D:
+        return np.zeros_like(fixed)
+
+    def marginal_scores(self, variables: Ints, draws: Joint) -> Floats:
+        return np.square(self._z[variables])
+
+
+class InSample(_OfSummary):
+    """X′X, X′y and y′y follow from the t statistics, so this is the individual-level posterior."""
+
+    def __init__(self, design: SummaryDesign) -> None:
+        fixed = 1 + design.loadings.shape[1]
+        freedom, scale = design.n - fixed, np.sqrt((design.n - 1) / design.source.sum_of_squares)
+        norm, own = design.projected_squares * scale**2, np.minimum(design.sizes, design.n) - fixed
+        # A variant with missing calls has them imputed, which weakens its r as it does here.
+        r = design.z / np.sqrt(design.z**2 + own - 1) * np.sqrt(own / freedom)
+        evidence = unknown_variance(freedom).changed(may_overfit=True)
+        super().__init__(design, evidence, scale, norm, r * np.sqrt(norm * freedom))
+        self._units = design.units * np.sqrt(norm / own)
+
+
+class PanelScore(_OfSummary):
+    """X′X = nR̃ and X′y = z√n with σ² = 1, so w = ng. See :mod:`raybvs.models.scoring.panel`."""
+
+    moves_pairs = False
+
+    def __init__(self, design: SummaryDesign) -> None:
+        kept = design.n * (1 - shrinkage(design.panel_size))
+        scale, norm = (
+            np.sqrt(kept / design.projected_squares),
+            np.full(len(design.z), design.n * 1.0),
+        )
+        evidence = Evidence(kind=PANEL, freedom=design.n - 1, panel_size=design.panel_size)
+        super().__init__(design, evidence, scale, norm, design.z * design.n**0.5)
+
+    def default_g(self, slab: str) -> float:
+        return default_variance(self._z) / self.n

@@ -1,0 +1,281 @@
+"""The likelihoods of binary and count traits, and Newton's method on one model's coefficients.
+
+Coefficients θ are those of the likelihood's ``fixed`` followed by those of the active variables.
+"""
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+
+from raybvs.data.design import Trait
+from raybvs.data.matrices.columns import Columns, expand
+from raybvs.data.matrices.matrix import Matrix
+from raybvs.models.scoring.draw import Draw, set_variables
+from raybvs.models.scoring.factor import Subset
+from raybvs.system.native import simd
+from raybvs.system.native.arrays import pad
+from raybvs.system.native.jit import helper, inline, kernel
+from raybvs.system.native.simd import LANES, Vector, fma, load
+from raybvs.system.native.structs import Floats, Floats2D, Ints, Struct
+
+# Links. The identity's terms are left to its one sampler. The last is the negative binomial's.
+IDENTITY, LOGIT, LOG, DISPERSED_LOG = range(4)
+FIXED_VARIANCE = 100.0
+LARGEST_LOG_MEAN = 300.0
+_NEWTON_STEPS = 100
+
+
+class Glm(Struct):
+    """One thread's workspace. Vectors over individuals are padded, and ``present`` masks them."""
+
+    columns: Columns
+    scale: Floats
+    link: int
+    y: Floats
+    log_y: Floats
+    offset: Floats
+    present: Floats
+    fixed: int
+    fixed_precision: float
+    precision: float  # Of the slab.
+    noise: float  # The variance that stands in for σ² on the scale of the linear predictor.
+    dispersion: float = 1.0  # The negative binomial's φ.
+    log_dispersion: float = 0.0
+    counts: Floats = np.zeros(0)  # The distinct values of y,
+    repeats: Floats = np.zeros(0)  # and how many individuals have each.
+
+    dimension: int
+    rows: Floats2D  # The column that goes with each coefficient.
+    held: Ints  # The variable in each row after the fixed ones.
+    reach: Floats  # The largest entry of each of those rows, by size.
+    theta: Floats
+    eta: Floats
+    residual: Floats  # The log likelihood's slope in η, which is y − μ if there is no φ,
+    weights: Floats  # and minus its curvature.
+    signal: Floats  # Xβ, as `describe` leaves it.
+    scratch: Floats
+    gradient: Floats
+    factor: Floats2D  # The lower Cholesky factor of the negative Hessian.
+    step: Floats
+    trial: Floats
+
+
+def new_glm(
+    matrix: Matrix,
+    scale: Floats,
+    trait: Trait,
+    fixed_rows: Floats2D,
+    link: int,
+    noise: float,
+    cap: int,
+    g: float,
+) -> Glm:
+    fixed, y = len(fixed_rows), pad(trait.values)
+    most = fixed + cap + 1
+    rows = np.empty((most, len(y)))
+    rows[:fixed] = pad(fixed_rows)
+    eta, residual, weights, signal, scratch = np.zeros((5, len(y)))
+    theta, gradient, step, trial = np.zeros((4, most))
+    return Glm(
+        columns=matrix.columns,
+        scale=scale,
+        link=link,
+        y=y,
+        log_y=np.log(np.maximum(y, 1.0)),
+        offset=pad(trait.offset),
+        present=pad(np.ones(matrix.n)),
+        fixed=fixed,
+        fixed_precision=1 / FIXED_VARIANCE,
+        precision=1 / g,
+        noise=noise,
+        dimension=fixed,
+        rows=rows,
+        held=np.full(most - fixed, -1),
+        reach=np.zeros(most - fixed),
+        theta=theta,
+        eta=eta,
+        residual=residual,
+        weights=weights,
+        signal=signal,
+        scratch=scratch,
+        gradient=gradient,
+        factor=np.empty((most, most)),
+        step=step,
+        trial=trial,
+    )
+
+
+@kernel
+def load_model(glm: Glm, active: Ints, size: int) -> None:
+    for slot in range(size):
+        j = active[slot]
+        if glm.held[slot] != j:
+            expand(glm.columns, j, glm.scale[j], glm.rows[glm.fixed + slot])
+            squares = simd.spread(0.0)
+            for at in range(0, len(glm.y), LANES):
+                entries = load(glm.rows[glm.fixed + slot], at)
+                squares = simd.maximum(entries * entries, squares)
+            glm.held[slot], glm.reach[slot] = j, math.sqrt(simd.largest(squares))
+    glm.dimension = glm.fixed + size
+
+
+@inline
+def prior_precision(glm: Glm, index: int) -> float:
+    return glm.fixed_precision if index < glm.fixed else glm.precision
+
+
+@inline
+def likelihood_terms(glm: Glm, eta: Vector, at: int) -> tuple[Vector, Vector, Vector]:
+    """The log likelihood, the residual and the weight, for eight individuals."""
+    y, present = load(glm.y, at), load(glm.present, at)
+    if glm.link == LOG:
+        # Measured from the saturated model, so that large counts do not swamp the differences.
+        eta = simd.minimum(eta, LARGEST_LOG_MEAN)
+        mean = simd.exp(eta)
+        value = fma(y, eta - load(glm.log_y, at), y - mean)
+        return value * present, (y - mean) * present, mean * present
+    failures = 1.0 - y
+    if glm.link == DISPERSED_LOG:  # As y successes and φ failures, at the log odds η − log φ.
+        eta, failures = eta - glm.log_dispersion, simd.spread(glm.dispersion)
+    small, trials = simd.exp(simd.minimum(eta, 0.0 - eta)), (y + failures) * present
+    larger = 1.0 / (1.0 + small)
+    value = simd.where_positive(eta, 0.0 - failures, y) * eta * present + trials * simd.log(larger)
+    residual = simd.where_positive(eta, y * small - failures, y - failures * small) * larger
+    return value, residual * present, small * larger * larger * trials
+
+
+@helper
+def shifted_likelihood(glm: Glm, column: Floats, coefficient: float) -> float:
+    """The log likelihood with ``coefficient`` × ``column`` added to the linear predictor."""
+    total = simd.spread(0.0)
+    for at in range(0, len(glm.y), LANES):
+        total += likelihood_terms(glm, fma(coefficient, load(column, at), load(glm.eta, at)), at)[0]
+    return simd.total(total)
+
+
+@helper
+def predict(glm: Glm, theta: Floats) -> None:
+    """Set the linear predictor."""
+    simd.copy(glm.eta, glm.offset, len(glm.y))
+    for index in range(glm.dimension):
+        simd.add_scaled(glm.eta, theta[index], glm.rows[index], len(glm.y))
+
+
+@kernel
+def evaluate(glm: Glm, theta: Floats) -> float:
+    """The log likelihood less ½ Σ precision × θ². Sets the residuals and weights."""
+    predict(glm, theta)
+    total = simd.spread(0.0)
+    for at in range(0, len(glm.y), LANES):
+        value, residual, weight = likelihood_terms(glm, load(glm.eta, at), at)
+        total += value
+        simd.store(glm.residual, at, residual)
+        simd.store(glm.weights, at, weight)
+    return simd.total(total) + log_kernel(glm, theta)
+
+
+@inline
+def log_kernel(glm: Glm, theta: Floats) -> float:
+    value = 0.0
+    for index in range(glm.dimension):
+        value -= 0.5 * prior_precision(glm, index) * theta[index] ** 2
+    return value
+
+
+@helper
+def set_gradient(glm: Glm, theta: Floats) -> None:
+    for a in range(glm.dimension):
+        pull = simd.dot(glm.rows[a], glm.residual, len(glm.y))
+        glm.gradient[a] = pull - prior_precision(glm, a) * theta[a]
+
+
+@helper
+def solve_upper(glm: Glm, vector: Floats) -> None:
+    """``vector`` ← factor⁻ᵀ ``vector``."""
+    for a in range(glm.dimension - 1, -1, -1):
+        vector[a] /= glm.factor[a, a]
+        for b in range(a):
+            vector[b] -= glm.factor[a, b] * vector[a]
+
+
+@helper
+def draw_deviation(glm: Glm, spread: float, out: Floats, rng: Generator) -> None:
+    """A normal draw about zero, whose covariance is ``spread``² over the negative Hessian."""
+    for index in range(glm.dimension):
+        out[index] = spread * rng.standard_normal()
+    solve_upper(glm, out)
+
+
+@helper
+def newton_step(glm: Glm, theta: Floats) -> float:
+    """Set the factor and the step from the residuals and weights. Returns gradient · step."""
+    set_gradient(glm, theta)
+    factor, step, scratch, n, decrement = glm.factor, glm.step, glm.scratch, len(glm.y), 0.0
+    for a in range(glm.dimension):
+        row, weights, own = glm.rows[a], glm.weights, factor[a]
+        for at in range(0, n, LANES):
+            simd.store(scratch, at, load(row, at) * load(weights, at))
+        step[a] = glm.gradient[a]
+        for b in range(a + 1):
+            value, other = simd.dot(scratch, glm.rows[b], n), factor[b]
+            for c in range(b):
+                value -= own[c] * other[c]
+            if b < a:
+                own[b] = value / other[b]
+                step[a] -= own[b] * step[b]
+            else:
+                own[a] = math.sqrt(max(value, 0.0) + max(prior_precision(glm, a), 1e-300))
+        step[a] /= own[a]
+        decrement += step[a] ** 2
+    solve_upper(glm, step)
+    return decrement
+
+
+@kernel
+def maximise(glm: Glm, tolerance: float) -> int:
+    """Damped Newton from ``glm.theta``, until a step promises less than ``tolerance``.
+
+    That last step is taken unchecked, and the factor is from just before it. Returns the steps.
+    """
+    theta, trial = glm.theta, glm.trial
+    value = evaluate(glm, theta)
+    for steps in range(1, _NEWTON_STEPS):
+        last, length = newton_step(glm, theta) < 2.0 * tolerance, 1.0
+        for _ in range(200):
+            for index in range(glm.dimension):
+                trial[index] = theta[index] + length * glm.step[index]
+            reached = value if last else evaluate(glm, trial)
+            if reached >= value:
+                break
+            length *= 0.5
+        for index in range(glm.dimension):
+            theta[index] = trial[index]
+        if last or not reached > value:
+            return steps
+        value = reached
+    return _NEWTON_STEPS
+
+
+@kernel
+def log_root_determinant(glm: Glm) -> float:
+    value = 0.0
+    for index in range(glm.dimension):
+        value += math.log(glm.factor[index, index])
+    return value
+
+
+@helper
+def describe(glm: Glm, model: Subset, theta: Floats, draw: Draw) -> None:
+    """Put the loaded model, its coefficients and the variance that they explain in a draw."""
+    set_variables(draw, model)
+    simd.fill(glm.signal, 0.0, len(glm.y))
+    for index in range(glm.dimension):
+        if index < glm.fixed:
+            draw.fixed[index] = theta[index]
+        else:
+            draw.effect[index - glm.fixed] = theta[index]
+            simd.add_scaled(glm.signal, theta[index], glm.rows[index], len(glm.y))
+    variance = simd.dot(glm.signal, glm.signal, len(glm.y)) / (glm.columns.n - 1)
+    noise = math.log(math.exp(glm.noise) + (glm.link == DISPERSED_LOG) / glm.dispersion)
+    draw.explained = variance / (variance + noise)

@@ -1,0 +1,229 @@
+"""Inner products under a polygenic background, for every share h of the variance that it may have.
+
+In the eigenvectors of the kinship matrix the individuals are independent, with weights
+w = 1 / (1 + λ d), where λ = h / (1 − h) and d is the eigenvalue. So each entry of the Gram matrix
+is a weighted product of two *rotated* columns. h lies on a grid, whose points are called *levels*.
+
+The weights of every level are mixtures of the same ``TERMS`` vectors. So a product is held as
+that many numbers, its *terms*, and is found at any level by one short dot product.
+"""
+
+import functools
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from raybvs.data.matrices.columns import Columns, expand
+from raybvs.data.matrices.source import no_columns
+from raybvs.system.native import simd
+from raybvs.system.native.jit import helper, inline, int64, kernel, view
+from raybvs.system.native.simd import LANES, Vector, fma, load
+from raybvs.system.native.structs import Floats, Floats2D, Int32s, Ints, Singles2D, Struct
+
+TERMS = LANES
+SHARE = 1  # Where h is among the hyperparameters.
+_RECENT = 64  # Columns that a thread keeps after rotating them.
+
+
+class Background(Struct):
+    """Vectors over the rotated individuals are padded. Without a background there are no levels."""
+
+    typical: int = 0  # The likeliest level when no variable is selected.
+    shares: Floats  # h, by level. The rest that is by level follows.
+    mixing: Floats2D  # Of the terms.
+    weights: Floats2D
+    fixed_spread: Floats2D  # A square root of the covariance of the fixed effects over σ², flat.
+
+    basis: Floats2D  # A row for each rotated individual, and a column for each term.
+    norm: Floats2D  # The terms of each variable's squared norm,
+    cross: Floats2D  # and of its product with y.
+    trait: Floats  # Rotated.
+    coupling: Floats2D  # Q′KU, for the orthonormal covariates Q and the eigenvectors U.
+
+    eigenvectors: Singles2D  # One to a row. They are orthogonal to the covariates.
+    stored: Singles2D  # The rotated columns of the likeliest variables, unscaled.
+    row: Int32s  # Each variable's row there, or −1.
+
+
+def no_background() -> Background:
+    vector, table, singles = np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0), np.float32)
+    return Background(
+        shares=vector,
+        mixing=table,
+        weights=table,
+        fixed_spread=table,
+        basis=table,
+        norm=table,
+        cross=table,
+        trait=vector,
+        coupling=table,
+        eigenvectors=singles,
+        stored=singles,
+        row=np.zeros(0, np.int32),
+    )
+
+
+def share_grid(levels: int) -> tuple[Floats, Floats]:
+    """Levels that are even in √h, since a small h can matter, and their log uniform prior."""
+    root = (np.arange(levels) + 0.5) / levels
+    return root**2, np.log(2 * root / levels)
+
+
+@inline
+def level_of(share: float, levels: int) -> int:
+    """Where a share lies on :func:`share_grid`."""
+    return int(math.sqrt(share) * levels)
+
+
+@inline
+def mix(background: Background, level: int, terms: Floats, at: int) -> float:
+    """A product at some level, from the terms that start ``at`` some place."""
+    return simd.total(load(background.mixing[level], 0) * load(terms, at))
+
+
+class Rotator(Struct):
+    """One thread's means of getting at any rotated column. What it keeps changes speed only."""
+
+    background: Background
+    columns: Columns
+    recent: Singles2D
+    held: Ints  # The variable in each row of `recent`,
+    last_use: Ints  # and when that was last asked for.
+    uses: int = 0
+    rotations: int = 0  # Made so far.
+    plain: Floats  # Scratch: two vectors over the individuals, and two over the rotated ones.
+    solved: Floats
+    signal: Floats
+    weighted: Floats
+
+
+def new_rotator(background: Background, columns: Columns) -> Rotator:
+    if not len(background.shares):
+        return _idle_rotator()
+    return _new_rotator(background, columns)
+
+
+@functools.cache
+def _idle_rotator() -> Rotator:
+    """Nothing writes to it, so all threads share one."""
+    return _new_rotator(no_background(), no_columns())
+
+
+def _new_rotator(background: Background, columns: Columns) -> Rotator:
+    count = _RECENT if len(background.stored) < len(background.row) else 0
+    signal, weighted = np.zeros((2, len(background.trait)))
+    plain, solved = np.zeros((2, background.eigenvectors.shape[1]))
+    return Rotator(
+        background=background,
+        columns=columns,
+        recent=np.empty((count, len(background.trait)), np.float32),
+        held=np.full(count, -1),
+        last_use=np.zeros(count, np.int64),
+        plain=plain,
+        solved=solved,
+        signal=signal,
+        weighted=weighted,
+    )
+
+
+@helper
+def _recent_row(rotator: Rotator, j: int) -> int:
+    """Rotate a column that is not stored, unless that was done lately. It takes O(n²)."""
+    found, eigenvectors = 0, rotator.background.eigenvectors
+    for row in range(len(rotator.held)):
+        if rotator.held[row] == j:
+            found = row
+            break
+        if rotator.last_use[row] < rotator.last_use[found]:
+            found = row
+    if rotator.held[found] != j:
+        expand(rotator.columns, j, 1.0, rotator.plain)
+        out = rotator.recent[found]
+        for i in range(len(out)):
+            out[i] = (
+                simd.dot(eigenvectors[i], rotator.plain, rotator.columns.n)
+                if i < len(eigenvectors)
+                else 0.0
+            )
+        rotator.held[found], rotator.rotations = j, rotator.rotations + 1
+    rotator.uses += 1
+    rotator.last_use[found] = rotator.uses
+    return found
+
+
+@view
+def rotated(rotator: Rotator, j: int) -> NDArray[np.float32]:
+    """Variable ``j``'s rotated column. It stays valid over the next few calls."""
+    row = int64(rotator.background.row[j])
+    return rotator.background.stored[row] if row >= 0 else rotator.recent[_recent_row(rotator, j)]
+
+
+@helper
+def rotated_inner(rotator: Rotator, level: int, i: int, j: int) -> float:
+    first, second, weights = (
+        rotated(rotator, i),
+        rotated(rotator, j),
+        rotator.background.weights[level],
+    )
+    even = odd = simd.spread(0.0)
+    for at in range(0, len(weights), LANES):
+        even, odd = odd, fma(load(first, at) * load(second, at), load(weights, at), even)
+    return simd.total(even + odd)
+
+
+@helper
+def _solve(rotator: Rotator, level: int, i: int) -> None:
+    """Weigh a rotated column and turn it back, so that a plain column can be multiplied by it."""
+    background, column, n = rotator.background, rotated(rotator, i), rotator.columns.n
+    simd.fill(rotator.solved, 0.0, n)
+    for index in range(len(background.eigenvectors)):
+        factor = background.weights[level, index] * column[index]
+        simd.add_scaled(rotator.solved, factor, background.eigenvectors[index], n)
+    rotator.rotations += 1
+
+
+@helper
+def rotated_products(
+    rotator: Rotator, level: int, i: int, start: int, others: Ints, out: Floats
+) -> None:
+    """Variable ``i``'s products with ``others``, or else with those from ``start`` on.
+
+    It takes at most one pass over the eigenvectors for all of them that are not stored.
+    """
+    solved = False
+    for at in range(len(out)):
+        j = others[at] if len(others) else start + at
+        if rotator.background.row[j] >= 0:
+            out[at] = rotated_inner(rotator, level, i, j)
+            continue
+        if not solved:
+            _solve(rotator, level, i)
+            solved = True
+        expand(rotator.columns, j, 1.0, rotator.plain)
+        out[at] = simd.dot(rotator.plain, rotator.solved, rotator.columns.n)
+
+
+@kernel
+def gather_rotated(rotator: Rotator, variables: Ints, out: Singles2D) -> None:
+    for row, j in enumerate(variables):
+        column = rotated(rotator, j)
+        for i in range(len(column)):
+            out[row, i] = column[i]
+
+
+@inline
+def product_terms(
+    basis: Floats2D, first: NDArray[np.float32], second: NDArray[np.float32], scratch: Floats
+) -> Vector:
+    """The terms of the product of two rotated columns."""
+    for at in range(0, len(basis), LANES):
+        simd.store(scratch, at, load(first, at) * load(second, at))
+    a = b = c = d = simd.spread(0.0)
+    for i in range(0, len(basis), 4):
+        a, b = fma(scratch[i], load(basis[i], 0), a), fma(scratch[i + 1], load(basis[i + 1], 0), b)
+        c, d = (
+            fma(scratch[i + 2], load(basis[i + 2], 0), c),
+            fma(scratch[i + 3], load(basis[i + 3], 0), d),
+        )
+    return (a + b) + (c + d)

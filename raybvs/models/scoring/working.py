@@ -1,0 +1,179 @@
+"""The working set: the likeliest variables, with their Gram matrix and their LD clusters."""
+
+import numpy as np
+
+from raybvs.data.matrices.source import Source
+from raybvs.models.scoring.background import TERMS, Background, gather_rotated, mix, product_terms
+from raybvs.models.scoring.gram import Gram, Regression, entry, new_gram
+from raybvs.system.machine.cpus import in_parallel
+from raybvs.system.native import simd
+from raybvs.system.native.jit import kernel
+from raybvs.system.native.simd import LANES, load, padded
+from raybvs.system.native.structs import Floats, Floats2D, Int32s, Ints, Singles2D, Struct
+
+_TILE = 24
+
+
+class WorkingSet(Struct):
+    """Cluster c is ``members[bounds[c] : bounds[c + 1]]``; ``position`` inverts ``members``."""
+
+    members: Ints
+    bounds: Ints
+    cluster: Ints
+    position: Int32s
+    gram: Floats2D  # Under a background it is at a typical h, and serves only proposals.
+    terms: Floats2D = np.zeros((0, 0))  # Then entry (a, b) has its terms from [a, TERMS * b] on.
+
+
+def padded_width(count: int) -> int:
+    """Room to load a whole vector from any position, in an odd number of cache lines."""
+    return (padded(count) + LANES) | LANES
+
+
+def no_working_set() -> WorkingSet:
+    """For code that looks nothing up."""
+    none = np.zeros(0, np.int64)
+    position = none.astype(np.int32)
+    return WorkingSet(
+        members=none, bounds=none, cluster=none, position=position, gram=np.zeros((0, 0))
+    )
+
+
+@kernel
+def _fill_gram(
+    gram: Gram,
+    members: Ints,
+    known: Ints,
+    new: Ints,
+    earlier: Floats2D,
+    first: int,
+    step: int,
+    out: Floats2D,
+) -> None:
+    """One of ``step`` parts. Entries are copied from ``earlier`` where both were ``known`` there.
+
+    The others are made a few columns at a time, whose data then stay in the cache.
+    """
+    for a in range(first, len(members), step):
+        if known[a] >= 0:
+            source = earlier[known[a]]
+            for b in range(len(members)):
+                if known[b] >= 0:
+                    out[a, b] = source[known[b]]
+    for start in range(first * _TILE, len(new), step * _TILE):
+        for a in range(len(members)):
+            for b in new[start : start + _TILE]:
+                if known[a] >= 0 or a <= b:
+                    out[a, b] = out[b, a] = entry(gram, members[a], members[b])
+
+
+@kernel
+def _fill_terms(
+    basis: Floats2D,
+    columns: Singles2D,
+    scale: Floats,
+    known: Ints,
+    earlier: Floats2D,
+    first: int,
+    step: int,
+    scratch: Floats,
+    out: Floats2D,
+) -> None:
+    """As :func:`_fill_gram`, given the members' rotated ``columns``."""
+    for a in range(first, len(known), step):
+        for b in range(len(known)):
+            if known[a] >= 0 and known[b] >= 0:
+                simd.store(out[a], TERMS * b, load(earlier[known[a]], TERMS * known[b]))
+            elif known[a] < 0 and (known[b] >= 0 or b <= a):
+                terms = product_terms(basis, columns[a], columns[b], scratch) * (
+                    scale[a] * scale[b]
+                )
+                simd.store(out[a], TERMS * b, terms)
+                simd.store(out[b], TERMS * a, terms)
+
+
+@kernel
+def _mix_terms(background: Background, level: int, terms: Floats2D, out: Floats2D) -> None:
+    for a in range(len(terms)):
+        for b in range(len(terms)):
+            out[a, b] = mix(background, level, terms[a], TERMS * b)
+
+
+def _background_terms(
+    source: Source,
+    regression: Regression,
+    members: Ints,
+    known: Ints,
+    earlier: Floats2D,
+    threads: int,
+) -> Floats2D:
+    background, count = regression.background, len(members)
+    columns = np.empty((count, len(background.trait)), np.float32)
+    out = np.empty((count, TERMS * count))
+
+    def gather(part: slice) -> None:
+        gather_rotated(new_gram(source, regression).rotator, members[part], columns[part])
+
+    def fill(first: int) -> None:
+        scale, scratch = regression.scale[members], np.empty(len(background.trait))
+        _fill_terms(background.basis, columns, scale, known, earlier, first, threads, scratch, out)
+
+    if (known < 0).any():
+        in_parallel(gather, [slice(start, start + 64) for start in range(0, count, 64)], threads)
+    in_parallel(fill, range(threads), threads)
+    return out
+
+
+def build_working_set(
+    source: Source,
+    regression: Regression,
+    members: Ints,
+    bounds: Ints | None = None,
+    earlier: WorkingSet | None = None,
+    threads: int = 1,
+) -> WorkingSet:
+    """Without ``bounds`` each member is its own cluster. ``earlier`` only saves time."""
+    count = len(members)
+    bounds = np.arange(count + 1) if bounds is None else bounds
+    known = earlier.position[members].astype(np.int64) if earlier else np.full(count, -1)
+    out = np.zeros((count, padded_width(count)))
+
+    def part(first: int) -> None:
+        known_gram = earlier.gram if earlier else out
+        gram, new = new_gram(source, regression), np.flatnonzero(known < 0)
+        _fill_gram(gram, members, known, new, known_gram, first, threads, out)
+
+    terms, background = np.zeros((0, 0)), regression.background
+    if regression.has_background:
+        terms = _background_terms(
+            source, regression, members, known, earlier.terms if earlier else terms, threads
+        )
+        _mix_terms(background, background.typical, terms, out)
+    else:
+        in_parallel(part, range(threads), threads)
+    position = np.full(source.p, -1, np.int32)
+    position[members] = np.arange(count)
+    cluster = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+    return WorkingSet(
+        members=members, bounds=bounds, cluster=cluster, position=position, gram=out, terms=terms
+    )
+
+
+@kernel
+def _assign_leads(gram: Floats2D, norm: Floats, order: Ints, least: float, lead: Ints) -> None:
+    for a in order:
+        if lead[a] < 0:
+            lead[a] = a
+            for b in range(len(order)):
+                if lead[b] < 0 and gram[a, b] ** 2 >= least * norm[a] * norm[b]:
+                    lead[b] = a
+
+
+def find_clusters(working: WorkingSet, inclusion: Floats, least: float) -> tuple[Ints, Ints]:
+    """Members and bounds when each likeliest variable claims the free ones with r² ≥ ``least``."""
+    order = np.argsort(-inclusion[working.members], kind="stable")
+    lead = np.full(len(order), -1)
+    _assign_leads(working.gram, working.gram.diagonal().copy(), order, least, lead)
+    rank = np.argsort(order)[lead]
+    grouped = np.argsort(rank, kind="stable")
+    return working.members[grouped], np.flatnonzero(np.diff(rank[grouped], prepend=-1, append=-1))

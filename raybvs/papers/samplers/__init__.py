@@ -1,0 +1,1 @@
+"""Published samplers that `auto` never chooses. They are kept for comparison."""

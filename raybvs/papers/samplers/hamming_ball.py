@@ -1,0 +1,72 @@
+"""The Hamming ball sampler of Titsias and Yau (2017), with radius 1.
+
+It moves to a uniform model U within one flip, and then draws from the posterior restricted to the
+models within one flip of U.
+"""
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+
+from raybvs.inference.chains.chain import Chain
+from raybvs.inference.chains.collapsed import CollapsedChain, CollapsedSampler
+from raybvs.inference.chains.sampler import Context
+from raybvs.inference.moves.pick import below, by_log_weight, draw_addition, log_additions
+from raybvs.models.problem import Problem
+from raybvs.models.scoring.additions import Weighing
+from raybvs.models.scoring.factor import Model, slot_of
+from raybvs.models.scoring.scorer import Scorer, flip, flip_ratio, replace, swap_ratio
+from raybvs.models.scoring.sweep import Scores, index_of, rescore
+from raybvs.system.native.jit import helper
+from raybvs.system.native.logspace import log_sum
+from raybvs.system.native.structs import Floats
+
+
+class HammingBallChain(CollapsedChain):
+    scores: Scores
+    log_weights: Floats  # For each deletion from U, for U itself, and for all additions together.
+
+    @helper
+    def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
+        p, scores, weights = scorer.prior.p, self.scores, self.log_weights
+        first = below(p + 1, rng)
+        if first < p:
+            if flip_ratio(scorer, model, first) == -math.inf:
+                self.leave_impossible(scorer, model, first, rng)
+                return
+            flip(scorer, model, first)
+        rescore(scorer, model, scores)
+        size = model.size
+        for slot in range(size):
+            weights[slot] = -scores.log_odds[index_of(scorer, scores, model.active[slot])]
+        weights[size], weights[size + 1] = 0.0, log_additions(scores)
+        index = by_log_weight(weights, size + 2, log_sum(weights, size + 2), rng)
+        second = model.active[index] if index < size else p
+        if index > size:
+            second = draw_addition(scorer, model, scores, weights[index], rng)
+        if second < p:
+            flip(scorer, model, second)
+        self.count(0.0, (first != second) * ((first < p) + (second < p)))
+
+    @helper
+    def leave_impossible(self, scorer: Scorer, model: Model, j: int, rng: Generator) -> None:
+        """U = γ + j is over the cap or singular, so its ball holds only γ and swaps into j."""
+        weights, size = self.log_weights, model.size
+        for slot in range(size):
+            weights[slot] = swap_ratio(scorer, model, slot, j)
+        weights[size] = 0.0
+        slot = by_log_weight(weights, size + 1, log_sum(weights, size + 1), rng)
+        if slot < size:
+            replace(scorer, model, slot, j)
+        self.count(0.0, 2 * (slot_of(model, j) >= 0))
+
+
+class HammingBall(CollapsedSampler, frozen=True):
+    def chain(self, context: Context) -> Chain:
+        scores, weights = context.all_scores(Weighing()), np.empty(context.problem.prior.cap + 2)
+        return HammingBallChain(**self.fields(context), scores=scores, log_weights=weights)
+
+    def least_iterations(self, problem: Problem) -> int:
+        # A variable leaves only when the uniform first flip happens to pick it.
+        return 5 * problem.p

@@ -1,1 +1,0 @@
-"""One reader per format, each a :class:`raybvs.readers.formats.opened.OpenedData`."""

@@ -1,1 +1,0 @@
-"""Summaries, credible sets, prediction and the report."""

@@ -1,0 +1,71 @@
+"""Where compiled kernels are kept, and the locks by which processes share them."""
+
+import contextlib
+import functools
+import hashlib
+import os
+import stat
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numba
+from filelock import FileLock
+
+
+def cache_root() -> Path:
+    """The folder that holds compiled kernels, one subfolder per version of their source."""
+    if chosen := os.environ.get("RAYBVS_CACHE"):
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "raybvs"
+
+
+def _can_lock(folder: Path) -> bool:
+    """Network file systems may refuse, and the library would then fail or wait for ever."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder) as file, contextlib.suppress(ImportError):
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        return False
+    return True
+
+
+def _own_temporary_root() -> Path | None:
+    """A cache is code, so nobody else may be able to write to it."""
+    with contextlib.suppress(OSError, AttributeError):
+        (root := Path(tempfile.gettempdir(), f"raybvs-cache-{os.getuid()}")).mkdir(
+            0o700, exist_ok=True
+        )
+        if (found := root.lstat()).st_uid == os.getuid() and found.st_mode == stat.S_IFDIR | 0o700:
+            return root
+    return None
+
+
+@functools.cache
+def _place() -> tuple[Path, bool]:
+    # Numba notices edits to a function's own file only, so the folder is keyed on all of them.
+    digest = hashlib.sha256(f"{numba.__version__} {numba.config.BOUNDSCHECK}".encode())
+    for path in sorted(Path(__file__).parents[2].rglob("*.py")):
+        source = path.read_bytes()
+        if b"raybvs.system.native.jit" in source or path.parent.name in ("native", "matrices"):
+            digest.update(source)
+    for find_root in (cache_root, _own_temporary_root):
+        if (root := find_root()) and _can_lock(root / digest.hexdigest()[:16]):
+            return root / digest.hexdigest()[:16], True
+    return Path(tempfile.mkdtemp(prefix="raybvs-")), False
+
+
+def cache_folder() -> Path:
+    """Under :func:`cache_root`, or else on this node's own disk, or else for this process alone."""
+    return _place()[0]
+
+
+def is_shared() -> bool:
+    return _place()[1]
+
+
+def lock(name: str) -> Any:
+    return FileLock(cache_folder() / f"{name}.lock") if is_shared() else contextlib.nullcontext()

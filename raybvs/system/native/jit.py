@@ -1,0 +1,204 @@
+"""The one place that sets Numba's options and keeps its cache safe.
+
+Compiled code releases the GIL, never uses ``fastmath`` (a sum must not depend on its caller) and
+does not count references, so it cannot allocate: every buffer is made by Python. Keep ``:=``
+out of it, which Numba fails to type.
+"""
+
+import contextlib
+import gc
+import hashlib
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.core import types
+from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
+from numba.core.runtime import rtsys
+
+from raybvs.system.native.cache import cache_folder, lock
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# In compiled code `int` keeps its argument's width, and a narrow one compiles its callees anew.
+int64 = cast(Callable[[Any], int], np.int64)
+
+_OPTIONS = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS["forceinline"] = False  # Else it is inherited from the first caller, and code balloons.
+
+
+class _Dispatcher(CPUDispatcher):
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        # Otherwise f(0) and f(1) are compiled separately.
+        return super().get_call_template(tuple(map(types.unliteral, args)), kws)
+
+
+class _LinkOnlyLibrary(JITCodeLibrary):
+    """Code that is only ever linked into its callers, which optimise it and make machine code."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+        for function in module.functions:
+            if not function.is_declaration:  # Numba would build a pipeline for each of those too.
+                passes, builder = self._codegen._function_pass_manager()
+                passes.run(function, builder)
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _LinkOnlyCompiler(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        state = self.state
+        state.library = _LinkOnlyLibrary(state.targetctx.codegen(), function.__qualname__)
+        state.flags.no_compile = True
+        # With no entry point of its own, it needs another key for callers to find it by.
+        compiled = super().compile_extra(function)._replace(entry_point=state.library)
+        state.targetctx.insert_user_function(state.library, compiled.fndesc, [state.library])
+        return compiled
+
+
+class _LinkOnlyDispatcher(_Dispatcher):
+    def __init__(self, function: Any, targetoptions: dict[str, Any]) -> None:
+        super().__init__(function, targetoptions=targetoptions, pipeline_class=_LinkOnlyCompiler)
+
+    def add_overload(self, compiled: Any) -> None:
+        self.overloads[tuple(compiled.signature.args)] = compiled  # Python cannot call it.
+
+
+_OBSERVERS: list[Callable[[], None]] = []
+
+
+@contextlib.contextmanager
+def observed(observer: Callable[[], None]) -> Iterator[None]:
+    """Meanwhile it is called whenever a kernel is about to be compiled, and not just loaded."""
+    _OBSERVERS.append(observer)
+    try:
+        yield
+    finally:
+        _OBSERVERS.remove(observer)
+
+
+class _Cache(FunctionCache):
+    def __init__(self, function: Any) -> None:
+        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
+        try:
+            super().__init__(function)
+        finally:
+            numba.config.CACHE_DIR = previous
+        self._lock = lock("index")
+
+    def load_overload(self, sig: Any, context: Any) -> Any:
+        # Numba would first import every implementation that it has, which takes most of a
+        # second and is needed only to compile.
+        rtsys.initialize(context)
+        with self._lock:
+            found = self._load_overload(sig, context)
+        for observer in list(_OBSERVERS) * (found is None):
+            observer()
+        return found
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(OSError), self._lock:
+            super().save_overload(sig, data)
+
+
+class _Stopwatch:
+    """Times the outermost of nested compilations. Only the compiler lock's holder enters it."""
+
+    def __init__(self) -> None:
+        self._depth = 0
+        self._reading: tuple[float, float | None] = (0.0, None)  # Seconds, and running since when.
+
+    def __enter__(self) -> None:
+        self._depth += 1
+        self._reading = self.seconds(), time.monotonic()
+
+    def __exit__(self, *exception: object) -> None:
+        self._depth -= 1
+        self._reading = self.seconds(), time.monotonic() if self._depth else None
+
+    @property
+    def is_running(self) -> bool:
+        return self._depth > 0
+
+    def seconds(self) -> float:
+        seconds, since = self._reading
+        return seconds if since is None else seconds + time.monotonic() - since
+
+
+_COMPILING = _Stopwatch()
+
+
+def compile_seconds() -> float:
+    """How long this process has spent compiling kernels, loading them or waiting for them."""
+    return _COMPILING.seconds()
+
+
+def is_compiling() -> bool:
+    return _COMPILING.is_running
+
+
+class _CachedDispatcher(_Dispatcher):
+    _cache: Any
+
+    def compile(self, sig: Any) -> Any:
+        # Numba has no lock between processes. With one, the first on a node compiles while the
+        # others wait and then load.
+        name = hashlib.sha256(f"{self.py_func.__qualname__}{sig}".encode()).hexdigest()[:16]
+        with global_compiler_lock, _COMPILING, lock(name), _no_collection():
+            if not isinstance(self._cache, _Cache):
+                self._cache = _Cache(self.py_func)
+            return super().compile(sig)
+
+
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    """The compiler makes millions of objects, and collecting among them only slows it."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+def _compiled(function: F, dispatcher: type[_Dispatcher], **options: bool | str) -> F:
+    return cast(F, dispatcher(function, targetoptions=_OPTIONS | options))
+
+
+def kernel(function: F) -> F:
+    """Compile a function that Python calls."""
+    return _compiled(function, _CachedDispatcher, _nrt=False)
+
+
+def random_kernel(function: F) -> F:
+    """Compile a function to which Python passes a Generator, whose reference must be counted."""
+    return _compiled(function, _CachedDispatcher, _nrt=True)
+
+
+def helper(function: F) -> F:
+    """Compile a function that only compiled code calls, as part of each kernel that does."""
+    return _compiled(function, _LinkOnlyDispatcher, _nrt=False, no_cpython_wrapper=True)
+
+
+def inline(function: F) -> F:
+    """A helper whose code is put into each of its callers."""
+    return _compiled(
+        function, _LinkOnlyDispatcher, _nrt=False, no_cpython_wrapper=True, forceinline=True
+    )
+
+
+def view(function: F) -> F:
+    """A helper that returns part of an array. Only its source can be put into its callers."""
+    return _compiled(function, _LinkOnlyDispatcher, _nrt=False, inline="always")

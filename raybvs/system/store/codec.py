@@ -1,0 +1,64 @@
+"""Checksummed MessagePack for structs that hold arrays. Nothing stored is ever executed."""
+
+import hashlib
+import io
+from typing import Any, TypeVar
+
+import msgspec
+import numpy as np
+from numpy.lib import format as npy
+
+from raybvs._version import FORMAT_VERSION
+from raybvs.system.store import upgrade
+
+T = TypeVar("T")
+
+_MAGIC = b"raybvs\x00"  # Then a byte for the format's version, and a SHA-256 of the rest.
+_HEADER = len(_MAGIC) + 1 + 32
+_ARRAY = 1
+
+
+class DamagedError(Exception):
+    """The bytes are not what was written."""
+
+
+def _encode_array(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        return value.item()
+    # np.save would make two copies of the data.
+    array, header = np.asarray(value, order="C"), io.BytesIO()
+    npy.write_array_header_1_0(header, npy.header_data_from_array_1_0(array))
+    return msgspec.msgpack.Ext(_ARRAY, b"".join([header.getvalue(), array.data]))
+
+
+def _header(version: int, body: memoryview) -> bytes:
+    return _MAGIC + bytes([version]) + hashlib.sha256(body).digest()
+
+
+def encode(value: Any) -> bytearray:
+    data = bytearray(_HEADER)
+    msgspec.msgpack.Encoder(enc_hook=_encode_array).encode_into(value, data, _HEADER)
+    data[:_HEADER] = _header(FORMAT_VERSION, memoryview(data)[_HEADER:])
+    return data
+
+
+def _unpack(data: bytes | bytearray) -> tuple[int, Any]:
+    body, versions = memoryview(data)[_HEADER:], range(1, FORMAT_VERSION + 1)
+    version = data[len(_MAGIC)] if len(data) >= _HEADER else 0
+    if version not in versions or data[:_HEADER] != _header(version, body):
+        raise DamagedError("its checksum does not match")
+    return version, msgspec.msgpack.decode(
+        body, ext_hook=lambda code, array: np.load(io.BytesIO(array), allow_pickle=False)
+    )
+
+
+def decode(data: bytes | bytearray, kind: upgrade.FileKind, schema: type[T]) -> T:
+    """A file of any released format, as the current ``schema``."""
+    try:
+        return upgrade.build(upgrade.upgraded(kind, *_unpack(data)), schema)
+    except msgspec.ValidationError as error:
+        raise DamagedError(str(error)) from None
+
+
+def decode_array(data: bytes) -> np.ndarray:
+    return _unpack(data)[1]
