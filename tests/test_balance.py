@@ -8,7 +8,7 @@ import pytest
 
 from raybvs.inference.analysis import Analysis
 from raybvs.inference.rounds.pool import Job
-from raybvs.inference.rounds.round import Plan
+from raybvs.inference.rounds.round import RoundPlan
 from raybvs.inference.samplers import build_sampler
 from raybvs.jobs.execution.threads import ThreadTeam
 from tests import oracle, problems
@@ -29,7 +29,7 @@ def transition_counts(name, **options):
     """How often each model followed each other, with models numbered by their bits."""
     problem = problem_of(*tiny(), chains=1, warmup=0, start="null", **MODEL)
     job = Job(Analysis(problem, build_sampler(name, {"swaps": 0} | options, "gaussian")), None)
-    plan = Plan(1, 0, STEPS, STEPS, 1, STEPS, conditional=False, chunk=None)
+    plan = RoundPlan(1, 0, STEPS, STEPS, 1, STEPS, conditional=False, chunk=None)
     with contextlib.closing(ThreadTeam(1)) as team:
         driver = team.host(job)
         (report,) = driver.pool.advance(driver.tuning, plan, driver.state.chains)

@@ -11,7 +11,7 @@ from raybvs.inference.estimates import tally
 from raybvs.inference.estimates.pips import estimate
 from raybvs.inference.moves import neighbourhood
 from raybvs.inference.rounds.report import new_report
-from raybvs.inference.rounds.round import Plan
+from raybvs.inference.rounds.round import RoundPlan
 from raybvs.system.store.trace import Draws
 from tests import oracle, problems
 from tests.harness import capped_runs, problem_of, short_runs, spoil
@@ -224,7 +224,7 @@ def test_an_early_excursion_outside_the_working_set_is_outweighed_in_time():
         drawn, totals = (draws, np.full((128, 1), included)), {"proposed": 0, "accepted": 0}
         own, problem = (np.ones((1, 1)), np.ones(1), 0), problem_of(*problems.wide(p=10))
         report = new_report(problem, 0, thin, None, own, drawn, totals, None)
-        tally.fold(sums, Plan(1, first, 128 * thin, 1, thin, 2**14, True, None), [report], 1)
+        tally.fold(sums, RoundPlan(1, first, 128 * thin, 1, thin, 2**14, True, None), [report], 1)
     assert estimate(sums, kept[:1], 2).pip[1] == pytest.approx(0.01)
 
 

@@ -10,9 +10,7 @@ import pytest
 
 import raybvs
 from raybvs.data.variants.regions import Region, merged, read_regions
-from raybvs.jobs.scan import genotypes
-from raybvs.jobs.scan import pools as crews
-from raybvs.jobs.scan import tasks as bundles
+from raybvs.jobs.scan import genotypes, pools, tasks
 from raybvs.settings import Inputs
 from tests import oracle, problems
 from tests.harness import command, launch, saved_analyses, scan_tables, short_runs, wait_for
@@ -65,13 +63,13 @@ def test_results_depend_on_neither_the_workers_nor_the_company(genes, tmp_path, 
 
 
 def test_a_stopped_scan_repeats_nothing_and_takes_no_other_settings(genes, tmp_path, monkeypatch):
-    ran, run = [], crews.run_batch
+    ran, run = [], pools.run_batch
 
     def counting(batch, *shared):
         ran.extend(task.spec.name for task in batch.tasks)
         return run(batch, *shared)
 
-    monkeypatch.setattr(crews, "run_batch", counting)
+    monkeypatch.setattr(pools, "run_batch", counting)
     stopped = scan_genes(genes, out=tmp_path / "a", max_time=1e-9)
     assert 0 < len(stopped.analyses) < GENES
     with pytest.raises(raybvs.InputError, match="has not finished"):
@@ -91,12 +89,12 @@ def test_a_stopped_scan_repeats_nothing_and_takes_no_other_settings(genes, tmp_p
 def test_an_analysis_that_goes_wrong_stops_no_other(save, monkeypatch):
     X, y = problems.wide(p=300)
     traits = pd.DataFrame({"<b>good": y, "flat": 1.0, "cursed": y[::-1], "absent": np.nan})
-    build = bundles.build
+    build = tasks.build
 
     def cursed(spec, *rest):
         return 1 / 0 if spec.trait == "cursed" else build(spec, *rest)
 
-    monkeypatch.setattr(bundles, "build", cursed)
+    monkeypatch.setattr(tasks, "build", cursed)
     folder = save("").parent
     data, regions = problems.write_plink(folder / "d", X), save("1:1-999999999 all\n9:1-2 none\n")
     with pytest.warns(UserWarning, match="Not run"):

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from raybvs.analysis.choice import Choice, choose, limits_of
+from raybvs.analysis.choice import NamedOptions, choose, limits_of
 from raybvs.data.dataset import Dataset
 from raybvs.data.kinship.spectrum import Progress, unwatched
 from raybvs.data.variants.regions import Region
@@ -36,7 +36,7 @@ class Specification:
 
     # In a run that resumes: the prior, and the sampler with its options, that it began with.
     prior: ResolvedPrior | None = None
-    sampler: Choice | None = None
+    sampler: NamedOptions | None = None
 
 
 def _named_start(dataset: Dataset, start: str | None) -> Ints | None:

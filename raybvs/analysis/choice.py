@@ -18,7 +18,7 @@ from raybvs.settings import Settings
 _QUICK_ENUMERATION = 2**18  # Scoring this many models takes no longer than a warm-up would.
 _REGIONS = {"--sampler regions"}
 
-Choice = tuple[str, dict[str, Any]]  # A sampler's name and options.
+NamedOptions = tuple[str, dict[str, Any]]  # A sampler's name and options.
 
 
 def check_request(asked: set[str], settings: Settings) -> None:
@@ -41,7 +41,7 @@ def check_request(asked: set[str], settings: Settings) -> None:
             raise error from None
 
 
-def choose(problem: Problem) -> tuple[Choice, list[str]]:
+def choose(problem: Problem) -> tuple[NamedOptions, list[str]]:
     """The sampler that the settings ask for or that suits the problem, and notes on why."""
     settings, options = problem.settings, problem.settings.options
     if settings.sampler != "auto":

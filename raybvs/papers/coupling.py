@@ -20,7 +20,7 @@ from raybvs.data.load import load
 from raybvs.data.study import Objects
 from raybvs.errors import InputError
 from raybvs.inference.chains.chain import Arrays
-from raybvs.inference.chains.sampler import Context
+from raybvs.inference.chains.sampler import ChainInputs
 from raybvs.inference.driver.driver import Driver
 from raybvs.inference.rounds.pool import Job
 from raybvs.jobs.execution.threads import ThreadTeam
@@ -68,7 +68,9 @@ class _Walker:
         scorer = new_scorer(
             new_gram(problem.source, tuning.regression), problem.prior, tuning.working
         )
-        context = Context(problem, tuning, scorer, start, False, lambda _: working_scores(scorer))
+        context = ChainInputs(
+            problem, tuning, scorer, start, False, lambda _: working_scores(scorer)
+        )
         self.chain: Any = driver.analysis.sampler.chain(context)
 
     @property

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from raybvs.inference.chains.chain import Arrays, Chain, Feedback, pack_models, unpack_models
-from raybvs.inference.chains.sampler import Context, Recording, Sampler
+from raybvs.inference.chains.sampler import ChainInputs, Recording, Sampler
 from raybvs.inference.moves.side import side_moves
 from raybvs.inference.moves.swaps import Swaps, new_swaps
 from raybvs.inference.moves.tempering import Ladder, exchange, new_ladder, on_rung
@@ -98,7 +98,7 @@ class CollapsedSampler(Sampler, frozen=True):
     def inclusion_estimate(self, averaged: Floats, visited: Floats) -> Floats:
         return averaged
 
-    def fields(self, context: Context) -> dict[str, Any]:
+    def fields(self, context: ChainInputs) -> dict[str, Any]:
         """Those of :class:`CollapsedChain`."""
         scorer, tuning, cap = context.scorer, context.tuning, context.problem.prior.cap
         stored, temperatures = unpack_models(context.state), tuning.inverse_temperatures

@@ -53,7 +53,7 @@ class Tuning:
 
 
 @dataclass(frozen=True)
-class Context:
+class ChainInputs:
     """What a sampler builds a chain from."""
 
     problem: Problem
@@ -178,7 +178,7 @@ class Sampler(Options, frozen=True):
     def recording(self, warming_up: bool) -> Recording:
         return Recording(thin=self.thin)
 
-    def chain(self, context: Context) -> Chain:
+    def chain(self, context: ChainInputs) -> Chain:
         raise TypeError(f"{type(self).__name__} defines no chain")
 
     # In judging a run.

@@ -14,7 +14,7 @@ from raybvs.inference.estimates.pips import Estimates
 from raybvs.inference.rounds import schedule
 from raybvs.inference.rounds.pool import Job, Pool
 from raybvs.inference.rounds.report import Report, opened, states_of
-from raybvs.inference.rounds.round import Plan
+from raybvs.inference.rounds.round import RoundPlan
 from raybvs.inference.rounds.state import DriverState
 from raybvs.settings import Goal
 from raybvs.system.native.structs import Ints
@@ -91,7 +91,7 @@ class Driver:
         self.state = DriverState(state.chains, adaptive, round=state.round)
         self.tuning = self.scheme.tuning(adaptive)
 
-    def _sample(self, state: DriverState, tuning: Any, plan: Plan) -> list[Report]:
+    def _sample(self, state: DriverState, tuning: Any, plan: RoundPlan) -> list[Report]:
         problem, adaptive, chains = self.analysis.problem, state.adaptive, len(state.chains)
         reports, survey = self.scheme.sample(state, tuning, plan)
         state.chains, state.round = states_of(reports), state.round + 1  # type: ignore[assignment]

@@ -3,7 +3,7 @@
 from typing import Any, Protocol
 
 from raybvs.inference.rounds.report import Report
-from raybvs.inference.rounds.round import Plan
+from raybvs.inference.rounds.round import RoundPlan
 from raybvs.inference.rounds.state import DriverState
 from raybvs.inference.rounds.surveys import Survey
 from raybvs.inference.warmup.state import Adaptive
@@ -27,7 +27,7 @@ class Scheme(Protocol):
         """Go back to a warm-up that has ended, given the PIPs that sampling has found since."""
 
     def sample(
-        self, state: DriverState, tuning: Any, plan: Plan
+        self, state: DriverState, tuning: Any, plan: RoundPlan
     ) -> tuple[list[Report], Survey | None]:
         """Run one round after warm-up."""
 

@@ -6,14 +6,14 @@ from raybvs.inference.chains.sampler import Tuning
 from raybvs.inference.rounds import surveys
 from raybvs.inference.rounds.pool import Pool
 from raybvs.inference.rounds.report import Report, add_totals
-from raybvs.inference.rounds.round import Plan
+from raybvs.inference.rounds.round import RoundPlan
 from raybvs.inference.rounds.schedule import WARMUP_DRAWS
 from raybvs.inference.warmup.state import StageSummary
 from raybvs.models.problem import Problem
 
 
 def gather(
-    problem: Problem, pool: Pool, tuning: Tuning, plan: Plan, reports: list[Report]
+    problem: Problem, pool: Pool, tuning: Tuning, plan: RoundPlan, reports: list[Report]
 ) -> StageSummary:
     stored = [report.draws.variable for report in reports]
     slots = max(rows.shape[1] for rows in stored)

@@ -7,7 +7,7 @@ from raybvs.inference.driver import stage
 from raybvs.inference.rounds import schedule, surveys
 from raybvs.inference.rounds.pool import Pool
 from raybvs.inference.rounds.report import Report
-from raybvs.inference.rounds.round import Plan
+from raybvs.inference.rounds.round import RoundPlan
 from raybvs.inference.rounds.state import DriverState
 from raybvs.inference.rounds.surveys import Survey
 from raybvs.inference.warmup.adapter import Adapter
@@ -39,7 +39,7 @@ class WholeModel(Adapter):
         self.learn(state.adaptive, found, tuning.working)
 
     def sample(
-        self, state: DriverState, tuning: Tuning, plan: Plan
+        self, state: DriverState, tuning: Tuning, plan: RoundPlan
     ) -> tuple[list[Report], Survey | None]:
         reports, survey = self.pool.advance(tuning, plan, state.chains), None
         if plan.conditional and len(state.adaptive.members) < self.analysis.problem.p:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from raybvs.inference.rounds.report import Report, add_totals, group_size
-from raybvs.inference.rounds.round import Plan
+from raybvs.inference.rounds.round import RoundPlan
 from raybvs.inference.rounds.schedule import batches_per_chain, group_of
 from raybvs.inference.rounds.state import Tally
 from raybvs.inference.rounds.surveys import Survey
@@ -32,7 +32,7 @@ def new_tally(chains: int, members: int) -> Tally:
     )
 
 
-def fold(tally: Tally, plan: Plan, reports: list[Report], chains: int) -> None:
+def fold(tally: Tally, plan: RoundPlan, reports: list[Report], chains: int) -> None:
     """The tally has a row for each group of chains."""
     while tally.batch_length < plan.batch_length:
         for sums in (tally.inclusion, tally.mass):

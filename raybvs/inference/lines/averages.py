@@ -2,7 +2,8 @@
 
 They are those of :mod:`raybvs.models.scoring.rao_blackwell`, but each costs a pass over the
 individuals. So a cluster's distribution is taken over a random part of it, which holds each member
-at its own *rate* and always the active one. Given that part, a member's odds are divided by its rate.
+at its own *rate* and always the active one. Given that part, a member's odds are divided by its
+rate.
 
 Where that is dear, so that iterations pass between observations, a likely member is better served
 by those iterations' proposals: each counts by its chance of acceptance, and the state by the rest.

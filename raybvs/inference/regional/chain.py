@@ -9,9 +9,9 @@ import math
 
 from numpy.random import Generator
 
-from raybvs.inference.regional.layout import Layout
+from raybvs.inference.regional.layout import RegionLayout
 from raybvs.inference.regional.region import (
-    Region,
+    RegionWorkspace,
     double_step,
     draw_effects,
     gram_row,
@@ -51,12 +51,12 @@ class Effort(Struct):
 class RegionalChain(Struct):
     residual: Residual
     regression: Regression
-    layout: Layout
+    layout: RegionLayout
     effort: Effort
     order: Ints  # Of the regions.
     rates: Floats  # A variable is a candidate with probability 1 − exp(−rate).
     slab: Slab
-    region: Region
+    region: RegionWorkspace
     halt: Ints
 
     effect: Floats  # This and the next two are by variable.
@@ -89,7 +89,7 @@ def _set_effect(chain: RegionalChain, j: int, component: int, effect: float) -> 
 
 
 @inline
-def _put_back(region: Region, j: int, effect: float) -> None:
+def _put_back(region: RegionWorkspace, j: int, effect: float) -> None:
     """Add a variable's part in y to what the region's ``cross`` is taken with."""
     row = floats_at(gram_row(region, j), region.count)
     simd.add_scaled(region.cross, effect, row, region.count)

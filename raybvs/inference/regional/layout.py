@@ -22,7 +22,7 @@ _FAR_R = 0.7
 LIKELY = 0.2  # The estimate from which a variable's partners in LD are sought.
 
 
-class Layout(Struct):
+class RegionLayout(Struct):
     """Each cluster of ``members`` has a region for its *core*, and a wide one with its *fringe*.
 
     The fringe is what is unlikely, but may serve in a rare rival of the core's models. A cluster
@@ -86,7 +86,7 @@ def _windows(places: Ints, wanted: Mask, most: int) -> Iterator[tuple[Ints, Ints
 
 
 @kernel
-def _fill_tables(gram: Gram, layout: Layout, first: int, step: int) -> None:
+def _fill_tables(gram: Gram, layout: RegionLayout, first: int, step: int) -> None:
     for index in range(first, len(layout.is_wide), step):
         members = layout.variables[layout.starts[index] : layout.starts[index + 1]]
         table, width = layout.tables[layout.offsets[index] :], (len(members) + LANES - 1) & -LANES
@@ -103,7 +103,7 @@ def build_layout(
     is_core: Mask,
     most: int,
     threads: int,
-) -> Layout:
+) -> RegionLayout:
     """No region has more than ``most`` variables."""
     regions = []
     for places in np.split(np.arange(len(members)), bounds[1:-1]):
@@ -113,7 +113,7 @@ def build_layout(
     covered, homes, is_wide = zip(*regions, strict=True)
     counts = list(map(len, covered))
     offsets = np.cumsum([0, *(count * padded(count) for count in counts)])
-    layout = Layout(
+    layout = RegionLayout(
         members=members,
         starts=np.cumsum([0, *counts]),
         variables=members[np.concatenate(covered)],

@@ -30,7 +30,7 @@ _HOTTEST_EVIDENCE = 2.0  # What the best log Bayes factor is tempered to.
 _REFERENCE_SIZE = 2.0  # Of the models at infinite temperature.
 
 
-class Region(Struct):
+class RegionWorkspace(Struct):
     """Room for any one of them. Variables are numbered from 0 to ``count``."""
 
     slab: Slab
@@ -59,10 +59,10 @@ class Region(Struct):
     inclusion: Floats  # Summed over a visit's steps.
 
 
-def new_region(slab: Slab, prior: Prior, most: int) -> Region:
+def new_region(slab: Slab, prior: Prior, most: int) -> RegionWorkspace:
     width = simd.padded(most) + LANES
     names = "norm cross log_weight effect pivot projection left_norm left_cross odds inclusion"
-    return Region(
+    return RegionWorkspace(
         slab=slab,
         prior=prior,
         active=np.zeros(width, np.int64),
@@ -75,7 +75,7 @@ def new_region(slab: Slab, prior: Prior, most: int) -> Region:
 
 
 @inline
-def gram_row(region: Region, j: int) -> int:
+def gram_row(region: RegionWorkspace, j: int) -> int:
     """Its address."""
     return region.table + 8 * j * ((region.count + LANES - 1) & -LANES)
 
@@ -87,7 +87,7 @@ def size_odds(prior: Prior, size: int) -> float:
 
 
 @helper
-def _factor(region: Region) -> float:
+def _factor(region: RegionWorkspace) -> float:
     """Find what the active variables leave of the others. Returns their log posterior odds."""
     slab, count, left_norm, left_cross = (
         region.slab,
@@ -116,13 +116,13 @@ def _factor(region: Region) -> float:
 
 
 @inline
-def _reference(region: Region) -> float:
+def _reference(region: RegionWorkspace) -> float:
     """The log odds of each variable and component at infinite temperature."""
     return math.log(_REFERENCE_SIZE / (region.count * region.slab.count))
 
 
 @helper
-def _weigh_additions(region: Region, inverse_temperature: float, way_back: float) -> None:
+def _weigh_additions(region: RegionWorkspace, inverse_temperature: float, way_back: float) -> None:
     """Set ``odds`` to the probability of adding each variable, with weights times ``way_back``."""
     odds, size, count = region.odds, region.size, region.count
     prior_odds = size_odds(region.prior, region.elsewhere + size)
@@ -156,20 +156,20 @@ def _weigh_additions(region: Region, inverse_temperature: float, way_back: float
 
 
 @inline
-def _drop(region: Region, slot: int) -> None:
+def _drop(region: RegionWorkspace, slot: int) -> None:
     region.size -= 1
     region.active[slot] = region.active[region.size]
     region.component[slot] = region.component[region.size]
 
 
 @inline
-def _push(region: Region, j: int, component: int) -> None:
+def _push(region: RegionWorkspace, j: int, component: int) -> None:
     region.active[region.size], region.component[region.size] = j, component
     region.size += 1
 
 
 @helper
-def _add_by_odds(region: Region, inverse_temperature: float, rng: Generator) -> None:
+def _add_by_odds(region: RegionWorkspace, inverse_temperature: float, rng: Generator) -> None:
     left, chosen = rng.random() - math.exp(-region.log_total), -1
     for j in range(region.count):
         if left < 0.0:
@@ -182,7 +182,7 @@ def _add_by_odds(region: Region, inverse_temperature: float, rng: Generator) -> 
 
 
 @helper
-def step(region: Region, inverse_temperature: float, counts: bool, rng: Generator) -> None:
+def step(region: RegionWorkspace, inverse_temperature: float, counts: bool, rng: Generator) -> None:
     dropped = int(rng.random() * (region.size + 1))
     if dropped < region.size:
         _drop(region, dropped)
@@ -201,7 +201,7 @@ def _ways_to_drop(size: int) -> int:
 
 
 @helper
-def _weigh_seconds(region: Region) -> float:
+def _weigh_seconds(region: RegionWorkspace) -> float:
     """The log weight of the last variable as a double step's first. A pair arises both ways."""
     ways, score = _ways_to_drop(region.size), _factor(region)
     _weigh_additions(region, 1.0, 0.5 * ways / _ways_to_drop(region.size + 1))
@@ -209,7 +209,7 @@ def _weigh_seconds(region: Region) -> float:
 
 
 @helper
-def double_step(region: Region, rng: Generator) -> None:
+def double_step(region: RegionWorkspace, rng: Generator) -> None:
     way = int(rng.random() * _ways_to_drop(region.size))
     for _ in range((way > 0) + (way > region.size)):
         _drop(region, int(rng.random() * region.size))
@@ -232,7 +232,7 @@ def double_step(region: Region, rng: Generator) -> None:
 
 
 @helper
-def temper(region: Region, steps: int, always_accept: bool, rng: Generator) -> None:
+def temper(region: RegionWorkspace, steps: int, always_accept: bool, rng: Generator) -> None:
     """A tempered transition with some ``steps`` on each rung. Its ladder depends on no γ here."""
     size, best, saved = region.size, 10.0 * _HOTTEST_EVIDENCE, region.saved
     for slot in range(size):
@@ -253,7 +253,7 @@ def temper(region: Region, steps: int, always_accept: bool, rng: Generator) -> N
 
 
 @helper
-def draw_effects(region: Region, rng: Generator) -> None:
+def draw_effects(region: RegionWorkspace, rng: Generator) -> None:
     _factor(region)
     for slot in range(region.size - 1, -1, -1):
         value = region.projection[slot] + math.sqrt(region.slab.variance) * rng.standard_normal()

@@ -13,7 +13,7 @@ from raybvs.inference.regional.state import State
 from raybvs.inference.regional.tuning import RegionalTuning
 from raybvs.inference.rounds.pool import Worker
 from raybvs.inference.rounds.report import Report, new_report, opened
-from raybvs.inference.rounds.round import Plan
+from raybvs.inference.rounds.round import RoundPlan
 from raybvs.models.linear.gaussian import Gaussian
 from raybvs.models.problem import Problem
 from raybvs.models.scoring.rao_blackwell import SMALL
@@ -28,7 +28,7 @@ def _new_chain(
     problem: Problem[Gaussian],
     tuning: RegionalTuning,
     effort: Effort,
-    plan: Plan,
+    plan: RoundPlan,
     state: State,
     halt: Ints,
     rng: Generator,
@@ -133,7 +133,12 @@ class _Recorder:
 
 
 def run_regional_chain(
-    worker: Worker, tuning: RegionalTuning, effort: Effort, plan: Plan, index: int, state: Arrays
+    worker: Worker,
+    tuning: RegionalTuning,
+    effort: Effort,
+    plan: RoundPlan,
+    index: int,
+    state: Arrays,
 ) -> Report:
     problem, rng = worker.job.analysis.problem, worker.job.analysis.stream(plan.round, index)
     if worker.halt[0]:

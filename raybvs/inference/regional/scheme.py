@@ -16,7 +16,7 @@ from raybvs.inference.regional.survey import MOST_STATES, chance, small_conditio
 from raybvs.inference.regional.tuning import RegionalTuning
 from raybvs.inference.rounds.pool import Pool
 from raybvs.inference.rounds.report import Report, add_totals, merged
-from raybvs.inference.rounds.round import Plan
+from raybvs.inference.rounds.round import RoundPlan
 from raybvs.inference.rounds.state import DriverState
 from raybvs.inference.rounds.surveys import Survey
 from raybvs.inference.warmup import duration
@@ -121,7 +121,7 @@ class ByRegion:
         )
 
     def _advance(
-        self, state: DriverState, tuning: RegionalTuning, effort: Effort, plan: Plan
+        self, state: DriverState, tuning: RegionalTuning, effort: Effort, plan: RoundPlan
     ) -> list[Report]:
         chains = [(effort, plan, *chain) for chain in enumerate(state.chains)]
         return self.pool.map(run_regional_chain, tuning, chains)
@@ -153,7 +153,7 @@ class ByRegion:
     def warm_up(self, state: DriverState, tuning: RegionalTuning) -> None:
         adaptive, (effort, work) = state.adaptive, self._effort(state.adaptive, tuning)
         passes = self._stage_length(adaptive, work)
-        plan = Plan(state.round, 0, passes, 1, passes, passes, False, None)
+        plan = RoundPlan(state.round, 0, passes, 1, passes, passes, False, None)
         reports = self._advance(state, tuning, effort, plan)
         states = self._in_turn(reports, MOST_STATES - _GROUPS, state.round)
         gaps = [states[0].without(slice(group, None, _GROUPS)) for group in range(_GROUPS)]
@@ -201,7 +201,7 @@ class ByRegion:
             adaptive.stages += 1
 
     def sample(
-        self, state: DriverState, tuning: RegionalTuning, plan: Plan
+        self, state: DriverState, tuning: RegionalTuning, plan: RoundPlan
     ) -> tuple[list[Report], Survey | None]:
         """The regions stay as they are, but those that prove slow get more of each later pass."""
         adaptive = state.adaptive

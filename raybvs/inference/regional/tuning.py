@@ -8,7 +8,7 @@ from scipy.ndimage import maximum_filter1d
 
 from raybvs.data.matrices.matrix import Matrix
 from raybvs.inference.regional.chain import Effort
-from raybvs.inference.regional.layout import Layout
+from raybvs.inference.regional.layout import RegionLayout
 from raybvs.inference.regional.region import RUNGS
 from raybvs.models.scoring import costs
 from raybvs.system.native.arrays import largest
@@ -39,7 +39,7 @@ _STUCK = 0.1  # A variance between the chains' PIPs.
 
 
 class RegionalTuning(NamedTuple):
-    layout: Layout
+    layout: RegionLayout
     rates: Floats
 
 

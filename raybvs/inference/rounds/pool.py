@@ -9,7 +9,7 @@ from raybvs.inference.chains.chain import Arrays
 from raybvs.inference.chains.sampler import Tuning
 from raybvs.inference.lines.surveys import Fit, survey_fits
 from raybvs.inference.rounds.report import Report
-from raybvs.inference.rounds.round import Plan, Rescorer, run_chain
+from raybvs.inference.rounds.round import Rescorer, RoundPlan, run_chain
 from raybvs.models.scoring.blocks import Block, BlockSweeper, RowCache, WeightedStates
 from raybvs.models.scoring.gram import Regression
 from raybvs.models.scoring.sweep import SweepOutput
@@ -33,7 +33,7 @@ class Pool(Protocol):
     threads: int  # For the driver's own work.
     halt: Ints  # Set while that work should be given up.
 
-    def advance(self, tuning: Tuning, plan: Plan, states: list[Arrays]) -> list[Report]:
+    def advance(self, tuning: Tuning, plan: RoundPlan, states: list[Arrays]) -> list[Report]:
         """Run a round of every chain."""
 
     def survey(
@@ -80,7 +80,7 @@ class Worker:
     def run_round(
         self,
         tuning: Tuning,
-        plan: Plan,
+        plan: RoundPlan,
         index: int,
         state: Arrays,
         make_rescorer: Callable[[SweepOutput], Rescorer],

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from raybvs.errors import HaltedError
 from raybvs.inference.analysis import Analysis
 from raybvs.inference.chains.chain import Arrays
-from raybvs.inference.chains.sampler import Context, Tuning
+from raybvs.inference.chains.sampler import ChainInputs, Tuning
 from raybvs.inference.rounds.loop import Recorder, run_iterations
 from raybvs.inference.rounds.report import Report, Sealed, new_report, opened
 from raybvs.models.problem import Problem
@@ -34,7 +34,7 @@ from raybvs.system.store.trace import STATISTICS, Draws
 Rescorer = Callable[[ModelState, int], None]
 
 
-class Plan(NamedTuple):
+class RoundPlan(NamedTuple):
     """One round, the same for every chain. See :class:`Recorder`."""
 
     round: int
@@ -76,7 +76,7 @@ class _Delegate:
         return scores
 
 
-def _new_recorder(problem: Problem, scorer: Scorer, plan: Plan) -> Recorder:
+def _new_recorder(problem: Problem, scorer: Scorer, plan: RoundPlan) -> Recorder:
     last = plan.first + plan.iterations - 1
     batches = last // plan.batch_length - plan.first // plan.batch_length + 1
     shape, fixed = (plan.iterations // plan.thin, problem.prior.cap), problem.likelihood.fixed_count
@@ -117,7 +117,7 @@ def _draws(problem: Problem, recorder: Recorder) -> tuple[Draws, NDArray[np.bool
 def run_chain(
     analysis: Analysis,
     tuning: Tuning,
-    plan: Plan,
+    plan: RoundPlan,
     index: int,
     state: Arrays | Sealed,
     make_rescorer: Callable[[SweepOutput], Rescorer],
@@ -132,7 +132,7 @@ def run_chain(
     recorder = _new_recorder(problem, scorer, plan)
     delegate = _Delegate(scorer, make_rescorer)
     chain = sampler.chain(
-        Context(problem, tuning, scorer, opened(state), plan.conditional, delegate.scores)
+        ChainInputs(problem, tuning, scorer, opened(state), plan.conditional, delegate.scores)
     )
 
     run_iterations(chain, recorder, analysis.stream(plan.round, index))

@@ -8,7 +8,7 @@ import numpy as np
 
 from raybvs.inference.chains.sampler import Recording
 from raybvs.inference.rounds.report import Report, add_totals, group_size
-from raybvs.inference.rounds.round import Plan
+from raybvs.inference.rounds.round import RoundPlan
 from raybvs.inference.rounds.state import DriverState, Tally
 from raybvs.inference.warmup import duration
 from raybvs.inference.warmup.state import Adaptive
@@ -31,13 +31,13 @@ def _odd(value: float) -> int:
     return int(value) | 1
 
 
-def step_work(plan: Plan, reports: list[Report]) -> float:
+def step_work(plan: RoundPlan, reports: list[Report]) -> float:
     """The work of an iteration's moves, as a round has measured it."""
     iterations = sum(1 + len(report.others) for report in reports) * plan.iterations
     return max(add_totals(reports)["moving_work"] / iterations, _LEAST_STEP_WORK)
 
 
-def measure_work(adaptive: Adaptive, plan: Plan, reports: list[Report]) -> None:
+def measure_work(adaptive: Adaptive, plan: RoundPlan, reports: list[Report]) -> None:
     totals, adaptive.step_work = add_totals(reports), step_work(plan, reports)
     adaptive.observe_work = totals["observing_work"] / max(totals["observations"], 1)
 
@@ -51,10 +51,10 @@ def _pace(adaptive: Adaptive, recording: Recording) -> tuple[int, float]:
     return every, step + adaptive.observe_work / every
 
 
-def plan_warmup(state: DriverState, recording: Recording, warmup: int | None) -> Plan:
+def plan_warmup(state: DriverState, recording: Recording, warmup: int | None) -> RoundPlan:
     every, work = _pace(state.adaptive, recording)
     iterations = duration.stage_length(state.adaptive, warmup, work)
-    return Plan(
+    return RoundPlan(
         round=state.round,
         first=0,
         iterations=iterations,
@@ -76,7 +76,7 @@ def group_of(tally: Tally | None, chains: int) -> int:
     return 1 if tally and len(tally.mass) == chains else group_size(chains)
 
 
-def plan_sampling(state: DriverState, recording: Recording, limit: int | None = None) -> Plan:
+def plan_sampling(state: DriverState, recording: Recording, limit: int | None = None) -> RoundPlan:
     """The next round, or with ``limit`` only its first iterations.
 
     Every round stores one chunk of draws, and rounds lengthen with the run. So a short run stops
@@ -99,7 +99,7 @@ def plan_sampling(state: DriverState, recording: Recording, limit: int | None = 
         batch_length, batches = state.tally.batch_length, state.tally.mass.shape[1]
     while batch_length * batches < state.iterations + iterations:
         batch_length *= 2
-    return Plan(
+    return RoundPlan(
         round=state.round,
         first=state.iterations,
         iterations=iterations,

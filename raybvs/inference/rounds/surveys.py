@@ -13,7 +13,7 @@ from raybvs.inference.lines.surveys import Fit
 from raybvs.inference.rounds import schedule
 from raybvs.inference.rounds.pool import Pool
 from raybvs.inference.rounds.report import Report, add_totals
-from raybvs.inference.rounds.round import Plan
+from raybvs.inference.rounds.round import RoundPlan
 from raybvs.inference.rounds.state import DriverState
 from raybvs.models.problem import Problem
 from raybvs.models.scoring import costs
@@ -67,7 +67,7 @@ def survey_draws(
     pool: Pool,
     tuning: Tuning,
     state: DriverState,
-    plan: Plan,
+    plan: RoundPlan,
     reports: list[Report],
 ) -> Survey | None:
     """Small conditional probabilities, at as many of a round's draws as its work has earned.

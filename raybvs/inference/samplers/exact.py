@@ -12,7 +12,7 @@ from numpy.random import Generator
 from raybvs.errors import InputError
 from raybvs.inference.chains.chain import Arrays, Chain
 from raybvs.inference.chains.independent import IndependentSampler
-from raybvs.inference.chains.sampler import Answer, Context
+from raybvs.inference.chains.sampler import Answer, ChainInputs
 from raybvs.inference.moves.pick import below
 from raybvs.models.problem import Problem
 from raybvs.models.scoring.draw import Draw, draw_conjugate
@@ -71,7 +71,7 @@ class Exact(IndependentSampler, frozen=True):
         census = enumerate_models(problem.source, problem.likelihood.least_squares, problem.prior)
         return {"moments": census.moments, "masks": census.masks, "hyper": census.hyper}
 
-    def chain(self, context: Context) -> Chain:
+    def chain(self, context: ChainInputs) -> Chain:
         shared = context.tuning.shared
         masks, hyper = shared["masks"], shared["hyper"]
         return EnumeratedDraws(

@@ -21,7 +21,7 @@ from numpy.random import Generator
 
 from raybvs.inference.chains.chain import Arrays, Chain, Feedback
 from raybvs.inference.chains.collapsed import refresh
-from raybvs.inference.chains.sampler import Context, Guide, Share
+from raybvs.inference.chains.sampler import ChainInputs, Guide, Share
 from raybvs.inference.lines.averages import (
     Averager,
     add_line_conditionals,
@@ -305,7 +305,7 @@ class GlmParni(Parni, frozen=True):
     def guide(self, inclusion: Floats, members: Ints, floor: float) -> Guide:
         return Guide(inclusion, reference=np.clip(inclusion, floor, 1 - floor))
 
-    def chain(self, context: Context) -> Chain:
+    def chain(self, context: ChainInputs) -> Chain:
         likelihood, prior = context.problem.likelihood, context.problem.prior
         glm, known = (
             likelihood.workspace(prior.cap, prior.g),

@@ -12,7 +12,7 @@ from numpy.random import Generator
 
 from raybvs.inference.chains.chain import Chain
 from raybvs.inference.chains.collapsed import CollapsedChain, CollapsedSampler
-from raybvs.inference.chains.sampler import Context, Scales, Share
+from raybvs.inference.chains.sampler import ChainInputs, Scales, Share
 from raybvs.inference.moves import scales as adapt
 from raybvs.inference.moves.neighbourhood import (
     Proposal,
@@ -130,7 +130,7 @@ class Parni(CollapsedSampler, frozen=True):
             omega = adapt.kiefer_wolfowitz(omega, contrast, stage)
         return {"omega": omega}
 
-    def fields(self, context: Context) -> dict[str, Any]:
+    def fields(self, context: ChainInputs) -> dict[str, Any]:
         tuning = context.tuning
         low = high = tuning.scales["omega"]
         if self.adapt == "kw" and tuning.stage:
@@ -146,5 +146,5 @@ class Parni(CollapsedSampler, frozen=True):
             "high_omega": high,
         }
 
-    def chain(self, context: Context) -> Chain:
+    def chain(self, context: ChainInputs) -> Chain:
         return ParniChain(**self.fields(context))

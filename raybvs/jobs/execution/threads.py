@@ -12,7 +12,7 @@ from raybvs.inference.chains.sampler import Tuning
 from raybvs.inference.driver.driver import Driver
 from raybvs.inference.rounds.pool import Job, Surveys, Worker
 from raybvs.inference.rounds.report import Report, merged
-from raybvs.inference.rounds.round import Plan, Rescorer
+from raybvs.inference.rounds.round import Rescorer, RoundPlan
 from raybvs.models.scoring.blocks import Block, WeightedStates, split_columns
 from raybvs.models.scoring.gram import Regression
 from raybvs.models.scoring.scorer import ModelState
@@ -94,7 +94,7 @@ class ThreadPool:
 
         return rescore
 
-    def advance(self, tuning: Tuning, plan: Plan, states: list[Arrays]) -> list[Report]:
+    def advance(self, tuning: Tuning, plan: RoundPlan, states: list[Arrays]) -> list[Report]:
         make = functools.partial(self._make_rescorer, tuning)
 
         def run(index: int) -> Report:

@@ -26,7 +26,7 @@ class Choice(msgspec.Struct):
     enumerates: bool = False  # Whether the PIPs have no Monte Carlo error.
 
 
-class Progress(msgspec.Struct):
+class ProgressRecord(msgspec.Struct):
     time: float
     warming_up: bool
     warmup: int
@@ -62,7 +62,7 @@ class Manifest(msgspec.Struct, kw_only=True):
     diagnostics: dict[str, Any] = {}
     warnings: list[str] = []
     timings: dict[str, float] = {}
-    last_checkpoint: Progress | None = None
+    last_checkpoint: ProgressRecord | None = None
 
     @property
     def trace_labels(self) -> trace.Labels:
@@ -83,10 +83,10 @@ def read(folder: Folder) -> Manifest:
     return records.read(folder, "run", Manifest)
 
 
-def read_progress(folder: Folder, manifest: Manifest) -> Progress | None:
+def read_progress(folder: Folder, manifest: Manifest) -> ProgressRecord | None:
     """The latest word from a run, which may be later than its last checkpoint."""
     try:
-        return msgspec.json.decode(folder.read(PROGRESS_KEY) or b"", type=Progress)
+        return msgspec.json.decode(folder.read(PROGRESS_KEY) or b"", type=ProgressRecord)
     except msgspec.DecodeError:
         return manifest.last_checkpoint
 

@@ -13,7 +13,7 @@ from raybvs.jobs.execution.signals import Signals
 from raybvs.jobs.execution.team import Host, Team
 from raybvs.jobs.execution.time_limit import TimeLimit
 from raybvs.jobs.run import manifest
-from raybvs.jobs.run.manifest import Manifest, Progress
+from raybvs.jobs.run.manifest import Manifest, ProgressRecord
 from raybvs.settings import Goal
 from raybvs.system.machine import memory
 from raybvs.system.store import checkpoints, records, trace
@@ -61,10 +61,10 @@ class Session:
         self.folder.flush(trace.chunk_keys(extent.chains, chunks, extent.slots))
         self.flushed = extent.draws // trace.CHUNK_DRAWS
 
-    def _progress(self, status: Status) -> Progress:
+    def _progress(self, status: Status) -> ProgressRecord:
         error = None if math.isnan(status.error) else status.error
         counts = status.warmup, status.iterations
-        return Progress(time.time(), status.warming_up, *counts, error, self.speed)
+        return ProgressRecord(time.time(), status.warming_up, *counts, error, self.speed)
 
     def _note(self, status: Status) -> None:
         record = self.record

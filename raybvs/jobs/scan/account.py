@@ -6,14 +6,14 @@ import pyarrow.compute as pc
 from raybvs.data.account import listed_terms
 from raybvs.data.reasons import Counts
 from raybvs.data.remarks import counted
-from raybvs.jobs.scan.plan import Plan
+from raybvs.jobs.scan.plan import ScanPlan
 from raybvs.jobs.scan.rows import SEPARATOR
 
 _MOST_KINDS = 10  # Of notes, of warnings and of failures: each list should fit on a screen.
 _PARTICULARS = r"'[^']*'|[-\d,.]*\d|(DIR .* --out)"  # Names and numbers, by which one kind varies.
 
 
-def account_of(plan: Plan) -> list[str]:
+def account_of(plan: ScanPlan) -> list[str]:
     """What holds for all the analyses. Each may lose more individuals or variables of its own."""
     traits = {spec.trait for spec in plan.specifications}
     variables = Counts.of(plan.reasons, "variables")

@@ -22,7 +22,7 @@ from raybvs.data.variants import filters
 from raybvs.data.variants.regions import Places, Region, merged
 from raybvs.errors import InputError
 from raybvs.jobs.scan.genotypes import value_flags
-from raybvs.jobs.scan.plan import Plan, digest, in_each_region, listed_regions
+from raybvs.jobs.scan.plan import ScanPlan, digest, in_each_region, listed_regions
 from raybvs.jobs.scan.tasks import Task
 from raybvs.settings import Inputs, Scope, Settings
 from raybvs.system.native.structs import Ints, Mask
@@ -75,7 +75,7 @@ def _moved(variants: pa.Table, panel: pa.Table) -> tuple[Ints, Places]:
     return rows, Places.of(namesakes.take(rows))
 
 
-class GwasPlan(Plan):
+class GwasPlan(ScanPlan):
     role = " with LD"
 
     def __init__(self, inputs: Inputs, objects: Objects, scope: Scope, settings: Settings) -> None:

@@ -9,7 +9,7 @@ from raybvs.data.kinship.reading import open_kinship
 from raybvs.errors import InputError
 from raybvs.jobs.scan.folder import ScanRecord
 from raybvs.jobs.scan.genotypes import VALUE_FLAGS, Genotypes
-from raybvs.jobs.scan.plan import Plan, digest
+from raybvs.jobs.scan.plan import ScanPlan, digest
 from raybvs.settings import Inputs, flag
 from raybvs.system.store import format2
 
@@ -20,12 +20,12 @@ _MEANING = (*VALUE_FLAGS, "n", "rank_normal", "minus_nine", "missing_codes")
 class PreparedScan(NamedTuple):
     """A scan whose data have been read and checked. Nothing has been written yet."""
 
-    plan: Plan
+    plan: ScanPlan
     genotypes: Genotypes
     record: ScanRecord
 
 
-def fingerprint(plan: Plan, genotypes: Genotypes, inputs: Inputs) -> dict[str, str]:
+def fingerprint(plan: ScanPlan, genotypes: Genotypes, inputs: Inputs) -> dict[str, str]:
     """A hash of each part of the data, so that a change can be named."""
     study = plan.study
     found = plan.fingerprint | {

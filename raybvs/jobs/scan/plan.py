@@ -26,7 +26,7 @@ from raybvs.system.cloud import is_address
 from raybvs.system.native.structs import Ints, Mask
 
 
-class Plan(ABC):
+class ScanPlan(ABC):
     """Each kind of data has a subclass, whose constructor reads everything but the genotypes."""
 
     role: ClassVar[str] = ""  # What the account calls the genotypes' individuals and variables.

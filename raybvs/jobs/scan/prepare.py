@@ -17,7 +17,7 @@ from raybvs.jobs.scan.folder import ScanRecord
 from raybvs.jobs.scan.genotypes import Genotypes
 from raybvs.jobs.scan.gwas import GwasPlan
 from raybvs.jobs.scan.identity import PreparedScan, fingerprint
-from raybvs.jobs.scan.plan import Plan
+from raybvs.jobs.scan.plan import ScanPlan
 from raybvs.jobs.scan.traits import TraitsPlan
 from raybvs.settings import Goal, Inputs, Reporting, Scope, Settings
 from raybvs.system.cloud import absolute
@@ -26,7 +26,7 @@ DEFAULTS = {"chains": 4}
 _PRECISION = 0.02
 
 
-def _check(plan: Plan) -> None:
+def _check(plan: ScanPlan) -> None:
     if not plan.specifications:
         raise InputError("No trait or region is inside --chr and --region.")
     for name, count in Counter(spec.name for spec in plan.specifications).most_common(1):

@@ -12,7 +12,7 @@ from raybvs.inference.chains.sampler import Tuning
 from raybvs.inference.driver.driver import Driver, Outcome, Status
 from raybvs.inference.rounds.pool import Job, Surveys, Worker
 from raybvs.inference.rounds.report import Report, merged
-from raybvs.inference.rounds.round import Plan, Rescorer
+from raybvs.inference.rounds.round import Rescorer, RoundPlan
 from raybvs.models.scoring.blocks import Block, WeightedStates
 from raybvs.models.scoring.gram import Regression
 from raybvs.models.scoring.scorer import NEVER
@@ -41,7 +41,7 @@ class _OneThread:
         self.worker = Worker(job, self.halt)
         self.columns = Block(0, job.analysis.problem.p)
 
-    def advance(self, tuning: Tuning, plan: Plan, states: list[Arrays]) -> list[Report]:
+    def advance(self, tuning: Tuning, plan: RoundPlan, states: list[Arrays]) -> list[Report]:
         def rescorer(output: SweepOutput) -> Rescorer:
             sweeper = self.worker.sweeper(tuning.regression, self.columns, tuning.reference, output)
             return sweeper.score

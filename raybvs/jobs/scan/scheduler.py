@@ -16,7 +16,7 @@ from raybvs.data.traits.phenotype import Adjustment
 from raybvs.errors import InputError
 from raybvs.jobs.scan.genotypes import stretch_values
 from raybvs.jobs.scan.identity import PreparedScan
-from raybvs.jobs.scan.plan import Plan
+from raybvs.jobs.scan.plan import ScanPlan
 from raybvs.jobs.scan.pools import WorkerPool
 from raybvs.jobs.scan.rows import Row, failed_row
 from raybvs.jobs.scan.tasks import Task, TaskBatch
@@ -36,7 +36,7 @@ class Ready(NamedTuple):
     spectrum: Any
 
 
-def _stretches(plan: Plan, whole: bool) -> Iterator[tuple[list[Specification], Ints]]:
+def _stretches(plan: ScanPlan, whole: bool) -> Iterator[tuple[list[Specification], Ints]]:
     """Neighbouring analyses of one chromosome, and the variables that they need."""
     most = stretch_values() // plan.study.individuals.count
     specs = sorted(plan.specifications, key=lambda spec: spec.region[:3] if spec.region else ())

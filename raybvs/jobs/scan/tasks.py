@@ -22,7 +22,7 @@ from raybvs.data.sumstats.load import summary_dataset
 from raybvs.data.sumstats.panel import GenotypePanel
 from raybvs.data.sumstats.rows import SummaryRows
 from raybvs.data.traits.phenotype import Adjustment, Phenotype
-from raybvs.jobs.scan import sampling as one_thread
+from raybvs.jobs.scan import sampling
 from raybvs.jobs.scan.genotypes import Stretch
 from raybvs.jobs.scan.rows import Row, failed_row, finished_row
 from raybvs.models.linear.rotation import new_rotation
@@ -92,7 +92,7 @@ class _Worker:
             share = spec.settings.background_share
             rotation = new_rotation(matrix, residual, self.spectrum, share, 1, unwatched)
         analysis = build(spec, dataset, rotation)
-        outcome, draws = one_thread.sample(analysis, goal)
+        outcome, draws = sampling.sample(analysis, goal)
         how = f"with: raybvs rerun DIR {shlex.quote(spec.name)} --out NEW"
         found = conclude(analysis, dataset, outcome, Sample(draws), goal, self.batch.reporting, how)
         return finished_row(spec, analysis, dataset, found, outcome.converged)

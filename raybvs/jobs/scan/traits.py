@@ -29,7 +29,7 @@ def scanned(inputs: Inputs, scope: Scope) -> tuple[str, ...]:
     return scope.traits or ALL_TRAITS
 
 
-class TraitsPlan(plan.Plan):
+class TraitsPlan(plan.ScanPlan):
     def __init__(self, inputs: Inputs, objects: Objects, scope: Scope, settings: Settings) -> None:
         wanted = scanned(inputs, scope)
         if objects.y is None:

@@ -13,7 +13,7 @@ from numpy.random import Generator
 
 from raybvs.inference.chains.chain import Chain
 from raybvs.inference.chains.collapsed import CollapsedChain, CollapsedSampler
-from raybvs.inference.chains.sampler import Context
+from raybvs.inference.chains.sampler import ChainInputs
 from raybvs.inference.moves.pick import any_inactive, below
 from raybvs.models.problem import Problem
 from raybvs.models.scoring import costs
@@ -55,7 +55,7 @@ class Ads(CollapsedSampler, frozen=True):
     symmetric: bool = False
     swap_share: SwapShare = 0.2
 
-    def chain(self, context: Context) -> Chain:
+    def chain(self, context: ChainInputs) -> Chain:
         return AdsChain(
             **self.fields(context), symmetric=self.symmetric, swap_share=self.swap_share
         )

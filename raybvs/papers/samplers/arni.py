@@ -12,7 +12,7 @@ from msgspec import Meta
 from numpy.random import Generator
 
 from raybvs.inference.chains.chain import Chain
-from raybvs.inference.chains.sampler import Context
+from raybvs.inference.chains.sampler import ChainInputs
 from raybvs.inference.moves.neighbourhood import reverse_ratio
 from raybvs.inference.moves.pick import by_log_weight
 from raybvs.inference.moves.weighting import log_weight, weighting_code
@@ -91,7 +91,7 @@ class Arni(Arn, frozen=True):
     weighting: Literal["hastings", "barker", "sqrt"] = "hastings"
     max_neighbours: Annotated[int, Meta(ge=1, le=20)] = 10
 
-    def chain(self, context: Context) -> Chain:
+    def chain(self, context: ChainInputs) -> Chain:
         log_target, log_weights = np.empty((2, 1 << self.max_neighbours))
         return ArniChain(
             **self.neighbourhood_fields(context, **context.tuning.scales),

@@ -13,7 +13,7 @@ from numpy.random import Generator
 
 from raybvs.inference.chains.chain import Chain
 from raybvs.inference.chains.collapsed import CollapsedChain, CollapsedSampler
-from raybvs.inference.chains.sampler import Context, Scales, Share
+from raybvs.inference.chains.sampler import ChainInputs, Scales, Share
 from raybvs.inference.moves.neighbourhood import (
     Proposal,
     draw_neighbourhood,
@@ -69,7 +69,7 @@ class NeighbourhoodChain(CollapsedChain):
 class NeighbourhoodSampler(CollapsedSampler, frozen=True):
     swaps: Share = 2.0
 
-    def neighbourhood_fields(self, context: Context, xi: float, omega: float) -> dict[str, Any]:
+    def neighbourhood_fields(self, context: ChainInputs, xi: float, omega: float) -> dict[str, Any]:
         proposal, cap = context.tuning.proposal, context.problem.prior.cap
         return self.fields(context) | {
             "proposal": proposal,
@@ -92,7 +92,7 @@ class Asi(NeighbourhoodSampler, frozen=True):
         excess = totals["accepted"] / totals["proposed"] - self.target
         return {"zeta": robbins_monro(scales["zeta"], excess, stage)} if self.adapt else scales
 
-    def chain(self, context: Context) -> Chain:
+    def chain(self, context: ChainInputs) -> Chain:
         return NeighbourhoodChain(
             **self.neighbourhood_fields(context, context.tuning.scales["zeta"], 1.0)
         )
@@ -119,5 +119,5 @@ class Arn(NeighbourhoodSampler, frozen=True):
             "omega": robbins_monro(scales["omega"], excess, stage),
         }
 
-    def chain(self, context: Context) -> Chain:
+    def chain(self, context: ChainInputs) -> Chain:
         return NeighbourhoodChain(**self.neighbourhood_fields(context, **context.tuning.scales))

@@ -7,7 +7,7 @@ import numpy as np
 from msgspec import Meta
 
 from raybvs.inference.chains.chain import Arrays, Chain, pack_models, unpack_models
-from raybvs.inference.chains.sampler import Context
+from raybvs.inference.chains.sampler import ChainInputs
 from raybvs.models.newton import Glm
 from raybvs.models.problem import Problem
 from raybvs.models.scoring.factor import Subset
@@ -72,7 +72,7 @@ def with_odds_exponent(problem: Problem, u: float | None) -> Problem:
     )
 
 
-def coordinate_fields(context: Context, visits: int) -> dict[str, Any]:
+def coordinate_fields(context: ChainInputs, visits: int) -> dict[str, Any]:
     problem, glm = (
         context.problem,
         context.problem.likelihood.workspace(context.problem.prior.cap, context.problem.prior.g),

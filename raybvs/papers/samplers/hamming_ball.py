@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from raybvs.inference.chains.chain import Chain
 from raybvs.inference.chains.collapsed import CollapsedChain, CollapsedSampler
-from raybvs.inference.chains.sampler import Context
+from raybvs.inference.chains.sampler import ChainInputs
 from raybvs.inference.moves.pick import below, by_log_weight, draw_addition, log_additions
 from raybvs.models.problem import Problem
 from raybvs.models.scoring.additions import Weighing
@@ -63,7 +63,7 @@ class HammingBallChain(CollapsedChain):
 
 
 class HammingBall(CollapsedSampler, frozen=True):
-    def chain(self, context: Context) -> Chain:
+    def chain(self, context: ChainInputs) -> Chain:
         scores, weights = context.all_scores(Weighing()), np.empty(context.problem.prior.cap + 2)
         return HammingBallChain(**self.fields(context), scores=scores, log_weights=weights)
 

@@ -14,7 +14,7 @@ from numpy.random import Generator
 from raybvs.errors import InputError
 from raybvs.inference.chains.chain import Chain
 from raybvs.inference.chains.collapsed import CollapsedChain, CollapsedSampler
-from raybvs.inference.chains.sampler import MAX_WORKING_SET, Context
+from raybvs.inference.chains.sampler import MAX_WORKING_SET, ChainInputs
 from raybvs.inference.moves.pick import any_inactive, by_log_weight, draw_addition, log_additions
 from raybvs.models.problem import Problem
 from raybvs.models.scoring import costs
@@ -241,7 +241,7 @@ class Lit(CollapsedSampler, frozen=True):
     def prepare(self, problem: Problem, threads: int) -> dict:
         return {"screen": self.pinned(problem)}
 
-    def chain(self, context: Context) -> Chain:
+    def chain(self, context: ChainInputs) -> Chain:
         p, screen = context.problem.p, context.tuning.shared["screen"]
         add_low, add_high, delete_low, delete_high = np.multiply(
             self.exponents(), math.log(max(p, 2))

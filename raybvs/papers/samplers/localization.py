@@ -17,7 +17,7 @@ from numpy.random import Generator
 
 from raybvs.inference.chains.chain import Arrays, Chain
 from raybvs.inference.chains.independent import IndependentSampler
-from raybvs.inference.chains.sampler import Context
+from raybvs.inference.chains.sampler import ChainInputs
 from raybvs.inference.lasso import support
 from raybvs.inference.moves.pick import by_log_weight
 from raybvs.models.problem import Problem
@@ -233,7 +233,7 @@ class Localization(LassoStarted, IndependentSampler, frozen=True):
         steps = max(math.ceil(math.log(last / first) / math.log(self.growth)), 2)
         return shared | {"times": np.append(0.0, np.geomspace(first, last, steps))}
 
-    def chain(self, context: Context) -> Chain:
+    def chain(self, context: ChainInputs) -> Chain:
         shared: dict[str, Any] = dict(context.tuning.shared)
         del shared["lasso"]
         theta, drift, beta = np.zeros((3, len(shared["variables"])))

@@ -13,7 +13,7 @@ from typing import Literal
 from numpy.random import Generator
 
 from raybvs.inference.chains.chain import Arrays, Chain
-from raybvs.inference.chains.sampler import Context
+from raybvs.inference.chains.sampler import ChainInputs
 from raybvs.inference.lasso import penalised_fit
 from raybvs.inference.moves.pick import shuffle_step
 from raybvs.models.newton import (
@@ -127,7 +127,7 @@ class Olap(LassoStarted, frozen=True):
             return shared
         return shared | {"initial": penalised_fit(problem, _L1_SHARES[self.initial], threads)}
 
-    def chain(self, context: Context) -> Chain:
+    def chain(self, context: ChainInputs) -> Chain:
         shared = context.tuning.shared
         initial = shared.get("initial", shared["lasso"])
         fields = coordinate_fields(context, self.J)

@@ -12,7 +12,7 @@ from numpy.random import Generator
 
 from raybvs.data.matrices.columns import expand
 from raybvs.inference.chains.chain import Chain
-from raybvs.inference.chains.sampler import Context, Scales
+from raybvs.inference.chains.sampler import ChainInputs, Scales
 from raybvs.inference.moves.pick import shuffle_step
 from raybvs.inference.moves.scales import robbins_monro
 from raybvs.models.newton import (
@@ -138,7 +138,7 @@ class PseudoPrior(LassoStarted, frozen=True):
         excess = totals["accepted"] / totals["proposed"] - self.target
         return {"step": robbins_monro(scales["step"], excess / 2, stage)}
 
-    def chain(self, context: Context) -> Chain:
+    def chain(self, context: ChainInputs) -> Chain:
         problem, fields = context.problem, coordinate_fields(context, self.J)
         information = problem.likelihood.information()
         step = context.tuning.scales["step"]

@@ -16,7 +16,7 @@ from numpy.random import Generator
 from raybvs.data.matrices.columns import expand
 from raybvs.errors import InputError
 from raybvs.inference.chains.chain import Arrays, Chain
-from raybvs.inference.chains.sampler import Context
+from raybvs.inference.chains.sampler import ChainInputs
 from raybvs.inference.moves.pick import by_log_weight, shuffle_step
 from raybvs.inference.moves.polya_gamma import polya_gamma
 from raybvs.models.newton import (
@@ -205,7 +205,7 @@ class SpikeSlabGibbs(LassoStarted, frozen=True):
             shared["variance"] = known_variance(problem, self.sigma, shared["lasso"])
         return shared
 
-    def chain(self, context: Context) -> Chain:
+    def chain(self, context: ChainInputs) -> Chain:
         likelihood = context.problem.likelihood
         fields = coordinate_fields(context, context.problem.p)
         glm = fields["glm"]

@@ -13,7 +13,7 @@ from numpy.random import Generator
 
 from raybvs.errors import InputError
 from raybvs.inference.chains.chain import Arrays, Chain
-from raybvs.inference.chains.sampler import Context, Recording
+from raybvs.inference.chains.sampler import ChainInputs, Recording
 from raybvs.inference.moves.pick import shuffle_step
 from raybvs.inference.moves.tempering import on_rung
 from raybvs.models.problem import Problem
@@ -101,7 +101,7 @@ class SubsetWtgs(Wtgs, frozen=True):
         if self.anchor_size is not None and self.anchor_size >= self.subset_size:
             raise InputError("The option anchor_size must be below subset_size.")
 
-    def chain(self, context: Context) -> Chain:
+    def chain(self, context: ChainInputs) -> Chain:
         p, order = context.problem.p, context.tuning.proposal.order
         size = min(self.subset_size, p)
         anchors = min(size // 2 if self.anchor_size is None else self.anchor_size, size - 1)

@@ -15,7 +15,7 @@ from numpy.random import Generator
 
 from raybvs.inference.chains.chain import Chain
 from raybvs.inference.chains.collapsed import CollapsedChain, CollapsedSampler, refresh
-from raybvs.inference.chains.sampler import Context
+from raybvs.inference.chains.sampler import ChainInputs
 from raybvs.inference.moves.pick import any_inactive, by_log_weight, draw_addition, log_additions
 from raybvs.inference.moves.side import side_moves
 from raybvs.inference.moves.tempering import on_rung
@@ -123,7 +123,7 @@ class Tgs(CollapsedSampler, frozen=True):
     def busy_share(self, p: int) -> float:
         return 1.0
 
-    def rate_fields(self, context: Context, flips: int) -> dict[str, Any]:
+    def rate_fields(self, context: ChainInputs, flips: int) -> dict[str, Any]:
         lean, floor = self.eta(context.problem.p)
         has_side_moves = context.tuning.swap_count > 0 or context.problem.has_free_hyperparameters
         return self.fields(context) | {
@@ -133,7 +133,7 @@ class Tgs(CollapsedSampler, frozen=True):
             "log_rates": np.empty(flips + 1),
         }
 
-    def chain(self, context: Context) -> Chain:
+    def chain(self, context: ChainInputs) -> Chain:
         return FullSweepChain(
             **self.rate_fields(context, context.problem.prior.cap + 2),
             scores=context.all_scores(Weighing()),

@@ -19,7 +19,7 @@ from raybvs.inference.chains.sampler import Tuning
 from raybvs.inference.driver.driver import Driver
 from raybvs.inference.rounds.pool import Job, Surveys, Worker
 from raybvs.inference.rounds.report import Report, merged
-from raybvs.inference.rounds.round import Plan, Rescorer
+from raybvs.inference.rounds.round import Rescorer, RoundPlan
 from raybvs.jobs.execution.cluster.shards import Shards
 from raybvs.models.scoring.additions import Weighing
 from raybvs.models.scoring.blocks import Block, WeightedStates, split_columns
@@ -126,7 +126,7 @@ class WorkerActor(_Actor):
         return self.tuning
 
     def advance(
-        self, published: Published, plan: Plan, states: dict[int, Arrays], shards: list[Handle]
+        self, published: Published, plan: RoundPlan, states: dict[int, Arrays], shards: list[Handle]
     ) -> list[Report]:
         tuning = self._tuning(published)
         make = functools.partial(self._make_rescorer, published, shards)
@@ -211,7 +211,7 @@ class ActorPool:
         sent = None if regression is self._least_squares else regression
         return self._ref("regression", regression, sent)
 
-    def advance(self, tuning: Tuning, plan: Plan, states: list[Arrays]) -> list[Report]:
+    def advance(self, tuning: Tuning, plan: RoundPlan, states: list[Arrays]) -> list[Report]:
         published = Published(
             self._ref("tuning", tuning, replace(tuning, regression=None)),  # type: ignore[arg-type]
             self._regression(tuning.regression),
