@@ -303,7 +303,7 @@ def report(directory: flags.Directory) -> None:
     folder = open_folder(directory)
     if holds(folder, "scan"):
         from raybvs.jobs.scan import report as scan_report
-        from raybvs.jobs.scan.folder import read_record
+        from raybvs.jobs.scan.record import read_record
 
         scan_report.write_report(folder, read_record(folder))
     else:

@@ -7,9 +7,9 @@ import numpy as np
 
 from raybvs.data.kinship.reading import open_kinship
 from raybvs.errors import InputError
-from raybvs.jobs.scan.folder import ScanRecord
 from raybvs.jobs.scan.genotypes import VALUE_FLAGS, Genotypes
 from raybvs.jobs.scan.plan import ScanPlan, digest
+from raybvs.jobs.scan.record import ScanRecord
 from raybvs.settings import Inputs, flag
 from raybvs.system.store import format2
 

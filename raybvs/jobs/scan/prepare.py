@@ -13,11 +13,11 @@ from raybvs.data.study import Objects
 from raybvs.data.tables.pipes import is_pipe
 from raybvs.errors import InputError
 from raybvs.jobs.scan.account import account_of
-from raybvs.jobs.scan.folder import ScanRecord
 from raybvs.jobs.scan.genotypes import Genotypes
 from raybvs.jobs.scan.gwas import GwasPlan
 from raybvs.jobs.scan.identity import PreparedScan, fingerprint
 from raybvs.jobs.scan.plan import ScanPlan
+from raybvs.jobs.scan.record import ScanRecord
 from raybvs.jobs.scan.traits import TraitsPlan
 from raybvs.settings import Goal, Inputs, Reporting, Scope, Settings
 from raybvs.system.cloud import absolute

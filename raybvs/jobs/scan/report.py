@@ -9,9 +9,9 @@ import pyarrow as pa
 
 from raybvs.jobs.run.files import REPORT
 from raybvs.jobs.run.report import template
-from raybvs.jobs.scan import folder as stored
+from raybvs.jobs.scan import parts
 from raybvs.jobs.scan.account import by_kind
-from raybvs.jobs.scan.folder import ScanRecord
+from raybvs.jobs.scan.record import ScanRecord
 from raybvs.jobs.scan.rows import CONVERGED, UNCONVERGED, may_pass_later
 from raybvs.system.store.folder import Folder
 
@@ -62,7 +62,7 @@ def notes_of(record: ScanRecord, analyses: pa.Table) -> list[str]:
 
 
 def write_report(folder: Folder, record: ScanRecord) -> None:
-    analyses = stored.saved_analyses(folder, record)
+    analyses = parts.saved_analyses(folder, record)
     rows = strongest_first(analyses).slice(0, _MOST_ROWS).to_pylist()
     page = template("jobs/scan/report.html.jinja").render(
         record=record,

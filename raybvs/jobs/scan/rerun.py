@@ -8,10 +8,11 @@ from raybvs.jobs.console import Console
 from raybvs.jobs.run.execute import execute
 from raybvs.jobs.run.prepare import prepare
 from raybvs.jobs.run.result import Result
-from raybvs.jobs.scan.folder import read_record, saved_analyses
 from raybvs.jobs.scan.identity import changed_data
+from raybvs.jobs.scan.parts import saved_analyses
 from raybvs.jobs.scan.plan import specify
 from raybvs.jobs.scan.prepare import plan_again
+from raybvs.jobs.scan.record import read_record
 from raybvs.jobs.scan.traits import scanned
 from raybvs.settings import Goal, Resources, Settings, suggest
 from raybvs.system.store.folder import Folder

@@ -6,23 +6,25 @@ import msgspec
 import pyarrow as pa
 
 from raybvs.errors import InputError
-from raybvs.jobs.scan import folder as stored
+from raybvs.jobs.scan import parts, tables
+from raybvs.jobs.scan.record import read_record
 from raybvs.jobs.scan.report import verdict
-from raybvs.system.store import tables
 from raybvs.system.store.folder import Folder
+from raybvs.system.store.tables import read_parquet
 
 
 class Scan:
     """A scan's tables. Only ``analyses`` can be had before it has finished."""
 
     def __init__(self, folder: Folder) -> None:
-        self._folder, self._record = folder, stored.read_record(folder)
-        self._analyses = stored.saved_analyses(folder, self._record).drop_columns("plots")
+        self._folder = folder
+        self._record = read_record(folder)
+        self._analyses = parts.saved_analyses(folder, self._record).drop_columns("plots")
 
     def _table(self, key: str, schema: pa.Schema) -> pa.Table:
         if self._record.state != "finished":
             raise InputError(f"The scan in {self._folder.location} has not finished.")
-        return stored.conformed(tables.read_parquet(self._folder, key), schema)
+        return parts.conformed(read_parquet(self._folder, key), schema)
 
     @property
     def analyses(self) -> pa.Table:
@@ -32,12 +34,12 @@ class Scan:
     @property
     def pips(self) -> pa.Table:
         """The table in pips.parquet."""
-        return self._table(stored.PIPS, pa.schema([]))
+        return self._table(tables.PIPS, pa.schema([]))
 
     @property
     def credible_sets(self) -> pa.Table:
         """The table in credible_sets.tsv."""
-        return self._table(stored.SETS, stored.NAMED_SETS)
+        return self._table(tables.SETS, tables.NAMED_SETS)
 
     @property
     def info(self) -> dict[str, Any]:

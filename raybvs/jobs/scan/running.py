@@ -15,13 +15,13 @@ from raybvs.errors import InputError, Interrupted, RunError
 from raybvs.jobs.compiling import with_help
 from raybvs.jobs.console import Console, duration
 from raybvs.jobs.execution.signals import Signals
-from raybvs.jobs.scan import folder as stored
+from raybvs.jobs.scan import parts, tables
 from raybvs.jobs.scan.account import by_kind
 from raybvs.jobs.scan.dispatch import dispatch
-from raybvs.jobs.scan.folder import ScanRecord
 from raybvs.jobs.scan.identity import PreparedScan, check_same
 from raybvs.jobs.scan.pools import open_pool
 from raybvs.jobs.scan.prepare import DEFAULTS, plan_again, plan_scan
+from raybvs.jobs.scan.record import ScanRecord, find_record, read_record, write_record
 from raybvs.jobs.scan.report import write_report
 from raybvs.jobs.scan.rows import Row, is_fault, may_pass_later
 from raybvs.jobs.scan.scheduler import Scheduler
@@ -40,14 +40,14 @@ def _nothing_ran(record: ScanRecord, analyses: pa.Table) -> bool:
 
 def _settled(folder: Folder, record: ScanRecord) -> set[str]:
     """The analyses that have been run, or that would only be refused again."""
-    rows = stored.saved_analyses(folder, record).select(["analysis", "status"]).to_pylist()
+    rows = parts.saved_analyses(folder, record).select(["analysis", "status"]).to_pylist()
     return {row["analysis"] for row in rows if not may_pass_later(row["status"])}
 
 
 def _claim(folder: Folder, prepared: PreparedScan) -> ScanRecord:
     """The record to go on with: the new one, with the progress of the folder's if it has one."""
-    earlier = stored.find_record(folder)
-    if earlier is None or _nothing_ran(earlier, stored.saved_analyses(folder, earlier)):
+    earlier = find_record(folder)
+    if earlier is None or _nothing_ran(earlier, parts.saved_analyses(folder, earlier)):
         return prepared.record
     check_same(folder.location, earlier, prepared)
     return msgspec.structs.replace(
@@ -76,9 +76,9 @@ def _work(
         lease.check()
         record.seconds = earlier_seconds + time.monotonic() - began
         if unsaved:
-            stored.save_part(folder, unsaved)
+            parts.save(folder, unsaved)
         record.done += len(unsaved)
-        stored.write_record(folder, record)
+        write_record(folder, record)
         unsaved.clear()
 
     with (
@@ -120,23 +120,23 @@ def _execute(
         folder.sweep()
         if record.state != "finished" or len(_settled(folder, record)) < record.analyses:
             if record.state == "finished":
-                stored.reopen(folder)
+                tables.reopen(folder)
             record.state = "running"
-            stored.upgrade_parts(folder)
-            stored.write_record(folder, record)
+            parts.upgrade(folder)
+            write_record(folder, record)
             stopped_by = _work(prepared, folder, lease, resources, max_time or math.inf, console)
             if record.done == record.analyses:
                 names = [spec.name for spec in prepared.plan.specifications]
-                stored.write_tables(folder, record, names)
+                tables.write_tables(folder, record, names)
             record.state = "finished" if record.done == record.analyses else "interrupted"
         write_report(folder, record)
-        stored.write_record(folder, record)
+        write_record(folder, record)
         if record.state == "finished":
-            stored.remove_parts(folder)
+            parts.remove(folder)
     if stopped_by and record.state != "finished":
         advice = f"Continue with: raybvs resume {shlex.quote(folder.location)}"
         raise Interrupted(stopped_by, f"Stopped by {signal.Signals(stopped_by).name}. {advice}")
-    if _nothing_ran(record, analyses := stored.saved_analyses(folder, record)):
+    if _nothing_ran(record, analyses := parts.saved_analyses(folder, record)):
         kind = RunError if any(map(is_fault, analyses["status"].to_pylist())) else InputError
         raise kind("\n".join(["No analysis could be run.", *by_kind(analyses, "status", [])]))
 
@@ -162,7 +162,7 @@ def start_scan(
 def resume_scan(
     folder: Folder, goal: Goal, resources: Resources, reporting: dict[str, object], console: Console
 ) -> None:
-    record = stored.read_record(folder)
+    record = read_record(folder)
     if not goal.open_ended or any(value is not None for value in reporting.values()):
         raise InputError(
             "A scan keeps its goal and its sets. raybvs rerun takes one analysis further."
