@@ -9,11 +9,11 @@ from raybvs.jobs.scan.pools import WorkerPool
 from raybvs.jobs.scan.rows import Row, failed_row
 from raybvs.jobs.scan.scheduler import Ready
 
-_POLL_SECONDS = 0.2
+_POLL_SECONDS = 0.2  # The scan notices a signal, or its time limit, within this long.
 
 
 def _alone(ready: Ready, pool: WorkerPool) -> Iterator[list[Row]]:
-    """Each analysis of a batch with nothing beside it, so that only the culprit fails."""
+    """Run each analysis of a lost batch with nothing beside it, so that only the culprit fails."""
     for task in ready.batch.tasks:
         future = pool.submit(*ready._replace(batch=replace(ready.batch, tasks=[task])))
         while not wait([future], _POLL_SECONDS).done:
@@ -25,7 +25,7 @@ def _alone(ready: Ready, pool: WorkerPool) -> Iterator[list[Row]]:
 
 
 def dispatch(scheduled: Iterator[Ready | Row], pool: WorkerPool) -> Iterator[list[Row]]:
-    """Analyses as they finish, and an empty list every so often while none does."""
+    """Yields analyses as they finish, and an empty list every so often while none does."""
     running: dict[Future[list[Row]], Ready] = {}
     lost: list[Ready] = []
     while True:

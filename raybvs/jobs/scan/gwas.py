@@ -7,6 +7,7 @@ import pyarrow.compute as pc
 
 from raybvs.analysis import support
 from raybvs.analysis.build import Specification
+from raybvs.data.formats.opened import VARIABLES
 from raybvs.data.reasons import Reasons
 from raybvs.data.remarks import Remarks
 from raybvs.data.study import Objects
@@ -29,7 +30,7 @@ from raybvs.system.native.structs import Ints, Mask
 
 
 def _placed(variants: pa.Table, panel: pa.Table) -> pa.Table:
-    """With the panel's positions, by ID, if the statistics have none of their own."""
+    """The variants, or their namesakes in the panel if they have no positions of their own."""
     if variants["pos"].null_count < len(variants):
         return variants
     return panel.take(pc.index_in(variants["variable"], panel["variable"].combine_chunks()))
@@ -38,15 +39,13 @@ def _placed(variants: pa.Table, panel: pa.Table) -> pa.Table:
 def _around_associations(
     objects: Objects, inputs: Inputs, panel: pa.Table, window: int
 ) -> list[Region]:
-    inside, hits = select(inputs, panel, is_named=True).inside, []
+    """A window either side of each significant variant. Those that overlap are merged."""
+    inside = select(inputs, panel, is_named=True).inside
+    hits = [VARIABLES.empty_table()]
     for rows in stream_rows(objects.sumstats, inputs, inside, Remarks()):
         stats = read_statistics(rows, Remarks())
         hits.append(stats.variants.filter(is_additive(rows) & (np.abs(stats.z) > SIGNIFICANT_Z)))
-    sites = (
-        _placed(pa.concat_tables(hits), panel).select(["chrom", "pos"]).drop_null().to_pylist()
-        if hits
-        else []
-    )
+    sites = _placed(pa.concat_tables(hits), panel).select(["chrom", "pos"]).drop_null().to_pylist()
     if not sites:
         raise InputError(
             "No variant with a position has p below 5e-8, so --regions auto finds none."
@@ -55,6 +54,7 @@ def _around_associations(
 
 
 def _selection(regions: list[Region], panel: pa.Table) -> Selection:
+    """Chooses the rows of the statistics that lie in any of the regions."""
     names = panel["variable"].filter(Places.of(panel).covered(regions)).combine_chunks()
 
     def inside(keys: Cells) -> Mask:

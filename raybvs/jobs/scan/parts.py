@@ -81,7 +81,10 @@ def in_order(folder: Folder, names: list[str], column: str) -> Iterator[pa.Table
 
 
 def _row_from_2(row: Row) -> Row:
-    """Format 2 kept no sites for the lead and the sets' members, but its PIPs have them."""
+    """Add the sites of the lead and of the sets' members, which format 2 kept only with the PIPs.
+
+    A member is found there by its name and PIP. Twins that share both are taken in order.
+    """
     if row["pips"] is None:
         return row
     pips = unpacked(row["pips"])

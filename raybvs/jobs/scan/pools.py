@@ -1,4 +1,7 @@
-"""Who runs the batches: this process, or others that do not share its lock, here or on Ray."""
+"""The workers of a scan: this process, other processes on this machine, or tasks on Ray.
+
+They are processes and not threads because a small analysis spends much of its time in Python.
+"""
 
 import contextlib
 import functools
@@ -19,7 +22,8 @@ from raybvs.jobs.scan.tasks import TaskBatch, run_batch
 from raybvs.settings import Resources
 from raybvs.system.machine.cpus import local_workers
 
-_RAY_RETRIES, _WAITING = 20, 16
+_RAY_RETRIES = 20  # A batch on spot nodes may lose its node several times through no fault.
+_WAITING_BATCHES = 16  # Work that waits is what makes an autoscaler add nodes.
 
 
 class WorkerPool(Protocol):
@@ -33,6 +37,8 @@ class WorkerPool(Protocol):
 
 
 class ThisProcess:
+    """Runs each batch at once, which spares a small scan the start of other processes."""
+
     def share(self, value: Any) -> Any:
         return value
 
@@ -47,6 +53,7 @@ class ThisProcess:
 
 @functools.lru_cache(maxsize=2)
 def _fetch(path: str) -> Any:
+    """A worker keeps the last stretch and spectrum, which the next batch probably needs too."""
     with open(path, "rb") as file:
         return pickle.load(file)
 
@@ -68,6 +75,8 @@ def _follow_the_command(command: int) -> None:
 
 
 class Processes:
+    """What batches share goes to them through a temporary file. A broken pool is started anew."""
+
     def __init__(self, count: int) -> None:
         self.count, self.executor = count, self._start(count)
 
@@ -124,8 +133,8 @@ class RayTasks:
         return self.task.remote(__version__, batch, stretch, spectrum).future()
 
     def room(self) -> int:
-        """More than there are CPUs: an autoscaler adds nodes for what waits, and they take it."""
-        return self.most or 2 * int(self.ray.cluster_resources().get("CPU", 0)) + _WAITING
+        """Each CPU has a batch running and one ready, and a few more wait for new nodes."""
+        return self.most or 2 * int(self.ray.cluster_resources().get("CPU", 0)) + _WAITING_BATCHES
 
 
 @contextlib.contextmanager

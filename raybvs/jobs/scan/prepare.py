@@ -22,11 +22,14 @@ from raybvs.jobs.scan.traits import TraitsPlan
 from raybvs.settings import Goal, Inputs, Reporting, Scope, Settings
 from raybvs.system.cloud import absolute
 
+# A scan asks less of each analysis than a run does. Twice the error takes a quarter of the work,
+# and each chain has a warm-up of its own to pay for.
 DEFAULTS = {"chains": 4}
 _PRECISION = 0.02
 
 
 def _check(plan: ScanPlan) -> None:
+    """Refuse a plan in which analyses could not be told apart, or none has anything to do."""
     if not plan.specifications:
         raise InputError("No trait or region is inside --chr and --region.")
     for name, count in Counter(spec.name for spec in plan.specifications).most_common(1):
@@ -64,17 +67,18 @@ def plan_scan(
     has_kinship = bool(inputs.kinship) or objects.kinship is not None
     genotypes = Genotypes(plan.study, plan.needed, settings.background and not has_kinship)
     hashes = fingerprint(plan, genotypes, inputs)
-    is_listed = scope.regions not in (None, "auto")
-    fleeting = objects or any(map(is_pipe, [*inputs.paths, *[scope.regions or ""] * is_listed]))
+    paths = inputs.paths
+    if scope.regions and scope.regions != "auto":
+        paths.add(scope.regions)
+        scope = msgspec.structs.replace(scope, regions=absolute(scope.regions))
+    can_be_read_again = not objects and not any(map(is_pipe, paths))
     record = ScanRecord(
         raybvs_version=__version__,
         analyses=len(plan.specifications),
         account=account_of(plan),
         warnings=plan.study.remarks.warnings,
-        inputs=None if fleeting else inputs.with_paths(absolute),
-        scope=msgspec.structs.replace(scope, regions=absolute(scope.regions or ""))
-        if is_listed
-        else scope,
+        inputs=inputs.with_paths(absolute) if can_be_read_again else None,
+        scope=scope,
         settings=settings,
         goal=Goal(goal.iterations, goal.precision or (None if goal.iterations else _PRECISION)),
         reporting=reporting,
@@ -84,7 +88,7 @@ def plan_scan(
 
 
 def plan_again(record: ScanRecord, location: str) -> PreparedScan:
-    """From the files that a stored scan names."""
+    """Prepare a stored scan, from the files that its record names."""
     if record.inputs is None:
         raise InputError(
             f"The data of {location} came from memory or a pipe. Start the same scan again to "

@@ -15,7 +15,7 @@ from raybvs.jobs.scan.record import ScanRecord
 from raybvs.jobs.scan.rows import CONVERGED, UNCONVERGED, may_pass_later
 from raybvs.system.store.folder import Folder
 
-_MOST_ROWS = 25_000
+_MOST_ROWS = 25_000  # Enough for every gene of a genome, and few enough for a browser to sort.
 # The page's policy allows this script and no other.
 _SORTING = """
 for (const heading of document.querySelectorAll("#index th")) heading.onclick = () => {
@@ -36,6 +36,7 @@ def strongest_first(analyses: pa.Table) -> pa.Table:
 
 
 def verdict(record: ScanRecord, analyses: pa.Table) -> str:
+    """The sentence that says how far the scan has come, and how its analyses ended."""
     counts = Counter(analyses["status"].to_pylist())
     sets = [count for count in analyses["sets"].to_pylist() if count]
     begun = "Finished" if record.state == "finished" else "Not finished"
@@ -48,7 +49,7 @@ def verdict(record: ScanRecord, analyses: pa.Table) -> str:
 
 
 def warnings_of(record: ScanRecord, analyses: pa.Table) -> list[str]:
-    """Those about the files, those of single analyses, and why any could not be run."""
+    """The warnings about the files, why any analyses could not be run, and their own warnings."""
     failed = analyses.filter(analyses["n"].is_null())
     reasons = [f"Not run. {line}" for line in by_kind(failed, "status", [])]
     if count := sum(map(may_pass_later, failed["status"].to_pylist())):

@@ -23,7 +23,7 @@ CONVERGED = "ok"
 UNCONVERGED = "not converged within its budget of work"
 _FAILED = "failed: "  # Begins the status of an analysis that ended with an exception.
 SEPARATOR = " | "  # Between the notes, or the warnings, of one analysis.
-_LEAST_PIP = 1e-4  # Smaller PIPs are nine tenths of all, and are not kept.
+_LEAST_PIP = 1e-4  # Most PIPs are smaller. They would swell the tables, and are not kept.
 
 SITE = VARIABLES.remove(0)  # The columns that say where a variant is, and its alleles.
 SET_ROWS = pa.schema([*SET_SCHEMA, *SITE])

@@ -23,12 +23,19 @@ from raybvs.system.store import trace
 from raybvs.system.store.folder import MemoryFolder
 from raybvs.system.store.trace import Draws
 
-_LEAST_BUDGET, _BUDGET_PER_VALUE = 8e9, 400.0  # Of work; the second is for each genotype.
-_BUDGET_PRECISION = 0.02  # A finer one has a larger budget.
-_FAIR_TRIAL = 0.15  # The share of the budget that is spent before an analysis may be given up.
-# A brief warm-up can miss modes. It is taken up again if the error is still this many times too
-# large when sampling has gone on for some multiple of its length.
-_FAR, _REVIEWS = 1.5, (4, 4)
+# An analysis's budget of work, in units of about a nanosecond. It keeps the few hard analyses of a
+# scan from taking most of its time: each gets some seconds, or more if it has many genotypes.
+_LEAST_BUDGET = 8e9
+_BUDGET_PER_VALUE = 400.0
+_BUDGET_PRECISION = 0.02  # The budget is meant for this precision, and grows for a finer one.
+_FAIR_TRIAL = 0.15  # Until this share of the budget is spent, the error is too rough to give up on.
+
+# A brief warm-up can miss modes. So once sampling has gone on for `_REVIEW_AFTER` times as long as
+# warm-up did, an error that is still `_FAR` times too large sends the chains back to warm-up. Each
+# return throws the draws away, so there are no more than `_MOST_REVIEWS`.
+_REVIEW_AFTER = 4
+_FAR = 1.5
+_MOST_REVIEWS = 2
 
 
 class _OneThread:
@@ -64,8 +71,8 @@ class _OneThread:
 
 
 def _may_go_on(status: Status, goal: Goal, budget: float) -> bool:
-    """The error falls as 1 / √work, so one that is far too large will not do so in time."""
-    needed = status.work * (status.error / goal.error) ** 2  # NaN in warm-up.
+    """Whether there is budget left, and hope: the error falls only as 1 / √work."""
+    needed = status.work * (status.error / goal.error) ** 2  # In warm-up this is NaN.
     return status.work < budget and not (status.work > _FAIR_TRIAL * budget and needed > 2 * budget)
 
 
@@ -76,10 +83,10 @@ def sample(analysis: Analysis, goal: Goal) -> tuple[Outcome, Draws]:
     budget *= np.inf if goal.iterations else max(_BUDGET_PRECISION / goal.error, 1) ** 2
     job = Job(analysis, folder)
     driver = Driver(job, _OneThread(job))
-    reviews = [] if goal.iterations or problem.settings.warmup is not None else list(_REVIEWS)
+    reviews = 0 if goal.iterations or problem.settings.warmup is not None else _MOST_REVIEWS
     while not (status := driver.step(goal)).done and _may_go_on(status, goal, budget):
-        if reviews and status.iterations > reviews[0] * status.warmup:
-            reviews.pop(0)
+        if reviews and status.iterations > _REVIEW_AFTER * status.warmup:
+            reviews -= 1
             if status.error > _FAR * goal.error:
                 driver.warm_up_again()
                 for key in trace.stored_from(folder, 0):
