@@ -86,3 +86,12 @@ def test_every_sampler_option_is_documented(name):
 @pytest.mark.slow
 def test_the_page_on_biobanks(tmp_path):
     assert "Slab's weight_0.1" in run_page("docs/biobanks.md", tmp_path)
+
+
+def test_the_source_files_that_the_docs_name_exist():
+    pages = "".join(page.read_text() for page in ROOT.glob("docs/*.md"))
+    named = set(re.findall(r"`(\w+/[\w/]+\.py)`", pages))
+    absent = {
+        path for path in named if not any(ROOT.glob(f"raybvs/{path}")) and not any(ROOT.glob(path))
+    }
+    assert len(named) > 20 and not absent
