@@ -7,7 +7,7 @@ import numpy as np
 
 from raybvs.data.design import Design
 from raybvs.models.likelihood import Likelihood
-from raybvs.models.newton import IDENTITY, Glm, new_glm
+from raybvs.models.newton import IDENTITY, Glm
 from raybvs.models.scoring.evidence import Evidence
 from raybvs.models.scoring.gram import Regression
 from raybvs.settings import Settings
@@ -23,7 +23,8 @@ class IndividualLikelihood(Likelihood):
     def __init__(self, design: Design, settings: Settings) -> None:
         self.source = self.matrix = matrix = design.matrix
         self.trait = trait = design.trait
-        self.n, self.freedom = matrix.n, matrix.n - 1 - len(trait.basis)
+        self.n = matrix.n
+        self.freedom = matrix.n - 1 - len(trait.basis)
         self.unit = self._unit()
         centred = trait.covariates - trait.covariates.mean(axis=1, keepdims=True)
         self.fixed = self._fixed_columns(centred)
@@ -48,7 +49,6 @@ class IndividualLikelihood(Likelihood):
         scale = np.sqrt((n - 1) / squares) if settings.standardize else np.ones(len(squares))
         loadings = design.loadings * scale[:, None]
         return Regression(
-            version=0,
             evidence=self._evidence(settings),
             scale=scale,
             loadings=loadings,
@@ -56,7 +56,6 @@ class IndividualLikelihood(Likelihood):
             cross=pad(design.cross * scale / self.unit),
             basis_cross=np.r_[y.mean() * n**0.5, self.trait.basis @ (y - y.mean())] / self.unit,
             basis_to_fixed=np.eye(len(self.fixed)),
-            weights=np.zeros(0),
         )
 
     def _uncentred(self, fixed: Floats2D, centring: Floats) -> Floats2D:
@@ -74,8 +73,38 @@ class IndividualLikelihood(Likelihood):
 
     def workspace(self, cap: int, g: float) -> Glm:
         """For one thread to work on the coefficients of models of up to ``cap`` variables."""
-        scale, noise = self.least_squares.scale, self.latent_variance()
-        return new_glm(self.matrix, scale, self.trait, self.fixed, self.link, noise, cap, g)
+        fixed, y = len(self.fixed), pad(self.trait.values)
+        most = fixed + cap + 1
+        rows = np.empty((most, len(y)))
+        rows[:fixed] = pad(self.fixed)
+        eta, residual, weights, signal, scratch = np.zeros((5, len(y)))
+        theta, gradient, step, trial = np.zeros((4, most))
+        return Glm(
+            columns=self.matrix.columns,
+            scale=self.least_squares.scale,
+            link=self.link,
+            y=y,
+            log_y=np.log(np.maximum(y, 1.0)),
+            offset=pad(self.trait.offset),
+            present=pad(np.ones(self.matrix.n)),
+            fixed=fixed,
+            precision=1 / g,
+            noise=self.latent_variance(),
+            dimension=fixed,
+            rows=rows,
+            held=np.full(cap + 1, -1),
+            reach=np.zeros(cap + 1),
+            theta=theta,
+            eta=eta,
+            residual=residual,
+            weights=weights,
+            signal=signal,
+            scratch=scratch,
+            gradient=gradient,
+            factor=np.empty((most, most)),
+            step=step,
+            trial=trial,
+        )
 
     def null_coefficients(self) -> Floats:
         """A start for the fixed coefficients from which Newton's method cannot overflow."""

@@ -8,13 +8,10 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from raybvs.data.design import Trait
 from raybvs.data.matrices.columns import Columns, expand
-from raybvs.data.matrices.matrix import Matrix
 from raybvs.models.scoring.draw import Draw, set_variables
 from raybvs.models.scoring.factor import Subset
 from raybvs.system.native import simd
-from raybvs.system.native.arrays import pad
 from raybvs.system.native.jit import helper, inline, kernel
 from raybvs.system.native.simd import LANES, Vector, fma, load
 from raybvs.system.native.structs import Floats, Floats2D, Ints, Struct
@@ -37,7 +34,7 @@ class Glm(Struct):
     offset: Floats
     present: Floats
     fixed: int
-    fixed_precision: float
+    fixed_precision: float = 1 / FIXED_VARIANCE
     precision: float  # Of the slab.
     noise: float  # The variance that stands in for σ² on the scale of the linear predictor.
     dispersion: float = 1.0  # The negative binomial's φ.
@@ -59,51 +56,6 @@ class Glm(Struct):
     factor: Floats2D  # The lower Cholesky factor of the negative Hessian.
     step: Floats
     trial: Floats
-
-
-def new_glm(
-    matrix: Matrix,
-    scale: Floats,
-    trait: Trait,
-    fixed_rows: Floats2D,
-    link: int,
-    noise: float,
-    cap: int,
-    g: float,
-) -> Glm:
-    fixed, y = len(fixed_rows), pad(trait.values)
-    most = fixed + cap + 1
-    rows = np.empty((most, len(y)))
-    rows[:fixed] = pad(fixed_rows)
-    eta, residual, weights, signal, scratch = np.zeros((5, len(y)))
-    theta, gradient, step, trial = np.zeros((4, most))
-    return Glm(
-        columns=matrix.columns,
-        scale=scale,
-        link=link,
-        y=y,
-        log_y=np.log(np.maximum(y, 1.0)),
-        offset=pad(trait.offset),
-        present=pad(np.ones(matrix.n)),
-        fixed=fixed,
-        fixed_precision=1 / FIXED_VARIANCE,
-        precision=1 / g,
-        noise=noise,
-        dimension=fixed,
-        rows=rows,
-        held=np.full(most - fixed, -1),
-        reach=np.zeros(most - fixed),
-        theta=theta,
-        eta=eta,
-        residual=residual,
-        weights=weights,
-        signal=signal,
-        scratch=scratch,
-        gradient=gradient,
-        factor=np.empty((most, most)),
-        step=step,
-        trial=trial,
-    )
 
 
 @kernel
@@ -138,7 +90,8 @@ def likelihood_terms(glm: Glm, eta: Vector, at: int) -> tuple[Vector, Vector, Ve
     failures = 1.0 - y
     if glm.link == DISPERSED_LOG:  # As y successes and φ failures, at the log odds η − log φ.
         eta, failures = eta - glm.log_dispersion, simd.spread(glm.dispersion)
-    small, trials = simd.exp(simd.minimum(eta, 0.0 - eta)), (y + failures) * present
+    small = simd.exp(simd.minimum(eta, 0.0 - eta))
+    trials = (y + failures) * present
     larger = 1.0 / (1.0 + small)
     value = simd.where_positive(eta, 0.0 - failures, y) * eta * present + trials * simd.log(larger)
     residual = simd.where_positive(eta, y * small - failures, y - failures * small) * larger
@@ -211,7 +164,8 @@ def draw_deviation(glm: Glm, spread: float, out: Floats, rng: Generator) -> None
 def newton_step(glm: Glm, theta: Floats) -> float:
     """Set the factor and the step from the residuals and weights. Returns gradient · step."""
     set_gradient(glm, theta)
-    factor, step, scratch, n, decrement = glm.factor, glm.step, glm.scratch, len(glm.y), 0.0
+    factor, step, scratch, n = glm.factor, glm.step, glm.scratch, len(glm.y)
+    decrement = 0.0
     for a in range(glm.dimension):
         row, weights, own = glm.rows[a], glm.weights, factor[a]
         for at in range(0, n, LANES):
@@ -241,7 +195,8 @@ def maximise(glm: Glm, tolerance: float) -> int:
     theta, trial = glm.theta, glm.trial
     value = evaluate(glm, theta)
     for steps in range(1, _NEWTON_STEPS):
-        last, length = newton_step(glm, theta) < 2.0 * tolerance, 1.0
+        last = newton_step(glm, theta) < 2.0 * tolerance
+        length = 1.0
         for _ in range(200):
             for index in range(glm.dimension):
                 trial[index] = theta[index] + length * glm.step[index]

@@ -12,7 +12,8 @@ from raybvs.system.native.arrays import pad
 from raybvs.system.native.jit import inline
 from raybvs.system.native.structs import Floats, Struct
 
-DEFAULT_EXPECTED_SIZE, DEFAULT_SIZE_CAP = 5.0, 500
+DEFAULT_EXPECTED_SIZE = 5.0
+DEFAULT_SIZE_CAP = 500
 MIXTURE_RATIOS = (1.0, 0.1, 0.01, 0.001)  # Of the components' variances to g σ².
 MIXTURE_WEIGHTS = tuple(f"weight_{ratio:g}" for ratio in MIXTURE_RATIOS)  # Their names.
 _LEAST_ODDS = 1e-200
@@ -84,12 +85,11 @@ def build_prior(
     hyper: Iterable[float],
 ) -> Prior:
     """``hyper`` holds the first values of the likelihood's own hyperparameters."""
-    p, expected, cap = len(weights), resolved.expected_size, resolved.max_size
     return Prior(
-        p=p,
-        cap=cap,
-        expected_size=expected,
-        log_size=_log_size(resolved, p),
+        p=len(weights),
+        cap=resolved.max_size,
+        expected_size=resolved.expected_size,
+        log_size=_log_size(resolved, len(weights)),
         log_weight=pad(np.log(weights / weights.mean())),
         zellner=settings.slab == "zellner",
         g=resolved.g,

@@ -56,8 +56,7 @@ def new_problem(
 ) -> Problem:
     """A run that resumes gives the prior that it has ``stored``."""
     freedom = likelihood.least_squares.evidence.freedom
-    resolved = stored or resolve_prior(
-        settings, likelihood.default_g(settings.slab), freedom, likelihood.source.p
-    )
+    default_g = likelihood.default_g(settings.slab)
+    resolved = stored or resolve_prior(settings, default_g, freedom, likelihood.source.p)
     prior = build_prior(settings, resolved, prior_weights, likelihood.hyperparameters().values())
     return Problem(likelihood, prior, resolved, settings, prior_weights, kept)

@@ -11,9 +11,11 @@ from raybvs.system.native.jit import helper, inline, kernel
 DISPERSION = 1  # Where φ is among the hyperparameters.
 
 _PRIOR_SD = 3.0  # Of log φ, whose mean is 0.
-_LOG_RANGE, _SECTIONS = 12.0, 28  # Where the mode is sought, and in how many steps.
+_LOG_RANGE = 12.0
+_SEARCH_STEPS = 28
 _GOLDEN = (math.sqrt(5) - 1) / 2
-_SLICE_WIDTH, _NARROWEST = 4.0, 1e-9
+_SLICE_WIDTH = 4.0
+_NARROWEST = 1e-9
 
 
 @inline
@@ -51,7 +53,7 @@ def fit_dispersion(glm: Glm) -> None:
     near, far = -_LOG_RANGE, _LOG_RANGE
     best = near + (1.0 - _GOLDEN) * (far - near)
     height = _density_at(glm, best)
-    for _ in range(_SECTIONS):
+    for _ in range(_SEARCH_STEPS):
         trial = near + _GOLDEN * (far - near)
         value = _density_at(glm, trial)
         if value > height:

@@ -24,8 +24,11 @@ from raybvs.system.native.structs import Floats, Floats2D, Ints
 
 # Twice the log likelihood between two predictors: of the old and the new expansion, early and late
 # in warm-up, and of the median chain and one that has gone astray.
-_REFIT_DISTANCE, _LATE_REFIT_DISTANCE, _ASTRAY = 15.0, 100.0, 50.0
-_MODE_TOLERANCE, _DISPERSION_TURNS = 1e-3, 3
+_REFIT_DISTANCE = 15.0
+_LATE_REFIT_DISTANCE = 100.0
+_OUTLIER_DISTANCE = 50.0
+_MODE_TOLERANCE = 1e-3
+_DISPERSION_TURNS = 3
 _LEAST_NORM = 1e-12
 # In a lasso, larger counts are fitted on the log scale with this weight. Their own weights may span
 # twelve orders of magnitude, at which coordinate descent does not converge.
@@ -77,11 +80,8 @@ class GeneralisedLinear(IndividualLikelihood):
 
     def regression(self, expansion: Floats, threads: int) -> Regression:
         """Expand about a linear predictor, by default the null one, and integrate out ``fixed``."""
-        fixed, scale, (eta, residual, variance) = (
-            self.fixed,
-            self.least_squares.scale,
-            self._rows(expansion),
-        )
+        fixed, scale = self.fixed, self.least_squares.scale
+        eta, residual, variance = self._rows(expansion)
         # With the variance alone as its weight, fitting one outlier would look worth an almost
         # unlimited gain. With these weights nobody gains more than their true likelihood can.
         weights = np.maximum(variance, residual**2 / (2 * np.maximum(self.shortfall(eta), 0.5)))
@@ -90,7 +90,8 @@ class GeneralisedLinear(IndividualLikelihood):
         whiten = np.linalg.inv(np.linalg.cholesky(precision))
         products = self.matrix.multiply(np.vstack([whiten @ fixed * weights, response]), threads)
         products *= scale[:, None]
-        loadings, basis_cross = np.ascontiguousarray(products[:, :-1]), whiten @ (fixed @ response)
+        loadings = np.ascontiguousarray(products[:, :-1])
+        basis_cross = whiten @ (fixed @ response)
         regression = Regression(
             version=1 + zlib.crc32(eta.tobytes()) + (zlib.adler32(eta.tobytes()) << 30),
             evidence=self.least_squares.evidence,
@@ -125,9 +126,10 @@ class GeneralisedLinear(IndividualLikelihood):
 
     def next_expansion(self, expansion: Floats, by_chain: list[Floats2D], is_late: bool) -> Floats:
         """The chains' mean, once that is further away than their own scatter explains."""
-        (eta, _, weights), means = self._rows(expansion), np.array(by_chain)
+        eta, _, weights = self._rows(expansion)
+        means = np.array(by_chain)
         distances = np.square(means[:, 0] - np.median(means[:, 0], axis=0)) @ weights
-        mean = means[distances <= 2 * np.median(distances) + _ASTRAY].mean(axis=0)
+        mean = means[distances <= 2 * np.median(distances) + _OUTLIER_DISTANCE].mean(axis=0)
         least = _LATE_REFIT_DISTANCE if is_late else _REFIT_DISTANCE
         moved = np.square(mean[0] - eta) @ weights > least + np.median(distances) / 2
         return mean if moved or expansion.ndim == 1 else expansion
@@ -144,7 +146,8 @@ def find_mode(glm: Glm, active: Ints, start: Floats) -> float:
 def find_joint_mode(glm: Glm, active: Ints, start: Floats) -> float:
     """As :func:`find_mode`, but φ is fitted too, if there is one."""
     value = find_mode(glm, active, start)
-    for _ in range(_DISPERSION_TURNS * (glm.link == DISPERSED_LOG)):
-        fit_dispersion(glm)
-        value = find_mode(glm, active, glm.theta[: len(start)].copy())
+    if glm.link == DISPERSED_LOG:
+        for _ in range(_DISPERSION_TURNS):
+            fit_dispersion(glm)
+            value = find_mode(glm, active, glm.theta[: len(start)].copy())
     return value

@@ -35,11 +35,13 @@ class NegativeBinomial(Poisson):
         return dispersion, np.logaddexp(0, -log_odds), np.logaddexp(0, log_odds)
 
     def derivatives(self, eta: Floats) -> tuple[Floats, Floats]:
-        y, (dispersion, *surprises) = self.trait.values, self._surprises(eta)
-        success, failure = np.exp(np.negative(surprises))
+        y = self.trait.values
+        dispersion, *logs = self._surprises(eta)
+        success, failure = np.exp(np.negative(logs))
         return y * failure - dispersion * success, (y + dispersion) * success * failure
 
     def shortfall(self, eta: Floats) -> Floats:
-        y, (dispersion, success, failure) = self.trait.values, self._surprises(eta)
+        y = self.trait.values
+        dispersion, success, failure = self._surprises(eta)
         least_success = np.log1p(dispersion / np.maximum(y, 1.0))
         return y * (success - least_success) + dispersion * (failure - np.log1p(y / dispersion))

@@ -9,7 +9,7 @@ from raybvs.data.matrices.matrix import Matrix
 from raybvs.models.likelihood import Joint
 from raybvs.models.linear import rotation as rotating
 from raybvs.models.linear.gaussian import Gaussian
-from raybvs.models.linear.rotation import Rotation
+from raybvs.models.linear.rotation import Rotation, rotate_columns, terms_of
 from raybvs.models.scoring.background import SHARE, Background
 from raybvs.settings import Settings
 from raybvs.system.native.arrays import largest, pad
@@ -67,27 +67,26 @@ class Mixed(Gaussian):
         if p > (most := rotating.stored_count(spectrum)):
             typical = rotation.mixing[rotation.typical]
             chosen = np.sort(largest(np.square(cross @ typical) / (norm @ typical), most))
-        stored, row = np.empty((len(chosen), len(trait)), np.float32), np.full(p, -1, np.int32)
+        stored = np.empty((len(chosen), len(trait)), np.float32)
+        row = np.full(p, -1, np.int32)
         row[chosen] = np.arange(len(chosen))
 
         def store(part: slice) -> None:
-            stored[part] = rotating.rotate_columns(self.matrix, spectrum, chosen[part])
-            norm[chosen[part]], cross[chosen[part]] = rotating.terms_of(
-                stored[part], trait, rotation.basis
-            )
+            variables = chosen[part]
+            stored[part] = rotate_columns(self.matrix, spectrum, variables)
+            norm[variables], cross[variables] = terms_of(stored[part], trait, rotation.basis)
 
         rotating.in_blocks(len(chosen), store, threads, progress)
-        weights, trait = rotation.mixing @ rotation.basis.T, trait / self.unit
         return Background(
             typical=rotation.typical,
             shares=rotation.shares,
             mixing=rotation.mixing,
-            weights=weights,
+            weights=rotation.mixing @ rotation.basis.T,
             fixed_spread=np.array([_fixed_spread(spectrum, share) for share in rotation.shares]),
             basis=rotation.basis,
             norm=norm * scale**2,
             cross=cross * (scale / self.unit),
-            trait=trait,
+            trait=trait / self.unit,
             coupling=pad(spectrum.coupling),
             eigenvectors=spectrum.eigenvectors,
             stored=stored,
@@ -96,22 +95,16 @@ class Mixed(Gaussian):
 
     def mean_fixed_effects(self, beta: Floats, draws: Joint) -> Floats:
         explained = self.background.coupling @ self._solved_residual(draws)
-        return (
-            super().mean_fixed_effects(beta, draws)
-            - self._uncentred(explained[None], np.zeros(1))[0]
-        )
+        correction = self._uncentred(explained[None], np.zeros(1))[0]
+        return super().mean_fixed_effects(beta, draws) - correction
 
     def background_effects(self, genome: Matrix, draws: Joint, threads: int) -> Floats:
         """The mean background as effects b of K's variables, in users' units: E[u] = Kα = Xb."""
         solved, vectors = self._solved_residual(draws)[: self.freedom], self.background.eigenvectors
         parts = (solved[rows] @ vectors[rows, : self.n] for rows in batches(self.freedom, self.n))
         alpha = np.sum(list(parts), axis=0) * self.unit
-        return (
-            genome.multiply(alpha[None], threads)[:, 0]
-            * (self.n - 1)
-            / genome.sum_of_squares
-            / genome.p
-        )
+        products = genome.multiply(alpha[None], threads)[:, 0]
+        return products * (self.n - 1) / genome.sum_of_squares / genome.p
 
     def _solved_residual(self, draws: Joint) -> Floats:
         """The mean over draws of λW(y − Xβ), rotated."""
@@ -120,26 +113,22 @@ class Mixed(Gaussian):
         variables, place = np.unique(draws.variables[used], return_inverse=True)
         of_draw = np.nonzero(used)[0]
         effects = np.zeros((len(background.shares), len(variables)))
-        np.add.at(
-            effects, (levels[of_draw], place), draws.beta[used] * draws.weight[of_draw] / self.unit
-        )
+        weighted = draws.beta[used] * draws.weight[of_draw] / self.unit
+        np.add.at(effects, (levels[of_draw], place), weighted)
         signals = np.zeros((len(effects), self.n))
         for part in batches(len(variables), self.n):
             signals += effects[:, part] @ self.matrix.dense(variables[part])
         rotated = pad(signals.astype(np.float32) @ background.eigenvectors[:, : self.n].T)
-        residuals = (
-            np.outer(np.bincount(levels, draws.weight, len(effects)), background.trait) - rotated
-        )
+        level_mass = np.bincount(levels, draws.weight, len(effects))
+        residuals = np.outer(level_mass, background.trait) - rotated
         return background.shares / (1 - background.shares) @ (background.weights * residuals)
 
     def marginal_scores(self, variables: Ints, draws: Joint) -> Floats:
         """At the posterior mean of h."""
         background, share = self.background, draws.weight @ draws.hyper[:, SHARE]
         level = np.abs(background.shares - share).argmin()
-        norm, cross = (
-            terms[variables] @ background.mixing[level]
-            for terms in (background.norm, background.cross)
-        )
+        norm = background.norm[variables] @ background.mixing[level]
+        cross = background.cross[variables] @ background.mixing[level]
         return self._chi_square(cross**2 / norm / (background.weights[level] @ background.trait**2))
 
 

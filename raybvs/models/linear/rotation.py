@@ -19,8 +19,10 @@ LEVELS = 256
 _BLOCK = 512  # Variables that are rotated together. It fixes the bits.
 # Weights are fitted most closely at levels that are likely with no variable selected. That is only
 # a guide to the posterior, so its log likelihood is divided by this, and no level is ignored.
-_FLATTENING, _LEAST_EMPHASIS = 50.0, 0.1
-_ALTERNATIONS, _NEGLIGIBLE = 8, 1e-12
+_FLATTENING = 50.0
+_LEAST_EMPHASIS = 0.1
+_ALTERNATIONS = 8
+_NEGLIGIBLE = 1e-12
 _WORST_ERROR = 0.5  # Of any weight at any level. Beyond it, all levels are emphasised alike.
 
 
@@ -70,7 +72,8 @@ def stored_count(spectrum: Spectrum) -> int:
 
 def _nearest_mixtures(factors: Floats2D, targets: Floats2D, emphasis: Floats | float) -> Floats2D:
     """For each row of ``targets``, the mixture of the factors with the least relative error."""
-    inverse, outer = emphasis / targets, factors[:, :, None] * factors[:, None, :]
+    inverse = emphasis / targets
+    outer = factors[:, :, None] * factors[:, None, :]
     normal = np.tensordot(np.square(inverse), outer, 1)
     return np.asarray(np.linalg.solve(normal, (emphasis * inverse @ factors)[:, :, None])[:, :, 0])
 
@@ -93,10 +96,8 @@ def _fit_terms(weights: Floats2D, emphasis: Floats) -> tuple[Floats2D, Floats2D]
     if np.abs(mixing @ basis.T / levelled - 1).max() > _WORST_ERROR and emphasis.min() < 1:
         return _fit_terms(weights, np.ones(len(weights)))
     spare_rows, spare_terms = (0, padded(len(basis)) - len(basis)), (0, TERMS - rank)
-    return (
-        np.pad(mixing * by_level, ((0, 0), spare_terms)),
-        np.pad(basis * by_column[:, None], (spare_rows, spare_terms)),
-    )
+    mixing = np.pad(mixing * by_level, ((0, 0), spare_terms))
+    return mixing, np.pad(basis * by_column[:, None], (spare_rows, spare_terms))
 
 
 def new_rotation(

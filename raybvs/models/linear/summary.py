@@ -9,7 +9,8 @@ from raybvs.models.scoring.gram import Regression
 from raybvs.system.native.arrays import pad
 from raybvs.system.native.structs import Floats, Floats2D, Ints, Ints2D
 
-_LEAST_VARIANCE, _LEAD_SHARE = 40.0, 0.25  # The default w's least, and its share of max z².
+_LEAST_VARIANCE = 40.0
+_LEAD_SHARE = 0.25
 
 
 def default_variance(z: Floats) -> float:
@@ -18,7 +19,9 @@ def default_variance(z: Floats) -> float:
 
 
 class _OfSummary(Likelihood):
-    name, linear, parameters = "gaussian", True, ("sigma2",)
+    name = "gaussian"
+    linear = True
+    parameters = ("sigma2",)
 
     def __init__(
         self, design: SummaryDesign, evidence: Evidence, scale: Floats, norm: Floats, cross: Floats
@@ -26,7 +29,6 @@ class _OfSummary(Likelihood):
         self.source, self.n, self._z = design.source, design.n, design.z
         self._units = design.units
         self.least_squares = Regression(
-            version=0,
             evidence=evidence,
             scale=scale,
             loadings=design.loadings * scale[:, None],
@@ -34,7 +36,6 @@ class _OfSummary(Likelihood):
             cross=pad(cross),
             basis_cross=np.zeros(1),
             basis_to_fixed=np.eye(1),
-            weights=np.zeros(0),
             shrunk=bool(design.panel_size),
         )
 
@@ -53,8 +54,10 @@ class InSample(_OfSummary):
 
     def __init__(self, design: SummaryDesign) -> None:
         fixed = 1 + design.loadings.shape[1]
-        freedom, scale = design.n - fixed, np.sqrt((design.n - 1) / design.source.sum_of_squares)
-        norm, own = design.projected_squares * scale**2, np.minimum(design.sizes, design.n) - fixed
+        freedom = design.n - fixed
+        scale = np.sqrt((design.n - 1) / design.source.sum_of_squares)
+        norm = design.projected_squares * scale**2
+        own = np.minimum(design.sizes, design.n) - fixed
         # A variant with missing calls has them imputed, which weakens its r as it does here.
         r = design.z / np.sqrt(design.z**2 + own - 1) * np.sqrt(own / freedom)
         evidence = unknown_variance(freedom).changed(may_overfit=True)
@@ -69,10 +72,8 @@ class PanelScore(_OfSummary):
 
     def __init__(self, design: SummaryDesign) -> None:
         kept = design.n * (1 - shrinkage(design.panel_size))
-        scale, norm = (
-            np.sqrt(kept / design.projected_squares),
-            np.full(len(design.z), design.n * 1.0),
-        )
+        scale = np.sqrt(kept / design.projected_squares)
+        norm = np.full(len(design.z), design.n * 1.0)
         evidence = Evidence(kind=PANEL, freedom=design.n - 1, panel_size=design.panel_size)
         super().__init__(design, evidence, scale, norm, design.z * design.n**0.5)
 

@@ -30,38 +30,20 @@ class Background(Struct):
     """Vectors over the rotated individuals are padded. Without a background there are no levels."""
 
     typical: int = 0  # The likeliest level when no variable is selected.
-    shares: Floats  # h, by level. The rest that is by level follows.
-    mixing: Floats2D  # Of the terms.
-    weights: Floats2D
-    fixed_spread: Floats2D  # A square root of the covariance of the fixed effects over σ², flat.
+    shares: Floats = np.zeros(0)
+    mixing: Floats2D = np.zeros((0, 0))
+    weights: Floats2D = np.zeros((0, 0))
+    fixed_spread: Floats2D = np.zeros((0, 0))
 
-    basis: Floats2D  # A row for each rotated individual, and a column for each term.
-    norm: Floats2D  # The terms of each variable's squared norm,
-    cross: Floats2D  # and of its product with y.
-    trait: Floats  # Rotated.
-    coupling: Floats2D  # Q′KU, for the orthonormal covariates Q and the eigenvectors U.
+    basis: Floats2D = np.zeros((0, 0))
+    norm: Floats2D = np.zeros((0, 0))
+    cross: Floats2D = np.zeros((0, 0))
+    trait: Floats = np.zeros(0)
+    coupling: Floats2D = np.zeros((0, 0))
 
-    eigenvectors: Singles2D  # One to a row. They are orthogonal to the covariates.
-    stored: Singles2D  # The rotated columns of the likeliest variables, unscaled.
-    row: Int32s  # Each variable's row there, or −1.
-
-
-def no_background() -> Background:
-    vector, table, singles = np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0), np.float32)
-    return Background(
-        shares=vector,
-        mixing=table,
-        weights=table,
-        fixed_spread=table,
-        basis=table,
-        norm=table,
-        cross=table,
-        trait=vector,
-        coupling=table,
-        eigenvectors=singles,
-        stored=singles,
-        row=np.zeros(0, np.int32),
-    )
+    eigenvectors: Singles2D = np.zeros((0, 0), np.float32)
+    stored: Singles2D = np.zeros((0, 0), np.float32)
+    row: Int32s = np.zeros(0, np.int32)
 
 
 def share_grid(levels: int) -> tuple[Floats, Floats]:
@@ -99,15 +81,13 @@ class Rotator(Struct):
 
 
 def new_rotator(background: Background, columns: Columns) -> Rotator:
-    if not len(background.shares):
-        return _idle_rotator()
-    return _new_rotator(background, columns)
+    return _new_rotator(background, columns) if len(background.shares) else _idle_rotator()
 
 
 @functools.cache
 def _idle_rotator() -> Rotator:
     """Nothing writes to it, so all threads share one."""
-    return _new_rotator(no_background(), no_columns())
+    return _new_rotator(Background(), no_columns())
 
 
 def _new_rotator(background: Background, columns: Columns) -> Rotator:
@@ -117,7 +97,7 @@ def _new_rotator(background: Background, columns: Columns) -> Rotator:
     return Rotator(
         background=background,
         columns=columns,
-        recent=np.empty((count, len(background.trait)), np.float32),
+        recent=np.zeros((count, len(background.trait)), np.float32),
         held=np.full(count, -1),
         last_use=np.zeros(count, np.int64),
         plain=plain,
@@ -140,13 +120,10 @@ def _recent_row(rotator: Rotator, j: int) -> int:
     if rotator.held[found] != j:
         expand(rotator.columns, j, 1.0, rotator.plain)
         out = rotator.recent[found]
-        for i in range(len(out)):
-            out[i] = (
-                simd.dot(eigenvectors[i], rotator.plain, rotator.columns.n)
-                if i < len(eigenvectors)
-                else 0.0
-            )
-        rotator.held[found], rotator.rotations = j, rotator.rotations + 1
+        for i in range(len(eigenvectors)):
+            out[i] = simd.dot(eigenvectors[i], rotator.plain, rotator.columns.n)
+        rotator.held[found] = j
+        rotator.rotations += 1
     rotator.uses += 1
     rotator.last_use[found] = rotator.uses
     return found
@@ -161,11 +138,8 @@ def rotated(rotator: Rotator, j: int) -> NDArray[np.float32]:
 
 @helper
 def rotated_inner(rotator: Rotator, level: int, i: int, j: int) -> float:
-    first, second, weights = (
-        rotated(rotator, i),
-        rotated(rotator, j),
-        rotator.background.weights[level],
-    )
+    first, second = rotated(rotator, i), rotated(rotator, j)
+    weights = rotator.background.weights[level]
     even = odd = simd.spread(0.0)
     for at in range(0, len(weights), LANES):
         even, odd = odd, fma(load(first, at) * load(second, at), load(weights, at), even)
@@ -221,9 +195,8 @@ def product_terms(
         simd.store(scratch, at, load(first, at) * load(second, at))
     a = b = c = d = simd.spread(0.0)
     for i in range(0, len(basis), 4):
-        a, b = fma(scratch[i], load(basis[i], 0), a), fma(scratch[i + 1], load(basis[i + 1], 0), b)
-        c, d = (
-            fma(scratch[i + 2], load(basis[i + 2], 0), c),
-            fma(scratch[i + 3], load(basis[i + 3], 0), d),
-        )
+        a = fma(scratch[i], load(basis[i], 0), a)
+        b = fma(scratch[i + 1], load(basis[i + 1], 0), b)
+        c = fma(scratch[i + 2], load(basis[i + 2], 0), c)
+        d = fma(scratch[i + 3], load(basis[i + 3], 0), d)
     return (a + b) + (c + d)

@@ -98,9 +98,8 @@ class BlockSweeper:
         self._scorer = new_scorer(self._gram, prior, no_working_set(), reference)
         self._model = new_model(prior.cap)
         count = block.stop - block.start
-        self.scores = new_scores(
-            self._scorer, block.start, count, output or new_sweep_output(count)
-        )
+        output = output or new_sweep_output(count)
+        self.scores = new_scores(self._scorer, block.start, count, output)
 
     def score(self, state: ModelState, flipped: int = -1) -> None:
         """Score afresh, or update the last scores for the flip that led to ``state``."""
@@ -119,15 +118,14 @@ class BlockSweeper:
 
         With no such threshold, the sums are of each variable's chance of entering the model.
         """
-        out = np.zeros((1 if small_odds is None else 4, len(self.scores.norm)))
+        scorer, model, scores = self._scorer, self._model, self.scores
+        out = np.zeros((1 if small_odds is None else 4, len(scores.norm)))
         for state, weight in states:
             if halt[0]:
                 raise HaltedError
             self.score(state)
             if small_odds is None:
-                add_entry_chances(self._scorer, self._model, self.scores, weight, out)
+                add_entry_chances(scorer, model, scores, weight, out)
             else:
-                add_small_conditionals(
-                    self._scorer, self._model, self.scores, weight, small_odds, out
-                )
-        return out[:, : self.scores.count]
+                add_small_conditionals(scorer, model, scores, weight, small_odds, out)
+        return out[:, : scores.count]

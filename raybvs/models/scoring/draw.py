@@ -55,7 +55,8 @@ def _complete_with_background(scorer: Scorer, model: Model, draw: Draw, rng: Gen
     """As :func:`complete_draw`, by generalised least squares."""
     regression, rotator, level = scorer.gram.regression, scorer.gram.rotator, model.level
     background, signal, weighted = regression.background, rotator.signal, rotator.weighted
-    n, fixed, before = len(background.trait), len(draw.fixed), rotator.rotations
+    n, fixed = len(background.trait), len(draw.fixed)
+    before = rotator.rotations
     simd.fill(signal, 0.0, n)
     for slot in range(draw.size):
         j = draw.active[slot]

@@ -26,8 +26,8 @@ class Subset(Struct):
 
 
 class Model(Subset):
-    root: Floats2D
-    projection: Floats
+    root: Floats2D = np.zeros((0, 0))
+    projection: Floats = np.zeros(0)
     fit: float = 0.0  # z′z.
     log_det: float = 0.0  # log det A.
     updates: int = 0  # Deletions since the factor was built afresh.
@@ -43,10 +43,10 @@ class Model(Subset):
 
     # The last variable that was scored for addition: R′G[:, j], and what A leaves of it.
     candidate: int = -1
-    overlap: Floats
+    overlap: Floats = np.zeros(0)
     left_norm: float = 0.0
     left_cross: float = 0.0
-    scratch: Floats
+    scratch: Floats = np.zeros(0)
 
 
 def new_model(cap: int) -> Model:
@@ -122,7 +122,9 @@ def append(model: Model) -> None:
 def undo_append(model: Model, fit: float, log_det: float) -> None:
     """Take back the last :func:`append` exactly, given the totals from before it."""
     model.size = last = model.size - 1
-    model.fit, model.log_det, model.projection[last], model.candidate = fit, log_det, 0.0, -1
+    model.fit, model.log_det = fit, log_det
+    model.projection[last] = 0.0
+    model.candidate = -1
     for slot in range(last):
         model.root[slot, last] = 0.0
 

@@ -15,7 +15,6 @@ from raybvs.models.scoring.background import (
     Rotator,
     mix,
     new_rotator,
-    no_background,
     rotated_inner,
     rotated_products,
 )
@@ -35,7 +34,7 @@ class Regression(Struct):
     matrix is X′WX − loadings · loadings′. ``norm`` is its diagonal and ``cross`` is X′y.
     """
 
-    version: int  # Tells regressions of one run apart, for caches.
+    version: int = 0  # Tells regressions of one run apart, for caches.
     evidence: Evidence  # What the likelihood makes of a fit to this problem.
     scale: Floats
     loadings: Floats2D
@@ -43,11 +42,9 @@ class Regression(Struct):
     cross: Floats
     basis_cross: Floats  # Q′y.
     basis_to_fixed: Floats2D  # Maps coefficients of Q to those of `IndividualLikelihood.fixed`.
-    weights: Floats
-    shrunk: bool = (
-        False  # Whether `scale` shrinks correlations, and so `norm` is more than it gives.
-    )
-    background: Background = no_background()  # With one, `norm` and `cross` are at a typical h.
+    weights: Floats = np.zeros(0)
+    shrunk: bool = False
+    background: Background = Background()  # With one, `norm` and `cross` are at a typical h.
 
     @property
     def has_background(self) -> bool:
@@ -85,7 +82,7 @@ def new_gram(source: Source, regression: Regression) -> Gram:
     width = len(regression.weights)
     rows = min(max(_EXPANDED_VALUES // width, 1), 256) if width else 0
     kind, columns, table = source.products()
-    if len(regression.weights):
+    if width:
         kind = FROM_WEIGHTED_COLUMNS
     elif regression.has_background:
         kind = FROM_ROTATED_COLUMNS
@@ -156,9 +153,8 @@ def norm_and_cross(gram: Gram, level: int, j: int) -> tuple[float, float]:
     regression, background = gram.regression, gram.regression.background
     if gram.kind != FROM_ROTATED_COLUMNS:
         return regression.norm[j], regression.cross[j]
-    return mix(background, level, background.norm[j], 0), mix(
-        background, level, background.cross[j], 0
-    )
+    norm = mix(background, level, background.norm[j], 0)
+    return norm, mix(background, level, background.cross[j], 0)
 
 
 @kernel
@@ -196,10 +192,8 @@ def row_over(gram: Gram, i: int, others: Ints, out: Floats) -> None:
     rotated_products(rotator, gram.level, i, 0, others, out[: len(others)])
     for at, j in enumerate(others):
         out[at] *= scale[i] * scale[j]
-    passes = rotator.rotations - before
-    gram.cost = costs.rotated_entry(gram.columns.n, 0) + costs.rotated_entry(
-        gram.columns.n, passes
-    ) / len(others)
+    with_rotations = costs.rotated_entry(gram.columns.n, rotator.rotations - before)
+    gram.cost = costs.rotated_entry(gram.columns.n, 0) + with_rotations / len(others)
 
 
 @kernel

@@ -63,21 +63,19 @@ def new_scorer(
     reference: Floats | None = None,
     halt: Ints = NEVER,
 ) -> Scorer:
-    reference = prior.log_weight if reference is None else reference
     return Scorer(
         gram=gram,
         evidence=gram.regression.evidence,
         prior=prior,
         working=working,
-        reference=reference,
+        reference=prior.log_weight if reference is None else reference,
         halt=halt,
     )
 
 
 def state_of(model: Model) -> ModelState:
-    return ModelState(
-        model.active[: model.size].copy(), model.hyper.copy(), model.inverse_temperature
-    )
+    active = model.active[: model.size].copy()
+    return ModelState(active, model.hyper.copy(), model.inverse_temperature)
 
 
 def set_state(scorer: Scorer, model: Model, state: ModelState) -> Model:
@@ -118,7 +116,8 @@ def log_odds(
     ``cross``, its product with y.
     """
     prior = scorer.prior
-    (size, fit, _), (left_norm, left_cross) = context, left
+    size, fit, _ = context
+    left_norm, left_cross = left
     independence = left_norm - SINGULAR * norm
     left_norm = simd.maximum(left_norm, simd.maximum(model.ridge, 1e-200))
     gain = left_cross * left_cross / left_norm
@@ -138,13 +137,9 @@ def log_odds(
 def _odds_of(
     scorer: Scorer, model: Model, j: int, skipped: int, fit: float, left: tuple[float, float]
 ) -> float:
-    prior, regression = scorer.prior, scorer.gram.regression
-    context, norm, cross = (
-        context_of(scorer, model, skipped, fit),
-        regression.norm[j],
-        regression.cross[j],
-    )
-    weight, reference = prior.log_weight[j], scorer.reference[j]
+    context = context_of(scorer, model, skipped, fit)
+    norm, cross = scorer.gram.regression.norm[j], scorer.gram.regression.cross[j]
+    weight, reference = scorer.prior.log_weight[j], scorer.reference[j]
     return log_odds(scorer, model, context, left, norm, cross, weight, reference)
 
 
@@ -153,20 +148,19 @@ def consider(scorer: Scorer, model: Model, j: int) -> None:
     """Make the inactive variable ``j`` the model's candidate."""
     if model.candidate == j:
         return
-    working, size, column, overlap = scorer.working, model.size, model.scratch, model.overlap
-    gram, position, active = scorer.gram, position_of(working, j), model.active
+    working, gram, background = scorer.working, scorer.gram, scorer.gram.regression.background
+    active, size, column, overlap = model.active, model.size, model.scratch, model.overlap
+    position = position_of(working, j)
     gram.level = model.level
     for slot in range(size):
         row = position_of(working, active[slot]) if position >= 0 else -1
         if row >= 0 and gram.kind == FROM_ROTATED_COLUMNS:
-            column[slot] = mix(
-                gram.regression.background, model.level, working.terms[row], TERMS * position
-            )
+            column[slot] = mix(background, model.level, working.terms[row], TERMS * position)
         elif row >= 0:
             column[slot] = working.gram[row, position]
         else:
-            column[slot] = entry(scorer.gram, j, active[slot])
-            scorer.work += scorer.gram.cost
+            column[slot] = entry(gram, j, active[slot])
+            scorer.work += gram.cost
     project(model, column, overlap)
     norm, cross = norm_and_cross(gram, model.level, j)
     model.left_norm = norm + model.ridge - simd.dot(overlap, overlap, size)
@@ -186,7 +180,8 @@ def addition_odds(scorer: Scorer, model: Model, j: int) -> float:
 def inclusion_odds(scorer: Scorer, model: Model, slot: int) -> float:
     """log π(γ) − log π(γ − the variable in ``slot``)."""
     left_norm, left_cross = without(model, slot)
-    j, fit = model.active[slot], model.fit - left_cross * left_cross / left_norm
+    j = model.active[slot]
+    fit = model.fit - left_cross * left_cross / left_norm
     scorer.work += costs.INCLUSION_ODDS
     # The model is possible, so rounding must not make one of its own variables look dependent.
     left_norm = max(left_norm, 2.0 * SINGULAR * scorer.gram.regression.norm[j] * (not model.ridge))

@@ -46,15 +46,13 @@ class SweepOutput(NamedTuple):
     def part(self, start: int, stop: int) -> "SweepOutput":
         """A view of some columns, from the start of a chunk on."""
         vectors = self.vectors[:, start : simd.padded(stop)]
-        return SweepOutput(
-            vectors, self.log_totals[start // CHUNK : chunks_in(stop)], self.weighing
-        )
+        log_totals = self.log_totals[start // CHUNK : chunks_in(stop)]
+        return SweepOutput(vectors, log_totals, self.weighing)
 
 
 def new_sweep_output(count: int, weighing: Weighing | None = None, width: int = 0) -> SweepOutput:
-    return SweepOutput(
-        np.zeros((3, width or simd.padded(count))), np.zeros(chunks_in(count)), weighing
-    )
+    vectors = np.zeros((3, width or simd.padded(count)))
+    return SweepOutput(vectors, np.zeros(chunks_in(count)), weighing)
 
 
 class Scores(Struct):
@@ -100,15 +98,6 @@ def new_scores(scorer: Scorer, start: int, count: int, output: SweepOutput) -> S
     norm, cross, log_weight, reference = (vector[domain] for vector in vectors)
     if regression.has_background:  # They then change with its level.
         norm, cross = norm.copy(), cross.copy()
-    none = np.zeros(0)
-    scored = Model(
-        active=np.zeros(cap + 1, np.int64),
-        root=none.reshape(0, 0),
-        projection=none,
-        hyper=np.zeros(LANES),
-        overlap=none,
-        scratch=none,
-    )
     return Scores(
         start=start,
         count=count,
@@ -124,7 +113,7 @@ def new_scores(scorer: Scorer, start: int, count: int, output: SweepOutput) -> S
         coefficients=np.zeros(simd.padded(cap + 2)),
         spill=np.empty((cap + 2, width if start < 0 else 0)),
         spilled=np.full(cap + 2, -1),
-        scored=scored,
+        scored=Model(active=np.zeros(cap + 1, np.int64), hyper=np.zeros(LANES)),
     )
 
 
@@ -154,9 +143,8 @@ def _set_level(scorer: Scorer, model: Model, scores: Scores) -> None:
     if gram.kind == FROM_ROTATED_COLUMNS and scores.level != model.level:
         scores.level = model.level
         for at in range(scores.count):
-            scores.norm[at], scores.cross[at] = norm_and_cross(
-                gram, model.level, variable_at(scorer, scores, at)
-            )
+            j = variable_at(scorer, scores, at)
+            scores.norm[at], scores.cross[at] = norm_and_cross(gram, model.level, j)
         for slot in range(len(scores.spilled)):
             scores.spilled[slot] = -1
         scorer.work += 2 * costs.MIXED_ENTRY * scores.count
@@ -176,10 +164,9 @@ def _find_row(scorer: Scorer, scores: Scores, slot: int, j: int) -> None:
     for at in range(scores.count, len(row)):
         row[at] = 0.0
     if position >= 0:
+        terms = working.terms[position]
         for at in range(scores.count):
-            row[at] = mix(
-                gram.regression.background, gram.level, working.terms[position], TERMS * at
-            )
+            row[at] = mix(gram.regression.background, gram.level, terms, TERMS * at)
         scorer.work += scores.count * costs.MIXED_ENTRY
     else:
         row_over(gram, j, working.members, row)
@@ -211,10 +198,8 @@ def residualise(model: Model, scores: Scores) -> None:
         for c in range(0, size, 4):
             u0 = u1 = u2 = u3 = simd.spread(0.0)
             for slot in range(min(c + 4, size)):
-                column, r = (
-                    load(floats_at(rows[slot], 0), at),
-                    floats_at(address(root[slot]) + 8 * c, 4),
-                )
+                column = load(floats_at(rows[slot], 0), at)
+                r = floats_at(address(root[slot]) + 8 * c, 4)
                 u0, u1 = fma(r[0], column, u0), fma(r[1], column, u1)
                 u2, u3 = fma(r[2], column, u2), fma(r[3], column, u3)
             left_norm -= fma(u0, u0, u1 * u1) + fma(u2, u2, u3 * u3)
@@ -239,10 +224,9 @@ def _update(scorer: Scorer, model: Model, scores: Scores, j: int) -> None:
         norm_step, cross_step = 1.0 / model.left_norm, -model.left_cross / model.left_norm
     for at in range(0, scores.count, LANES):
         shared = combine_rows(scores, coefficients, count, at)
-        simd.store(
-            scores.left_norm, at, fma(shared * shared, norm_step, load(scores.left_norm, at))
-        )
-        simd.store(scores.left_cross, at, fma(shared, cross_step, load(scores.left_cross, at)))
+        left_norm, left_cross = load(scores.left_norm, at), load(scores.left_cross, at)
+        simd.store(scores.left_norm, at, fma(shared * shared, norm_step, left_norm))
+        simd.store(scores.left_cross, at, fma(shared, cross_step, left_cross))
 
 
 @inline
@@ -324,7 +308,8 @@ def rescore(scorer: Scorer, model: Model, scores: Scores) -> None:
     scored.size, scored.inverse_temperature = model.size, model.inverse_temperature
     simd.copy(scored.hyper, model.hyper, LANES)
     scores.version += 1
-    scorer.work += costs.WEIGHING * scores.count * (len(scores.additions.log_totals) > 0)
+    if len(scores.additions.log_totals):
+        scorer.work += costs.WEIGHING * scores.count
     if scores.delegate:
         scorer.work += costs.delegated_sweep(gained, scores.count, scorer.gram.cost)
         call(scores.delegate)

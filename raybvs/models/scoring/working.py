@@ -17,11 +17,13 @@ _TILE = 24
 class WorkingSet(Struct):
     """Cluster c is ``members[bounds[c] : bounds[c + 1]]``; ``position`` inverts ``members``."""
 
-    members: Ints
-    bounds: Ints
-    cluster: Ints
-    position: Int32s
-    gram: Floats2D  # Under a background it is at a typical h, and serves only proposals.
+    members: Ints = np.zeros(0, np.int64)
+    bounds: Ints = np.zeros(0, np.int64)
+    cluster: Ints = np.zeros(0, np.int64)
+    position: Int32s = np.zeros(0, np.int32)
+    gram: Floats2D = np.zeros(
+        (0, 0)
+    )  # Under a background it is at a typical h, and serves only proposals.
     terms: Floats2D = np.zeros((0, 0))  # Then entry (a, b) has its terms from [a, TERMS * b] on.
 
 
@@ -32,11 +34,7 @@ def padded_width(count: int) -> int:
 
 def no_working_set() -> WorkingSet:
     """For code that looks nothing up."""
-    none = np.zeros(0, np.int64)
-    position = none.astype(np.int32)
-    return WorkingSet(
-        members=none, bounds=none, cluster=none, position=position, gram=np.zeros((0, 0))
-    )
+    return WorkingSet()
 
 
 @kernel
@@ -85,9 +83,8 @@ def _fill_terms(
             if known[a] >= 0 and known[b] >= 0:
                 simd.store(out[a], TERMS * b, load(earlier[known[a]], TERMS * known[b]))
             elif known[a] < 0 and (known[b] >= 0 or b <= a):
-                terms = product_terms(basis, columns[a], columns[b], scratch) * (
-                    scale[a] * scale[b]
-                )
+                unscaled = product_terms(basis, columns[a], columns[b], scratch)
+                terms = unscaled * (scale[a] * scale[b])
                 simd.store(out[a], TERMS * b, terms)
                 simd.store(out[b], TERMS * a, terms)
 
@@ -145,9 +142,8 @@ def build_working_set(
 
     terms, background = np.zeros((0, 0)), regression.background
     if regression.has_background:
-        terms = _background_terms(
-            source, regression, members, known, earlier.terms if earlier else terms, threads
-        )
+        known_terms = earlier.terms if earlier else terms
+        terms = _background_terms(source, regression, members, known, known_terms, threads)
         _mix_terms(background, background.typical, terms, out)
     else:
         in_parallel(part, range(threads), threads)
