@@ -139,8 +139,8 @@ def log_kernel(glm: Glm, theta: Floats) -> float:
 @helper
 def set_gradient(glm: Glm, theta: Floats) -> None:
     for a in range(glm.dimension):
-        pull = simd.dot(glm.rows[a], glm.residual, len(glm.y))
-        glm.gradient[a] = pull - prior_precision(glm, a) * theta[a]
+        slope = simd.dot(glm.rows[a], glm.residual, len(glm.y))
+        glm.gradient[a] = slope - prior_precision(glm, a) * theta[a]
 
 
 @helper

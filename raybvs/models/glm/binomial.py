@@ -22,7 +22,7 @@ class Binomial(GeneralisedLinear):
         mean = self.mean(eta)
         return mean, mean * (1 - mean)
 
-    def shortfall(self, eta: Floats) -> Floats:
+    def half_deviance(self, eta: Floats) -> Floats:
         return np.logaddexp(0.0, eta) - self.trait.values * eta
 
     def information(self) -> float:

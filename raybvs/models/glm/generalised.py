@@ -49,7 +49,7 @@ class GeneralisedLinear(IndividualLikelihood):
         return self.trait.values - mean, variance
 
     @abstractmethod
-    def shortfall(self, eta: Floats) -> Floats:
+    def half_deviance(self, eta: Floats) -> Floats:
         """How far each individual's log likelihood is below that of a perfect fit."""
 
     @abstractmethod
@@ -62,9 +62,9 @@ class GeneralisedLinear(IndividualLikelihood):
     def working_residuals(self, eta: Floats, rows: Ints) -> tuple[Floats, Floats]:
         y, offset = self.trait.values[rows], self.trait.offset[rows]
         mean, weights = self.mean_and_variance(eta + offset)
-        surplus = LARGE_COUNT * (np.log(y + 0.5) - eta - offset)
+        log_residual = LARGE_COUNT * (np.log(y + 0.5) - eta - offset)
         large = np.maximum(y, mean) > LARGE_COUNT
-        return np.where(large, surplus, y - mean), np.where(large, LARGE_COUNT, weights + 1e-4)
+        return np.where(large, log_residual, y - mean), np.where(large, LARGE_COUNT, weights + 1e-4)
 
     def null_predictor(self) -> Floats:
         """The linear predictor at the mode of the empty model."""
@@ -72,7 +72,7 @@ class GeneralisedLinear(IndividualLikelihood):
         find_joint_mode(glm, np.zeros(0, np.int64), self.null_coefficients())
         return glm.eta[: self.n].copy()
 
-    def _rows(self, expansion: Floats) -> Floats2D:
+    def _with_derivatives(self, expansion: Floats) -> Floats2D:
         if expansion.ndim == 2:
             return expansion
         eta = expansion if len(expansion) else self.null_predictor()
@@ -81,10 +81,10 @@ class GeneralisedLinear(IndividualLikelihood):
     def regression(self, expansion: Floats, threads: int) -> Regression:
         """Expand about a linear predictor, by default the null one, and integrate out ``fixed``."""
         fixed, scale = self.fixed, self.least_squares.scale
-        eta, residual, variance = self._rows(expansion)
+        eta, residual, variance = self._with_derivatives(expansion)
         # With the variance alone as its weight, fitting one outlier would look worth an almost
         # unlimited gain. With these weights nobody gains more than their true likelihood can.
-        weights = np.maximum(variance, residual**2 / (2 * np.maximum(self.shortfall(eta), 0.5)))
+        weights = np.maximum(variance, residual**2 / (2 * np.maximum(self.half_deviance(eta), 0.5)))
         response = weights * (eta - self.trait.offset) + residual
         precision = (fixed * weights) @ fixed.T + np.eye(len(fixed)) / FIXED_VARIANCE
         whiten = np.linalg.inv(np.linalg.cholesky(precision))
@@ -126,7 +126,7 @@ class GeneralisedLinear(IndividualLikelihood):
 
     def next_expansion(self, expansion: Floats, by_chain: list[Floats2D], is_late: bool) -> Floats:
         """The chains' mean, once that is further away than their own scatter explains."""
-        eta, _, weights = self._rows(expansion)
+        eta, _, weights = self._with_derivatives(expansion)
         means = np.array(by_chain)
         distances = np.square(means[:, 0] - np.median(means[:, 0], axis=0)) @ weights
         mean = means[distances <= 2 * np.median(distances) + _OUTLIER_DISTANCE].mean(axis=0)

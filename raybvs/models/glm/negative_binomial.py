@@ -29,19 +29,19 @@ class NegativeBinomial(Poisson):
     def hyperparameters(self) -> dict[str, float]:
         return {"dispersion": self._null_dispersion}
 
-    def _surprises(self, eta: Floats) -> tuple[float, Floats, Floats]:
+    def _minus_log_chances(self, eta: Floats) -> tuple[float, Floats, Floats]:
         """φ, and minus the logarithms of μ / (μ + φ) and φ / (μ + φ)."""
         log_odds = eta - np.log(dispersion := self._dispersion_at(eta))
         return dispersion, np.logaddexp(0, -log_odds), np.logaddexp(0, log_odds)
 
     def derivatives(self, eta: Floats) -> tuple[Floats, Floats]:
         y = self.trait.values
-        dispersion, *logs = self._surprises(eta)
+        dispersion, *logs = self._minus_log_chances(eta)
         success, failure = np.exp(np.negative(logs))
         return y * failure - dispersion * success, (y + dispersion) * success * failure
 
-    def shortfall(self, eta: Floats) -> Floats:
+    def half_deviance(self, eta: Floats) -> Floats:
         y = self.trait.values
-        dispersion, success, failure = self._surprises(eta)
+        dispersion, success, failure = self._minus_log_chances(eta)
         least_success = np.log1p(dispersion / np.maximum(y, 1.0))
         return y * (success - least_success) + dispersion * (failure - np.log1p(y / dispersion))

@@ -25,7 +25,7 @@ class Poisson(GeneralisedLinear):
         mean = self.mean(np.minimum(eta, LARGEST_LOG_MEAN))
         return mean, mean
 
-    def shortfall(self, eta: Floats) -> Floats:
+    def half_deviance(self, eta: Floats) -> Floats:
         y = self.trait.values
         return y * (np.log(np.maximum(y, 1.0)) - eta) - (y - self.mean_and_variance(eta)[0])
 

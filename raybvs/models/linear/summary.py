@@ -18,7 +18,7 @@ def default_variance(z: Floats) -> float:
     return max(_LEAST_VARIANCE, _LEAD_SHARE * float(np.square(z).max()))
 
 
-class _OfSummary(Likelihood):
+class _SummaryLikelihood(Likelihood):
     name = "gaussian"
     linear = True
     parameters = ("sigma2",)
@@ -49,7 +49,7 @@ class _OfSummary(Likelihood):
         return np.square(self._z[variables])
 
 
-class InSample(_OfSummary):
+class InSample(_SummaryLikelihood):
     """X′X, X′y and y′y follow from the t statistics, so this is the individual-level posterior."""
 
     def __init__(self, design: SummaryDesign) -> None:
@@ -57,15 +57,15 @@ class InSample(_OfSummary):
         freedom = design.n - fixed
         scale = np.sqrt((design.n - 1) / design.source.sum_of_squares)
         norm = design.projected_squares * scale**2
-        own = np.minimum(design.sizes, design.n) - fixed
+        own_freedom = np.minimum(design.sizes, design.n) - fixed
         # A variant with missing calls has them imputed, which weakens its r as it does here.
-        r = design.z / np.sqrt(design.z**2 + own - 1) * np.sqrt(own / freedom)
+        r = design.z / np.sqrt(design.z**2 + own_freedom - 1) * np.sqrt(own_freedom / freedom)
         evidence = unknown_variance(freedom).changed(may_overfit=True)
         super().__init__(design, evidence, scale, norm, r * np.sqrt(norm * freedom))
-        self._units = design.units * np.sqrt(norm / own)
+        self._units = design.units * np.sqrt(norm / own_freedom)
 
 
-class PanelScore(_OfSummary):
+class PanelScore(_SummaryLikelihood):
     """X′X = nR̃ and X′y = z√n with σ² = 1, so w = ng. See :mod:`raybvs.models.scoring.panel`."""
 
     moves_pairs = False

@@ -132,19 +132,19 @@ def undo_append(model: Model, fit: float, log_det: float) -> None:
 @helper
 def remove(model: Model, slot: int) -> None:
     """Delete a variable. The last one takes its slot."""
-    root, size, mirror, projection = model.root, model.size, model.scratch, model.projection
+    root, size, normal, projection = model.root, model.size, model.scratch, model.projection
     last = size - 1
     # Reflect so that this variable's row is all in the last column, and drop that column.
-    simd.copy(mirror, root[slot], size)
-    square = simd.dot(mirror, mirror, size)
-    mirror[last] += math.copysign(math.sqrt(square), mirror[last])
-    factor = -2.0 / simd.dot(mirror, mirror, size)
+    simd.copy(normal, root[slot], size)
+    square = simd.dot(normal, normal, size)
+    normal[last] += math.copysign(math.sqrt(square), normal[last])
+    factor = -2.0 / simd.dot(normal, normal, size)
     simd.copy(root[slot], root[last], size)
     for other in range(last):
         row = root[other]
-        simd.add_scaled(row, factor * simd.dot(row, mirror, size), mirror, size)
+        simd.add_scaled(row, factor * simd.dot(row, normal, size), normal, size)
         row[last] = 0.0
-    simd.add_scaled(projection, factor * simd.dot(projection, mirror, size), mirror, size)
+    simd.add_scaled(projection, factor * simd.dot(projection, normal, size), normal, size)
     projection[last] = 0.0
     model.active[slot] = model.active[last]
     model.fit = simd.dot(projection, projection, size)

@@ -45,7 +45,7 @@ from raybvs.system.native.simd import LANES, fma, load
 from raybvs.system.native.structs import Floats2D
 
 SMALL = 0.01  # For new runs. Each stores its own, since its sums depend on it.
-_COMPANION_R2 = 0.1
+_PARTNER_R2 = 0.1
 
 
 @inline
@@ -178,7 +178,7 @@ def add_entry_chances(
         row = floats_at(scores.rows[slot], scores.count)
         own = inclusion_odds(scorer, model, slot)
         stay = max(own, 0.0) + math.log1p(math.exp(-abs(own)))
-        least = _COMPANION_R2 * norm[model.active[slot]]
+        least = _PARTNER_R2 * norm[model.active[slot]]
         for at in range(0, scores.count, LANES):
             excess = load(row, at) * load(row, at) - least * load(scores.norm, at)
             if simd.total(simd.maximum(excess, 0.0)) > 0.0:

@@ -156,20 +156,20 @@ def build_working_set(
 
 
 @kernel
-def _assign_leads(gram: Floats2D, norm: Floats, order: Ints, least: float, lead: Ints) -> None:
+def _clump(gram: Floats2D, norm: Floats, order: Ints, least: float, leader: Ints) -> None:
     for a in order:
-        if lead[a] < 0:
-            lead[a] = a
+        if leader[a] < 0:
+            leader[a] = a
             for b in range(len(order)):
-                if lead[b] < 0 and gram[a, b] ** 2 >= least * norm[a] * norm[b]:
-                    lead[b] = a
+                if leader[b] < 0 and gram[a, b] ** 2 >= least * norm[a] * norm[b]:
+                    leader[b] = a
 
 
 def find_clusters(working: WorkingSet, inclusion: Floats, least: float) -> tuple[Ints, Ints]:
     """Members and bounds when each likeliest variable claims the free ones with r² ≥ ``least``."""
     order = np.argsort(-inclusion[working.members], kind="stable")
-    lead = np.full(len(order), -1)
-    _assign_leads(working.gram, working.gram.diagonal().copy(), order, least, lead)
-    rank = np.argsort(order)[lead]
+    leader = np.full(len(order), -1)
+    _clump(working.gram, working.gram.diagonal().copy(), order, least, leader)
+    rank = np.argsort(order)[leader]
     grouped = np.argsort(rank, kind="stable")
     return working.members[grouped], np.flatnonzero(np.diff(rank[grouped], prepend=-1, append=-1))
