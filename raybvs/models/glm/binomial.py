@@ -10,6 +10,8 @@ from raybvs.system.native.structs import Floats, Ints
 
 
 class Binomial(GeneralisedLinear):
+    """Logistic regression of a trait that is 0 or 1."""
+
     name = "binomial"
     trait_kind = "binary"
     link = LOGIT
@@ -30,6 +32,7 @@ class Binomial(GeneralisedLinear):
         return self.n * cases * (1 - cases)
 
     def latent_variance(self) -> float:
+        """The variance of the standard logistic distribution."""
         return math.pi**2 / 3
 
     def null_coefficients(self) -> Floats:

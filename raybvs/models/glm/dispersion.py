@@ -10,17 +10,25 @@ from raybvs.system.native.jit import helper, inline, kernel
 
 DISPERSION = 1  # Where φ is among the hyperparameters.
 
-_PRIOR_SD = 3.0  # Of log φ, whose mean is 0.
+# The standard deviation of the normal prior on log φ, whose mean is 0. It is wide enough for both
+# nearly Poisson and strongly overdispersed counts.
+_PRIOR_SD = 3.0
+# The mode of log φ is sought within this distance of 0, which is four prior standard deviations.
 _LOG_RANGE = 12.0
+# The steps of the golden-section search. Each costs a pass over the individuals, and together they
+# find log φ to better than 10⁻⁴.
 _SEARCH_STEPS = 28
 _GOLDEN = (math.sqrt(5) - 1) / 2
+# The width of the slice sampler's first interval in log φ. The interval only shrinks, so a narrow
+# one limits the step and a wide one costs more evaluations.
 _SLICE_WIDTH = 4.0
+# The slice sampler leaves φ as it was once its interval is this narrow, so that it always ends.
 _NARROWEST = 1e-9
 
 
 @inline
 def adopt(glm: Glm, model: Model) -> None:
-    """Load a model with its hyperparameters."""
+    """Load a model into the workspace, with its g and its dispersion."""
     load_model(glm, model.active, model.size)
     glm.precision = 1.0 / model.hyper[G]
     if glm.link == DISPERSED_LOG:
@@ -42,14 +50,14 @@ def dispersion_terms(glm: Glm) -> float:
 
 @helper
 def _density_at(glm: Glm, log_dispersion: float) -> float:
-    """It leaves φ there."""
+    """Set log φ in the workspace, and return its log conditional density up to a constant."""
     glm.dispersion, glm.log_dispersion = math.exp(log_dispersion), log_dispersion
     return dispersion_terms(glm) + shifted_likelihood(glm, glm.offset, 0.0)
 
 
 @kernel
 def fit_dispersion(glm: Glm) -> None:
-    """Move φ to its mode, by golden sections."""
+    """Move φ to its conditional mode, by golden-section search."""
     near, far = -_LOG_RANGE, _LOG_RANGE
     best = near + (1.0 - _GOLDEN) * (far - near)
     height = _density_at(glm, best)
@@ -65,7 +73,7 @@ def fit_dispersion(glm: Glm) -> None:
 
 @helper
 def draw_dispersion(glm: Glm, rng: Generator) -> None:
-    """A step of slice sampling on log φ."""
+    """Update log φ by one step of slice sampling."""
     start = glm.log_dispersion
     level = _density_at(glm, start) - rng.standard_exponential()
     low = start - _SLICE_WIDTH * rng.random()

@@ -11,12 +11,17 @@ from raybvs.models.newton import Glm, log_root_determinant
 from raybvs.models.prior import Prior
 from raybvs.system.native.structs import Floats, Ints
 
+# How many variables, the best by their products with the residual, are fitted at each step. More
+# would miss the best addition less often, but each costs a run of Newton's method.
 _CANDIDATES = 16
+# The most variables that are selected. It bounds the time, as each step scores every candidate.
 _MOST_STEPS = 100
 
 
 class Mode(NamedTuple):
-    log_posterior: float  # Of the model, roughly.
+    """A model, and its fit at the posterior mode of its coefficients."""
+
+    log_posterior: float  # The model's log posterior, by Laplace's approximation.
     active: Ints
     theta: Floats
     eta: Floats
@@ -25,7 +30,7 @@ class Mode(NamedTuple):
 
 
 def laplace(prior: Prior, glm: Glm, active: Ints, start: Floats, jointly: bool = True) -> Mode:
-    """Unless it is fitted ``jointly``, φ stays as it is."""
+    """Fit a model from the coefficients ``start``. φ is fitted too only if ``jointly`` is set."""
     value = (find_joint_mode if jointly else find_mode)(glm, active, start)
     value += dispersion_terms(glm) - log_root_determinant(glm) + prior.log_size[len(active)]
     value += prior.log_weight[active].sum() - 0.5 * len(active) * math.log(prior.g)
@@ -41,7 +46,10 @@ def select_forward(
     threads: int,
     halt: Ints,
 ) -> Mode:
-    """The model that is reached, or has been when ``halt`` is set. It may use all the variables."""
+    """Add the best variable for as long as the posterior rises, or until ``halt`` is set.
+
+    The variables are chosen from the sorted indices ``among``, or from all if that is None.
+    """
     matrix = likelihood.matrix if among is None else likelihood.matrix.take(among)
     among = np.arange(matrix.p) if among is None else among
     best = laplace(prior, glm, np.zeros(0, np.int64), likelihood.null_coefficients())

@@ -1,9 +1,10 @@
 """Generalised linear models, and their *surrogate*: a quadratic expansion at a good fit.
 
-An *expansion* is a linear predictor, or three rows: the means of that and of the two `derivatives`
-over the chains' states. Those give the quadratic that is closest wherever the chains go.
-
 The surrogate is a weighted regression with known variance, so every linear-model tool can score it.
+
+An *expansion* says where the likelihood is expanded. It is either a linear predictor, or three
+rows: the means, over the chains' states, of the linear predictor and of its two `derivatives`.
+Those means give the quadratic that is closest wherever the chains go.
 """
 
 import zlib
@@ -22,16 +23,28 @@ from raybvs.system.machine.cpus import in_parallel
 from raybvs.system.native.arrays import pad
 from raybvs.system.native.structs import Floats, Floats2D, Ints
 
-# Twice the log likelihood between two predictors: of the old and the new expansion, early and late
-# in warm-up, and of the median chain and one that has gone astray.
+# The surrogate is rebuilt once the chains' mean is this far from its expansion, beyond their own
+# scatter. A *distance* between two linear predictors is their weighted squared difference, or about
+# twice the log likelihood between them. A smaller value keeps proposals closer to the posterior,
+# but each rebuilding is a pass over all the variables.
 _REFIT_DISTANCE = 15.0
+# The distance that calls for a new surrogate late in warm-up. It is larger because little time is
+# left to tune the proposals to a new one.
 _LATE_REFIT_DISTANCE = 100.0
+# A chain is left out of the mean if its distance from the median exceeds twice the median distance
+# by this much. The margin keeps chains in when all are close together.
 _OUTLIER_DISTANCE = 50.0
+# Newton's method stops when it would gain less log density than this, which is too little to matter
+# when models are compared.
 _MODE_TOLERANCE = 1e-3
+# How often φ and the coefficients are fitted in turn. More turns come closer to the joint mode, and
+# each costs a search for both.
 _DISPERSION_TURNS = 3
+# A floor on a weighted column's squared norm, which scores divide by.
 _LEAST_NORM = 1e-12
-# In a lasso, larger counts are fitted on the log scale with this weight. Their own weights may span
-# twelve orders of magnitude, at which coordinate descent does not converge.
+# In a lasso, counts above this value are fitted on the log scale, with this value as their weight.
+# Their own weights may span twelve orders of magnitude, at which coordinate descent does not
+# converge.
 LARGE_COUNT = 100.0
 
 
@@ -73,13 +86,14 @@ class GeneralisedLinear(IndividualLikelihood):
         return glm.eta[: self.n].copy()
 
     def _with_derivatives(self, expansion: Floats) -> Floats2D:
+        """An expansion as three rows: the linear predictor and the two `derivatives`."""
         if expansion.ndim == 2:
             return expansion
         eta = expansion if len(expansion) else self.null_predictor()
         return np.array([eta, *self.derivatives(eta)])
 
     def regression(self, expansion: Floats, threads: int) -> Regression:
-        """Expand about a linear predictor, by default the null one, and integrate out ``fixed``."""
+        """Build the surrogate at an expansion, with the fixed coefficients integrated out."""
         fixed, scale = self.fixed, self.least_squares.scale
         eta, residual, variance = self._with_derivatives(expansion)
         # With the variance alone as its weight, fitting one outlier would look worth an almost
@@ -113,7 +127,7 @@ class GeneralisedLinear(IndividualLikelihood):
         return regression
 
     def marginal_scores(self, variables: Ints, draws: Joint) -> Floats:
-        """Rao's score test."""
+        """Each variable's χ² statistic in Rao's score test against the empty model."""
         residual, weights = self.derivatives(self.null_predictor())
         basis = np.linalg.qr((self.fixed * np.sqrt(weights)).T)[0]
         scores = np.zeros(len(variables))
@@ -125,7 +139,10 @@ class GeneralisedLinear(IndividualLikelihood):
         return scores
 
     def next_expansion(self, expansion: Floats, by_chain: list[Floats2D], is_late: bool) -> Floats:
-        """The chains' mean, once that is further away than their own scatter explains."""
+        """Move to the chains' mean if it is further away than their own scatter explains.
+
+        An expansion that is only a linear predictor is always replaced.
+        """
         eta, _, weights = self._with_derivatives(expansion)
         means = np.array(by_chain)
         distances = np.square(means[:, 0] - np.median(means[:, 0], axis=0)) @ weights

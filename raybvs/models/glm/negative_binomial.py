@@ -11,12 +11,13 @@ from raybvs.system.native.structs import Floats
 
 
 class NegativeBinomial(Poisson):
-    """The surrogate has the φ that suits its expansion best."""
+    """Counts with the variance μ + μ² / φ. The surrogate takes the φ that best fits its mean."""
 
     name = "negative-binomial"
     link = DISPERSED_LOG
 
     def _dispersion_at(self, eta: Floats) -> float:
+        """The posterior mode of φ, given a linear predictor."""
         glm = self.workspace(cap=0, g=1.0)
         glm.eta[: self.n] = eta
         fit_dispersion(glm)
@@ -30,7 +31,7 @@ class NegativeBinomial(Poisson):
         return {"dispersion": self._null_dispersion}
 
     def _minus_log_chances(self, eta: Floats) -> tuple[float, Floats, Floats]:
-        """φ, and minus the logarithms of μ / (μ + φ) and φ / (μ + φ)."""
+        """Fit φ, and return it with −log(μ / (μ + φ)) and −log(φ / (μ + φ))."""
         log_odds = eta - np.log(dispersion := self._dispersion_at(eta))
         return dispersion, np.logaddexp(0, -log_odds), np.logaddexp(0, log_odds)
 

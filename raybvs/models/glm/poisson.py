@@ -9,10 +9,12 @@ from raybvs.models.glm.generalised import GeneralisedLinear
 from raybvs.models.newton import LARGEST_LOG_MEAN, LOG, Glm
 from raybvs.system.native.structs import Floats, Floats2D
 
-_LARGEST_EXPONENT = 700.0  # Of a double.
+_LARGEST_EXPONENT = 700.0  # The exponential of a double overflows just above 709.
 
 
 class Poisson(GeneralisedLinear):
+    """Log-linear regression of counts whose variance equals their mean."""
+
     name = "poisson"
     trait_kind = "count"
     link = LOG
@@ -31,6 +33,7 @@ class Poisson(GeneralisedLinear):
 
     @functools.cached_property
     def _frequencies(self) -> Floats2D:
+        """Two rows: the distinct counts, and how many individuals have each."""
         return np.array(np.unique(self.trait.values, return_counts=True), float)
 
     def workspace(self, cap: int, g: float) -> Glm:
@@ -42,6 +45,7 @@ class Poisson(GeneralisedLinear):
         return self.n * self.trait.values.mean()
 
     def latent_variance(self) -> float:
+        """The variance of a log count at the mean count, by the log-normal approximation."""
         return math.log1p(1 / self.trait.values.mean())
 
     def null_coefficients(self) -> Floats:

@@ -31,7 +31,7 @@ class Gaussian(IndividualLikelihood):
         return np.vstack([np.full(self.n, self.n**-0.5), self.trait.basis])
 
     def _unexplained(self, active: Ints, effects: Floats) -> tuple[Floats, Floats]:
-        """What some effects leave of the trait, and its products with the covariates' basis."""
+        """The trait less some effects, and the products of that with the covariates' basis."""
         regression = self.least_squares
         fitted = self.matrix.combine(active, effects * regression.scale[active])
         return self.trait.residual / self.unit - fitted, -effects @ regression.loadings[active]
@@ -42,6 +42,7 @@ class Gaussian(IndividualLikelihood):
         return values - along_covariates @ self.trait.basis
 
     def residual(self, active: Ints, effects: Floats, columns: Columns) -> Residual:
+        """The residual at some effects, in a form that kernels can keep up to date."""
         values, along_covariates = self._unexplained(active, effects)
         return Residual(
             columns=columns,
@@ -60,7 +61,10 @@ class Gaussian(IndividualLikelihood):
         return self._chi_square(super().marginal_scores(variables, draws) / self.freedom)
 
     def _chi_square(self, explained: Floats) -> Floats:
-        """The likelihood ratio with Bartlett's correction, whose p-value is the t test's."""
+        """Turn the share of variance that one variable explains into a χ² statistic.
+
+        It is the likelihood ratio with Bartlett's correction, whose p-value is the t test's.
+        """
         return -(self.freedom - 1.5) * np.log1p(-np.minimum(explained, 1 - 1e-15))
 
     def working_residuals(self, eta: Floats, rows: Ints) -> tuple[Floats, Floats]:

@@ -15,13 +15,22 @@ from raybvs.settings import Settings
 from raybvs.system.native.arrays import largest, pad
 from raybvs.system.native.structs import Floats, Ints
 
-LARGEST_WORKING_SET = 1024  # Its Gram matrix takes eight times the usual memory.
+# The most variables in the working set. It is half the usual number, because under a background
+# each entry of the Gram matrix takes eight times the memory.
+LARGEST_WORKING_SET = 1024
+# The factor by which unlikely variables are proposed less often when not every column is stored
+# rotated. Scoring such a variable takes O(n²), but a smaller factor is slower to find one.
 _COSTLY_EXPLORATION = 0.1
 
 
 class Mixed(Gaussian):
+    """The Gaussian likelihood with a background, whose share h of the variance lies on a grid.
+
+    :mod:`raybvs.models.scoring.background` explains the levels, the terms and the rotation.
+    """
+
     moves_pairs = False
-    weak_ld = True  # It keeps only the LD that does not go with kinship.
+    weak_ld = True  # The background leaves only the LD that does not go with kinship.
 
     def __init__(
         self,
@@ -54,13 +63,14 @@ class Mixed(Gaussian):
         return {"background_share": float(self.background.shares[self.background.typical])}
 
     def explored_at(self, hyper: Floats) -> Floats:
-        """Where Gram rows are costly it is always at one level, so that they stay cached."""
+        """Where Gram rows are costly, survey at the typical h alone, so that they stay cached."""
         background, explored = self.background, hyper.copy()
         if len(background.stored) < self.matrix.p:
             explored[SHARE] = background.shares[background.typical]
         return explored
 
     def _background(self, rotation: Rotation, threads: int, progress: Progress) -> Background:
+        """Rotate and store the likeliest columns, and put the terms in the samplers' units."""
         spectrum, p, scale = rotation.spectrum, self.matrix.p, self.least_squares.scale[:, None]
         trait = rotating.rotate_vector(spectrum, self.trait.residual)
         norm, cross, chosen = rotation.norm.copy(), rotation.cross.copy(), np.arange(p)
@@ -107,7 +117,7 @@ class Mixed(Gaussian):
         return products * (self.n - 1) / genome.sum_of_squares / genome.p
 
     def _solved_residual(self, draws: Joint) -> Floats:
-        """The mean over draws of λW(y − Xβ), rotated."""
+        """The mean over draws of λW(y − Xβ) in the rotated basis, where W = (I + λK)⁻¹."""
         background, used = self.background, draws.variables >= 0
         levels = background.shares.searchsorted(draws.hyper[:, SHARE])
         variables, place = np.unique(draws.variables[used], return_inverse=True)
@@ -124,7 +134,7 @@ class Mixed(Gaussian):
         return background.shares / (1 - background.shares) @ (background.weights * residuals)
 
     def marginal_scores(self, variables: Ints, draws: Joint) -> Floats:
-        """At the posterior mean of h."""
+        """Each variable's χ² statistic when it is tested alone, at the posterior mean of h."""
         background, share = self.background, draws.weight @ draws.hyper[:, SHARE]
         level = np.abs(background.shares - share).argmin()
         norm = background.norm[variables] @ background.mixing[level]
@@ -133,7 +143,11 @@ class Mixed(Gaussian):
 
 
 def _fixed_spread(spectrum: Spectrum, share: float) -> Floats:
-    """A square root of Q′VQ − Q′VU (U′VU)⁻¹ U′VQ, where V = I + λK."""
+    """A square root of the fixed effects' covariance over σ² at one share h, flattened.
+
+    That covariance is Q′VQ − Q′VU (U′VU)⁻¹ U′VQ, where V = I + λK, Q is the covariates' orthonormal
+    basis and U holds the eigenvectors.
+    """
     ratio, coupling = share / (1 - share), spectrum.coupling
     taken = coupling * (ratio**2 / (1 + ratio * spectrum.eigenvalues)) @ coupling.T
     values, vectors = np.linalg.eigh(ratio * spectrum.covariate_kinship - taken)

@@ -13,12 +13,14 @@ from raybvs.system.native.structs import Floats, Singles, Struct
 
 
 class Residual(Struct):
+    """The trait less the current effects, in single precision."""
+
     columns: Columns  # They must hold every variable that the methods are called with.
     regression: Regression
     # Projecting the covariates out of `values` after each change would cost a pass for each. So
     # they stay in, and the products of `values` with their basis are kept up to date instead.
     values: Singles
-    along_covariates: Floats
+    along_covariates: Floats  # The products of `values` with the covariates' basis.
     scratch: Floats
 
     @helper
@@ -40,7 +42,9 @@ class Residual(Struct):
 
     @inline
     def sum_of_squares(self) -> float:
+        """The residual sum of squares, after the covariates are projected out."""
         squares = simd.dot(self.values, self.values, self.columns.n)
         for along in self.along_covariates:
             squares -= along * along
-        return max(squares, 1e-14 * self.regression.evidence.freedom)  # Rounding may make it 0.
+        # Rounding may leave nothing of a perfect fit, so the result is kept positive.
+        return max(squares, 1e-14 * self.regression.evidence.freedom)

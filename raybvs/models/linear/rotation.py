@@ -1,4 +1,7 @@
-"""What a background needs of one trait, and takes long to compute: see `scoring.background`."""
+"""The slow part of setting up a background: rotating the data into the kinship's eigenvectors.
+
+:mod:`raybvs.models.scoring.background` explains the levels and the terms, and uses the results.
+"""
 
 from collections.abc import Callable
 
@@ -15,19 +18,28 @@ from raybvs.system.native.arrays import pad
 from raybvs.system.native.simd import padded
 from raybvs.system.native.structs import Floats, Floats2D, Ints, Singles2D
 
+# The number of points on the grid of h. A finer grid is closer to a continuous h, but each level
+# holds a weight for every individual.
 LEVELS = 256
-_BLOCK = 512  # Variables that are rotated together. It fixes the bits.
-# Weights are fitted most closely at levels that are likely with no variable selected. That is only
-# a guide to the posterior, so its log likelihood is divided by this, and no level is ignored.
+# How many variables are rotated in one matrix product. Larger blocks take more memory for each
+# thread. The rounding depends on the size, so it must not vary with the machine.
+_BLOCK = 512
+# The weights are fitted most closely at levels that are likely with no variable selected. That is
+# only a guide to the posterior, so its log likelihood is divided by this number.
 _FLATTENING = 50.0
+# Every level has at least this emphasis in the fit, in case the posterior does go there.
 _LEAST_EMPHASIS = 0.1
+# The rounds of alternating least squares. More would fit the weights closer, but take longer.
 _ALTERNATIONS = 8
+# A singular value below this share of the largest is rounding error, and gets no term.
 _NEGLIGIBLE = 1e-12
-_WORST_ERROR = 0.5  # Of any weight at any level. Beyond it, all levels are emphasised alike.
+# If any fitted weight has a larger relative error than this, the fit is repeated with equal
+# emphasis on all levels. An error of one could make a weight zero.
+_WORST_ERROR = 0.5
 
 
 class Rotation(msgspec.Struct):
-    """A run keeps this, so that it is not computed again on resuming."""
+    """What a background needs of one trait. A run stores it, to save the time on resuming."""
 
     spectrum: Spectrum
     shares: np.ndarray
@@ -35,30 +47,33 @@ class Rotation(msgspec.Struct):
     mixing: np.ndarray
     basis: np.ndarray
     typical: int
-    norm: np.ndarray  # Terms, for the unscaled variables and the trait in its own units.
-    cross: np.ndarray
+    norm: np.ndarray  # The terms of each unscaled variable's squared norm.
+    cross: np.ndarray  # The terms of its product with the trait, in the trait's own units.
 
 
 def rotate_vector(spectrum: Spectrum, vector: Floats) -> Floats:
-    """Padded, and in double precision."""
+    """A vector's coordinates along the eigenvectors, padded and in double precision."""
     vectors, n = spectrum.eigenvectors, len(vector)
     return pad(np.concatenate([vectors[rows, :n] @ vector for rows in batches(len(vectors), n)]))
 
 
 def rotate_columns(matrix: Matrix, spectrum: Spectrum, chosen: Ints) -> Singles2D:
+    """The ``chosen`` variables' coordinates along the eigenvectors, in a padded row each."""
     out = np.zeros((len(chosen), padded(len(spectrum.eigenvalues))), np.float32)
     out[:, : len(spectrum.eigenvalues)] = matrix.singles(chosen) @ spectrum.eigenvectors.T
     return out
 
 
 def terms_of(columns: Singles2D, trait: Floats, basis: Floats2D) -> tuple[Floats2D, Floats2D]:
-    """Of rotated columns' squared norms, and of their products with the rotated trait."""
+    """The terms of rotated columns' squared norms, and of their products with the trait."""
     doubles = columns.astype(np.float64)
     cross = doubles @ (trait[:, None] * basis)
     return np.square(doubles, out=doubles) @ basis, cross
 
 
 def in_blocks(count: int, work: Callable[[slice], None], threads: int, progress: Progress) -> None:
+    """Call ``work`` on each block of ``count`` variables in parallel, and report progress."""
+
     def report(start: int) -> None:
         work(slice(start, start + _BLOCK))
         progress("Rotating variables", min(start + _BLOCK, count) / count)
@@ -67,6 +82,7 @@ def in_blocks(count: int, work: Callable[[slice], None], threads: int, progress:
 
 
 def stored_count(spectrum: Spectrum) -> int:
+    """How many rotated columns fit in the memory that is set aside for them."""
     return max(kinship.STORED_BYTES // spectrum.eigenvectors[0].nbytes, 1)
 
 
@@ -108,7 +124,11 @@ def new_rotation(
     threads: int,
     progress: Progress,
 ) -> Rotation:
-    """If every column can be stored rotated, their terms are left to whoever stores them."""
+    """Fit the weights at every level of h, or at the one ``share`` if that is given.
+
+    The variables' terms are computed here only if there are too many columns to store. Otherwise
+    they stay zero, and `Mixed` computes them as it stores the rotated columns.
+    """
     shares, log_prior = share_grid(LEVELS) if share is None else (np.array([share]), np.zeros(1))
     trait, count = rotate_vector(spectrum, residual), len(spectrum.eigenvalues)
     weights = 1 / (1 + np.outer(shares / (1 - shares), spectrum.eigenvalues))

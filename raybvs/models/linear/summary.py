@@ -9,16 +9,22 @@ from raybvs.models.scoring.gram import Regression
 from raybvs.system.native.arrays import pad
 from raybvs.system.native.structs import Floats, Floats2D, Ints, Ints2D
 
+# The least default for w, the prior variance of an effect on the z scale. It applies where no
+# variant is strong, and allows for a z of about 6.
 _LEAST_VARIANCE = 40.0
+# The default w is at least this share of the lead variant's z², which puts that variant within two
+# prior standard deviations. A much smaller w would split its effect between two variants.
 _LEAD_SHARE = 0.25
 
 
 def default_variance(z: Floats) -> float:
-    """w, the prior variance of an effect on the z scale. A smaller one splits a strong effect."""
+    """The default for w, the prior variance of an effect on the z scale."""
     return max(_LEAST_VARIANCE, _LEAD_SHARE * float(np.square(z).max()))
 
 
 class _SummaryLikelihood(Likelihood):
+    """What the likelihoods of z-scores share. They report no intercept or covariates."""
+
     name = "gaussian"
     linear = True
     parameters = ("sigma2",)
@@ -50,7 +56,10 @@ class _SummaryLikelihood(Likelihood):
 
 
 class InSample(_SummaryLikelihood):
-    """X′X, X′y and y′y follow from the t statistics, so this is the individual-level posterior."""
+    """The likelihood of summary statistics with the study's own LD.
+
+    X′X, X′y and y′y follow from the t statistics, so this gives the individual-level posterior.
+    """
 
     def __init__(self, design: SummaryDesign) -> None:
         fixed = 1 + design.loadings.shape[1]
@@ -66,7 +75,11 @@ class InSample(_SummaryLikelihood):
 
 
 class PanelScore(_SummaryLikelihood):
-    """X′X = nR̃ and X′y = z√n with σ² = 1, so w = ng. See :mod:`raybvs.models.scoring.panel`."""
+    """The likelihood of z-scores with the LD of a reference panel.
+
+    With R̃ the panel's shrunk correlations, X′X = nR̃, X′y = z√n and σ² = 1, so that w = ng.
+    :mod:`raybvs.models.scoring.panel` discounts the fit for the errors in R̃.
+    """
 
     moves_pairs = False
 
