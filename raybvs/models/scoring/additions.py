@@ -14,6 +14,8 @@ from raybvs.system.native.jit import helper
 from raybvs.system.native.simd import LANES, load
 from raybvs.system.native.structs import Floats, Ints, Struct
 
+# How many variables' weights are summed together. A draw looks at every chunk's total and then at
+# one chunk's variables, so much smaller or much larger chunks both make it slower.
 CHUNK = 512
 
 
@@ -26,16 +28,22 @@ class Weighing(NamedTuple):
 
 
 class Additions(Struct):
+    """The weights with which the variables of a sweep's domain are proposed for addition.
+
+    ``power``, ``low`` and ``high`` are those of a :class:`Weighing`.
+    """
+
     power: float
     low: float
     high: float
-    log_totals: Floats  # By chunk of the domain. Empty if nobody draws additions.
-    eligible: Floats  # Over the domain, 1 or 0. Empty if every variable is.
+    log_totals: Floats  # Each chunk's log total weight. It is empty if no additions are drawn.
+    eligible: Floats  # 1 for each variable that may be added, else 0. It is empty if all may be.
     taken: Ints  # Where the active variables are in the domain, or −1.
-    weights: Floats  # Of the chunk last weighed, relative to its largest.
+    weights: Floats  # The weights in the chunk that was last weighed, relative to its largest.
 
 
 def chunks_in(count: int) -> int:
+    """How many chunks it takes to hold ``count`` variables."""
     return -(-count // CHUNK)
 
 
@@ -51,7 +59,10 @@ def new_additions(weighing: Weighing | None, log_totals: Floats, cap: int) -> Ad
 
 @helper
 def weigh_chunk(additions: Additions, log_odds: Floats, size: int, chunk: int) -> float:
-    """Fill ``weights``, and return the log of the chunk's total. ``size`` places are taken."""
+    """Fill ``additions.weights`` for one chunk, and return the log of the chunk's total.
+
+    The ``size`` active variables, and any that are not eligible, get no weight.
+    """
     first, weights = chunk * CHUNK, additions.weights
     count = min(len(log_odds) - first, CHUNK)
     for at in range(0, count, LANES):

@@ -25,16 +25,19 @@ from raybvs.system.machine import memory
 from raybvs.system.native.simd import padded
 from raybvs.system.native.structs import Floats, Floats2D, Ints, address_of
 
-WeightedStates = Sequence[tuple[Any, float]]  # Each a ModelState, or else each a GLM's Fit.
+# Pairs of a state and its weight. The states are all `ModelState`s, or all `Fit`s of a GLM.
+WeightedStates = Sequence[tuple[Any, float]]
 
 
 class Block(NamedTuple):
+    """A range of consecutive columns."""
+
     start: int
     stop: int
 
 
 def split_columns(p: int, parts: int) -> list[Block]:
-    """At most ``parts`` blocks of whole chunks."""
+    """Split p columns into at most ``parts`` blocks, each of which starts a chunk."""
     size = -(-chunks_in(p) // parts) * CHUNK
     return [Block(start, min(start + size, p)) for start in range(0, p, size)]
 
@@ -55,10 +58,14 @@ class RowCache:
 
     @functools.cached_property
     def _spare(self) -> int:
+        """By how many bytes one model's rows may exceed the budget."""
         return memory.spare_bytes(*self._size)
 
     def row(self, gram: Gram, version: int, j: int, block: Block, size: int) -> tuple[Floats, int]:
-        """A row for a model of some size, and its address, valid while the row is held."""
+        """Variable ``j``'s Gram row over a block, and its address, valid while the row is held.
+
+        ``version`` is the regression's, and ``size`` is how many rows the current model needs.
+        """
         key = (version, gram.level, j, block)
         with self._lock:
             if found := self._rows.get(key):
@@ -114,9 +121,10 @@ class BlockSweeper:
         score_domain(self._scorer, self._model, self.scores, flipped)
 
     def survey(self, states: WeightedStates, small_odds: float | None, halt: Ints) -> Floats2D:
-        """Weighted sums over models of the conditional probabilities whose log odds are small.
+        """Sum each variable's conditional probability and moments over some weighted models.
 
-        With no such threshold, the sums are of each variable's chance of entering the model.
+        Only probabilities with log odds below ``small_odds`` count: see `add_small_conditionals`.
+        If that is None, the one row of sums is of each variable's chance of entering the model.
         """
         scorer, model, scores = self._scorer, self._model, self.scores
         out = np.zeros((1 if small_odds is None else 4, len(scores.norm)))

@@ -25,30 +25,37 @@ from raybvs.system.native.jit import helper, kernel
 from raybvs.system.native.logspace import log_add
 from raybvs.system.native.structs import Floats, Floats2D, Ints, Struct
 
+# The size of the systematic sample of models, which stands in for a chain's draws. It gives any
+# event's probability in steps of 1 / 65,536, and a larger one takes more memory.
 _SAMPLE_SIZE = 1 << 16
+# The nodes of the midpoint rule over log g, which puts three in each unit. Every node costs a whole
+# enumeration.
 _G_NODES = 102
+# A model whose log probability is below this is skipped. It is lost in the rounding of a double.
 _NEGLIGIBLE = -37.0
 
 
 class Census(Struct):
-    """A first pass finds ``log_total``; a second, with it ``known``, everything else.
+    """The sums over all models, which are made in two passes.
 
-    ``moments`` has rows for P(included), E[β] and E[β²]. ``masks`` and ``hyper`` are a systematic
-    sample of the models.
+    The first pass finds the normalising constant ``log_total``. The second has ``known`` set, and
+    finds the rest. ``moments`` has rows for P(included), E[β] and E[β²]. ``masks`` and ``hyper``
+    are a systematic sample of the models.
     """
 
     known: bool = False
     log_total: float = -math.inf
     moments: Floats2D
     path: Floats2D  # The log posterior, fit and log determinant at each depth.
-    mass: float = 0.0
+    mass: float = 0.0  # The probability of the models visited so far, times the sample's size.
     sampled: int = 0
-    masks: Ints
+    masks: Ints  # The sampled models, with a bit for each variable.
     hyper: Floats2D
 
 
 @helper
 def _visit(census: Census, scorer: Scorer, model: Model, log_mass: float) -> None:
+    """Add one model, whose unnormalised log posterior is ``log_mass``, to the current pass."""
     if log_mass - census.log_total < _NEGLIGIBLE:
         return
     if not census.known:
@@ -73,7 +80,7 @@ def _visit(census: Census, scorer: Scorer, model: Model, log_mass: float) -> Non
 
 @kernel
 def _enumerate(census: Census, scorer: Scorer, model: Model) -> None:
-    """Depth first from the empty model. Undoing an addition loses no accuracy."""
+    """Visit every model, depth first from the empty one. Undoing an addition loses no accuracy."""
     path, j = census.path, 0
     path[0, 0] = log_posterior(scorer, model)
     _visit(census, scorer, model, path[0, 0])
@@ -103,6 +110,7 @@ def quadrature_nodes(regression: Regression, prior: Prior) -> list[Floats]:
 
 
 def enumerate_models(source: Source, regression: Regression, prior: Prior) -> Census:
+    """Compute the exact posterior by summing over every model at every quadrature node."""
     p = prior.p
     working = build_working_set(source, regression, np.arange(p))
     scorer = new_scorer(new_gram(source, regression), prior, working)

@@ -44,7 +44,12 @@ from raybvs.system.native.pointers import floats_at
 from raybvs.system.native.simd import LANES, fma, load
 from raybvs.system.native.structs import Floats2D
 
-SMALL = 0.01  # For new runs. Each stores its own, since its sums depend on it.
+# The conditional probability below which surveys estimate a PIP, and above which draws are counted.
+# A larger value makes the surveys' term noisier, and a smaller one leaves more to noisy counts. It
+# applies to new runs: each run stores its own, since its sums depend on it.
+SMALL = 0.01
+# A survey scores a variable as a replacement for an active one if their r² is above this. A lower
+# value finds weaker partners, at the cost of one score for each.
 _PARTNER_R2 = 0.1
 
 
@@ -61,6 +66,11 @@ def occupants(scorer: Scorer, model: Model, start: int, stop: int) -> int:
 def _observe_empty_clusters(
     scorer: Scorer, model: Model, scores: Scores, sums: Sums, batch: int
 ) -> None:
+    """Add the conditional expectations of every cluster that holds no active variable.
+
+    Such a cluster is given the choice of staying empty or taking one member. The others get an
+    infinite total, so that they add nothing here.
+    """
     working, odds, share = scorer.working, scores.log_odds, sums.scratch[0]
     context = context_of(scorer, model, -1, model.fit)
     for at in range(0, scores.count, LANES):
@@ -92,6 +102,10 @@ def _observe_empty_clusters(
 def _observe_occupant(
     scorer: Scorer, model: Model, scores: Scores, sums: Sums, batch: int, slot: int
 ) -> None:
+    """Spread the active variable in ``slot`` over the members of its cluster that could replace it.
+
+    If it is the cluster's only active variable, leaving the cluster empty gets a share too.
+    """
     working, evidence, coefficients = scorer.working, scorer.evidence, scores.coefficients
     own = position_of(working, model.active[slot])
     start, stop = working.bounds[working.cluster[own]], working.bounds[working.cluster[own] + 1]
@@ -146,7 +160,11 @@ def add_conditionals(scorer: Scorer, model: Model, scores: Scores, sums: Sums, b
 def add_small_conditionals(
     scorer: Scorer, model: Model, scores: Scores, weight: float, small_odds: float, out: Floats2D
 ) -> None:
-    """Add c, c², c·E[β] and c·E[β²] to the rows of ``out``, where c is small."""
+    """Add c, c², c·E[β] and c·E[β²], each times ``weight``, to the rows of ``out``.
+
+    c is a variable's conditional probability, and counts only if its log odds are below
+    ``small_odds``.
+    """
     for slot in range(model.size):
         index = index_of(scorer, scores, model.active[slot])
         if index >= 0:

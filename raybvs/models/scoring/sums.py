@@ -13,7 +13,7 @@ class Sums(Struct):
     """Weighted sums over the working set. ``inclusion`` has a row for each batch."""
 
     inclusion: Floats2D
-    mass: Floats
+    mass: Floats  # The total weight in each batch.
     effect: Floats
     effect_square: Floats
     scratch: Floats2D
@@ -31,6 +31,7 @@ def new_sums(width: int, batches: int) -> Sums:
 
 @helper
 def add_draw(sums: Sums, working: WorkingSet, draw: Draw, batch: int) -> None:
+    """Count a draw's active variables and effects in the sums, with no Rao-Blackwellisation."""
     for slot in range(draw.size):
         at = position_of(working, draw.active[slot])
         if at >= 0:

@@ -33,13 +33,15 @@ from raybvs.system.native.pointers import address, call, floats_at
 from raybvs.system.native.simd import LANES, Vector, fma, load
 from raybvs.system.native.structs import Floats, Floats2D, Ints, Struct
 
+# The most rank-one updates before the scores are computed afresh. An update is cheaper than a fresh
+# sweep, but the rounding errors of updates add up.
 _UPDATES_BETWEEN_SWEEPS = 64
 
 
 class SweepOutput(NamedTuple):
     """What a sweep writes: see :class:`Scores` and :class:`Additions`."""
 
-    vectors: Floats2D  # left_norm, left_cross and log_odds.
+    vectors: Floats2D  # Its rows are `left_norm`, `left_cross` and `log_odds`.
     log_totals: Floats
     weighing: Weighing | None
 
@@ -51,6 +53,7 @@ class SweepOutput(NamedTuple):
 
 
 def new_sweep_output(count: int, weighing: Weighing | None = None, width: int = 0) -> SweepOutput:
+    """Allocate the output for ``count`` variables, in rows of ``width`` if that is given."""
     vectors = np.zeros((3, width or simd.padded(count)))
     return SweepOutput(vectors, np.zeros(chunks_in(count)), weighing)
 
@@ -71,32 +74,35 @@ class Scores(Struct):
     log_weight: Floats
     reference: Floats
     rows: Ints
-    left_norm: Floats
-    left_cross: Floats
+    left_norm: Floats  # What the model leaves of each variable's squared norm, without the ridge.
+    left_cross: Floats  # What the model leaves of each variable's product with y.
     log_odds: Floats
     additions: Additions
-    coefficients: Floats  # Scratch, by slot.
+    coefficients: Floats  # Scratch for the coefficients of a combination of `rows`.
 
-    # Rows over the working set, by slot, of the active variables that its Gram matrix cannot give.
+    # Storage, by slot, for the Gram rows that cannot be read from the working set's matrix: those
+    # of variables outside it, and all rows under a background.
     spill: Floats2D
-    spilled: Ints
-    level: int = -1  # Of a background, which `norm`, `cross` and `spill` are for.
+    spilled: Ints  # The variable whose row is in each slot of `spill`, or −1.
+    level: int = -1  # The background's level at which `norm`, `cross` and `spill` were computed.
 
     delegate: int = 0
-    scored: Model  # What the scores are for. It has no factor.
-    flipped: int = -1  # The variable by which that differs from the model before, or −1.
-    updates: int = _UPDATES_BETWEEN_SWEEPS
-    version: int = 0  # Changes whenever the scores do.
+    scored: Model  # The model that the scores are for. It has no factor.
+    flipped: int = -1  # The variable by which `scored` differs from the model before it, or −1.
+    updates: int = _UPDATES_BETWEEN_SWEEPS  # The rank-one updates since the last fresh sweep.
+    version: int = 0  # It changes whenever the scores do.
 
 
 def new_scores(scorer: Scorer, start: int, count: int, output: SweepOutput) -> Scores:
+    """Set up scores over a domain, which are written to ``output``."""
     working, regression, cap = scorer.working, scorer.gram.regression, scorer.prior.cap
     vectors = [regression.norm, regression.cross, scorer.prior.log_weight, scorer.reference]
     left_norm, left_cross, odds = output.vectors
     width = len(odds)
     domain = np.resize(working.members, width) if start < 0 else slice(start, start + width)
     norm, cross, log_weight, reference = (vector[domain] for vector in vectors)
-    if regression.has_background:  # They then change with its level.
+    # Under a background these are overwritten at each new level, so they must not be views.
+    if regression.has_background:
         norm, cross = norm.copy(), cross.copy()
     return Scores(
         start=start,
@@ -118,6 +124,7 @@ def new_scores(scorer: Scorer, start: int, count: int, output: SweepOutput) -> S
 
 
 def working_scores(scorer: Scorer, weighing: Weighing | None = None) -> Scores:
+    """Set up scores whose domain is the working set."""
     count, width = scorer.working.gram.shape
     return new_scores(scorer, -1, count, new_sweep_output(count, weighing, width))
 
@@ -132,6 +139,7 @@ def index_of(scorer: Scorer, scores: Scores, j: int) -> int:
 
 @inline
 def variable_at(scorer: Scorer, scores: Scores, index: int) -> int:
+    """The variable at some place in the domain."""
     return scorer.working.members[index] if scores.start < 0 else scores.start + index
 
 
@@ -152,6 +160,7 @@ def _set_level(scorer: Scorer, model: Model, scores: Scores) -> None:
 
 @helper
 def _find_row(scorer: Scorer, scores: Scores, slot: int, j: int) -> None:
+    """Point ``scores.rows[slot]`` at variable ``j``'s Gram row, computing that if need be."""
     working, gram, row = scorer.working, scorer.gram, scores.spill[slot]
     position = position_of(working, j)
     if position >= 0 and gram.kind != FROM_ROTATED_COLUMNS:
@@ -175,6 +184,7 @@ def _find_row(scorer: Scorer, scores: Scores, slot: int, j: int) -> None:
 
 @helper
 def find_working_rows(scorer: Scorer, model: Model, scores: Scores) -> None:
+    """Point ``scores.rows`` at the active variables' Gram rows over the working set."""
     _set_level(scorer, model, scores)
     for slot in range(model.size):
         _find_row(scorer, scores, slot, model.active[slot])
@@ -191,7 +201,7 @@ def combine_rows(scores: Scores, coefficients: Floats, count: int, at: int) -> V
 
 @helper
 def residualise(model: Model, scores: Scores) -> None:
-    """What the model leaves of every variable's norm and cross. The factor must be triangular."""
+    """Set ``left_norm`` and ``left_cross`` over the domain. The factor must be triangular."""
     root, size, z, rows = model.root, model.size, model.projection, scores.rows
     for at in range(0, scores.count, LANES):
         left_norm, left_cross = load(scores.norm, at), load(scores.cross, at)
@@ -246,6 +256,7 @@ def odds_at(
 
 @inline
 def left_at(model: Model, scores: Scores, at: int) -> tuple[Vector, Vector]:
+    """What the model leaves of eight variables' norms, with the ridge, and products with y."""
     return load(scores.left_norm, at) + model.ridge, load(scores.left_cross, at)
 
 
@@ -284,6 +295,7 @@ def _only_in(first: Model, second: Model) -> tuple[int, int]:
 
 @inline
 def _same_density(first: Model, second: Model) -> bool:
+    """Whether two models have the same hyperparameters and temperature."""
     gap = load(first.hyper, 0) - load(second.hyper, 0)
     return simd.total(gap * gap) == 0.0 and first.inverse_temperature == second.inverse_temperature
 

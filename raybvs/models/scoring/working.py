@@ -11,29 +11,37 @@ from raybvs.system.native.jit import kernel
 from raybvs.system.native.simd import LANES, load, padded
 from raybvs.system.native.structs import Floats, Floats2D, Int32s, Ints, Singles2D, Struct
 
+# How many new columns are multiplied by all the members in one pass. More need fewer passes, but
+# they must all stay in the processor's cache.
 _TILE = 24
 
 
 class WorkingSet(Struct):
-    """Cluster c is ``members[bounds[c] : bounds[c + 1]]``; ``position`` inverts ``members``."""
+    """The likeliest variables, ordered by cluster, and their Gram matrix.
+
+    Cluster c is ``members[bounds[c] : bounds[c + 1]]``, and ``cluster`` gives each member's c.
+    ``position`` gives each variable's place in ``members``, or −1.
+    """
 
     members: Ints = np.zeros(0, np.int64)
     bounds: Ints = np.zeros(0, np.int64)
     cluster: Ints = np.zeros(0, np.int64)
     position: Int32s = np.zeros(0, np.int32)
+    # The members' Gram matrix. Under a background it is at a typical h, and serves only proposals.
     gram: Floats2D = np.zeros(
         (0, 0)
     )  # Under a background it is at a typical h, and serves only proposals.
-    terms: Floats2D = np.zeros((0, 0))  # Then entry (a, b) has its terms from [a, TERMS * b] on.
+    # Under a background, the terms of the entry (a, b) begin at `terms[a, TERMS * b]`.
+    terms: Floats2D = np.zeros((0, 0))
 
 
 def padded_width(count: int) -> int:
-    """Room to load a whole vector from any position, in an odd number of cache lines."""
+    """A row length of an odd number of cache lines, with room to load a vector anywhere."""
     return (padded(count) + LANES) | LANES
 
 
 def no_working_set() -> WorkingSet:
-    """For code that looks nothing up."""
+    """An empty working set, for a scorer that computes every Gram entry."""
     return WorkingSet()
 
 
@@ -48,9 +56,11 @@ def _fill_gram(
     step: int,
     out: Floats2D,
 ) -> None:
-    """One of ``step`` parts. Entries are copied from ``earlier`` where both were ``known`` there.
+    """Fill one thread's share of the members' Gram matrix: part ``first`` of ``step``.
 
-    The others are made a few columns at a time, whose data then stay in the cache.
+    ``known`` gives each member's place in the ``earlier`` matrix, or −1 for the ``new`` ones.
+    Entries of two known members are copied. The others are computed a few columns at a time, whose
+    data then stay in the cache.
     """
     for a in range(first, len(members), step):
         if known[a] >= 0:
@@ -77,7 +87,10 @@ def _fill_terms(
     scratch: Floats,
     out: Floats2D,
 ) -> None:
-    """As :func:`_fill_gram`, given the members' rotated ``columns``."""
+    """Fill one thread's share of the terms, as :func:`_fill_gram` does of the Gram matrix.
+
+    ``columns`` holds the members' rotated columns.
+    """
     for a in range(first, len(known), step):
         for b in range(len(known)):
             if known[a] >= 0 and known[b] >= 0:
@@ -91,6 +104,7 @@ def _fill_terms(
 
 @kernel
 def _mix_terms(background: Background, level: int, terms: Floats2D, out: Floats2D) -> None:
+    """Fill ``out`` with the Gram matrix at one level, from its terms."""
     for a in range(len(terms)):
         for b in range(len(terms)):
             out[a, b] = mix(background, level, terms[a], TERMS * b)
@@ -104,6 +118,7 @@ def _background_terms(
     earlier: Floats2D,
     threads: int,
 ) -> Floats2D:
+    """The terms of the members' Gram matrix, copied from ``earlier`` where they are ``known``."""
     background, count = regression.background, len(members)
     columns = np.empty((count, len(background.trait)), np.float32)
     out = np.empty((count, TERMS * count))
@@ -129,7 +144,10 @@ def build_working_set(
     earlier: WorkingSet | None = None,
     threads: int = 1,
 ) -> WorkingSet:
-    """Without ``bounds`` each member is its own cluster. ``earlier`` only saves time."""
+    """Compute the Gram matrix of ``members``, reusing what an ``earlier`` working set has.
+
+    Without ``bounds``, each member is its own cluster.
+    """
     count = len(members)
     bounds = np.arange(count + 1) if bounds is None else bounds
     known = earlier.position[members].astype(np.int64) if earlier else np.full(count, -1)
@@ -157,6 +175,7 @@ def build_working_set(
 
 @kernel
 def _clump(gram: Floats2D, norm: Floats, order: Ints, least: float, leader: Ints) -> None:
+    """Set each member's ``leader``: the first in ``order`` to claim it by an r² ≥ ``least``."""
     for a in order:
         if leader[a] < 0:
             leader[a] = a
@@ -166,7 +185,11 @@ def _clump(gram: Floats2D, norm: Floats, order: Ints, least: float, leader: Ints
 
 
 def find_clusters(working: WorkingSet, inclusion: Floats, least: float) -> tuple[Ints, Ints]:
-    """Members and bounds when each likeliest variable claims the free ones with r² ≥ ``least``."""
+    """Clump the working set by LD, and return its reordered members and the clusters' bounds.
+
+    In order of ``inclusion``, each variable that is still free starts a cluster, and claims the
+    free variables with which it has r² ≥ ``least``.
+    """
     order = np.argsort(-inclusion[working.members], kind="stable")
     leader = np.full(len(order), -1)
     _clump(working.gram, working.gram.diagonal().copy(), order, least, leader)
