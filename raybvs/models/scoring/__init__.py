@@ -1,1 +1,1 @@
-"""Priors, marginal likelihoods, the updatable factor, and sweeps over many variables."""
+"""Marginal likelihoods, the updatable factor, and sweeps over many variables."""

@@ -21,33 +21,47 @@ from raybvs.system.native.jit import helper, inline, int64, kernel, view
 from raybvs.system.native.simd import LANES, Vector, fma, load
 from raybvs.system.native.structs import Floats, Floats2D, Int32s, Ints, Singles2D, Struct
 
-TERMS = LANES
+TERMS = LANES  # A product's terms fill one SIMD vector, so that mixing them is one multiplication.
 SHARE = 1  # Where h is among the hyperparameters.
-_RECENT = 64  # Columns that a thread keeps after rotating them.
+# How many columns a thread keeps after rotating them on demand. Each takes 4n bytes, and saves
+# O(n²) whenever it is needed again.
+_RECENT = 64
 
 
 class Background(Struct):
-    """Vectors over the rotated individuals are padded. Without a background there are no levels."""
+    """The tables from which products are found at any level of h.
+
+    Vectors over the rotated individuals are padded. The defaults, with no levels, stand for a
+    likelihood that has no background.
+    """
 
     typical: int = 0  # The likeliest level when no variable is selected.
-    shares: Floats = np.zeros(0)
-    mixing: Floats2D = np.zeros((0, 0))
-    weights: Floats2D = np.zeros((0, 0))
+    shares: Floats = np.zeros(0)  # The value of h at each level.
+    mixing: Floats2D = np.zeros((0, 0))  # Each level's coefficients of the terms.
+    weights: Floats2D = np.zeros((0, 0))  # Each level's weights of the rotated individuals.
+    # For each level, a square root of the fixed effects' covariance over σ², flattened.
     fixed_spread: Floats2D = np.zeros((0, 0))
 
+    # The vectors that the weights are mixed from, with a row for each rotated individual.
     basis: Floats2D = np.zeros((0, 0))
-    norm: Floats2D = np.zeros((0, 0))
-    cross: Floats2D = np.zeros((0, 0))
-    trait: Floats = np.zeros(0)
+    norm: Floats2D = np.zeros((0, 0))  # The terms of each variable's squared norm.
+    cross: Floats2D = np.zeros((0, 0))  # The terms of each variable's product with y.
+    trait: Floats = np.zeros(0)  # The rotated trait.
+    # Q′KU, for the covariates' orthonormal basis Q, the kinship K and the eigenvectors U.
     coupling: Floats2D = np.zeros((0, 0))
 
+    # The kinship's eigenvectors, one to a row. They are orthogonal to the covariates.
     eigenvectors: Singles2D = np.zeros((0, 0), np.float32)
+    # The rotated columns of the likeliest variables, unscaled.
     stored: Singles2D = np.zeros((0, 0), np.float32)
-    row: Int32s = np.zeros(0, np.int32)
+    row: Int32s = np.zeros(0, np.int32)  # Each variable's row of `stored`, or −1.
 
 
 def share_grid(levels: int) -> tuple[Floats, Floats]:
-    """Levels that are even in √h, since a small h can matter, and their log uniform prior."""
+    """The levels of h, and the log probability of each under a uniform prior.
+
+    They are evenly spaced in √h, since a small h can matter.
+    """
     root = (np.arange(levels) + 0.5) / levels
     return root**2, np.log(2 * root / levels)
 
@@ -60,24 +74,24 @@ def level_of(share: float, levels: int) -> int:
 
 @inline
 def mix(background: Background, level: int, terms: Floats, at: int) -> float:
-    """A product at some level, from the terms that start ``at`` some place."""
+    """A product at some level, from its terms, which begin at ``terms[at]``."""
     return simd.total(load(background.mixing[level], 0) * load(terms, at))
 
 
 class Rotator(Struct):
-    """One thread's means of getting at any rotated column. What it keeps changes speed only."""
+    """One thread's access to any rotated column, with a cache that changes speed only."""
 
     background: Background
     columns: Columns
-    recent: Singles2D
-    held: Ints  # The variable in each row of `recent`,
-    last_use: Ints  # and when that was last asked for.
+    recent: Singles2D  # The columns that were rotated lately. Their padding stays zero.
+    held: Ints  # The variable in each row of `recent`.
+    last_use: Ints  # The value of `uses` when each row was last asked for.
     uses: int = 0
-    rotations: int = 0  # Made so far.
-    plain: Floats  # Scratch: two vectors over the individuals, and two over the rotated ones.
-    solved: Floats
-    signal: Floats
-    weighted: Floats
+    rotations: int = 0  # The passes over the eigenvectors so far, from which work is counted.
+    plain: Floats  # Scratch for a column over the individuals.
+    solved: Floats  # The vector over the individuals that `_solve` leaves.
+    signal: Floats  # Scratch for the rotated Xβ.
+    weighted: Floats  # Scratch for the rotated and weighted residual.
 
 
 def new_rotator(background: Background, columns: Columns) -> Rotator:
@@ -86,7 +100,7 @@ def new_rotator(background: Background, columns: Columns) -> Rotator:
 
 @functools.cache
 def _idle_rotator() -> Rotator:
-    """Nothing writes to it, so all threads share one."""
+    """The rotator for no background. Nothing writes to it, so all threads share one."""
     return _new_rotator(Background(), no_columns())
 
 
@@ -109,7 +123,10 @@ def _new_rotator(background: Background, columns: Columns) -> Rotator:
 
 @helper
 def _recent_row(rotator: Rotator, j: int) -> int:
-    """Rotate a column that is not stored, unless that was done lately. It takes O(n²)."""
+    """The row of ``recent`` that holds variable ``j``.
+
+    If there is none, the column is rotated, in O(n²), into the row that was least recently used.
+    """
     found, eigenvectors = 0, rotator.background.eigenvectors
     for row in range(len(rotator.held)):
         if rotator.held[row] == j:
@@ -138,6 +155,7 @@ def rotated(rotator: Rotator, j: int) -> NDArray[np.float32]:
 
 @helper
 def rotated_inner(rotator: Rotator, level: int, i: int, j: int) -> float:
+    """The weighted product of two unscaled variables at one level."""
     first, second = rotated(rotator, i), rotated(rotator, j)
     weights = rotator.background.weights[level]
     even = odd = simd.spread(0.0)
@@ -180,6 +198,7 @@ def rotated_products(
 
 @kernel
 def gather_rotated(rotator: Rotator, variables: Ints, out: Singles2D) -> None:
+    """Copy some variables' rotated columns into the rows of ``out``."""
     for row, j in enumerate(variables):
         column = rotated(rotator, j)
         for i in range(len(column)):

@@ -20,14 +20,18 @@ from raybvs.system.native.structs import Floats
 
 
 class Draw(Subset):
-    """``effect`` is by slot. ``fixed`` holds the coefficients of ``IndividualLikelihood.fixed``."""
+    """A model with values for all its parameters, in the sampler's units.
+
+    ``effect`` is indexed by slot. ``fixed`` holds the coefficients of the rows of
+    ``IndividualLikelihood.fixed``.
+    """
 
     effect: Floats
     hyper: Floats
-    weight: float = 1.0  # For importance sampling.
+    weight: float = 1.0  # The importance weight.
     fixed: Floats
-    variance: float = 1.0
-    explained: float = 0.0  # The share of the variance that the covariates leave.
+    variance: float = 1.0  # The noise variance σ².
+    explained: float = 0.0  # The model's share of the variance that the covariates leave.
     log_posterior: float = 0.0
 
 
@@ -45,6 +49,7 @@ def set_variables(draw: Draw, model: Subset) -> None:
 
 @inline
 def _subtract_loadings(regression: Regression, draw: Draw) -> None:
+    """Take from the covariates' effects what the active variables explain along them."""
     for slot in range(draw.size):
         for c in range(1, len(draw.fixed)):
             draw.fixed[c] -= regression.loadings[draw.active[slot], c - 1] * draw.effect[slot]
@@ -52,7 +57,7 @@ def _subtract_loadings(regression: Regression, draw: Draw) -> None:
 
 @helper
 def _complete_with_background(scorer: Scorer, model: Model, draw: Draw, rng: Generator) -> None:
-    """As :func:`complete_draw`, by generalised least squares."""
+    """Draw the fixed effects by generalised least squares, and set the variance explained."""
     regression, rotator, level = scorer.gram.regression, scorer.gram.rotator, model.level
     background, signal, weighted = regression.background, rotator.signal, rotator.weighted
     n, fixed = len(background.trait), len(draw.fixed)
@@ -81,7 +86,7 @@ def _complete_with_background(scorer: Scorer, model: Model, draw: Draw, rng: Gen
 
 @helper
 def draw_conjugate(scorer: Scorer, model: Model, draw: Draw, rng: Generator) -> None:
-    """σ², β and the covariates' effects from their exact distribution in the linear model."""
+    """Draw σ², β and the fixed effects from their exact distribution in the linear model."""
     size = model.size
     set_variables(draw, model)
     simd.copy(draw.hyper, model.hyper, simd.LANES)
@@ -106,7 +111,7 @@ def draw_conjugate(scorer: Scorer, model: Model, draw: Draw, rng: Generator) -> 
 
 @helper
 def complete_draw(scorer: Scorer, draw: Draw, signal: float, rng: Generator) -> None:
-    """Given β, σ² and ``signal`` = β′Gβ, the covariates' effects and the variance explained."""
+    """Draw the fixed effects and set the variance explained, given β, σ² and ``signal`` = β′Gβ."""
     regression, sigma = scorer.gram.regression, math.sqrt(draw.variance)
     for c in range(len(draw.fixed)):
         draw.fixed[c] = regression.basis_cross[c] + sigma * rng.standard_normal()

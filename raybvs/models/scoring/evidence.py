@@ -26,24 +26,29 @@ from raybvs.system.native.structs import Floats, Struct
 
 KNOWN_VARIANCE, UNKNOWN_VARIANCE, PANEL = range(3)
 
-_LEAST_RESIDUAL = 1e-14  # As a share of the total. Anything less is rounding.
-_LEAST_UNEXPLAINED = 1e-6  # Summary statistics that leave less than this contradict their LD.
+# A floor on the residual sum of squares, as a share of the total. Anything less is rounding.
+_LEAST_RESIDUAL = 1e-14
+# Summary statistics that leave less than this share of the total unexplained contradict their LD,
+# so a model with such a fit is ruled out.
+_LEAST_UNEXPLAINED = 1e-6
 
 # The model to which a variable would be added: its size, its fit, and its `strongest_fit`.
 Context = tuple[int, float, float]
 
 
 class Evidence(Struct):
+    """The constants that turn a model's fit into its log marginal likelihood."""
+
     kind: int = KNOWN_VARIANCE
     freedom: int  # The degrees of freedom that the covariates leave.
-    exponent: float = 0.0
+    exponent: float = 0.0  # Half the degrees of freedom, with those that the prior on σ² adds.
     total: float = 1.0  # y′y, and what the prior on σ² adds to it.
     may_overfit: bool = False  # Whether the data could let a model explain more than the total.
     panel_size: float = 0.0
 
-    # A background has a grid of levels, and any other likelihood has one. These give the total at
-    # each level, and the log of its prior times its determinant, which no variable changes.
+    # The value of `total` at each level of a background. Any other likelihood has one level.
     level_totals: Floats = np.ones(1)
+    # Each level's log prior plus half the log determinant of its weights. No variable changes it.
     level_weights: Floats = np.zeros(1)
 
     @property
@@ -53,7 +58,10 @@ class Evidence(Struct):
 
 
 def unknown_variance(freedom: int, shape: float = 0.0, squares: float = 0.0) -> Evidence:
-    """For a trait scaled so that y′y is ``freedom``. The prior on σ² adds the other two."""
+    """The evidence with σ² integrated out, for a trait scaled so that y′y is ``freedom``.
+
+    The prior on σ² adds ``shape`` to the degrees of freedom, and ``squares`` to y′y.
+    """
     total = freedom + squares
     return Evidence(
         kind=UNKNOWN_VARIANCE,
@@ -81,7 +89,10 @@ def _residual_ss(model: Model, fit: Vector) -> Vector:
 def strongest_fit(
     evidence: Evidence, model: Model, norms: Floats, crosses: Floats, skipped: int
 ) -> float:
-    """The best fit of any one active variable but that in the slot ``skipped``, if it matters."""
+    """The best fit of one active variable alone, but for the slot ``skipped``.
+
+    Only a panel's evidence needs it, so it is 0 for the other kinds.
+    """
     return panel.strongest_fit(model, norms, crosses, skipped) if evidence.kind == PANEL else 0.0
 
 

@@ -26,31 +26,35 @@ class Subset(Struct):
 
 
 class Model(Subset):
+    """A set of variables with its hyperparameters and, from :func:`new_model`, its factor."""
+
     root: Floats2D = np.zeros((0, 0))
     projection: Floats = np.zeros(0)
-    fit: float = 0.0  # z′z.
+    fit: float = 0.0  # z′z, the sum of squares that the active variables explain.
     log_det: float = 0.0  # log det A.
     updates: int = 0  # Deletions since the factor was built afresh.
 
-    hyper: Floats  # The hyperparameters, in one vector of `LANES`. The next three follow from g.
-    ridge: float = 1.0
-    shrink: float = 1.0  # g / (1 + g) under Zellner's slab.
+    hyper: Floats  # The hyperparameters, padded to one SIMD vector.
+    ridge: float = 1.0  # 1 / g, or 0 under Zellner's slab.
+    shrink: float = 1.0  # g / (1 + g) under Zellner's slab, and otherwise 1.
     penalty: float = 0.0  # The part of each variable's Occam factor that depends on g alone.
-    level: int = 0  # Of the background. This and the next follow from its share.
-    total: float = 1.0  # y′y, and what the prior on σ² adds to it.
+    level: int = 0  # Where the background's share h lies on its grid.
+    total: float = 1.0  # y′y at that level, plus what the prior on σ² adds to it.
     inverse_temperature: float = 1.0
     weight: float = 1.0  # The importance weight.
 
-    # The last variable that was scored for addition: R′G[:, j], and what A leaves of it.
+    # The variable j that was last scored for addition, or −1 if the model has changed since.
     candidate: int = -1
-    overlap: Floats = np.zeros(0)
-    left_norm: float = 0.0
-    left_cross: float = 0.0
+    overlap: Floats = np.zeros(0)  # R′G[:, j] for the candidate.
+    left_norm: float = 0.0  # What the model leaves of the candidate's squared norm plus the ridge.
+    left_cross: float = 0.0  # What the model leaves of the candidate's product with y.
     scratch: Floats = np.zeros(0)
 
 
 def new_model(cap: int) -> Model:
-    width = simd.padded(cap + 1) | LANES  # An odd number of cache lines, so rows do not collide.
+    """An empty model with room for a factor of up to ``cap`` variables."""
+    # Rows are an odd number of cache lines long, so that they do not collide in the cache.
+    width = simd.padded(cap + 1) | LANES
     projection, overlap, scratch = np.zeros((3, width))
     return Model(
         active=np.zeros(cap + 1, np.int64),
@@ -155,6 +159,7 @@ def remove(model: Model, slot: int) -> None:
 
 @helper
 def copy_model(target: Model, source: Model) -> None:
+    """Copy a model with its factor, but not its candidate or its importance weight."""
     size = source.size
     for slot in range(size):
         target.active[slot] = source.active[slot]

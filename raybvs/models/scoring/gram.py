@@ -24,6 +24,8 @@ from raybvs.system.native.jit import helper, inline, kernel
 from raybvs.system.native.simd import LANES, load
 from raybvs.system.native.structs import Floats, Floats2D, Ints, Struct
 
+# The most numbers (16 MB) that a thread keeps of weighted columns. More would save expanding a
+# column again, at the cost of memory for every thread.
 _EXPANDED_VALUES = 1 << 21
 
 
@@ -34,17 +36,20 @@ class Regression(Struct):
     matrix is X′WX − loadings · loadings′. ``norm`` is its diagonal and ``cross`` is X′y.
     """
 
-    version: int = 0  # Tells regressions of one run apart, for caches.
+    version: int = 0  # It tells the regressions of one run apart, for caches.
     evidence: Evidence  # What the likelihood makes of a fit to this problem.
     scale: Floats
-    loadings: Floats2D
+    loadings: Floats2D  # Each scaled variable's products with Q.
     norm: Floats
     cross: Floats
     basis_cross: Floats  # Q′y.
     basis_to_fixed: Floats2D  # Maps coefficients of Q to those of `IndividualLikelihood.fixed`.
     weights: Floats = np.zeros(0)
+    # Whether `scale` shrinks the correlations. The diagonal is not shrunk, so it must then be read
+    # from `norm`.
     shrunk: bool = False
-    background: Background = Background()  # With one, `norm` and `cross` are at a typical h.
+    # With a background, `norm` and `cross` are those at its typical level.
+    background: Background = Background()
 
     @property
     def has_background(self) -> bool:
@@ -54,23 +59,23 @@ class Regression(Struct):
 class Gram(Struct):
     """The Gram matrix, computed entry by entry. Each thread needs its own."""
 
-    kind: int  # These three are the source's `Products`.
+    kind: int  # Where entries come from: one of the FROM_… constants of `Source.products`.
     columns: Columns
-    table: Floats2D
+    table: Floats2D  # The source's raw products, if it has those and no columns.
     regression: Regression
     rotator: Rotator
-    level: int = 0  # Of the background, at which entries are computed.
-    cost: float  # Of an entry. Under a background, of the last.
-    # With weights, columns are expanded and multiplied by their `roots`. The last `left` one is
-    # kept, and so is each other one, in the row of `expanded` that its number gives.
+    level: int = 0  # The background's level at which entries are computed.
+    cost: float  # The work of one entry. Under a background it is that of the latest.
+    # The square roots of the regression's weights, by which expanded columns are multiplied.
     roots: Floats
-    left: Floats
+    left: Floats  # The weighted column of `left_variable`, the latest left operand.
     left_variable: int = -1
-    expanded: Floats2D
-    expanded_variables: Ints
+    expanded: Floats2D  # A cache of the weighted columns of right operands.
+    expanded_variables: Ints  # The variable in each row of `expanded`, or −1.
 
 
 def entry_cost(source: Source, regression: Regression) -> float:
+    """The typical work of computing one entry of the Gram matrix."""
     if regression.has_background:
         return costs.rotated_row_entry(source.n)
     columns = source.products().columns
@@ -109,6 +114,7 @@ def _expand_weighted(gram: Gram, j: int, out: Floats) -> None:
 
 @helper
 def _weighted_inner(gram: Gram, i: int, j: int, row: int) -> float:
+    """The weighted product of two unscaled variables, with ``j`` cached in the given ``row``."""
     if gram.left_variable != i:
         _expand_weighted(gram, i, gram.left)
     if gram.expanded_variables[row] != j:
@@ -119,6 +125,7 @@ def _weighted_inner(gram: Gram, i: int, j: int, row: int) -> float:
 
 @inline
 def _projected(value: float, loadings: Floats2D, i: int, j: int) -> float:
+    """Project the covariates out of ``value``, the product of variables ``i`` and ``j``."""
     whole = loadings.shape[1] & -LANES
     if whole:
         value -= simd.dot(loadings[i], loadings[j], whole)
@@ -149,7 +156,7 @@ def entry(gram: Gram, i: int, j: int) -> float:
 
 @inline
 def norm_and_cross(gram: Gram, level: int, j: int) -> tuple[float, float]:
-    """G[j, j] and X′y[j]."""
+    """G[j, j] and X′y[j], at the given level if there is a background."""
     regression, background = gram.regression, gram.regression.background
     if gram.kind != FROM_ROTATED_COLUMNS:
         return regression.norm[j], regression.cross[j]
@@ -172,7 +179,8 @@ def fill_row(gram: Gram, i: int, start: int, out: Floats) -> None:
         for at in range(len(out)):
             out[at] = gram.table[i, start + at]
     own, others = scale[i], scale[start:]
-    for at in range(len(out)):  # Apart from the projection, so that it is vectorised.
+    # This loop is kept apart from the projection, so that it is vectorised.
+    for at in range(len(out)):
         out[at] *= own * others[at]
     if loadings.shape[1] and gram.kind != FROM_ROTATED_COLUMNS:
         for at in range(len(out)):
@@ -198,5 +206,6 @@ def row_over(gram: Gram, i: int, others: Ints, out: Floats) -> None:
 
 @kernel
 def fill_diagonal(gram: Gram, start: int, out: Floats) -> None:
+    """Fill ``out`` with the diagonal of G, from the variable ``start`` on."""
     for at in range(len(out)):
         out[at] = entry(gram, start + at, start + at)

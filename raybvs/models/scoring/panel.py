@@ -21,6 +21,7 @@ def discounted(size: float, fit: Vector, strongest: Vector) -> Vector:
 
 @inline
 def fit_alone(model: Model, norm: Vector, cross: Vector) -> Vector:
+    """The fit of a model that holds only one variable."""
     return cross * cross / (norm + model.ridge)
 
 

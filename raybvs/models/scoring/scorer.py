@@ -31,7 +31,8 @@ from raybvs.system.native.jit import helper, inline, int64, kernel
 from raybvs.system.native.simd import Vector
 from raybvs.system.native.structs import Floats, Ints, Struct
 
-# Under Zellner's slab, a column of which the model leaves less than this share is dependent.
+# Under Zellner's slab, a column is linearly dependent on a model that leaves less than this share
+# of its squared norm. A much smaller share could not be told from rounding error.
 SINGULAR = 1e-9
 NEVER = np.zeros(1, np.int64)  # A `halt` that nobody sets.
 
@@ -43,7 +44,7 @@ class Scorer(Struct):
     evidence: Evidence
     prior: Prior
     working: WorkingSet
-    reference: Floats  # Log odds.
+    reference: Floats  # Each variable's log odds under the reference that tempering leads to.
     halt: Ints  # Once another thread sets this, long loops give up and their work is thrown away.
     work: float = 0.0
 
@@ -74,11 +75,13 @@ def new_scorer(
 
 
 def state_of(model: Model) -> ModelState:
+    """A copy of what it takes to rebuild a model."""
     active = model.active[: model.size].copy()
     return ModelState(active, model.hyper.copy(), model.inverse_temperature)
 
 
 def set_state(scorer: Scorer, model: Model, state: ModelState) -> Model:
+    """Give ``model`` a saved state, rebuild its factor, and return it."""
     model.active[: len(state.active)] = state.active
     model.hyper[: len(state.hyper)] = state.hyper
     model.size, model.inverse_temperature = len(state.active), state.inverse_temperature
@@ -88,12 +91,16 @@ def set_state(scorer: Scorer, model: Model, state: ModelState) -> Model:
 
 @inline
 def position_of(working: WorkingSet, j: int) -> int:
+    """Where variable ``j`` is in the working set, or −1."""
     return int64(working.position[j]) if len(working.position) else -1
 
 
 @inline
 def context_of(scorer: Scorer, model: Model, skipped: int, fit: float) -> Context:
-    """The model less one slot, or all of it if that is −1, given the ``fit`` of that."""
+    """The context that is the model without the slot ``skipped``, or all of it if that is −1.
+
+    ``fit`` is the fit of that context.
+    """
     regression = scorer.gram.regression
     strongest = strongest_fit(scorer.evidence, model, regression.norm, regression.cross, skipped)
     return model.size - (skipped >= 0), fit, strongest
@@ -137,6 +144,7 @@ def log_odds(
 def _odds_of(
     scorer: Scorer, model: Model, j: int, skipped: int, fit: float, left: tuple[float, float]
 ) -> float:
+    """:func:`log_odds` of variable ``j``, in the context that :func:`context_of` gives."""
     context = context_of(scorer, model, skipped, fit)
     norm, cross = scorer.gram.regression.norm[j], scorer.gram.regression.cross[j]
     weight, reference = scorer.prior.log_weight[j], scorer.reference[j]
@@ -145,7 +153,7 @@ def _odds_of(
 
 @helper
 def consider(scorer: Scorer, model: Model, j: int) -> None:
-    """Make the inactive variable ``j`` the model's candidate."""
+    """Make the inactive variable ``j`` the candidate, and find what the model leaves of it."""
     if model.candidate == j:
         return
     working, gram, background = scorer.working, scorer.gram, scorer.gram.regression.background
@@ -232,6 +240,7 @@ def flip_ratio(scorer: Scorer, model: Model, j: int) -> float:
 
 @helper
 def add(scorer: Scorer, model: Model, j: int) -> None:
+    """Make variable ``j`` active. Its remaining norm is kept positive in spite of rounding."""
     consider(scorer, model, j)
     least = model.ridge if model.ridge else 0.5 * SINGULAR * scorer.gram.regression.norm[j]
     model.left_norm = max(model.left_norm, least)
@@ -276,6 +285,7 @@ def refactor(scorer: Scorer, model: Model) -> None:
 
 @helper
 def log_model_prior(prior: Prior, model: Subset) -> float:
+    """log p(γ), up to a constant."""
     value = prior.log_size[model.size]
     for slot in range(model.size):
         value += prior.log_weight[model.active[slot]]
@@ -294,6 +304,7 @@ def log_posterior(scorer: Scorer, model: Model) -> float:
 
 @helper
 def log_reference(scorer: Scorer, model: Model) -> float:
+    """The log density of γ under the reference, up to a constant."""
     value = 0.0
     for slot in range(model.size):
         value += scorer.reference[model.active[slot]]
