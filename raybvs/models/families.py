@@ -1,4 +1,4 @@
-"""How a trait depends on the variables: one file per family, and their registry."""
+"""The registry of the families, which say how a trait depends on the variables."""
 
 from raybvs.data.design import Design
 from raybvs.data.sumstats.design import SummaryDesign
@@ -18,6 +18,7 @@ FAMILIES: dict[str, type[IndividualLikelihood]] = {
 
 
 def family_named(name: str) -> type[IndividualLikelihood]:
+    """Return the likelihood class that a value of ``--family`` names."""
     if name not in FAMILIES:
         raise InputError(f"--family must be {' or '.join(map(repr, FAMILIES))}, not {name!r}.")
     return FAMILIES[name]

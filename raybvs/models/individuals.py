@@ -16,7 +16,11 @@ from raybvs.system.native.structs import Floats, Floats2D, Ints, Ints2D
 
 
 class IndividualLikelihood(Likelihood):
-    """``fixed`` has a row over the individuals for each coefficient that is in every model."""
+    """A likelihood of one trait that was measured on individuals.
+
+    The *fixed* coefficients, those of the intercept and the covariates, are in every model.
+    ``fixed`` has a row over the individuals for each of them.
+    """
 
     link: ClassVar[int] = IDENTITY
 
@@ -35,9 +39,11 @@ class IndividualLikelihood(Likelihood):
         self.least_squares = self._least_squares(design, settings)
 
     def _unit(self) -> float:
+        """The amount of the trait that samplers see as one."""
         return 1.0
 
     def _evidence(self, settings: Settings) -> Evidence:
+        """How a fit becomes a marginal likelihood. By default the noise variance is known."""
         return Evidence(freedom=self.freedom)
 
     @abstractmethod
@@ -45,6 +51,7 @@ class IndividualLikelihood(Likelihood):
         """Rows that span the intercept and the ``centred`` covariates."""
 
     def _least_squares(self, design: Design, settings: Settings) -> Regression:
+        """The unweighted regression of the trait on the scaled variables."""
         squares, y, n = self.matrix.sum_of_squares, self.trait.values, self.n
         scale = np.sqrt((n - 1) / squares) if settings.standardize else np.ones(len(squares))
         loadings = design.loadings * scale[:, None]
@@ -59,7 +66,11 @@ class IndividualLikelihood(Likelihood):
         )
 
     def _uncentred(self, fixed: Floats2D, centring: Floats) -> Floats2D:
-        """``centring`` is each draw's Σ mean(x) · β."""
+        """Turn fixed coefficients into effects in users' units, with a row for each draw.
+
+        Samplers see centred columns, so the intercept must give up the means of the covariates and
+        of the variables. ``centring`` is the variables' part: each draw's Σ mean(x) · β.
+        """
         effects = fixed @ self._fixed_to_user.T * self.unit
         effects[:, 0] -= effects[:, 1:] @ self.trait.covariates.mean(axis=1) + centring
         return effects
@@ -72,7 +83,7 @@ class IndividualLikelihood(Likelihood):
         return 1.0
 
     def workspace(self, cap: int, g: float) -> Glm:
-        """For one thread to work on the coefficients of models of up to ``cap`` variables."""
+        """Allocate one thread's workspace for the coefficients of up to ``cap`` variables."""
         fixed, y = len(self.fixed), pad(self.trait.values)
         most = fixed + cap + 1
         rows = np.empty((most, len(y)))
@@ -112,9 +123,12 @@ class IndividualLikelihood(Likelihood):
 
     @abstractmethod
     def working_residuals(self, eta: Floats, rows: Ints) -> tuple[Floats, Floats]:
-        """Residuals and weights of some individuals, for a step of reweighted least squares."""
+        """Residuals and weights of some individuals, for a step of reweighted least squares.
+
+        ``eta`` is their linear predictor without the offset.
+        """
 
     def loss(self, eta: Floats, rows: Ints) -> float:
-        """How badly some individuals are predicted. ``eta`` lacks the offset, here and above."""
+        """How badly some individuals are predicted by ``eta``, which lacks the offset."""
         residual, weights = self.working_residuals(eta, rows)
         return float((residual**2 / np.maximum(weights, 1.0)).sum())

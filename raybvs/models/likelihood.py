@@ -1,4 +1,4 @@
-"""What the engine, the samplers and the results ask of a likelihood."""
+"""What the driver, the samplers and the results ask of a likelihood."""
 
 import functools
 import math
@@ -11,6 +11,7 @@ from raybvs.data.matrices.source import Source
 from raybvs.models.scoring.gram import Regression
 from raybvs.system.native.structs import Floats, Floats2D, Ints, Ints2D
 
+# An empty expansion, which stands for the linear predictor of the empty model.
 NO_EXPANSION = np.zeros(0)
 
 
@@ -18,10 +19,10 @@ class Joint(NamedTuple):
     """Stored draws in the source's own numbering. Unused slots have the variable −1."""
 
     variables: Ints2D
-    beta: Floats2D  # In users' units, as are the next.
-    fixed: Floats2D
+    beta: Floats2D  # The variables' effects, in users' units.
+    fixed: Floats2D  # The intercept and the covariates' effects, in users' units.
     hyper: Floats2D
-    weight: Floats  # These sum to one.
+    weight: Floats  # The draws' weights, which sum to one.
 
 
 class Likelihood(ABC):
@@ -35,17 +36,23 @@ class Likelihood(ABC):
     name: ClassVar[str]  # The value of --family.
     linear: ClassVar[bool]
     trait_kind: ClassVar[Literal["continuous", "binary", "count"]] = "continuous"
-    parameters: ClassVar[tuple[str, ...]] = ()  # The statistics of the trace that are its own.
+    # The statistics of the trace that only this likelihood has.
+    parameters: ClassVar[tuple[str, ...]] = ()
 
     source: Source
     # The regression of the trait on the variables, with the covariates projected out. Its
     # `evidence` is all that the scorer knows of this likelihood.
     least_squares: Regression
-    unit: float = 1.0  # A coefficient of one, in the trait's own units.
+    unit: float = 1.0  # What a coefficient of one comes to in the trait's own units.
     largest_working_set: float = math.inf
-    weak_ld: bool = False  # Whether it discounts LD, so that swaps must look further for partners.
-    moves_pairs: bool = True  # Not where the Gram matrix is approximate, or depends on h.
-    exploration: float = 1.0  # Below one if it is costly to score a variable that is not likely.
+    # Whether the likelihood discounts LD, so that swaps must look further for partners.
+    weak_ld: bool = False
+    # Whether chains may move two variables at once. Scoring that needs a Gram matrix that is exact
+    # and does not depend on the background's share h.
+    moves_pairs: bool = True
+    # A factor on the least rate at which a variable is proposed. It is below one where scoring an
+    # unlikely variable is costly.
+    exploration: float = 1.0
 
     @functools.cached_property
     def n(self) -> int:
@@ -53,7 +60,7 @@ class Likelihood(ABC):
         return self.source.n
 
     def default_g(self, slab: str) -> float:
-        """Or, where g is learnt, its first value."""
+        """The slab's variance g if the user gives none, or its first value if it is learnt."""
         return float({"zellner": self.n, "mixture": 0.01}.get(slab, 1))
 
     def explored_at(self, hyper: Floats) -> Floats:
@@ -61,7 +68,7 @@ class Likelihood(ABC):
         return hyper
 
     def hyperparameters(self) -> dict[str, float]:
-        """The first value of each, besides g, that chains carry and the trace records."""
+        """The name and first value of each hyperparameter, besides g, that chains carry."""
         return {}
 
     @staticmethod
@@ -79,11 +86,11 @@ class Likelihood(ABC):
         return self.least_squares
 
     def next_expansion(self, expansion: Floats, by_chain: list[Floats2D], is_late: bool) -> Floats:
-        """The same or a better one, given what each chain has seen in a stage of warm-up."""
+        """Keep or improve the expansion, given what each chain saw in a stage of warm-up."""
         return expansion
 
     def effect_scale(self, variables: Ints | slice) -> Floats:
-        """What turns a sampler's coefficients into users' units."""
+        """The factors that turn a sampler's coefficients into effects in users' units."""
         return self.least_squares.scale[variables] * self.unit
 
     def user_variance(self, variance: Floats) -> Floats:
@@ -98,7 +105,10 @@ class Likelihood(ABC):
         """
 
     def mean_fixed_effects(self, beta: Floats, draws: Joint) -> Floats | None:
-        """Their posterior means, if those follow from the mean effects of all the variables."""
+        """The posterior means of the fixed effects, or None if they have no closed form.
+
+        ``beta`` holds the posterior mean effect of every variable.
+        """
         return None
 
     def marginal_scores(self, variables: Ints, draws: Joint) -> Floats:

@@ -1,6 +1,7 @@
 """The likelihoods of binary and count traits, and Newton's method on one model's coefficients.
 
-Coefficients θ are those of the likelihood's ``fixed`` followed by those of the active variables.
+The vector θ holds the fixed coefficients (of the intercept and the covariates), followed by those
+of the active variables.
 """
 
 import math
@@ -16,10 +17,15 @@ from raybvs.system.native.jit import helper, inline, kernel
 from raybvs.system.native.simd import LANES, Vector, fma, load
 from raybvs.system.native.structs import Floats, Floats2D, Ints, Struct
 
-# Links. The identity's terms are left to its one sampler. The last is the negative binomial's.
+# The link functions. DISPERSED_LOG is the negative binomial's. `likelihood_terms` does not handle
+# IDENTITY, since the one sampler that uses it computes its own terms.
 IDENTITY, LOGIT, LOG, DISPERSED_LOG = range(4)
+# The prior variance of the intercept and of each standardised covariate's effect. A standard
+# deviation of 10 is vague on the log or logit scale, yet keeps the mode finite.
 FIXED_VARIANCE = 100.0
+# A count's log mean is capped at this value, so that even the mean's square cannot overflow.
 LARGEST_LOG_MEAN = 300.0
+# The most steps of Newton's method. It is a safeguard against a search that never converges.
 _NEWTON_STEPS = 100
 
 
@@ -30,36 +36,37 @@ class Glm(Struct):
     scale: Floats
     link: int
     y: Floats
-    log_y: Floats
+    log_y: Floats  # log max(y, 1), the linear predictor of the saturated Poisson model.
     offset: Floats
-    present: Floats
-    fixed: int
+    present: Floats  # This is 1 for each individual, and 0 in the padding.
+    fixed: int  # The number of fixed coefficients.
     fixed_precision: float = 1 / FIXED_VARIANCE
-    precision: float  # Of the slab.
+    precision: float  # The slab's precision, 1 / g.
     noise: float  # The variance that stands in for σ² on the scale of the linear predictor.
     dispersion: float = 1.0  # The negative binomial's φ.
     log_dispersion: float = 0.0
-    counts: Floats = np.zeros(0)  # The distinct values of y,
-    repeats: Floats = np.zeros(0)  # and how many individuals have each.
+    counts: Floats = np.zeros(0)  # The distinct values of y.
+    repeats: Floats = np.zeros(0)  # How many individuals have each distinct value.
 
-    dimension: int
+    dimension: int  # The number of coefficients in the loaded model, the fixed ones included.
     rows: Floats2D  # The column that goes with each coefficient.
     held: Ints  # The variable in each row after the fixed ones.
-    reach: Floats  # The largest entry of each of those rows, by size.
+    reach: Floats  # The largest absolute entry in each active variable's row.
     theta: Floats
-    eta: Floats
-    residual: Floats  # The log likelihood's slope in η, which is y − μ if there is no φ,
-    weights: Floats  # and minus its curvature.
+    eta: Floats  # The linear predictor η, with the offset.
+    residual: Floats  # The log likelihood's slope in η, which is y − μ if there is no φ.
+    weights: Floats  # Minus the log likelihood's curvature in η.
     signal: Floats  # Xβ, as `describe` leaves it.
     scratch: Floats
     gradient: Floats
     factor: Floats2D  # The lower Cholesky factor of the negative Hessian.
-    step: Floats
-    trial: Floats
+    step: Floats  # The Newton step.
+    trial: Floats  # The coefficients that a line search is trying.
 
 
 @kernel
 def load_model(glm: Glm, active: Ints, size: int) -> None:
+    """Put the active variables' columns in ``glm.rows``, unless they are there already."""
     for slot in range(size):
         j = active[slot]
         if glm.held[slot] != j:
@@ -88,7 +95,8 @@ def likelihood_terms(glm: Glm, eta: Vector, at: int) -> tuple[Vector, Vector, Ve
         value = fma(y, eta - load(glm.log_y, at), y - mean)
         return value * present, (y - mean) * present, mean * present
     failures = 1.0 - y
-    if glm.link == DISPERSED_LOG:  # As y successes and φ failures, at the log odds η − log φ.
+    if glm.link == DISPERSED_LOG:
+        # This has the binomial's form, with y successes and φ failures at the log odds η − log φ.
         eta, failures = eta - glm.log_dispersion, simd.spread(glm.dispersion)
     small = simd.exp(simd.minimum(eta, 0.0 - eta))
     trials = (y + failures) * present
@@ -130,6 +138,7 @@ def evaluate(glm: Glm, theta: Floats) -> float:
 
 @inline
 def log_kernel(glm: Glm, theta: Floats) -> float:
+    """The log prior density of θ without its normalising constant: −½ Σ precision × θ²."""
     value = 0.0
     for index in range(glm.dimension):
         value -= 0.5 * prior_precision(glm, index) * theta[index] ** 2
@@ -138,6 +147,7 @@ def log_kernel(glm: Glm, theta: Floats) -> float:
 
 @helper
 def set_gradient(glm: Glm, theta: Floats) -> None:
+    """Set the log posterior's gradient, from the residuals that :func:`evaluate` left."""
     for a in range(glm.dimension):
         slope = simd.dot(glm.rows[a], glm.residual, len(glm.y))
         glm.gradient[a] = slope - prior_precision(glm, a) * theta[a]
@@ -188,9 +198,10 @@ def newton_step(glm: Glm, theta: Floats) -> float:
 
 @kernel
 def maximise(glm: Glm, tolerance: float) -> int:
-    """Damped Newton from ``glm.theta``, until a step promises less than ``tolerance``.
+    """Run damped Newton steps from ``glm.theta``, and return how many were taken.
 
-    That last step is taken unchecked, and the factor is from just before it. Returns the steps.
+    It stops once a step promises to gain less than ``tolerance``. That last step is taken
+    unchecked, and the factor is from just before it.
     """
     theta, trial = glm.theta, glm.trial
     value = evaluate(glm, theta)
@@ -214,6 +225,7 @@ def maximise(glm: Glm, tolerance: float) -> int:
 
 @kernel
 def log_root_determinant(glm: Glm) -> float:
+    """Half the log determinant of the negative Hessian, from its Cholesky factor."""
     value = 0.0
     for index in range(glm.dimension):
         value += math.log(glm.factor[index, index])

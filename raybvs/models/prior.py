@@ -12,12 +12,19 @@ from raybvs.system.native.arrays import pad
 from raybvs.system.native.jit import inline
 from raybvs.system.native.structs import Floats, Struct
 
+# The prior mean of the model's size if the user gives none. It assumes a sparse trait.
 DEFAULT_EXPECTED_SIZE = 5.0
+# The least default cap on the model's size. A higher cap truncates the prior less, but each model's
+# factor takes memory in proportion to its square.
 DEFAULT_SIZE_CAP = 500
-MIXTURE_RATIOS = (1.0, 0.1, 0.01, 0.001)  # Of the components' variances to g σ².
-MIXTURE_WEIGHTS = tuple(f"weight_{ratio:g}" for ratio in MIXTURE_RATIOS)  # Their names.
+# The variances of the mixture slab's components, as multiples of g σ². They are BayesR's.
+MIXTURE_RATIOS = (1.0, 0.1, 0.01, 0.001)
+# The names that the components' weights have among the hyperparameters.
+MIXTURE_WEIGHTS = tuple(f"weight_{ratio:g}" for ratio in MIXTURE_RATIOS)
+# A floor on the prior odds p ** −u, which keeps the expected size from underflowing to zero.
 _LEAST_ODDS = 1e-200
-# The range of log(g / its default) under the hyperprior.
+# The range of log(g / its default) under the hyperprior. Each end cuts off a tail with less than
+# 10⁻⁴ of the prior's mass.
 LOWEST_LOG_G, HIGHEST_LOG_G = -14.0, 20.0
 
 
@@ -32,19 +39,21 @@ class Prior(Struct):
     zellner: bool
     g: float
     g_varies: bool
-    hyper: Floats  # Where the hyperparameters start, g first.
+    hyper: Floats  # The first values of the hyperparameters, beginning with g.
 
 
 class ResolvedPrior(msgspec.Struct, frozen=True):
-    """The values that defaults stood for. A run stores them, and obeys them when it resumes."""
+    """The prior's settings with the defaults filled in. A run stores them, and resumes by them."""
 
     g: float  # With --g auto, the scale of its hyperprior.
     expected_size: float
     max_size: int
     size_prior: Literal["beta-binomial", "bernoulli"]
-    u: float | None = None  # If the prior odds are p ** −u, which may be too small for a float.
+    # If this is set, the prior odds are p ** −u. The odds themselves may be too small for a float.
+    u: float | None = None
 
     def with_odds_exponent(self, u: float, p: int) -> "ResolvedPrior":
+        """A copy in which each variable is included independently, at the odds p ** −u."""
         odds = max(float(p) ** -u, _LEAST_ODDS)
         return msgspec.structs.replace(
             self, size_prior="bernoulli", u=u, expected_size=p * odds / (1 + odds)
@@ -52,7 +61,7 @@ class ResolvedPrior(msgspec.Struct, frozen=True):
 
 
 def _log_size(resolved: ResolvedPrior, p: int) -> Floats:
-    """The log prior of one model of each size up to ``cap`` + 1, relative to the empty one."""
+    """The log prior of one model of each size up to the cap + 1, relative to the empty one."""
     expected, cap = resolved.expected_size, resolved.max_size
     if resolved.u is not None:
         return np.arange(cap + 2, dtype=np.float64) * (-resolved.u * math.log(p))
@@ -65,6 +74,7 @@ def _log_size(resolved: ResolvedPrior, p: int) -> Floats:
 
 
 def resolve_prior(settings: Settings, default_g: float, freedom: int, p: int) -> ResolvedPrior:
+    """Fill in the defaults, which depend on p and on the residual degrees of ``freedom``."""
     expected = settings.expected_size or min(DEFAULT_EXPECTED_SIZE, p / 2)
     if expected >= p:
         expected = p / 2
@@ -84,7 +94,10 @@ def build_prior(
     weights: Floats,
     hyper: Iterable[float],
 ) -> Prior:
-    """``hyper`` holds the first values of the likelihood's own hyperparameters."""
+    """Tabulate the prior for kernels, given each variable's prior weight.
+
+    ``hyper`` holds the first values of the likelihood's own hyperparameters.
+    """
     return Prior(
         p=len(weights),
         cap=resolved.max_size,

@@ -14,6 +14,8 @@ L = TypeVar("L", bound=Likelihood, covariant=True)
 
 @dataclass(frozen=True)
 class Problem(Generic[L]):
+    """The posterior over models of one trait, with the settings that define it."""
+
     likelihood: L
     prior: Prior
     resolved: ResolvedPrior  # What `prior` was built from.
@@ -35,15 +37,17 @@ class Problem(Generic[L]):
 
     @property
     def hyperparameters(self) -> tuple[str, ...]:
-        """Their names, in the order of ``Model.hyper``."""
+        """The names of the hyperparameters, in the order of ``Model.hyper``."""
         weights = MIXTURE_WEIGHTS if self.settings.slab == "mixture" else ()
         return ("g", *self.likelihood.hyperparameters(), *weights)
 
     @property
     def has_free_hyperparameters(self) -> bool:
+        """Whether g or the background's share h is learnt."""
         return self.prior.g_varies or len(self.likelihood.least_squares.background.shares) > 1
 
     def under(self, resolved: ResolvedPrior) -> "Problem":
+        """The same problem under another prior."""
         return new_problem(self.likelihood, self.settings, self.prior_weights, self.kept, resolved)
 
 
@@ -54,7 +58,7 @@ def new_problem(
     kept: Ints,
     stored: ResolvedPrior | None = None,
 ) -> Problem:
-    """A run that resumes gives the prior that it has ``stored``."""
+    """Give a likelihood its prior. A run that resumes passes the prior that it has ``stored``."""
     freedom = likelihood.least_squares.evidence.freedom
     default_g = likelihood.default_g(settings.slab)
     resolved = stored or resolve_prior(settings, default_g, freedom, likelihood.source.p)
