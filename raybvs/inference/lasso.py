@@ -54,11 +54,8 @@ class _Path:
         rows: Ints,
         l1_share: float,
     ) -> None:
-        self.likelihood, self.rows, self.columns = (
-            likelihood,
-            rows,
-            np.asfortranarray(columns[rows]),
-        )
+        self.likelihood, self.rows = likelihood, rows
+        self.columns = np.asfortranarray(columns[rows])
         self.model = scikit_learn().ElasticNet(l1_ratio=l1_share, warm_start=True, max_iter=50)
         self.model.coef_ = self.coefficients = np.zeros(columns.shape[1])
         self.intercept = likelihood.null_coefficients()[0]
@@ -83,10 +80,8 @@ class _Path:
 
 def _refit(problem: Problem[IndividualLikelihood], estimate: Floats) -> None:
     """Fit the support by the true likelihood, which with large counts swamps any penalty."""
-    glm, active = (
-        problem.likelihood.workspace(problem.prior.cap, problem.prior.g),
-        support(problem, estimate),
-    )
+    glm = problem.likelihood.workspace(problem.prior.cap, problem.prior.g)
+    active = support(problem, estimate)
     coordinates = np.r_[: glm.fixed, glm.fixed + active]
     find_mode(glm, active, estimate[coordinates])
     estimate[coordinates] = glm.theta[: len(coordinates)]
@@ -105,14 +100,12 @@ def penalised_fit(problem: Problem[IndividualLikelihood], l1_share: float, threa
     boost = _FIXED_BOOST / likelihood.fixed[1:].std(axis=1)
     standardised = likelihood.matrix.dense(chosen) / spread[:, None]
     columns = np.vstack([likelihood.fixed[1:] * boost[:, None], standardised]).T
-    is_large = (
-        l1_share > 0 and not likelihood.linear and likelihood.trait.values.max() > LARGE_COUNT
-    )
-    folds, fitted = everyone % 3, _LogCounts(likelihood.trait) if is_large else likelihood
-    whole, *parts = [
-        _Path(fitted, columns, rows, l1_share)
-        for rows in (everyone, *(everyone[folds != f] for f in range(3)))
-    ]
+    is_sparse_glm = l1_share > 0 and not likelihood.linear
+    is_large = is_sparse_glm and likelihood.trait.values.max() > LARGE_COUNT
+    fitted = _LogCounts(likelihood.trait) if is_large else likelihood
+    held_out = [everyone[fold::3] for fold in range(3)]
+    whole = _Path(fitted, columns, everyone, l1_share)
+    parts = [_Path(fitted, columns, np.delete(everyone, rows), l1_share) for rows in held_out]
     whole.fit(1e100)  # The intercept alone.
     residual = fitted.working_residuals(whole.predictor(columns), everyone)[0]
     penalties = _PATH * np.abs(standardised @ residual).max() / n / max(l1_share, 0.01)
@@ -123,11 +116,9 @@ def penalised_fit(problem: Problem[IndividualLikelihood], l1_share: float, threa
         for penalty in penalties:
             for part in parts:
                 part.fit(penalty)
-            held_out = [everyone[folds == fold] for fold in range(3)]
-            pairs = zip(parts, held_out, strict=True)
-            losses.append(
-                sum(fitted.loss(part.predictor(columns[rows]), rows) for part, rows in pairs)
-            )
+            folds = zip(parts, held_out, strict=True)
+            loss = sum(fitted.loss(part.predictor(columns[rows]), rows) for part, rows in folds)
+            losses.append(loss)
             if len(losses) > np.argmin(losses) + 2 or np.count_nonzero(part.coefficients) > most:
                 break
         for penalty in penalties[: np.argmin(losses) + 1]:
@@ -135,9 +126,8 @@ def penalised_fit(problem: Problem[IndividualLikelihood], l1_share: float, threa
     estimate = np.zeros(fixed + problem.p)
     estimate[0] = whole.intercept / likelihood.fixed[0, 0]
     estimate[1:fixed] = whole.coefficients[: fixed - 1] * boost
-    estimate[fixed + chosen] = (
-        whole.coefficients[fixed - 1 :] / spread / likelihood.least_squares.scale[chosen]
-    )
+    scale = likelihood.least_squares.scale[chosen]
+    estimate[fixed + chosen] = whole.coefficients[fixed - 1 :] / spread / scale
     if is_large:
         _refit(problem, estimate)
     return estimate
@@ -146,9 +136,8 @@ def penalised_fit(problem: Problem[IndividualLikelihood], l1_share: float, threa
 def support(problem: Problem[IndividualLikelihood], estimate: Floats) -> Ints:
     """The variables with the largest coefficients, up to a number that a sampler can move from."""
     sizes = np.abs(estimate[problem.likelihood.fixed_count :])
-    return largest(
-        sizes, min(int(np.count_nonzero(sizes)), max(problem.n // 4, 1), problem.prior.cap)
-    )
+    count = min(int(np.count_nonzero(sizes)), max(problem.n // 4, 1), problem.prior.cap)
+    return largest(sizes, count)
 
 
 def noise_variance(problem: Problem[IndividualLikelihood], estimate: Floats) -> float:

@@ -23,7 +23,7 @@ from raybvs.models.scoring.working import WorkingSet
 from raybvs.system.native import simd
 from raybvs.system.native.jit import helper, inline
 from raybvs.system.native.logspace import log_add
-from raybvs.system.native.structs import Floats, Floats2D, Ints, Struct
+from raybvs.system.native.structs import Floats, Floats2D, Struct
 
 _BOLDNESS, _BLIND = 6.0, 32.0  # A rate is this multiple of the estimate, and a share of so many.
 _FIRST_RATE = 0.25  # In a stage of warm-up, so that nearly every member is corrected.
@@ -43,9 +43,6 @@ class Averager(Struct):
     visits: Floats2D  # Sums of γ, β and β² over the proposals since the last,
     iterations: int = 0  # and their number.
     terms: Floats2D  # Log odds, E[β] and E[β²]; and the surrogate's log odds and E[β].
-    may_empty: bool = True  # Whether the cluster at hand holds no other active variable.
-    total: float = 0.0  # The logarithm of the sum of a cluster's odds, as is the next.
-    surrogate_total: float = 0.0
     # Sums to correct the surrogate by: a member's probability, that of its cluster's being empty,
     # the surrogate's two, and its probability times the difference of the effects.
     gaps: Floats2D
@@ -55,7 +52,7 @@ class Averager(Struct):
 
 def new_averager(line: Line, estimates: Floats, warming_up: bool) -> Averager:
     rates = np.minimum(_BOLDNESS * estimates + _BLIND / len(estimates), 1.0)
-    least_rate = _FIRST_RATE * warming_up
+    least_rate = _FIRST_RATE if warming_up else 0.0
     return Averager(
         line=line,
         estimates=estimates,
@@ -97,20 +94,21 @@ def _add_visits(averager: Averager, sums: Sums, batch: int) -> None:
 
 
 @helper
-def _weigh_cluster(
+def _add_cluster(
     averager: Averager,
     scorer: Scorer,
     model: Model,
     cluster: int,
     own: int,
     effect: float,
+    sums: Sums,
+    batch: int,
     rng: Generator,
 ) -> None:
-    """Fill in its terms. The member at ``own`` has the ``effect``."""
-    line, terms, working = averager.line, averager.terms, scorer.working
+    line, terms, gaps, working = averager.line, averager.terms, averager.gaps, scorer.working
     start, stop = working.bounds[cluster], working.bounds[cluster + 1]
-    averager.may_empty = own < 0 or occupants(scorer, model, start, stop) == 1
-    averager.total = averager.surrogate_total = 0.0 if averager.may_empty else -math.inf
+    may_empty = own < 0 or occupants(scorer, model, start, stop) == 1
+    total = surrogate_total = 0.0 if may_empty else -math.inf
     for at in range(start, stop):
         j, rate = working.members[at], max(averager.rates[at], averager.least_rate)
         terms[0, at] = -math.inf
@@ -119,31 +117,26 @@ def _weigh_cluster(
             terms[0, at], terms[1, at], terms[2, at] = odds - math.log(rate), line.mean, line.square
             terms[3, at] = addition_odds(scorer, line.context, j) - math.log(rate)
             terms[4, at] = line.context.left_cross / line.context.left_norm
-            averager.total = log_add(averager.total, terms[0, at])
-            averager.surrogate_total = log_add(averager.surrogate_total, terms[3, at])
-
-
-@helper
-def _add_cluster(averager: Averager, bounds: Ints, cluster: int, sums: Sums, batch: int) -> None:
-    terms, gaps = averager.terms, averager.gaps
-    for at in range(bounds[cluster], bounds[cluster + 1]):
+            total = log_add(total, terms[0, at])
+            surrogate_total = log_add(surrogate_total, terms[3, at])
+    for at in range(start, stop):
         if terms[0, at] == -math.inf:
             continue
-        chance = math.exp(terms[0, at] - averager.total)
+        chance = math.exp(terms[0, at] - total)
         if not _goes_by_visits(averager, at):
             sums.inclusion[batch, at] += chance
             sums.effect[at] += chance * terms[1, at]
             sums.effect_square[at] += chance * terms[2, at]
         gaps[0, at] += chance
-        gaps[2, at] += math.exp(terms[3, at] - averager.surrogate_total)
+        gaps[2, at] += math.exp(terms[3, at] - surrogate_total)
         gaps[4, at] += chance * (terms[1, at] - terms[4, at])
-        if averager.may_empty:
-            gaps[1, at] += math.exp(-averager.total)
-            gaps[3, at] += math.exp(-averager.surrogate_total)
+        if may_empty:
+            gaps[1, at] += math.exp(-total)
+            gaps[3, at] += math.exp(-surrogate_total)
 
 
 @helper
-def add_line_conditionals(
+def add_conditionals(
     averager: Averager,
     scorer: Scorer,
     model: Model,
@@ -161,14 +154,13 @@ def add_line_conditionals(
         simd.add_scaled(averager.expansion[row], 1.0, values, len(values))
     for cluster in range(len(bounds) - 1):
         if not (occupants(scorer, model, bounds[cluster], bounds[cluster + 1]) or scorer.halt[0]):
-            _weigh_cluster(averager, scorer, model, cluster, -1, INACTIVE, rng)
-            _add_cluster(averager, bounds, cluster, sums, batch)
+            _add_cluster(averager, scorer, model, cluster, -1, INACTIVE, sums, batch, rng)
     for slot in range(model.size):
         own, effect = position_of(working, model.active[slot]), theta[line.glm.fixed + slot]
         if own >= 0 and not scorer.halt[0]:
             set_base(line, scorer, model, theta, slot)
-            _weigh_cluster(averager, scorer, model, working.cluster[own], own, effect, rng)
-            _add_cluster(averager, bounds, working.cluster[own], sums, batch)
+            cluster = working.cluster[own]
+            _add_cluster(averager, scorer, model, cluster, own, effect, sums, batch, rng)
     _add_visits(averager, sums, batch)
     sums.mass[batch] += 1.0
     scorer.work = before + averager.usual_share * (scorer.work - before)  # It sets the pace.

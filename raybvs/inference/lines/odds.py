@@ -14,15 +14,9 @@ import math
 import numpy as np
 
 from raybvs.data.matrices.columns import expand
+from raybvs.models import newton
 from raybvs.models.glm.dispersion import adopt
-from raybvs.models.newton import (
-    Glm,
-    evaluate,
-    likelihood_terms,
-    log_kernel,
-    prior_precision,
-    shifted_likelihood,
-)
+from raybvs.models.newton import Glm, likelihood_terms, prior_precision
 from raybvs.models.prior import Prior
 from raybvs.models.scoring import costs
 from raybvs.models.scoring.factor import Model, copy_model, new_model, unproject
@@ -61,17 +55,15 @@ class Line(Struct):
 
 
 def new_line(glm: Glm, prior: Prior) -> Line:
-    (base, shadow), column = np.zeros((2, len(glm.theta))), np.zeros(len(glm.y))
-    effects, log_weights = np.zeros((2, _MOST_NODES))
     return Line(
-        effects=effects,
-        log_weights=log_weights,
         glm=glm,
         prior=prior,
         context=new_model(prior.cap),
-        base=base,
-        shadow=shadow,
-        column=column,
+        base=np.zeros(len(glm.theta)),
+        shadow=np.zeros(len(glm.theta)),
+        column=np.zeros(len(glm.y)),
+        effects=np.zeros(_MOST_NODES),
+        log_weights=np.zeros(_MOST_NODES),
     )
 
 
@@ -125,7 +117,7 @@ def set_base(line: Line, scorer: Scorer, model: Model, theta: Floats, slot: int)
     if slot >= 0:
         for index in range(_aim(line, scorer, model.active[slot])):
             base[index] += theta[glm.fixed + slot] * line.shadow[index]
-    line.height = evaluate(glm, base) - log_kernel(glm, base)
+    line.height = newton.evaluate(glm, base) - newton.log_kernel(glm, base)
     scorer.work += costs.line(len(glm.y), glm.dimension)
 
 
@@ -187,7 +179,7 @@ def line_odds(line: Line, scorer: Scorer, j: int, effect: float, phase: float) -
         share = min(max((node + phase) / count, 1e-12), 1.0 - 1e-12)
         t = (effect - centre) / width if node == own else math.log(share / (1.0 - share))
         beta = centre + width * t
-        value = shifted_likelihood(glm, line.column, beta) - line.height
+        value = newton.shifted_likelihood(glm, line.column, beta) - line.height
         value -= beta * (line.pull + 0.5 * line.stiffness * beta)
         value += abs(t) + 2.0 * math.log1p(math.exp(-abs(t)))  # Less the logistic's log density.
         line.effects[node], line.log_weights[node], total = beta, value, log_add(total, value)

@@ -40,13 +40,12 @@ class StudentProposal(Struct):
 def new_student_proposal(glm: Glm, null_coefficients: Floats, shifts: Floats) -> StudentProposal:
     null = np.zeros(len(glm.theta))
     null[: glm.fixed] = null_coefficients
-    log_weights, curvatures, whitened = np.zeros((3, len(null)))
     return StudentProposal(
-        log_weights=log_weights,
-        curvatures=curvatures,
-        whitened=whitened,
         glm=glm,
         null=null,
+        log_weights=np.zeros_like(null),
+        curvatures=np.zeros_like(null),
+        whitened=np.zeros_like(null),
         shifts=shifts,
     )
 
@@ -99,10 +98,8 @@ def _freedom(glm: Glm) -> float:
 @helper
 def draw_coefficients(proposal: StudentProposal, out: Floats, rng: Generator) -> None:
     glm, freedom = proposal.glm, _freedom(proposal.glm)
-    spread, size = (
-        math.sqrt(0.5 * freedom / rng.standard_gamma(0.5 * freedom)),
-        glm.dimension - glm.fixed,
-    )
+    size = glm.dimension - glm.fixed
+    spread = math.sqrt(0.5 * freedom / rng.standard_gamma(0.5 * freedom))
     draw_deviation(glm, spread, out, rng)
     slot = by_log_weight(proposal.log_weights, size + 1, 0.0, rng)
     if slot < size:

@@ -36,9 +36,8 @@ def flip_along_lines(
         slot = slot_of(model, j)
         if slot >= 0 or not base_is_state:
             set_base(line, scorer, model, theta, slot)
-        odds = line_odds(
-            line, scorer, j, INACTIVE if slot < 0 else theta[fixed + slot], rng.random()
-        )
+        own_effect = INACTIVE if slot < 0 else theta[fixed + slot]
+        odds = line_odds(line, scorer, j, own_effect, rng.random())
         log_ratio = (odds if slot < 0 else -odds) + reverse_ratio(proposal, model, j)
         flips = -rng.standard_exponential() < log_ratio
         base_is_state = flips == (slot >= 0)

@@ -34,16 +34,11 @@ def build_proposal(inclusion: Floats, floor: float) -> Proposal:
     odds = bounded / (1.0 - bounded)
     raised = bounded > floor
     listed = np.flatnonzero(raised)
-    order = np.concatenate(
-        [listed[np.argsort(-odds[listed], kind="stable")], np.flatnonzero(~raised)]
-    )
+    ranked = listed[np.argsort(-odds[listed], kind="stable")]
+    order = np.concatenate([ranked, np.flatnonzero(~raised)]).astype(np.int32)
     rate = np.minimum(odds[order], 1.0)
-    return Proposal(
-        log_odds=pad(np.log(odds)),
-        order=order.astype(np.int32),
-        rate=rate,
-        most=int(2 * rate.sum()) + 200,
-    )
+    most = int(2 * rate.sum()) + 200
+    return Proposal(log_odds=pad(np.log(odds)), order=order, rate=rate, most=most)
 
 
 def new_neighbours(proposal: Proposal, cap: int) -> Ints:

@@ -68,10 +68,8 @@ def _best_mates(
             if later[at] * later[at] < _LEAST_R2 * lengths[a] * lengths[b]:
                 continue
             shared, own, other = entry(gram, a, b), norm[a] + ridge, norm[b] + ridge
-            left_norm, left_cross = (
-                other - shared * shared / own,
-                cross[b] - shared * cross[a] / own,
-            )
+            left_norm = other - shared * shared / own
+            left_cross = cross[b] - shared * cross[a] / own
             gain = left_cross**2 / max(left_norm, 1e-6 * other) - cross[b] ** 2 / other
             if gain > synergy[a]:
                 mate[a], synergy[a] = b, gain
@@ -133,11 +131,6 @@ def new_pairs(listed: Ints2D, drawn: Ints2D, inclusion: Floats) -> Pairs:
     return Pairs(listed=both, likely=both[inclusion[both].min(axis=1) >= _LIKELY])
 
 
-@inline
-def _members_in(pairs: Ints2D, index: int, model: Model) -> int:
-    return (slot_of(model, pairs[index, 0]) >= 0) + (slot_of(model, pairs[index, 1]) >= 0)
-
-
 @helper
 def _any_active(pairs: Ints2D, scorer: Scorer, model: Model, rng: Generator) -> tuple[int, int]:
     """A uniform one of the pairs that are in the model, and their number."""
@@ -179,12 +172,10 @@ def _delete_both(pairs: Ints2D, index: int, scorer: Scorer, model: Model) -> Non
 def move_pair(pairs: Ints2D, scorer: Scorer, model: Model, before: Model, rng: Generator) -> None:
     """Most moves are rejected, so the factor is changed only in ways that are quickly undone."""
     chosen, exchanging = below(len(pairs), rng), rng.random() < 0.5
-    inside, threshold = _members_in(pairs, chosen, model), -rng.standard_exponential()
-    if (
-        inside == 2
-        and not exchanging
-        and threshold < -_odds_of_active(pairs, chosen, scorer, model)
-    ):
+    threshold = -rng.standard_exponential()
+    inside = (slot_of(model, pairs[chosen, 0]) >= 0) + (slot_of(model, pairs[chosen, 1]) >= 0)
+    is_deletion = inside == 2 and not exchanging
+    if is_deletion and threshold < -_odds_of_active(pairs, chosen, scorer, model):
         _delete_both(pairs, chosen, scorer, model)
     if inside:
         return

@@ -86,9 +86,9 @@ def draw_free_partner(
 @inline
 def proposal_chance(partners: Partners, scorer: Scorer, a: int, b: int) -> float:
     """q(b | a), for places in the working set. It is 0 if ``b`` is −1, for a variable outside."""
-    return (
-        _weight(partners, scorer.working.gram, a, b) / total_weight(partners, a) if b >= 0 else 0.0
-    )
+    if b < 0:
+        return 0.0
+    return _weight(partners, scorer.working.gram, a, b) / total_weight(partners, a)
 
 
 @inline

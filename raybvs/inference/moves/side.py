@@ -11,7 +11,7 @@ from raybvs.models.prior import HIGHEST_LOG_G, LOWEST_LOG_G
 from raybvs.models.scoring.background import SHARE
 from raybvs.models.scoring.factor import G, Model, copy_model
 from raybvs.models.scoring.scorer import Scorer, log_posterior, refactor
-from raybvs.system.native.jit import helper, inline
+from raybvs.system.native.jit import helper
 
 _PAIR_SHARE = 0.5
 G_UPDATE_SHARE = 0.25
@@ -34,7 +34,8 @@ def side_moves(swaps: Swaps, scorer: Scorer, model: Model, rng: Generator) -> No
         move_pair(likely, scorer, model, swaps.before, rng)
     if scorer.prior.g_varies and rng.random() < G_UPDATE_SHARE:
         update_g(scorer, model, swaps.before, rng)
-    if has_free_share(scorer) and rng.random() < _BACKGROUND_UPDATE_SHARE:
+    share_varies = len(scorer.gram.regression.background.shares) > 1
+    if share_varies and rng.random() < _BACKGROUND_UPDATE_SHARE:
         update_share(scorer, model, swaps.before, rng)
 
 
@@ -52,14 +53,8 @@ def swap_or_move_pair(swaps: Swaps, scorer: Scorer, model: Model, rng: Generator
 def update_g(scorer: Scorer, model: Model, before: Model, rng: Generator) -> None:
     """A random walk on log g."""
     g = model.hyper[G] * math.exp(rng.standard_normal() * _G_STEP / math.sqrt(model.size + 1.0))
-    if not LOWEST_LOG_G < math.log(g / scorer.prior.g) < HIGHEST_LOG_G:
-        return
-    _try_hyperparameter(scorer, model, before, G, g, rng)
-
-
-@inline
-def has_free_share(scorer: Scorer) -> bool:
-    return len(scorer.gram.regression.background.shares) > 1
+    if LOWEST_LOG_G < math.log(g / scorer.prior.g) < HIGHEST_LOG_G:
+        _try_hyperparameter(scorer, model, before, G, g, rng)
 
 
 @helper
@@ -81,7 +76,6 @@ def _try_hyperparameter(
     copy_model(before, model)
     model.hyper[which] = value
     refactor(scorer, model)
-    if not -rng.standard_exponential() < model.inverse_temperature * (
-        log_posterior(scorer, model) - old
-    ):
+    log_ratio = model.inverse_temperature * (log_posterior(scorer, model) - old)
+    if not -rng.standard_exponential() < log_ratio:
         copy_model(model, before)

@@ -42,9 +42,8 @@ from raybvs.system.native.jit import helper, inline
 
 @inline
 def _is_active_partner(partners: Partners, scorer: Scorer, model: Model, a: int, slot: int) -> bool:
-    return (
-        proposal_chance(partners, scorer, a, position_of(scorer.working, model.active[slot])) > 0.0
-    )
+    place = position_of(scorer.working, model.active[slot])
+    return proposal_chance(partners, scorer, a, place) > 0.0
 
 
 @helper

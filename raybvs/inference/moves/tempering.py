@@ -54,12 +54,12 @@ def trade_rungs(ladder: Ladder, rung: int) -> None:
 @helper
 def exchange(ladder: Ladder, scorer: Scorer, iteration: int, whole: bool, rng: Generator) -> None:
     """Unless it is ``whole``, the lowest rung is left alone and no rejections are noted."""
-    for rung in range(iteration & 1 or 2 * (not whole), len(ladder.order) - 1, 2):
+    first_even = 0 if whole else 2
+    for rung in range(1 if iteration & 1 else first_even, len(ladder.order) - 1, 2):
         cold, hot = on_rung(ladder, rung), on_rung(ladder, rung + 1)
-        gain = (cold.inverse_temperature - hot.inverse_temperature) * (
-            _log_excess(scorer, hot) - _log_excess(scorer, cold)
-        )
-        chance = math.exp(min(gain, 0.0))
+        gap = cold.inverse_temperature - hot.inverse_temperature
+        log_ratio = gap * (_log_excess(scorer, hot) - _log_excess(scorer, cold))
+        chance = math.exp(min(log_ratio, 0.0))
         ladder.rejection[rung] += 2.0 * (1.0 - chance) * whole
         if rng.random() < chance:
             trade_rungs(ladder, rung)

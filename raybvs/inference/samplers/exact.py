@@ -72,14 +72,9 @@ class Exact(IndependentSampler, frozen=True):
         return {"moments": census.moments, "masks": census.masks, "hyper": census.hyper}
 
     def chain(self, context: ChainInputs) -> Chain:
-        shared = context.tuning.shared
-        masks, hyper = shared["masks"], shared["hyper"]
-        return EnumeratedDraws(
-            scorer=context.scorer,
-            model=new_model(context.problem.prior.cap),
-            masks=masks,
-            hyper=hyper,
-        )
+        masks, hyper = context.tuning.shared["masks"], context.tuning.shared["hyper"]
+        model = new_model(context.problem.prior.cap)
+        return EnumeratedDraws(scorer=context.scorer, model=model, masks=masks, hyper=hyper)
 
     def answer(self, shared: Arrays) -> Answer:
         return Answer(*shared["moments"])

@@ -22,13 +22,7 @@ from numpy.random import Generator
 from raybvs.inference.chains.chain import Arrays, Chain, Feedback
 from raybvs.inference.chains.collapsed import refresh
 from raybvs.inference.chains.sampler import ChainInputs, Guide, Share
-from raybvs.inference.lines.averages import (
-    Averager,
-    add_line_conditionals,
-    add_visit,
-    corrected,
-    new_averager,
-)
+from raybvs.inference.lines import averages
 from raybvs.inference.lines.odds import new_line
 from raybvs.inference.lines.surveys import surveyed_odds
 from raybvs.inference.moves.coefficients import (
@@ -75,7 +69,7 @@ class GlmParniChain(ParniChain):
     current: Draw  # The state, with log π(γ, θ).
     log_excess: float = math.nan  # log(π(γ, θ) / q(θ | γ)) there.
     log_dispersion_terms: float = 0.0
-    averager: Averager
+    averager: averages.Averager
     warming_up: bool
     most_walks: int
 
@@ -113,9 +107,8 @@ class GlmParniChain(ParniChain):
         log_excess = log_joint - log_proposal(self.coefficients, self.candidate)
         log_ratio += log_excess - self.log_excess
         if self.counting:
-            self.note_proposal(
-                model, math.exp(min(log_ratio, 0.0)) if log_ratio > -math.inf else 0.0
-            )
+            chance = math.exp(min(log_ratio, 0.0)) if log_ratio > -math.inf else 0.0
+            self.note_proposal(model, chance)
         accepted = self.accept_walk(log_ratio, flips, rng)
         if accepted:
             self.move_to(model, self.candidate, log_joint)
@@ -124,8 +117,9 @@ class GlmParniChain(ParniChain):
     @inline
     def note_proposal(self, model: Model, chance: float) -> None:
         averager, working, current = self.averager, self.scorer.working, self.current
-        add_visit(averager, working, model, self.candidate[self.coefficients.glm.fixed :], chance)
-        add_visit(averager, working, current, current.effect, 1.0 - chance)
+        proposed_effects = self.candidate[self.coefficients.glm.fixed :]
+        averages.add_visit(averager, working, model, proposed_effects, chance)
+        averages.add_visit(averager, working, current, current.effect, 1.0 - chance)
         averager.iterations += 1
 
     @helper
@@ -253,8 +247,8 @@ class GlmParniChain(ParniChain):
     @inline
     def observe(self, sums: Sums, batch: int, draw: Draw, rng: Generator) -> None:
         if self.conditional:
-            model = on_rung(self.ladder, 0)
-            add_line_conditionals(self.averager, self.scorer, model, self.theta, sums, batch, rng)
+            averager, model = self.averager, on_rung(self.ladder, 0)
+            averages.add_conditionals(averager, self.scorer, model, self.theta, sums, batch, rng)
         else:
             self.realise(draw, rng)
             add_draw(sums, self.scorer.working, draw, batch)
@@ -296,7 +290,7 @@ class GlmParni(Parni, frozen=True):
         if "corrections" not in shared:
             return shared
         corrections, gaps = shared["corrections"].copy(), np.sum([f.gaps for f in feedback], axis=0)
-        corrections[:, members] = corrected(corrections[:, members], gaps)
+        corrections[:, members] = averages.corrected(corrections[:, members], gaps)
         return {"corrections": corrections}
 
     def inclusion_estimate(self, averaged: Floats, visited: Floats) -> Floats:
@@ -307,24 +301,23 @@ class GlmParni(Parni, frozen=True):
 
     def chain(self, context: ChainInputs) -> Chain:
         likelihood, prior = context.problem.likelihood, context.problem.prior
-        glm, known = (
-            likelihood.workspace(prior.cap, prior.g),
-            context.state.get("theta", np.zeros(0)),
-        )
+        glm = likelihood.workspace(prior.cap, prior.g)
+        known = context.state.get("theta", np.zeros(0))
         theta, candidate, direction = np.zeros((3, len(glm.theta)))
         theta[: len(known)] = known
         tuning = context.tuning
         odds, shifts = tuning.shared.get("corrections", np.zeros((2, prior.p)))
         context.scorer.prior = prior.changed(log_weight=prior.log_weight + pad(odds))
         step_work = costs.newton_step.py_func(len(glm.y), glm.fixed + tuning.estimates.sum())  # type: ignore[attr-defined]
+        warming_up = tuning.stage > 0
         return GlmParniChain(
             **self.fields(context),
             coefficients=new_student_proposal(glm, likelihood.null_coefficients(), shifts),
             theta=theta,
             has_theta=len(known) > 0,
             current=new_draw(prior, glm.fixed),
-            averager=new_averager(new_line(glm, prior), tuning.estimates, tuning.stage > 0),
-            warming_up=tuning.stage > 0,
+            averager=averages.new_averager(new_line(glm, prior), tuning.estimates, warming_up),
+            warming_up=warming_up,
             most_walks=2 * int(np.clip(step_work / _WORK_PER_WALK, _FEWEST_WALKS, _MOST_WALKS) / 2),
             previous=new_model(prior.cap),
             candidate=candidate,
