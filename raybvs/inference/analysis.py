@@ -18,9 +18,9 @@ class Analysis:
     problem: Problem
     sampler: Sampler
     start: Ints | None = None  # The variables that the user named as the first model.
-    brief: bool = False  # One of a scan's many, which begins with the least work that may do.
+    brief: bool = False  # Whether it is one of a scan's many, and so begins with minimal work.
     sampler_name: str = ""
-    notes: tuple[str, ...] = ()  # What was chosen, or changed, without the user's asking.
+    notes: tuple[str, ...] = ()  # Messages on what was chosen or changed on the user's behalf.
 
     @property
     def settings(self) -> Settings:

@@ -14,10 +14,18 @@ from raybvs.models.scoring.ranking import marginal_ranking
 from raybvs.system.native.arrays import largest
 from raybvs.system.native.structs import Floats, Floats2D, Ints
 
-_MOST_VALUES = 20_000_000  # Beyond this, only the best variables by marginal score are expanded.
+# The fit works on a dense matrix of about this many values at most, or 160 MB. The variables with
+# the best marginal scores are the ones kept.
+_MOST_VALUES = 20_000_000
+# The most variables in the fit. More would slow it, and it only has to give a start.
 _MOST_VARIABLES = 2000
-_FIXED_BOOST = 30.0  # Stretching a column shrinks its penalty, so covariates are nearly free.
+# Covariates are stretched to this standard deviation. That shrinks their penalty, which
+# scikit-learn cannot switch off for single columns, until they are nearly free.
+_FIXED_BOOST = 30.0
+# The penalties to try, relative to the smallest that selects nothing. The path can be long, since
+# the search stops soon after the cross-validated loss turns upwards.
 _PATH = np.geomspace(1.0, 1e-6, 41)
+# The most reweighted fits at one penalty. A few do, as each penalty starts from the last one's fit.
 _REWEIGHTINGS = 4
 
 
@@ -106,7 +114,7 @@ def penalised_fit(problem: Problem[IndividualLikelihood], l1_share: float, threa
     held_out = [everyone[fold::3] for fold in range(3)]
     whole = _Path(fitted, columns, everyone, l1_share)
     parts = [_Path(fitted, columns, np.delete(everyone, rows), l1_share) for rows in held_out]
-    whole.fit(1e100)  # The intercept alone.
+    whole.fit(1e100)  # So large a penalty fits the intercept alone.
     residual = fitted.working_residuals(whole.predictor(columns), everyone)[0]
     penalties = _PATH * np.abs(standardised @ residual).max() / n / max(l1_share, 0.01)
     losses: list[float] = []
@@ -146,7 +154,7 @@ def noise_variance(problem: Problem[IndividualLikelihood], estimate: Floats) -> 
     Only coefficients above the universal threshold are refitted, since the rest fit noise.
     """
     likelihood = problem.likelihood
-    y, fixed, variance = likelihood.trait.residual / likelihood.unit, likelihood.fixed, 1.0
+    y, fixed = likelihood.trait.residual / likelihood.unit, likelihood.fixed
     columns = likelihood.matrix.dense(support(problem, estimate))
     columns -= columns @ fixed.T @ fixed
     while len(columns):

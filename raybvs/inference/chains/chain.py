@@ -24,21 +24,26 @@ Arrays = dict[str, NDArray[Any]]
 class Feedback(NamedTuple):
     """What warm-up learns from, besides the sums and the draws."""
 
-    model: ModelState | None = None  # The last one, if a survey can start from it.
-    rejection: Floats = np.zeros(0)  # Summed over iterations, for each pair of adjacent rungs.
-    expansion: Floats2D | None = None  # Its own, if that of a surrogate should follow.
-    theta: Floats | None = None  # The last coefficients, if a survey needs them.
-    gaps: Floats2D = np.zeros((0, 0))  # How far off the surrogate was: see `Averager`.
+    # The chain's last model, if a survey can start from it.
+    model: ModelState | None = None
+    # Each adjacent pair of rungs' rejection probability, summed over iterations.
+    rejection: Floats = np.zeros(0)
+    # The chain's mean linear predictor, residuals and weights, if the surrogate should follow them.
+    expansion: Floats2D | None = None
+    # The chain's last coefficients, if a survey needs them.
+    theta: Floats | None = None
+    # Sums that show how far off the surrogate was: see `Averager`.
+    gaps: Floats2D = np.zeros((0, 0))
 
 
 class Chain(Struct):
     """Subclasses define ``iterate`` and ``realise``, and ``state`` if they have one."""
 
     scorer: Scorer
-    counting: bool = True  # Whether proposals go into the next three.
-    proposed: float = 0.0
-    accepted: float = 0.0
-    jumped: float = 0.0  # The expected squared jump, summed.
+    counting: bool = True  # Whether proposals are added to the totals. Tempered ones are not.
+    proposed: float = 0.0  # The number of proposals.
+    accepted: float = 0.0  # The sum of their acceptance probabilities.
+    jumped: float = 0.0  # The sum of their expected squared jumps, which count variables flipped.
 
     def iterate(self, iteration: int, rng: Generator) -> None:
         """Make one iteration."""

@@ -26,7 +26,11 @@ from raybvs.models.scoring.sweep import Scores, working_scores
 from raybvs.system.native.jit import inline
 from raybvs.system.native.structs import Floats
 
+# The factor is rebuilt after this many deletions. That is seldom enough to cost little beside them,
+# and stops their rounding errors from building up.
 _DELETIONS_BETWEEN_REFRESHES = 1000
+# Warm-up takes its inclusion estimates from conditional averages. So even with `rao_blackwell=0` it
+# spends this share of work on them, which is that option's default.
 _WARMUP_CONDITIONAL_SHARE = 0.3
 
 
@@ -36,8 +40,8 @@ class CollapsedChain(Chain):
     ladder: Ladder
     swaps: Swaps
     conditional: bool  # Whether to average conditional expectations, or the draws themselves.
-    small_odds: float
-    working_scores: Scores
+    small_odds: float  # See `Tuning.small_odds`.
+    working_scores: Scores  # Room for the scores of the working set's flips.
 
     def step(self, scorer: Scorer, model: Model, rng: Generator) -> None: ...
 
@@ -101,7 +105,8 @@ class CollapsedSampler(Sampler, frozen=True):
     def fields(self, context: ChainInputs) -> dict[str, Any]:
         """Those of :class:`CollapsedChain`."""
         scorer, tuning, cap = context.scorer, context.tuning, context.problem.prior.cap
-        stored, temperatures = unpack_models(context.state), tuning.inverse_temperatures
+        stored = unpack_models(context.state)
+        temperatures = tuning.inverse_temperatures
         # When the ladder has changed length, each rung takes the model from the nearest height.
         nearest = np.linspace(0, len(stored) - 1, len(temperatures)).round().astype(int)
         replicas = [

@@ -30,6 +30,7 @@ from raybvs.system.native.structs import Floats, Ints
 Scales = dict[str, float]
 Share = Annotated[float, Meta(ge=0, le=100)]
 
+# The working set's Gram matrix is dense, and takes 512 MiB at this size.
 MAX_WORKING_SET = 8192
 
 
@@ -39,16 +40,18 @@ class Tuning:
 
     regression: Regression
     working: WorkingSet
-    estimates: Floats  # Of its members' inclusion.
+    estimates: Floats  # The inclusion estimates of the working set's members.
     proposal: Proposal
     partners: Partners
     pairs: Pairs
-    swap_count: int
-    inverse_temperatures: Floats
-    reference: Floats | None
-    small_odds: float  # The log odds of `Adaptive.small`.
-    scales: Scales
-    shared: Arrays
+    swap_count: int  # The number of correlated swaps in an iteration.
+    inverse_temperatures: Floats  # One for each rung of the ladder, beginning with 1.
+    reference: Floats | None  # The log odds of inclusion that tempered models lean towards.
+    # Outside the working set, inclusions whose conditional log odds are below this are estimated by
+    # surveys, and the others are counted in the draws.
+    small_odds: float
+    scales: Scales  # The sampler's adapted scalars.
+    shared: Arrays  # What `Sampler.prepare` computed, as updated by `Sampler.learn`.
     stage: int  # The number of this round of warm-up, or 0 once tuning is frozen.
 
 
@@ -59,9 +62,9 @@ class ChainInputs:
     problem: Problem
     tuning: Tuning
     scorer: Scorer
-    state: Arrays  # As the chain left it, or as `pack_models` gives its start.
+    state: Arrays  # The state that the chain left, or its first model as packed by `pack_models`.
     conditional: bool  # Whether this round averages conditional expectations.
-    all_scores: Callable[[Weighing], Scores]  # Over all p, swept in parallel if possible.
+    all_scores: Callable[[Weighing], Scores]  # Makes scores of all p, swept in parallel if it can.
 
 
 class Answer(NamedTuple):
@@ -75,7 +78,8 @@ class Answer(NamedTuple):
 class Recording(NamedTuple):
     """How a round's iterations are averaged and stored. Strides that are None follow the work."""
 
-    conditional_share: float = 0.0  # Work on conditional averages, per unit on moves; 0 counts.
+    # The work spent on conditional averages, per unit spent on moves. At 0, visits are counted.
+    conditional_share: float = 0.0
     thin: int | None = None  # Iterations between stored draws.
     every: int | None = None  # Iterations between additions to the sums.
 
@@ -94,16 +98,18 @@ class Guide(NamedTuple):
 class Sampler(Options, frozen=True):
     """The options that every sampler has, and the default for each step of the protocol."""
 
-    default_start: ClassVar[str] = "dispersed"
-    makes_swaps: ClassVar[bool] = False
-    can_temper: ClassVar[bool] = False
+    default_start: ClassVar[str] = "dispersed"  # Where chains begin if `--start` is not given.
+    makes_swaps: ClassVar[bool] = False  # Whether it accepts the option `swaps`.
+    can_temper: ClassVar[bool] = False  # Whether it accepts the option `tempering`.
     by_region: ClassVar[bool] = False  # Whether its chains hold effects, and need no Gram rows.
 
+    # The options are described for users in docs/samplers.md.
     swaps: Share = 0.0  # Correlated swaps an iteration, per variable expected in the model.
-    split_share: Fraction = 0.5  # Of those, the share that split one or merge two.
+    split_share: Fraction = 0.5  # The share of swaps that split one variable or merge two.
     swap_rule: Literal["metropolis", "gibbs"] = "metropolis"
     tempering: Literal["off", "on", "auto"] = "off"
     rungs: Annotated[int, Meta(ge=2, le=256)] | None = None
+    # How near to 0 or 1 an inclusion estimate may be in proposals.
     pi0: Annotated[float, Meta(gt=0, le=0.5)] | None = None
     working_set: Annotated[int, Meta(ge=1, le=MAX_WORKING_SET)] = 2048
     rao_blackwell: Share = 0.3  # Work spent on conditional averages, per unit spent on moves.

@@ -25,33 +25,57 @@ from raybvs.system.native.jit import helper, inline
 from raybvs.system.native.logspace import log_add
 from raybvs.system.native.structs import Floats, Floats2D, Struct
 
-_BOLDNESS, _BLIND = 6.0, 32.0  # A rate is this multiple of the estimate, and a share of so many.
-_FIRST_RATE = 0.25  # In a stage of warm-up, so that nearly every member is corrected.
-_MISSED_VISITS, _LONGEST_GAP = 0.1, 20  # Between observations, from which visits serve better.
-_STEP, _LONGEST_STEP, _LARGEST = 0.6, 3.0, 20.0  # Of a correction to the log odds.
-_FEW = 1.0  # Observations of an empty cluster, below which its ratio is not believed.
+# A member's rate grows by this multiple of its inclusion estimate, so that likely members are
+# always scored. A larger value lowers the noise of an observation and raises its cost.
+_RATE_PER_ESTIMATE = 6.0
+# About this many more members are scored at each observation whatever their estimates, so that one
+# which warm-up underrated is still seen. Each costs a pass over the individuals.
+_EXPLORED_MEMBERS = 32.0
+# Every rate is at least this at the first observation of a warm-up round, so that over the rounds
+# the surrogate is corrected for nearly every member.
+_FIRST_RATE = 0.25
+# A member is estimated from the proposals once it is expected to be active in more than this many
+# of the iterations between two observations, which the observations alone would miss.
+_MISSED_VISITS = 0.1
+# At most this many iterations count towards that number. So an unlikely member, whose visits are
+# too rare to average, keeps its conditional estimate however long the gap.
+_LONGEST_GAP = 20
+# A round removes this share of the error seen in the surrogate's log odds. The error is noisy, so
+# a full step could overshoot, while a small one would need more rounds.
+_STEP = 0.6
+# The most that one round may change a correction, since a ratio of tiny sums can be wild.
+_LONGEST_STEP = 3.0
+# The largest correction to the log odds, which stops one from growing round after round.
+_LARGEST_CORRECTION = 20.0
+# This is added to the exact and the surrogate's counts of an empty cluster, so that their ratio
+# stays near 1 for a cluster that was hardly ever empty.
+_PSEUDOCOUNT = 1.0
 
 
 class Averager(Struct):
     """Arrays are over the working set, but for the last."""
 
     line: Line
-    estimates: Floats
-    rates: Floats
-    least_rate: float  # Of the next observation alone,
-    usual_share: float  # of whose work a later one takes this share.
-    visits: Floats2D  # Sums of γ, β and β² over the proposals since the last,
-    iterations: int = 0  # and their number.
-    terms: Floats2D  # Log odds, E[β] and E[β²]; and the surrogate's log odds and E[β].
-    # Sums to correct the surrogate by: a member's probability, that of its cluster's being empty,
-    # the surrogate's two, and its probability times the difference of the effects.
+    estimates: Floats  # Warm-up's inclusion estimates.
+    rates: Floats  # The probability that an observation scores each member.
+    least_rate: float  # A floor on the rates, for the round's first observation only.
+    usual_share: float  # An ordinary observation's work, as a share of the next observation's.
+    visits: Floats2D  # Sums of γ, β and β² over the proposals since the last observation.
+    iterations: int = 0  # The number of iterations since the last observation.
+    # Scratch space for one cluster. The rows are (0) the exact log odds, (1) E[β], (2) E[β²],
+    # (3) the surrogate's log odds and (4) the surrogate's E[β].
+    terms: Floats2D
+    # Sums by which warm-up corrects the surrogate. The rows are the exact probabilities (0) of the
+    # member and (1) of its cluster's being empty, (2, 3) the same two under the surrogate, and
+    # (4) the member's probability times its exact effect less the surrogate's.
     gaps: Floats2D
-    observations: int = 0
-    expansion: Floats2D  # Summed over those.
+    observations: int = 0  # The number of observations in this round.
+    # Each individual's linear predictor, residual and weight, summed over the observations.
+    expansion: Floats2D
 
 
 def new_averager(line: Line, estimates: Floats, warming_up: bool) -> Averager:
-    rates = np.minimum(_BOLDNESS * estimates + _BLIND / len(estimates), 1.0)
+    rates = np.minimum(_RATE_PER_ESTIMATE * estimates + _EXPLORED_MEMBERS / len(estimates), 1.0)
     least_rate = _FIRST_RATE if warming_up else 0.0
     return Averager(
         line=line,
@@ -78,7 +102,7 @@ def add_visit(
 
 
 @inline
-def _goes_by_visits(averager: Averager, at: int) -> bool:
+def _uses_visits(averager: Averager, at: int) -> bool:
     return min(averager.iterations - 1, _LONGEST_GAP) * averager.estimates[at] > _MISSED_VISITS
 
 
@@ -86,7 +110,7 @@ def _goes_by_visits(averager: Averager, at: int) -> bool:
 def _add_visits(averager: Averager, sums: Sums, batch: int) -> None:
     visits = averager.visits
     for at in range(len(averager.rates)):
-        weight = _goes_by_visits(averager, at) / averager.iterations
+        weight = _uses_visits(averager, at) / averager.iterations
         sums.inclusion[batch, at] += weight * visits[0, at]
         sums.effect[at] += weight * visits[1, at]
         sums.effect_square[at] += weight * visits[2, at]
@@ -107,8 +131,9 @@ def _add_cluster(
 ) -> None:
     line, terms, gaps, working = averager.line, averager.terms, averager.gaps, scorer.working
     start, stop = working.bounds[cluster], working.bounds[cluster + 1]
-    may_empty = own < 0 or occupants(scorer, model, start, stop) == 1
-    total = surrogate_total = 0.0 if may_empty else -math.inf
+    may_be_empty = own < 0 or occupants(scorer, model, start, stop) == 1
+    # These are logs of sums of odds, to which the empty cluster contributes odds of 1.
+    total = surrogate_total = 0.0 if may_be_empty else -math.inf
     for at in range(start, stop):
         j, rate = working.members[at], max(averager.rates[at], averager.least_rate)
         terms[0, at] = -math.inf
@@ -123,14 +148,14 @@ def _add_cluster(
         if terms[0, at] == -math.inf:
             continue
         chance = math.exp(terms[0, at] - total)
-        if not _goes_by_visits(averager, at):
+        if not _uses_visits(averager, at):
             sums.inclusion[batch, at] += chance
             sums.effect[at] += chance * terms[1, at]
             sums.effect_square[at] += chance * terms[2, at]
         gaps[0, at] += chance
         gaps[2, at] += math.exp(terms[3, at] - surrogate_total)
         gaps[4, at] += chance * (terms[1, at] - terms[4, at])
-        if may_empty:
+        if may_be_empty:
             gaps[1, at] += math.exp(-total)
             gaps[3, at] += math.exp(-surrogate_total)
 
@@ -147,7 +172,8 @@ def add_conditionals(
 ) -> None:
     """Add the working set's conditional expectations at this state to the sums."""
     line, working, bounds = averager.line, scorer.working, scorer.working.bounds
-    line.whole, before = True, scorer.work
+    line.adjusts_effects = True
+    before = scorer.work
     set_base(line, scorer, model, theta, -1)
     averager.observations += 1
     for row, values in enumerate((line.glm.eta, line.glm.residual, line.glm.weights)):
@@ -163,7 +189,8 @@ def add_conditionals(
             _add_cluster(averager, scorer, model, cluster, own, effect, sums, batch, rng)
     _add_visits(averager, sums, batch)
     sums.mass[batch] += 1.0
-    scorer.work = before + averager.usual_share * (scorer.work - before)  # It sets the pace.
+    # The work decides how often later rounds observe, so charge that of an ordinary observation.
+    scorer.work = before + averager.usual_share * (scorer.work - before)
     averager.iterations, averager.least_rate, averager.usual_share = 0, 0.0, 1.0
 
 
@@ -171,6 +198,7 @@ def corrected(corrections: Floats2D, gaps: Floats2D) -> Floats2D:
     """A step of iterative scaling, towards a surrogate whose probabilities have the right means."""
     chance, empty, surrogate, surrogate_empty, effect = gaps
     step = np.log((chance + 1e-100) / (surrogate + 1e-100))
-    step -= np.log((empty + _FEW) / (surrogate_empty + _FEW))
+    step -= np.log((empty + _PSEUDOCOUNT) / (surrogate_empty + _PSEUDOCOUNT))
     odds = corrections[0] + np.clip(_STEP * step, -_LONGEST_STEP, _LONGEST_STEP)
-    return np.array([np.clip(odds, -_LARGEST, _LARGEST), effect / (chance + 1e-100)])
+    odds = np.clip(odds, -_LARGEST_CORRECTION, _LARGEST_CORRECTION)
+    return np.array([odds, effect / (chance + 1e-100)])

@@ -1,7 +1,7 @@
 """The exact odds of including a variable in a generalised linear model, given the other effects.
 
 As the variable's effect β grows from 0, the other coefficients give way in proportion, so that they
-stay near their mode: θ = base − β × shadow. The *shadow* is the variable's regression on them under
+stay near their mode: θ = base − β × regression_coefs. The *regression_coefs* is the variable's regression on them under
 the surrogate, and so a fixed function of the model. The odds are an integral along that *line*.
 
 The integral is a sum over a few nodes, at evenly spaced quantiles of a logistic density and with a
@@ -28,30 +28,46 @@ from raybvs.system.native.logspace import log_add
 from raybvs.system.native.simd import LANES, fma, load
 from raybvs.system.native.structs import Floats, Ints, Struct
 
-INACTIVE = math.nan  # As an effect.
+INACTIVE = math.nan  # This stands for the effect of a variable that is not in the model.
 
-_MOST_STEPS, _LONGEST_STEP = 12, 4.0  # Of Newton's method. The length is in anybody's η.
-_WIDTH = 0.6  # The logistic scale that is most like a standard normal.
-_MOST_NODES, _NODES_PER_UNIT = 6, 1.5  # The unit is of η, as one deviation of β moves it at most.
+# The most Newton steps towards the mode along a line. Each is a pass over the individuals, and a
+# poor centre adds noise but no bias.
+_MOST_STEPS = 12
+# One step may change no individual's linear predictor η by more than this, since Newton's method
+# overshoots where the likelihood is flat.
+_LONGEST_STEP = 4.0
+# The scale of the logistic density that is most like a standard normal.
+_WIDTH = 0.6
+# The most nodes on a line. More give less noisy odds, and each is a pass over the individuals.
+_MOST_NODES = 6
+# A line gets this many extra nodes for each unit by which a standard deviation of β can move an
+# individual's η. The further η moves, the less Gaussian the integrand is.
+_NODES_PER_UNIT = 1.5
 
 
 class Line(Struct):
     glm: Glm
-    prior: Prior  # The true one, which the surrogate's need not be.
-    context: Model  # It lacks the variable.
-    whole: bool = True  # Whether its effects give way too, or the fixed coefficients alone.
-    base: Floats
-    height: float = 0.0  # The log likelihood there.
+    prior: Prior  # The true prior, without the corrections that the surrogate's may have.
 
-    shadow: Floats
-    column: Floats  # How η changes with β.
-    pull: float = 0.0  # The log prior changes by −pull β − stiffness β² / 2.
-    stiffness: float = 0.0
-    count: int = 0  # Of the nodes, whose effects and log weights follow.
-    effects: Floats
-    log_weights: Floats
-    mean: float = 0.0  # E[β] and E[β²], if the variable is included.
-    square: float = 0.0
+    # The point at which lines start, which `set_base` sets.
+    context: Model  # The model without the variable.
+    adjusts_effects: bool = True  # If False, only the fixed coefficients move along the line.
+    base: Floats  # The coefficients at β = 0.
+    base_log_likelihood: float = 0.0
+
+    # The direction of one variable's line.
+    regression_coefs: Floats  # The coefficients of the variable's regression on the others.
+    column: Floats  # The change in the linear predictor η for each unit of β.
+    # Along the line, the log prior falls by penalty_slope × β + penalty_curvature × β² / 2.
+    penalty_slope: float = 0.0
+    penalty_curvature: float = 0.0
+
+    # What `line_odds` leaves behind.
+    count: int = 0  # The number of nodes.
+    effects: Floats  # The value of β at each node.
+    log_weights: Floats  # The log importance weight of each node.
+    mean: float = 0.0  # E[β], given that the variable is included.
+    square: float = 0.0  # E[β²], given that the variable is included.
 
 
 def new_line(glm: Glm, prior: Prior) -> Line:
@@ -60,7 +76,7 @@ def new_line(glm: Glm, prior: Prior) -> Line:
         prior=prior,
         context=new_model(prior.cap),
         base=np.zeros(len(glm.theta)),
-        shadow=np.zeros(len(glm.theta)),
+        regression_coefs=np.zeros(len(glm.theta)),
         column=np.zeros(len(glm.y)),
         effects=np.zeros(_MOST_NODES),
         log_weights=np.zeros(_MOST_NODES),
@@ -85,20 +101,21 @@ def fit_fixed(glm: Glm, regression: Regression, active: Ints, target: Floats, ou
 
 
 @helper
-def _aim(line: Line, scorer: Scorer, j: int) -> int:
+def _set_direction(line: Line, scorer: Scorer, j: int) -> int:
     """Returns how many coefficients give way."""
-    glm, context, shadow, regression = line.glm, line.context, line.shadow, scorer.gram.regression
-    size = context.size * line.whole
+    glm, context, coefs = line.glm, line.context, line.regression_coefs
+    regression = scorer.gram.regression
+    size = context.size if line.adjusts_effects else 0
     if size:
         consider(scorer, context, j)
-        unproject(context, context.overlap, shadow[glm.fixed :])
-    fit_fixed(glm, regression, context.active[:size], regression.loadings[j], shadow)
+        unproject(context, context.overlap, coefs[glm.fixed :])
+    fit_fixed(glm, regression, context.active[:size], regression.loadings[j], coefs)
     expand(glm.columns, j, glm.scale[j], line.column)
-    line.pull, line.stiffness = 0.0, glm.precision
+    line.penalty_slope, line.penalty_curvature = 0.0, glm.precision
     for index in range(glm.fixed + size):
-        simd.add_scaled(line.column, -shadow[index], glm.rows[index], len(glm.y))
-        line.pull -= prior_precision(glm, index) * shadow[index] * line.base[index]
-        line.stiffness += prior_precision(glm, index) * shadow[index] ** 2
+        simd.add_scaled(line.column, -coefs[index], glm.rows[index], len(glm.y))
+        line.penalty_slope -= prior_precision(glm, index) * coefs[index] * line.base[index]
+        line.penalty_curvature += prior_precision(glm, index) * coefs[index] ** 2
     scorer.work += costs.line(len(glm.y), glm.fixed + size)
     return glm.fixed + size
 
@@ -115,9 +132,9 @@ def set_base(line: Line, scorer: Scorer, model: Model, theta: Floats, slot: int)
         base[glm.fixed + slot] = theta[last]
     adopt(glm, line.context)
     if slot >= 0:
-        for index in range(_aim(line, scorer, model.active[slot])):
-            base[index] += theta[glm.fixed + slot] * line.shadow[index]
-    line.height = newton.evaluate(glm, base) - newton.log_kernel(glm, base)
+        for index in range(_set_direction(line, scorer, model.active[slot])):
+            base[index] += theta[glm.fixed + slot] * line.regression_coefs[index]
+    line.base_log_likelihood = newton.evaluate(glm, base) - newton.log_kernel(glm, base)
     scorer.work += costs.line(len(glm.y), glm.dimension)
 
 
@@ -128,8 +145,9 @@ def _derivatives_at_base(line: Line) -> tuple[float, float, float]:
     slope = curvature = top = simd.spread(0.0)
     for at in range(0, len(glm.y), LANES):
         column = load(line.column, at)
-        slope, square = fma(column, load(glm.residual, at), slope), column * column
-        curvature, top = fma(square, load(glm.weights, at), curvature), simd.maximum(square, top)
+        slope = fma(column, load(glm.residual, at), slope)
+        curvature = fma(column * column, load(glm.weights, at), curvature)
+        top = simd.maximum(column * column, top)
     return simd.total(slope), simd.total(curvature), math.sqrt(simd.largest(top)) + 1e-100
 
 
@@ -150,10 +168,12 @@ def _place_nodes(line: Line, scorer: Scorer) -> tuple[float, float, int]:
     slope, curvature, reach = _derivatives_at_base(line)
     centre = deviation = 0.0
     for _ in range(_MOST_STEPS):
-        deviation, longest = 1.0 / math.sqrt(curvature + line.stiffness), _LONGEST_STEP / reach
-        step = (slope - line.pull - line.stiffness * centre) * deviation**2
+        deviation = 1.0 / math.sqrt(curvature + line.penalty_curvature)
+        longest = _LONGEST_STEP / reach
+        step = (slope - line.penalty_slope - line.penalty_curvature * centre) * deviation**2
         centre += min(max(step, -longest), longest)
-        if step * step * reach < 2.0 * deviation:  # About twice the error that the step leaves.
+        # The step leaves an error of about step² × reach / 2. Stop if that is within a deviation.
+        if step * step * reach < 2.0 * deviation:
             break
         slope, curvature = _derivatives(line, centre)
         scorer.work += costs.node(len(line.glm.y))
@@ -167,7 +187,7 @@ def line_odds(line: Line, scorer: Scorer, j: int, effect: float, phase: float) -
     glm, prior, size = line.glm, line.prior, line.context.size
     if size >= prior.cap:
         return -math.inf
-    _aim(line, scorer, j)
+    _set_direction(line, scorer, j)
     centre, width, count = _place_nodes(line, scorer)
     own, total = -1, -math.inf
     if not math.isnan(effect):
@@ -179,10 +199,12 @@ def line_odds(line: Line, scorer: Scorer, j: int, effect: float, phase: float) -
         share = min(max((node + phase) / count, 1e-12), 1.0 - 1e-12)
         t = (effect - centre) / width if node == own else math.log(share / (1.0 - share))
         beta = centre + width * t
-        value = newton.shifted_likelihood(glm, line.column, beta) - line.height
-        value -= beta * (line.pull + 0.5 * line.stiffness * beta)
-        value += abs(t) + 2.0 * math.log1p(math.exp(-abs(t)))  # Less the logistic's log density.
-        line.effects[node], line.log_weights[node], total = beta, value, log_add(total, value)
+        value = newton.shifted_likelihood(glm, line.column, beta) - line.base_log_likelihood
+        value -= beta * (line.penalty_slope + 0.5 * line.penalty_curvature * beta)
+        # Divide by the logistic density, from which the node was drawn.
+        value += abs(t) + 2.0 * math.log1p(math.exp(-abs(t)))
+        line.effects[node], line.log_weights[node] = beta, value
+        total = log_add(total, value)
         weight = math.exp(value - total)
         line.mean += weight * (beta - line.mean)
         line.square += weight * (beta * beta - line.square)

@@ -19,13 +19,14 @@ from raybvs.models.scoring.working import no_working_set
 from raybvs.system.native.jit import helper, kernel
 from raybvs.system.native.structs import Floats, Floats2D, Ints
 
-_GOLDEN = (math.sqrt(5) - 1) / 2  # Spreads the variables' phases.
+# Successive variables' phases differ by the golden ratio, which spreads them evenly over (0, 1).
+_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 @helper
 def surveyed_odds(line: Line, scorer: Scorer, model: Model, theta: Floats, slot: int) -> float:
     """An active variable's log odds, as a survey would have found them before it came in."""
-    line.whole = False
+    line.adjusts_effects = False
     set_base(line, scorer, model, theta, slot)
     return line_odds(line, scorer, model.active[slot], theta[line.glm.fixed + slot], 0.0)
 
@@ -49,7 +50,7 @@ def _add_odds(
     small_odds: float,
     out: Floats2D,
 ) -> None:
-    line.whole = False
+    line.adjusts_effects = False
     set_base(line, scorer, model, theta, -1)
     for at in range(out.shape[1]):
         j = start + at
@@ -75,7 +76,8 @@ def survey_fits(
     total = np.zeros((4, block.stop - block.start))
     threshold = math.inf if small_odds is None else small_odds
     for fit, weight in fits:
-        model, out = set_state(scorer, new_model(prior.cap), fit.model), np.zeros_like(total)
+        model = set_state(scorer, new_model(prior.cap), fit.model)
+        out = np.zeros_like(total)
         _add_odds(line, scorer, model, fit.theta, fit.phase, block.start, threshold, out)
         total += weight * out
     if halt[0]:

@@ -21,20 +21,26 @@ from raybvs.system.native.jit import helper, inline
 from raybvs.system.native.logspace import log_add
 from raybvs.system.native.structs import Floats, Struct
 
+# Newton's method stops once a step promises less than this gain in log density. The centre of a
+# proposal can be rough, and every further step costs a pass over the individuals.
 _NEWTON_TOLERANCE = 0.5
-# A component's weight grows with how far one deviation of the effect can move anybody's η.
-_SKEWED_FROM, _LARGEST_WEIGHT = 1.0, 1.5
+# A variable gets a wide component if one standard deviation of its effect moves some individual's
+# linear predictor η by more than this. Over shorter distances the likelihood is nearly Gaussian.
+_SKEWED_FROM = 1.0
+# The largest weight of a wide component, where the plain one has 1. The limit keeps one very rare
+# variant from taking nearly all of the draws.
+_LARGEST_WEIGHT = 1.5
 
 
 class StudentProposal(Struct):
     """It is centred on ``glm.theta`` and scaled by ``glm.factor``."""
 
     glm: Glm
-    null: Floats  # The fixed coefficients of the empty model, and zeros.
-    log_weights: Floats  # Of the components: by slot, and last the plain one.
+    null: Floats  # The fixed coefficients of the empty model, followed by zeros.
+    log_weights: Floats  # The log weight of each slot's wide component, then of the plain one.
     curvatures: Floats  # The negative Hessian's diagonal, by slot.
-    whitened: Floats
-    shifts: Floats  # By variable: how far its effect tends to be from the surrogate's.
+    whitened: Floats  # The whitened offset from the centre that `squared_distance` last found.
+    shifts: Floats  # How far each variable's effect tends to be from the surrogate's.
 
 
 def new_student_proposal(glm: Glm, null_coefficients: Floats, shifts: Floats) -> StudentProposal:
@@ -82,7 +88,8 @@ def _weigh_components(proposal: StudentProposal, size: int) -> None:
         for b in range(glm.fixed + slot + 1):
             curvature += glm.factor[glm.fixed + slot, b] ** 2
         excess = max(glm.reach[slot] / math.sqrt(curvature) - _SKEWED_FROM, 0.0)
-        proposal.curvatures[slot], weights[slot] = curvature, min(excess**2, _LARGEST_WEIGHT)
+        proposal.curvatures[slot] = curvature
+        weights[slot] = min(excess**2, _LARGEST_WEIGHT)
         total += weights[slot]
     weights[size] = 1.0
     for slot in range(size + 1):
@@ -90,14 +97,14 @@ def _weigh_components(proposal: StudentProposal, size: int) -> None:
 
 
 @inline
-def _freedom(glm: Glm) -> float:
+def _degrees_of_freedom(glm: Glm) -> float:
     """It grows with the dimension, or most draws would be too near the centre or too far."""
     return 8.0 + 4.0 * glm.dimension
 
 
 @helper
 def draw_coefficients(proposal: StudentProposal, out: Floats, rng: Generator) -> None:
-    glm, freedom = proposal.glm, _freedom(proposal.glm)
+    glm, freedom = proposal.glm, _degrees_of_freedom(proposal.glm)
     size = glm.dimension - glm.fixed
     spread = math.sqrt(0.5 * freedom / rng.standard_gamma(0.5 * freedom))
     draw_deviation(glm, spread, out, rng)
@@ -124,13 +131,14 @@ def squared_distance(proposal: StudentProposal, theta: Floats) -> float:
 @helper
 def log_proposal(proposal: StudentProposal, theta: Floats) -> float:
     glm, distance = proposal.glm, squared_distance(proposal, theta)
-    dimension, freedom = glm.dimension, _freedom(glm)
+    dimension, freedom = glm.dimension, _degrees_of_freedom(glm)
     half = 0.5 * (freedom + dimension)
     constant = math.lgamma(half) - math.lgamma(0.5 * freedom) + log_root_determinant(glm)
     constant -= 0.5 * dimension * math.log(freedom * math.pi)
     total = proposal.log_weights[dimension - glm.fixed] - half * math.log1p(distance / freedom)
     for slot in range(dimension - glm.fixed):
-        if proposal.log_weights[slot] > -math.inf:  # By the formula of Sherman and Morrison.
+        if proposal.log_weights[slot] > -math.inf:
+            # One variance is larger, so the density follows from the Sherman-Morrison formula.
             pull, curvature = 0.0, proposal.curvatures[slot]
             for b in range(glm.fixed + slot + 1):
                 pull += glm.factor[glm.fixed + slot, b] * proposal.whitened[b]

@@ -15,7 +15,9 @@ from raybvs.system.native.jit import helper
 from raybvs.system.native.logspace import log_sum
 from raybvs.system.native.structs import Floats, Ints
 
-_SCALE = 0.5  # Of the chances to be in the neighbourhood.
+# This multiplies each variable's probability of being in the neighbourhood. A larger value tries
+# more flips, and each costs passes over the individuals.
+_NEIGHBOURHOOD_SCALE = 0.5
 
 
 @helper
@@ -29,8 +31,11 @@ def flip_along_lines(
     rng: Generator,
 ) -> None:
     """Draw a neighbourhood, and given that, try to flip each of its variables."""
-    count = draw_neighbourhood(proposal, scorer, model, (_SCALE, _SCALE), neighbours, rng)
-    fixed, line.whole, base_is_state = line.glm.fixed, True, False
+    scales = _NEIGHBOURHOOD_SCALE, _NEIGHBOURHOOD_SCALE
+    count = draw_neighbourhood(proposal, scorer, model, scales, neighbours, rng)
+    fixed = line.glm.fixed
+    line.adjusts_effects = True
+    base_is_state = False
     for done in range(count):
         j = shuffle_step(neighbours, done, count, rng)
         slot = slot_of(model, j)
@@ -40,6 +45,7 @@ def flip_along_lines(
         odds = line_odds(line, scorer, j, own_effect, rng.random())
         log_ratio = (odds if slot < 0 else -odds) + reverse_ratio(proposal, model, j)
         flips = -rng.standard_exponential() < log_ratio
+        # The base lacks j, so it is the chain's state whenever j ends up inactive.
         base_is_state = flips == (slot >= 0)
         if not flips:
             continue
@@ -50,5 +56,5 @@ def flip_along_lines(
             effect = line.effects[by_log_weight(line.log_weights, line.count, total, rng)]
             add(scorer, model, j)
         for index in range(dimension):
-            theta[index] = line.base[index] - effect * line.shadow[index]
+            theta[index] = line.base[index] - effect * line.regression_coefs[index]
         theta[dimension] = effect

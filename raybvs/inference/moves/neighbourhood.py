@@ -22,17 +22,17 @@ from raybvs.system.native.structs import Floats, Int32s, Ints, Struct
 class Proposal(Struct):
     """The odds are π / (1 − π) = A / D. ``order`` lists the variables by falling ``rate``, A."""
 
-    log_odds: Floats
-    order: Int32s
-    rate: Floats
-    most: int  # A neighbourhood has practically never more members.
+    log_odds: Floats  # log(π / (1 − π)), which is log(A / D), for each variable.
+    order: Int32s  # The variables, by falling A.
+    rate: Floats  # The values of A, in that order.
+    most: int  # A neighbourhood practically never has more inactive variables than this.
 
 
 def build_proposal(inclusion: Floats, floor: float) -> Proposal:
     """Estimates are kept ``floor`` away from 0 and 1, so that every flip stays possible."""
     bounded = np.clip(inclusion, floor, 1.0 - floor)
     odds = bounded / (1.0 - bounded)
-    raised = bounded > floor
+    raised = bounded > floor  # Most variables are at the floor, and need no sorting.
     listed = np.flatnonzero(raised)
     ranked = listed[np.argsort(-odds[listed], kind="stable")]
     order = np.concatenate([ranked, np.flatnonzero(~raised)]).astype(np.int32)
@@ -66,7 +66,7 @@ def draw_neighbourhood(
     rate, at = proposal.rate, 0
     while at < len(rate) and count < len(out):
         bound = add_scale * rate[at]
-        if bound < 0.25:
+        if bound < 0.25:  # At higher rates, skips are so short that each variable is just tried.
             skip = rng.standard_exponential() / -math.log1p(-bound)
             if skip >= len(rate) - at:
                 break

@@ -41,17 +41,29 @@ from raybvs.system.native.structs import Floats, Ints, Ints2D, Struct
 class Pairs(Struct):
     """Each has sorted rows of pairs. The ``likely`` ones, by warm-up, are tried more."""
 
-    listed: Ints2D
-    likely: Ints2D
+    listed: Ints2D  # All known pairs.
+    likely: Ints2D  # The pairs that warm-up found probable, which are tried more often.
 
 
 NO_PAIRS = np.zeros((0, 2), np.int64)
 
-_MOST_PAIRS, _MOST_DRAWN_PAIRS = 128, 64
-_NEIGHBOURS, _SEARCH_WORK = 100, 1e8  # Later variables to try with each, if the work allows.
+# The search before a run keeps at most this many pairs. A move picks one uniformly, so a longer
+# list means fewer tries for each.
+_MOST_PAIRS = 128
+# The limit on the pairs that warm-up adds from its draws, for the same reason.
+_MOST_DRAWN_PAIRS = 64
+# The search pairs each variable with at most this many that follow it, as tight LD is local.
+_NEIGHBOURS = 100
+# The work allowed for the search, about a tenth of a second. Large data get fewer neighbours.
+_SEARCH_WORK = 1e8
+# A pair is likely if both its inclusion estimates reach this. A lower value would spread the extra
+# moves over pairs that are seldom accepted.
 _LIKELY = 0.01
+# The r² from which two variables are in tight LD. Looser pairs are left to single flips.
 _LEAST_R2 = 0.5
-_LEAST_SYNERGY = 6.0  # The χ² that two variables explain together, beyond what each does alone.
+# A pair's synergy is the χ² that its variables explain together, beyond what each does alone. A
+# lower threshold would fill the list with pairs that fit noise.
+_LEAST_SYNERGY = 6.0
 
 
 @kernel
@@ -92,7 +104,8 @@ def find_pairs(problem: Problem, regression: Regression) -> Ints2D:
     prior, p = problem.prior, problem.p
     plain = new_gram(problem.source, _without_covariates(regression))
     lengths = regression.norm[:p] + np.einsum("jc,jc->j", *[regression.loadings[:p]] * 2)
-    mate, synergy, ridge = np.zeros(p, np.int64), np.zeros(p), 0.0 if prior.zellner else 1 / prior.g
+    mate, synergy = np.zeros(p, np.int64), np.zeros(p)
+    ridge = 0.0 if prior.zellner else 1 / prior.g
     gram = new_gram(problem.source, regression)
     _best_mates(gram, plain, lengths, ridge, np.empty(reach), mate, synergy)
     variance = regression.evidence.typical_variance
@@ -115,7 +128,8 @@ def with_drawn_pairs(known: Ints2D, drawn: Ints2D, working: WorkingSet) -> Ints2
 
     ``drawn`` has a row for each model, with −1 in its unused slots.
     """
-    places, norm = np.where(drawn >= 0, working.position[drawn], -1), working.gram.diagonal()
+    places = np.where(drawn >= 0, working.position[drawn], -1)
+    norm = working.gram.diagonal()
     found = []
     for held in (np.sort(row[row >= 0]) for row in places):
         r2 = working.gram[np.ix_(held, held)] ** 2 / np.outer(norm[held], norm[held])
@@ -132,11 +146,13 @@ def new_pairs(listed: Ints2D, drawn: Ints2D, inclusion: Floats) -> Pairs:
 
 
 @helper
-def _any_active(pairs: Ints2D, scorer: Scorer, model: Model, rng: Generator) -> tuple[int, int]:
+def _draw_active_pair(
+    pairs: Ints2D, scorer: Scorer, model: Model, rng: Generator
+) -> tuple[int, int]:
     """A uniform one of the pairs that are in the model, and their number."""
     chosen, count = -1, 0
     for j in model.active[: model.size]:
-        index, stop = 0, len(pairs)
+        index, stop = 0, len(pairs)  # Bisect for the first row that begins with j.
         while index < stop:
             middle = (index + stop) >> 1
             index, stop = (middle + 1, stop) if pairs[middle, 0] < j else (index, middle)
@@ -158,13 +174,13 @@ def _odds_of_active(pairs: Ints2D, index: int, scorer: Scorer, model: Model) -> 
 
 
 @inline
-def _count(pairs: Ints2D, index: int) -> int:
+def _member_count(pairs: Ints2D, index: int) -> int:
     return 1 + (pairs[index, 0] != pairs[index, 1])
 
 
 @helper
 def _delete_both(pairs: Ints2D, index: int, scorer: Scorer, model: Model) -> None:
-    for j in pairs[index][: _count(pairs, index)]:
+    for j in pairs[index][: _member_count(pairs, index)]:
         delete(scorer, model, slot_of(model, j))
 
 
@@ -179,23 +195,24 @@ def move_pair(pairs: Ints2D, scorer: Scorer, model: Model, before: Model, rng: G
         _delete_both(pairs, chosen, scorer, model)
     if inside:
         return
-    leaving, count = _any_active(pairs, scorer, model, rng) if exchanging else (-1, 0)
+    leaving, count = _draw_active_pair(pairs, scorer, model, rng) if exchanging else (-1, 0)
     if exchanging and not count:
         return
     size, log_ratio = model.size, 0.0
     totals = model.fit, model.log_det
     # An exchange passes through the model with both pairs, whichever way it goes.
-    for j in pairs[chosen][: _count(pairs, chosen)]:
+    for j in pairs[chosen][: _member_count(pairs, chosen)]:
         log_ratio += addition_odds(scorer, model, j)
         is_rejected = not exchanging and j == pairs[chosen, 1] and log_ratio <= threshold
         if log_ratio > -math.inf and not is_rejected:
             add(scorer, model, j)
     if exchanging and log_ratio > -math.inf:
         log_ratio += math.log(count) - _odds_of_active(pairs, leaving, scorer, model)
-        if threshold < log_ratio:  # As m′ is at least 1, only then is it needed.
+        # Dividing by m′ ≥ 1 can only lower the ratio, so m′ is counted only if the move may pass.
+        if threshold < log_ratio:
             copy_model(before, model)
             _delete_both(pairs, leaving, scorer, model)
-            if threshold < log_ratio - math.log(_any_active(pairs, scorer, model, rng)[1]):
+            if threshold < log_ratio - math.log(_draw_active_pair(pairs, scorer, model, rng)[1]):
                 return
             copy_model(model, before)
     elif threshold < log_ratio:

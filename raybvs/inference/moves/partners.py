@@ -10,8 +10,12 @@ from raybvs.models.scoring.working import WorkingSet
 from raybvs.system.native.jit import helper, inline, int64, kernel
 from raybvs.system.native.structs import Floats, Floats2D, Int32s, Ints, Struct
 
+# Two variables are partners from this r² up. A lower value lengthens the lists with variables that
+# can seldom stand in for each other.
 _LEAST_R2 = 0.1
-_LEAST_INCLUSION = 1e-4  # Added to each estimate, so that any partner can be proposed.
+# This is added to each inclusion estimate, so that any partner can be proposed. A much larger value
+# would drown the estimates.
+_LEAST_INCLUSION = 1e-4
 
 
 class Partners(Struct):
@@ -20,11 +24,11 @@ class Partners(Struct):
     Partner b of a has the weight r²(a, b) × ``appeal[b]``.
     """
 
-    starts: Ints
-    partner: Int32s
-    cumulative: Floats
-    appeal: Floats
-    inverse_norm: Floats
+    starts: Ints  # Member a's row runs from `starts[a]` to `starts[a + 1]`.
+    partner: Int32s  # Each partner's place in the working set.
+    cumulative: Floats  # The running total of the weights within each row.
+    appeal: Floats  # The square root of each member's inclusion estimate.
+    inverse_norm: Floats  # The reciprocal of the Gram matrix's diagonal.
 
 
 @inline

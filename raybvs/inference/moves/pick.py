@@ -75,7 +75,8 @@ def draw_addition(
         additions.taken[slot] = index_of(scorer, scores, model.active[slot])
     chunk = by_log_weight(additions.log_totals, len(additions.log_totals), log_total, rng)
     weigh_chunk(additions, scores.log_odds[: scores.count], model.size, chunk)
-    weights, total = additions.weights[: min(scores.count - chunk * CHUNK, CHUNK)], 0.0
+    weights = additions.weights[: min(scores.count - chunk * CHUNK, CHUNK)]
+    total = 0.0
     for at in range(len(weights)):
         weights[at] = total = total + weights[at]
     at = bisect(weights, 0, len(weights), total * rng.random())

@@ -6,6 +6,8 @@ from numpy.random import Generator
 
 from raybvs.system.native.jit import helper, inline
 
+# The paper's truncation point t. The proposal is an inverse Gaussian below it and an exponential
+# above, and each side has its own form of the series, whose terms decrease there.
 _CUT = 0.64
 
 

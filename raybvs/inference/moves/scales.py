@@ -6,6 +6,7 @@ large, shrink with the number of rounds, and are bounded: otherwise ω sticks at
 
 import math
 
+# Values stay this far from 0 and 1, so that their logits are finite and a few steps can undo them.
 _MARGIN = 1e-4
 
 

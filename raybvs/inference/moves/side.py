@@ -13,11 +13,20 @@ from raybvs.models.scoring.factor import G, Model, copy_model
 from raybvs.models.scoring.scorer import Scorer, log_posterior, refactor
 from raybvs.system.native.jit import helper
 
+# The probability that an iteration tries one of all the listed pairs. Most such moves are rejected,
+# so a higher value mostly adds work, while a lower one finds a pair later.
 _PAIR_SHARE = 0.5
+# The probability that an iteration updates g. Each update refactors the model, which is costly
+# beside a flip, but g mixes slowly if updates are rare.
 G_UPDATE_SHARE = 0.25
+# The probability that an iteration updates the background's share h, which also refactors.
 _BACKGROUND_UPDATE_SHARE = 0.25
-_STEP_SIZES = 7  # Steps on h reach up to 2, 4, … levels.
-_G_STEP = 3.4  # Over √(k + 1): about 2.4 standard deviations of log g, given k effects.
+# A step on h goes up to 2, 4, … or 2 to this power levels. Short steps suit a sharp posterior and
+# long ones a flat posterior.
+_STEP_SIZES = 7
+# A step on log g has this standard deviation, divided by √(k + 1). That is about 2.4 posterior
+# standard deviations given k effects, the usual scale for a random walk in one dimension.
+_G_STEP = 3.4
 
 
 @helper

@@ -57,14 +57,16 @@ def split(
     threshold: float,
     rng: Generator,
 ) -> None:
-    size, anchor = model.size, position_of(scorer.working, b if chained else model.active[a_slot])
+    size = model.size
+    anchor = position_of(scorer.working, b if chained else model.active[a_slot])
     c_place = draw_free_partner(partners, scorer, model, anchor, rng)
     if c_place < 0 or scorer.working.members[c_place] == b:
         return
-    c, log_ratio = scorer.working.members[c_place], addition_odds(scorer, model, b)
+    c = scorer.working.members[c_place]
+    log_ratio = addition_odds(scorer, model, b)
     if log_ratio == -math.inf:
         return
-    choices = 1  # c itself.
+    choices = 1  # This is m for the reverse merge, which could always choose c itself.
     for slot in range(size):
         choices += slot != a_slot and _is_active_partner(partners, scorer, model, anchor, slot)
     forward = proposal_chance(partners, scorer, anchor, c_place) / size
@@ -94,7 +96,7 @@ def merge(
     size, b = model.size, model.active[b_slot]
     anchor = position_of(scorer.working, b if chained else a)
     choices, c_slot = 0, -1
-    for slot in range(size):  # Reservoir sampling.
+    for slot in range(size):  # Choose c uniformly in one pass, by reservoir sampling.
         if slot != b_slot and _is_active_partner(partners, scorer, model, anchor, slot):
             choices += 1
             c_slot = slot if below(choices, rng) == 0 else c_slot

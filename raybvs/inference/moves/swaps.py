@@ -30,12 +30,12 @@ from raybvs.system.native.structs import Floats, Struct
 class Swaps(Struct):
     partners: Partners
     pairs: Pairs
-    count: int
-    split_share: float
-    gibbs: bool
-    may_chain: bool  # Whether half the splits and merges are chained.
-    log_weights: Floats
-    before: Model  # To return to when a side move is rejected.
+    count: int  # The number of swaps in an iteration.
+    split_share: float  # The share of swaps that are splits or merges.
+    gibbs: bool  # Whether a plain swap is a Gibbs draw within the LD cluster.
+    may_chain: bool  # Whether half the splits and merges are chained: see `split_merge`.
+    log_weights: Floats  # Scratch space for a Gibbs draw.
+    before: Model  # The model to return to when a side move is rejected.
 
 
 def new_swaps(
@@ -65,23 +65,24 @@ def swap_partners(swaps: Swaps, scorer: Scorer, model: Model, rng: Generator) ->
     scorer.work += costs.SWAP_PROPOSAL
     if model.size == 0:
         return
-    slot, partners, kind = below(model.size, rng), swaps.partners, rng.random()
+    slot = below(model.size, rng)
+    kind = rng.random()
     own = position_of(scorer.working, model.active[slot])
     if own < 0:
         return
     if swaps.gibbs and kind >= swaps.split_share:
         _redraw_in_cluster(swaps, scorer, model, slot, own, rng)
         return
-    other = draw_free_partner(partners, scorer, model, own, rng)
+    other = draw_free_partner(swaps.partners, scorer, model, own, rng)
     if other < 0:
         return
-    threshold = rng.random() / return_ratio(partners, own, other)
+    threshold = rng.random() / return_ratio(swaps.partners, own, other)
     j = scorer.working.members[other]
     chained = swaps.may_chain and rng.random() < 0.5
     if kind < 0.5 * swaps.split_share:
-        split(partners, scorer, model, slot, j, chained, threshold, rng)
+        split(swaps.partners, scorer, model, slot, j, chained, threshold, rng)
     elif kind < swaps.split_share:
-        merge(partners, scorer, model, swaps.before, slot, j, chained, threshold, rng)
+        merge(swaps.partners, scorer, model, swaps.before, slot, j, chained, threshold, rng)
     elif threshold < math.exp(swap_ratio(scorer, model, slot, j)):
         replace(scorer, model, slot, j)
 

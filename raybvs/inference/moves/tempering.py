@@ -23,7 +23,7 @@ class Ladder(Struct):
 
     replicas: list[Model]
     order: Ints
-    rejection: Floats  # Summed over iterations, for each pair of neighbouring rungs.
+    rejection: Floats  # Each adjacent pair's rejection probability, summed over iterations.
 
 
 def new_ladder(replicas: list[Model]) -> Ladder:
@@ -52,14 +52,17 @@ def trade_rungs(ladder: Ladder, rung: int) -> None:
 
 
 @helper
-def exchange(ladder: Ladder, scorer: Scorer, iteration: int, whole: bool, rng: Generator) -> None:
-    """Unless it is ``whole``, the lowest rung is left alone and no rejections are noted."""
-    first_even = 0 if whole else 2
+def exchange(
+    ladder: Ladder, scorer: Scorer, iteration: int, all_rungs: bool, rng: Generator
+) -> None:
+    """Unless it is ``all_rungs``, the lowest rung is left alone and no rejections are noted."""
+    first_even = 0 if all_rungs else 2
     for rung in range(1 if iteration & 1 else first_even, len(ladder.order) - 1, 2):
         cold, hot = on_rung(ladder, rung), on_rung(ladder, rung + 1)
         gap = cold.inverse_temperature - hot.inverse_temperature
         log_ratio = gap * (_log_excess(scorer, hot) - _log_excess(scorer, cold))
         chance = math.exp(min(log_ratio, 0.0))
-        ladder.rejection[rung] += 2.0 * (1.0 - chance) * whole
+        # A pair is tried every other iteration, so each try counts twice.
+        ladder.rejection[rung] += 2.0 * (1.0 - chance) * all_rungs
         if rng.random() < chance:
             trade_rungs(ladder, rung)

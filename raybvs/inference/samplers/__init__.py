@@ -8,7 +8,7 @@ from raybvs.inference.chains.sampler import Sampler
 from raybvs.models.families import family_named
 from raybvs.settings import parse, suggest
 
-# A second class, where there is one, is for binary and count traits.
+# The class of each sampler, by name. A second class, if any, serves binary and count traits.
 SAMPLERS = {
     "parni": ("inference.samplers.parni.Parni", "inference.samplers.glm_parni.GlmParni"),
     "regions": ("inference.regional.sampler.Regions",),

@@ -22,13 +22,15 @@ from raybvs.models.scoring.scorer import refactor
 from raybvs.system.native.jit import helper, inline
 from raybvs.system.native.structs import Floats2D, Ints
 
+# An enumeration scores at most 2 to this power models, about 67 million, counting each once for
+# every quadrature node. Each further variable doubles the time.
 MAX_VARIABLES = 26
 
 
 class EnumeratedDraws(Chain):
     model: Model
-    masks: Ints
-    hyper: Floats2D
+    masks: Ints  # The sampled models. Bit j of each says whether it holds variable j.
+    hyper: Floats2D  # The hyperparameters of each sampled model.
 
     @helper
     def iterate(self, iteration: int, rng: Generator) -> None:

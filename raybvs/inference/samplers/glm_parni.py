@@ -53,43 +53,57 @@ from raybvs.system.native.arrays import pad
 from raybvs.system.native.jit import helper, inline
 from raybvs.system.native.structs import Floats, Ints
 
-_GUIDED_SHARE, _BLIND_SHARE = 0.92, 0.02  # Of proposals: full trust in the surrogate, and none.
-_BLIND_REACH = 0.1  # How bold a proposal that ignores the surrogate is, beside one that trusts it.
+# The share of proposals that use the surrogate untempered. It is usually good, so most do. The
+# others let a chain reach models that the surrogate wrongly rules out.
+_GUIDED_SHARE = 0.92
+# The share of proposals that ignore the surrogate and follow the inclusion estimates alone. It is
+# small because they are seldom accepted where the surrogate is good.
+_BLIND_SHARE = 0.02
+# Such a proposal scales ω and the number of swaps by this, since a long unguided move would fail.
+_BLIND_REACH = 0.1
+# The share of iterations that refit with flips along lines and slice sampling. These free a chain
+# from the tail of q, but take many passes over the individuals.
 _SLICE_SHARE = 0.12
+# The slice sampler gives up once its bracket is this narrow, in radians, so that it always ends.
 _SMALLEST_ARC = 1e-9
-# Once a proposal is far from the state, going further costs little acceptance. So the most walks in
-# one grow with the work of a Newton step, which each has this much of.
-_WORK_PER_WALK, _FEWEST_WALKS, _MOST_WALKS = 1000.0, 2, 32
+# Once a proposal is far from the state, going further costs little acceptance. So a proposal may
+# make one walk for each this much work in a Newton step: the dearer the test, the longer the move.
+_WORK_PER_WALK = 1000.0
+# The limit on a proposal's walks is at least this, the least even number: see `use_ladder`.
+_FEWEST_WALKS = 2
+# The limit is at most this, which bounds the work that one rejection throws away.
+_MOST_WALKS = 32
 
 
 class GlmParniChain(ParniChain):
     coefficients: StudentProposal
-    theta: Floats
-    has_theta: bool  # False until a chain's first iteration has found some.
-    current: Draw  # The state, with log π(γ, θ).
-    log_excess: float = math.nan  # log(π(γ, θ) / q(θ | γ)) there.
-    log_dispersion_terms: float = 0.0
+    theta: Floats  # The current coefficients: the fixed ones, then the effects by slot.
+    has_theta: bool  # False until the chain's first iteration has found coefficients.
+    current: Draw  # The current state, with log π(γ, θ).
+    log_excess: float = math.nan  # The current log(π(γ, θ) / q(θ | γ)), or NaN as a round begins.
+    log_dispersion_terms: float = 0.0  # The terms of log π that depend on the dispersion φ alone.
     averager: averages.Averager
     warming_up: bool
-    most_walks: int
+    most_walks: int  # The most PARNI walks in one proposal. It is even.
 
-    previous: Model  # To return to when the joint proposal is rejected.
+    previous: Model  # The model to return to when the joint proposal is rejected.
     candidate: Floats  # A proposed θ.
-    direction: Floats  # Of the slice sampler's ellipse.
+    direction: Floats  # The random axis of the slice sampler's ellipse.
 
     @helper
     def iterate(self, iteration: int, rng: Generator) -> None:
         scorer, model = self.scorer, on_rung(self.ladder, 0)
         if math.isnan(self.log_excess):
-            self.begin(model)
+            self.refit(model)
         if rng.random() < _SLICE_SHARE:
             line = self.averager.line
             flip_along_lines(line, self.proposal, scorer, model, self.theta, self.neighbours, rng)
             self.slice_dispersion(model, rng)
-            self.begin(model)
+            self.refit(model)
             self.slice_coefficients(model, rng)
 
-        omega, self.counting = self.choose_omega(rng), True
+        self.counting = True
+        omega = self.choose_omega(rng)
         copy_model(self.previous, model)
         log_ratio, flips = self.propose_model(model, omega, rng)
         if not self.try_model(model, log_ratio, flips, rng):
@@ -124,8 +138,10 @@ class GlmParniChain(ParniChain):
 
     @helper
     def use_ladder(self, iteration: int, rng: Generator) -> None:
-        scorer, ladder, self.counting = self.scorer, self.ladder, False
-        for sweep in range(1, self.most_walks + 1):  # An even number, so that parities alternate.
+        scorer, ladder = self.scorer, self.ladder
+        self.counting = False
+        # The number of sweeps is even, so that exchanges keep alternating between odd and even.
+        for sweep in range(1, self.most_walks + 1):
             for rung in range(1, len(ladder.order)):
                 self.step(scorer, on_rung(ladder, rung), rng)
                 side_moves(self.swaps, scorer, on_rung(ladder, rung), rng)
@@ -143,7 +159,8 @@ class GlmParniChain(ParniChain):
     @helper
     def propose_model(self, model: Model, omega: float, rng: Generator) -> tuple[float, int]:
         """Change the model. Returns log(backward / forward probability), and the walks' flips."""
-        kind, walks = rng.random(), 1 + below(self.most_walks, rng)
+        kind = rng.random()
+        walks = 1 + below(self.most_walks, rng)
         swaps = int(rng.random() * (1.0 + self.swaps.count))
         if kind > _GUIDED_SHARE:
             trust = 0.0 if kind > 1.0 - _BLIND_SHARE else rng.random() ** 2
@@ -161,7 +178,8 @@ class GlmParniChain(ParniChain):
         self, model: Model, omega: float, walks: int, swaps: int, rng: Generator
     ) -> int:
         """The moves are the same backwards as forwards, which keeps the whole reversible."""
-        flips, updates_g = 0, self.scorer.prior.g_varies and rng.random() < G_UPDATE_SHARE
+        flips = 0
+        updates_g = self.scorer.prior.g_varies and rng.random() < G_UPDATE_SHARE
         if updates_g:
             update_g(self.scorer, model, self.before, rng)
         self.make_swaps(model, swaps, rng)
@@ -219,10 +237,11 @@ class GlmParniChain(ParniChain):
         return evaluate(glm, theta) + slab + log_model_prior(prior, model) + hyper
 
     @helper
-    def begin(self, model: Model) -> None:
+    def refit(self, model: Model) -> None:
         fit_proposal(self.coefficients, self.scorer, model)
         theta = self.theta if self.has_theta else self.coefficients.glm.theta
-        self.has_theta, self.log_dispersion_terms = True, dispersion_terms(self.coefficients.glm)
+        self.has_theta = True
+        self.log_dispersion_terms = dispersion_terms(self.coefficients.glm)
         self.move_to(model, theta, self.log_joint(model, theta))
 
     @helper
@@ -289,7 +308,8 @@ class GlmParni(Parni, frozen=True):
     def learn(self, shared: Arrays, members: Ints, feedback: list[Feedback]) -> Arrays:
         if "corrections" not in shared:
             return shared
-        corrections, gaps = shared["corrections"].copy(), np.sum([f.gaps for f in feedback], axis=0)
+        gaps = np.sum([f.gaps for f in feedback], axis=0)
+        corrections = shared["corrections"].copy()
         corrections[:, members] = averages.corrected(corrections[:, members], gaps)
         return {"corrections": corrections}
 

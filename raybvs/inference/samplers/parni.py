@@ -33,14 +33,14 @@ class ParniChain(CollapsedChain):
     """Each iteration takes ω at random from two values, which differ while ω is being tuned."""
 
     proposal: Proposal
-    neighbours: Ints
-    before: Model  # To return to when a proposal is rejected.
-    weighting: int
-    log_p: float
+    neighbours: Ints  # Room for the variables of one neighbourhood.
+    before: Model  # The model to return to when a proposal is rejected.
+    weighting: int  # The code of the weighting function g.
+    log_p: float  # The log of the number of variables, at which g may be thresholded.
     low_omega: float
     high_omega: float
-    high: bool = False  # Whether this iteration has the higher.
-    high_jumped: float = 0.0
+    high: bool = False  # Whether this iteration uses the higher ω.
+    high_jumped: float = 0.0  # The part of `jumped` that was made with the higher ω.
 
     def totals(self) -> dict[str, float]:
         return super().totals() | {"high_jumped": self.high_jumped}
@@ -59,7 +59,8 @@ class ParniChain(CollapsedChain):
     @inline
     def accept_walk(self, log_ratio: float, flips: int, rng: Generator) -> bool:
         """Accept or reject, and credit the jump to the ω that made it."""
-        jumped, accepted = self.jumped, self.accept(log_ratio, flips, rng)
+        jumped = self.jumped
+        accepted = self.accept(log_ratio, flips, rng)
         if self.high:
             self.high_jumped += self.jumped - jumped
         return accepted
@@ -113,9 +114,10 @@ def walk(
 class Parni(CollapsedSampler, frozen=True):
     swaps: Share = 2.0
     weighting: Weighting = "hastings"
+    # ω is tuned by Kiefer-Wolfowitz to maximise the jumps, by Robbins-Monro, or not at all.
     adapt: Literal["kw", "rm", "fixed"] = "kw"
-    omega: Probability = 0.5
-    target: Probability = 0.65
+    omega: Probability = 0.5  # The first ω. A larger ω flips more of the neighbourhood.
+    target: Probability = 0.65  # The acceptance rate that Robbins-Monro aims for.
 
     def scales(self) -> Scales:
         return {"omega": self.omega}
