@@ -1,1 +1,1 @@
-"""The parts that samplers are built from."""
+"""The moves and random draws that samplers are built from."""

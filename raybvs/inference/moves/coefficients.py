@@ -33,7 +33,10 @@ _LARGEST_WEIGHT = 1.5
 
 
 class StudentProposal(Struct):
-    """It is centred on ``glm.theta`` and scaled by ``glm.factor``."""
+    """The proposal for one model, centred on ``glm.theta`` and scaled by ``glm.factor``.
+
+    It is a mixture of a *plain* Student t and, for each active variable, a *wide* one.
+    """
 
     glm: Glm
     null: Floats  # The fixed coefficients of the empty model, followed by zeros.
@@ -58,6 +61,7 @@ def new_student_proposal(glm: Glm, null_coefficients: Floats, shifts: Floats) ->
 
 @inline
 def _start_at_surrogate_mode(proposal: StudentProposal, scorer: Scorer, model: Model) -> None:
+    """Set ``glm.theta`` to the surrogate's mode, with the shifts that warm-up has learnt."""
     glm, regression, active = proposal.glm, scorer.gram.regression, model.active[: model.size]
     unproject(model, model.projection, glm.theta[glm.fixed :])
     for slot, j in enumerate(active):
@@ -67,7 +71,11 @@ def _start_at_surrogate_mode(proposal: StudentProposal, scorer: Scorer, model: M
 
 @helper
 def fit_proposal(proposal: StudentProposal, scorer: Scorer, model: Model) -> None:
-    """The centre and the scale depend on the model alone, never on the path to it."""
+    """Fit the proposal to a model by Newton's method.
+
+    The centre and the scale depend on the model alone, never on the path to it, so that the reverse
+    move has the density that the acceptance ratio assumes.
+    """
     glm = proposal.glm
     adopt(glm, model)
     _start_at_surrogate_mode(proposal, scorer, model)
@@ -82,6 +90,7 @@ def fit_proposal(proposal: StudentProposal, scorer: Scorer, model: Model) -> Non
 
 @inline
 def _weigh_components(proposal: StudentProposal, size: int) -> None:
+    """Weigh each variable's wide component by how skewed its effect's posterior may be."""
     glm, weights, total = proposal.glm, proposal.log_weights, 1.0
     for slot in range(size):
         curvature = 0.0
@@ -98,12 +107,16 @@ def _weigh_components(proposal: StudentProposal, size: int) -> None:
 
 @inline
 def _degrees_of_freedom(glm: Glm) -> float:
-    """It grows with the dimension, or most draws would be too near the centre or too far."""
+    """The Student t's degrees of freedom.
+
+    They grow with the dimension, or most draws would be too near the centre or too far from it.
+    """
     return 8.0 + 4.0 * glm.dimension
 
 
 @helper
 def draw_coefficients(proposal: StudentProposal, out: Floats, rng: Generator) -> None:
+    """Draw θ from the fitted proposal into ``out``."""
     glm, freedom = proposal.glm, _degrees_of_freedom(proposal.glm)
     size = glm.dimension - glm.fixed
     spread = math.sqrt(0.5 * freedom / rng.standard_gamma(0.5 * freedom))
@@ -117,7 +130,10 @@ def draw_coefficients(proposal: StudentProposal, out: Floats, rng: Generator) ->
 
 @helper
 def squared_distance(proposal: StudentProposal, theta: Floats) -> float:
-    """From the centre, in the plain component's metric. It leaves the difference ``whitened``."""
+    """The squared Mahalanobis distance of θ from the centre, under the plain component.
+
+    The whitened offset is left in ``proposal.whitened``.
+    """
     glm, distance = proposal.glm, 0.0
     for b in range(glm.dimension):
         whitened = 0.0
@@ -130,6 +146,7 @@ def squared_distance(proposal: StudentProposal, theta: Floats) -> float:
 
 @helper
 def log_proposal(proposal: StudentProposal, theta: Floats) -> float:
+    """The log density of the fitted mixture, log q(θ | γ)."""
     glm, distance = proposal.glm, squared_distance(proposal, theta)
     dimension, freedom = glm.dimension, _degrees_of_freedom(glm)
     half = 0.5 * (freedom + dimension)

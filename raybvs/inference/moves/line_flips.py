@@ -1,7 +1,8 @@
 """Exact flips in a generalised linear model, along the lines of :mod:`raybvs.inference.lines.odds`.
 
-A rare variant's effect has a skewed posterior with a long tail. From far out in that, no proposal
-that draws all the coefficients afresh is accepted, but a flip of that variable alone is.
+A rare variant's effect has a skewed posterior with a long tail. When the chain is far out in that
+tail, a proposal that draws all the coefficients afresh is hardly ever accepted, but a flip of that
+variable alone is.
 """
 
 from numpy.random import Generator
@@ -30,7 +31,10 @@ def flip_along_lines(
     neighbours: Ints,
     rng: Generator,
 ) -> None:
-    """Draw a neighbourhood, and given that, try to flip each of its variables."""
+    """Draw a neighbourhood, and try to flip each of its variables in random order.
+
+    Each flip is accepted or rejected by itself, and updates ``model`` and ``theta`` in place.
+    """
     scales = _NEIGHBOURHOOD_SCALE, _NEIGHBOURHOOD_SCALE
     count = draw_neighbourhood(proposal, scorer, model, scales, neighbours, rng)
     fixed = line.glm.fixed

@@ -20,7 +20,7 @@ from raybvs.system.native.structs import Floats, Int32s, Ints, Struct
 
 
 class Proposal(Struct):
-    """The odds are π / (1 − π) = A / D. ``order`` lists the variables by falling ``rate``, A."""
+    """The probabilities with which variables join a neighbourhood."""
 
     log_odds: Floats  # log(π / (1 − π)), which is log(A / D), for each variable.
     order: Int32s  # The variables, by falling A.
@@ -29,7 +29,10 @@ class Proposal(Struct):
 
 
 def build_proposal(inclusion: Floats, floor: float) -> Proposal:
-    """Estimates are kept ``floor`` away from 0 and 1, so that every flip stays possible."""
+    """Make the proposal from the inclusion estimates.
+
+    They are kept ``floor`` away from 0 and 1, so that every flip stays possible.
+    """
     bounded = np.clip(inclusion, floor, 1.0 - floor)
     odds = bounded / (1.0 - bounded)
     raised = bounded > floor  # Most variables are at the floor, and need no sorting.
@@ -42,6 +45,7 @@ def build_proposal(inclusion: Floats, floor: float) -> Proposal:
 
 
 def new_neighbours(proposal: Proposal, cap: int) -> Ints:
+    """Allocate room for one neighbourhood of a model with at most ``cap`` variables."""
     return np.empty(proposal.most + cap, np.int64)
 
 
@@ -54,7 +58,10 @@ def draw_neighbourhood(
     out: Ints,
     rng: Generator,
 ) -> int:
-    """List variables with probabilities A and D times ``scales``: active first. Counts them."""
+    """List a random neighbourhood in ``out``, active variables first, and return its size.
+
+    The two ``scales`` multiply the probabilities A and D, in that order.
+    """
     add_scale, delete_scale = scales
     count = 0
     for slot in range(model.size):
@@ -84,6 +91,6 @@ def draw_neighbourhood(
 
 @inline
 def reverse_ratio(proposal: Proposal, model: Model, j: int) -> float:
-    """log P(j is a neighbour once flipped) − log P(j is a neighbour now)."""
+    """The log probability that ``j`` is a neighbour once flipped, less that before the flip."""
     log_odds = proposal.log_odds[j]
     return log_odds if slot_of(model, j) >= 0 else -log_odds

@@ -2,8 +2,8 @@
 
 Two variants in tight LD, with opposite effects, fit the few individuals in whom they differ.
 Neither explains anything alone, so single flips seldom find such a pair, and once they have,
-seldom leave it. The strongest pairs are listed before a run, warm-up adds those that it meets, and
-a move chooses one uniformly:
+seldom leave it. The strongest pairs are listed before a run, and warm-up adds those that it meets.
+A move chooses one uniformly, and is of one of two kinds:
 
     flip      add both if both are out, or delete both if both are in. This is symmetric.
     exchange  if both are out, put them in place of one of the m listed pairs that are in. With m′
@@ -39,7 +39,7 @@ from raybvs.system.native.structs import Floats, Ints, Ints2D, Struct
 
 
 class Pairs(Struct):
-    """Each has sorted rows of pairs. The ``likely`` ones, by warm-up, are tried more."""
+    """The pairs that moves choose from. Each array has one pair to a row, and its rows sorted."""
 
     listed: Ints2D  # All known pairs.
     likely: Ints2D  # The pairs that warm-up found probable, which are tried more often.
@@ -70,7 +70,12 @@ _LEAST_SYNERGY = 6.0
 def _best_mates(
     gram: Gram, plain: Gram, lengths: Floats, ridge: float, row: Floats, mate: Ints, synergy: Floats
 ) -> None:
-    """``plain`` ignores the covariates, and so is quick. ``lengths`` is its diagonal."""
+    """Find for each variable the later one in tight LD with which it has the most synergy.
+
+    The results go into ``mate`` and ``synergy``. LD is judged by ``plain``, a Gram matrix that is
+    quick because it ignores the covariates, and whose diagonal is ``lengths``. ``row`` is scratch
+    space, and its length sets how many later variables are tried.
+    """
     norm, cross = gram.regression.norm, gram.regression.cross
     for a in range(len(mate) - 1):
         later = row[: min(len(row), len(mate) - a - 1)]
@@ -92,13 +97,16 @@ def _without_covariates(regression: Regression) -> Regression:
 
 
 def search_reach(problem: Problem) -> int:
-    """How many later variables the search can afford to try with each."""
+    """The number of later variables that the search can afford to pair with each variable."""
     cost = entry_cost(problem.source, _without_covariates(problem.likelihood.least_squares))
     return min(int(_SEARCH_WORK / (problem.p * cost)), _NEIGHBOURS)
 
 
 def find_pairs(problem: Problem, regression: Regression) -> Ints2D:
-    """A row for each. A surrogate has none, since it changes in the course of warm-up."""
+    """Search for the pairs with the most synergy, and return one to a row.
+
+    Binary and count traits get none, since their surrogate changes in the course of warm-up.
+    """
     if not problem.likelihood.linear or not (reach := search_reach(problem)):
         return NO_PAIRS
     prior, p = problem.prior, problem.p
@@ -114,7 +122,10 @@ def find_pairs(problem: Problem, regression: Regression) -> Ints2D:
 
 
 def differences(models: list[Ints]) -> Ints2D:
-    """The rows whose exchange turns the first model into another, if that is more than a swap."""
+    """The pairs whose exchange turns the first model into one of the others.
+
+    Only exchanges of two variables for one or two are listed, since a swap covers one for one.
+    """
     rows = [NO_PAIRS]
     for other in models[1:]:
         parts = np.setdiff1d(models[0], other), np.setdiff1d(other, models[0])
@@ -124,9 +135,10 @@ def differences(models: list[Ints]) -> Ints2D:
 
 
 def with_drawn_pairs(known: Ints2D, drawn: Ints2D, working: WorkingSet) -> Ints2D:
-    """Put before the ``known`` pairs those in tight LD that some models hold, commonest first.
+    """Add to the ``known`` pairs those in tight LD that several of the drawn models hold.
 
-    ``drawn`` has a row for each model, with −1 in its unused slots.
+    These go first, commonest first, and the list is then cut to its limit. ``drawn`` has a row for
+    each model, with −1 in its unused slots.
     """
     places = np.where(drawn >= 0, working.position[drawn], -1)
     norm = working.gram.diagonal()
@@ -141,6 +153,7 @@ def with_drawn_pairs(known: Ints2D, drawn: Ints2D, working: WorkingSet) -> Ints2
 
 
 def new_pairs(listed: Ints2D, drawn: Ints2D, inclusion: Floats) -> Pairs:
+    """Join the pairs from the search with those from warm-up, and pick out the likely ones."""
     both = np.unique(np.vstack([listed, drawn]), axis=0)
     return Pairs(listed=both, likely=both[inclusion[both].min(axis=1) >= _LIKELY])
 
@@ -149,7 +162,7 @@ def new_pairs(listed: Ints2D, drawn: Ints2D, inclusion: Floats) -> Pairs:
 def _draw_active_pair(
     pairs: Ints2D, scorer: Scorer, model: Model, rng: Generator
 ) -> tuple[int, int]:
-    """A uniform one of the pairs that are in the model, and their number."""
+    """Choose uniformly among the pairs in the model. Returns its row, or −1, and their number."""
     chosen, count = -1, 0
     for j in model.active[: model.size]:
         index, stop = 0, len(pairs)  # Bisect for the first row that begins with j.
@@ -167,6 +180,7 @@ def _draw_active_pair(
 
 @inline
 def _odds_of_active(pairs: Ints2D, index: int, scorer: Scorer, model: Model) -> float:
+    """The log posterior odds of the model against the same model without this pair."""
     first, second = slot_of(model, pairs[index, 0]), slot_of(model, pairs[index, 1])
     if first == second:
         return inclusion_odds(scorer, model, first)
@@ -175,6 +189,7 @@ def _odds_of_active(pairs: Ints2D, index: int, scorer: Scorer, model: Model) -> 
 
 @inline
 def _member_count(pairs: Ints2D, index: int) -> int:
+    """The number of variables in a row, which is 1 if it names the same one twice."""
     return 1 + (pairs[index, 0] != pairs[index, 1])
 
 
@@ -186,7 +201,10 @@ def _delete_both(pairs: Ints2D, index: int, scorer: Scorer, model: Model) -> Non
 
 @helper
 def move_pair(pairs: Ints2D, scorer: Scorer, model: Model, before: Model, rng: Generator) -> None:
-    """Most moves are rejected, so the factor is changed only in ways that are quickly undone."""
+    """Try to flip or to exchange a uniformly chosen pair. ``before`` is scratch space.
+
+    Most moves are rejected, so the factor is changed only in ways that are quickly undone.
+    """
     chosen, exchanging = below(len(pairs), rng), rng.random() < 0.5
     threshold = -rng.standard_exponential()
     inside = (slot_of(model, pairs[chosen, 0]) >= 0) + (slot_of(model, pairs[chosen, 1]) >= 0)

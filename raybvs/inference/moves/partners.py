@@ -33,13 +33,14 @@ class Partners(Struct):
 
 @inline
 def _weight(partners: Partners, gram: Floats2D, a: int, b: int) -> float:
+    """The weight of ``b`` as a partner of ``a``, which is 0 if they are not partners."""
     r2 = gram[a, b] * gram[a, b] * (partners.inverse_norm[a] * partners.inverse_norm[b])
     return r2 * partners.appeal[b] if r2 >= _LEAST_R2 and a != b else 0.0
 
 
 @kernel
 def _list_partners(gram: Floats2D, partners: Partners) -> None:
-    """Count the partners, and list them too if there is room."""
+    """Count each member's partners, and list them too if there is room."""
     count = 0
     for a in range(len(gram)):
         total = 0.0
@@ -54,6 +55,10 @@ def _list_partners(gram: Floats2D, partners: Partners) -> None:
 
 
 def find_partners(working: WorkingSet, inclusion: Floats, wanted: bool) -> Partners:
+    """Build the table of partners, in one pass to count them and another to list them.
+
+    Unless partners are ``wanted``, every row is left empty.
+    """
     partners = Partners(
         starts=np.zeros(len(working.members) + 1, np.int64),
         partner=np.zeros(0, np.int32),
@@ -71,6 +76,7 @@ def find_partners(working: WorkingSet, inclusion: Floats, wanted: bool) -> Partn
 
 @inline
 def total_weight(partners: Partners, a: int) -> float:
+    """The summed weights of the partners of ``a``, which must have at least one."""
     return partners.cumulative[partners.starts[a + 1] - 1]
 
 
@@ -78,7 +84,10 @@ def total_weight(partners: Partners, a: int) -> float:
 def draw_free_partner(
     partners: Partners, scorer: Scorer, model: Model, a: int, rng: Generator
 ) -> int:
-    """A partner of the member ``a``, by weight. Returns −1 if there is none, or if it is active."""
+    """Draw a partner of the member ``a`` by weight, and return its place in the working set.
+
+    Returns −1 if ``a`` has no partners, or if the one drawn is already active.
+    """
     start, stop = partners.starts[a], partners.starts[a + 1]
     if start == stop:
         return -1
@@ -89,7 +98,10 @@ def draw_free_partner(
 
 @inline
 def proposal_chance(partners: Partners, scorer: Scorer, a: int, b: int) -> float:
-    """q(b | a), for places in the working set. It is 0 if ``b`` is −1, for a variable outside."""
+    """The probability q(b | a) of drawing ``b`` as the partner of ``a``.
+
+    Both are places in the working set. ``b`` may be −1, for a variable outside it.
+    """
     if b < 0:
         return 0.0
     return _weight(partners, scorer.working.gram, a, b) / total_weight(partners, a)
@@ -97,6 +109,6 @@ def proposal_chance(partners: Partners, scorer: Scorer, a: int, b: int) -> float
 
 @inline
 def return_ratio(partners: Partners, a: int, b: int) -> float:
-    """q(a | b) / q(b | a), in which r² cancels."""
+    """The Hastings ratio q(a | b) / q(b | a) of two partners, in which r² cancels."""
     forward = partners.appeal[b] / total_weight(partners, a)
     return partners.appeal[a] / total_weight(partners, b) / forward

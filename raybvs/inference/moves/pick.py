@@ -31,7 +31,10 @@ def any_inactive(model: Model, p: int, rng: Generator) -> int:
 
 @inline
 def shuffle_step(items: Ints, done: int, count: int, rng: Generator) -> int:
-    """Move a uniform one of ``items[done:count]`` to ``items[done]``, and return it."""
+    """Make one step of a Fisher-Yates shuffle, and return the item chosen.
+
+    A uniform choice from ``items[done:count]`` is moved to ``items[done]``.
+    """
     other = done + below(count - done, rng)
     items[done], items[other] = items[other], items[done]
     return items[done]
@@ -49,6 +52,10 @@ def bisect(cumulative: Floats, start: int, stop: int, value: float) -> int:
 
 @helper
 def by_log_weight(log_weights: Floats, count: int, log_total: float, rng: Generator) -> int:
+    """Draw an index below ``count`` by weight, given the log of the weights' sum.
+
+    If rounding leaves some probability over, it goes to the last index that has any weight.
+    """
     left, last = rng.random(), 0
     for i in range(count):
         chance = math.exp(log_weights[i] - log_total)
@@ -61,7 +68,7 @@ def by_log_weight(log_weights: Floats, count: int, log_total: float, rng: Genera
 
 @helper
 def log_additions(scores: Scores) -> float:
-    """The log of the total weight of the domain's inactive variables."""
+    """The log of the total weight of the inactive variables that the scores cover."""
     return log_sum(scores.additions.log_totals, len(scores.additions.log_totals))
 
 
@@ -69,7 +76,10 @@ def log_additions(scores: Scores) -> float:
 def draw_addition(
     scorer: Scorer, model: Model, scores: Scores, log_total: float, rng: Generator
 ) -> int:
-    """An inactive variable by weight, given up-to-date scores and :func:`log_additions`."""
+    """Draw an inactive variable by weight: first a chunk of variables, then one within it.
+
+    The scores must be up to date, and ``log_total`` is the result of :func:`log_additions`.
+    """
     additions = scores.additions
     for slot in range(model.size):
         additions.taken[slot] = index_of(scorer, scores, model.active[slot])

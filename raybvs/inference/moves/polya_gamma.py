@@ -13,6 +13,7 @@ _CUT = 0.64
 
 @inline
 def _term(n: int, x: float) -> float:
+    """The n-th term of the alternating series for the density at ``x``, without its sign."""
     half = n + 0.5
     if x > _CUT:
         return math.pi * half * math.exp(-0.5 * (half * math.pi) ** 2 * x)
@@ -21,7 +22,10 @@ def _term(n: int, x: float) -> float:
 
 @helper
 def _truncated_inverse_gaussian(z: float, rng: Generator) -> float:
-    """IG(1 / z, 1), below the cut."""
+    """Draw from the inverse Gaussian IG(1 / z, 1), truncated to lie below the cut.
+
+    The first loop serves if the mean is above the cut, where the second would seldom succeed.
+    """
     while z * _CUT < 1.0:
         first = rng.standard_exponential()
         if first * first <= 2.0 * rng.standard_exponential() / _CUT:
@@ -39,6 +43,7 @@ def _truncated_inverse_gaussian(z: float, rng: Generator) -> float:
 
 @helper
 def polya_gamma(tilt: float, rng: Generator) -> float:
+    """Draw from PG(1, ``tilt``) by rejection, summing the series only until it decides."""
     z = 0.5 * abs(tilt)
     rate = math.pi**2 / 8.0 + 0.5 * z * z
     # The masses of the proposal's two pieces, both times e^z.

@@ -1,7 +1,8 @@
 """Stochastic approximation of scalars in (0, 1), on the logit scale.
 
-The papers adapt after every iteration. We adapt once a round from its averages, so steps are
-large, shrink with the number of rounds, and are bounded: otherwise ω sticks at 1.
+The papers adapt after every iteration. We adapt once a round, from its averages, so steps are large
+and shrink with the number of rounds. They are also bounded, or a scalar such as PARNI's ω would
+stick at 1.
 """
 
 import math
@@ -17,6 +18,7 @@ def shifted(value: float, step: float) -> float:
 
 
 def _step(value: float, gradient: float, stage: int) -> float:
+    """Move the logit along the gradient, by a bounded step that shrinks as warm-up goes on."""
     return shifted(value, min(max(gradient * stage**-0.5, -1.5), 1.5))
 
 
@@ -26,7 +28,7 @@ def robbins_monro(value: float, excess: float, stage: int) -> float:
 
 
 def perturbation(stage: int) -> float:
-    """How far either way Kiefer-Wolfowitz tries the logit."""
+    """The distance on either side of the current logit at which Kiefer-Wolfowitz tries values."""
     return 0.75 * stage**-0.25
 
 

@@ -31,7 +31,7 @@ _G_STEP = 3.4
 
 @helper
 def side_moves(swaps: Swaps, scorer: Scorer, model: Model, rng: Generator) -> None:
-    """Correlated swaps, moves of pairs, and updates of the hyperparameters that are not fixed."""
+    """Make correlated swaps and moves of pairs, and update any hyperparameter that is not fixed."""
     for _ in range(swaps.count):
         if scorer.halt[0]:
             return
@@ -50,7 +50,10 @@ def side_moves(swaps: Swaps, scorer: Scorer, model: Model, rng: Generator) -> No
 
 @helper
 def swap_or_move_pair(swaps: Swaps, scorer: Scorer, model: Model, rng: Generator) -> None:
-    """The choice ignores the state, so any number of these in a row are reversible."""
+    """Make either a correlated swap or a move of a likely pair.
+
+    The choice ignores the state, so any number of these in a row are reversible.
+    """
     likely = swaps.pairs.likely
     if rng.random() * (swaps.count + 1) < min(len(likely), swaps.count // 3):
         move_pair(likely, scorer, model, swaps.before, rng)
@@ -60,7 +63,7 @@ def swap_or_move_pair(swaps: Swaps, scorer: Scorer, model: Model, rng: Generator
 
 @helper
 def update_g(scorer: Scorer, model: Model, before: Model, rng: Generator) -> None:
-    """A random walk on log g."""
+    """Make a random-walk Metropolis step on log g, where g is the slab's scale."""
     g = model.hyper[G] * math.exp(rng.standard_normal() * _G_STEP / math.sqrt(model.size + 1.0))
     if LOWEST_LOG_G < math.log(g / scorer.prior.g) < HIGHEST_LOG_G:
         _try_hyperparameter(scorer, model, before, G, g, rng)
@@ -68,7 +71,10 @@ def update_g(scorer: Scorer, model: Model, before: Model, rng: Generator) -> Non
 
 @helper
 def update_share(scorer: Scorer, model: Model, before: Model, rng: Generator) -> None:
-    """A random walk on the levels. Its steps vary in size, as the sharpness of h does."""
+    """Make a random-walk Metropolis step on the grid of the background's share h.
+
+    The steps vary in size, because the posterior of h may be sharp or flat.
+    """
     shares = scorer.gram.regression.background.shares
     step = 1 + below(1 << (1 + below(_STEP_SIZES, rng)), rng)
     level = model.level + (step if rng.random() < 0.5 else -step)
@@ -80,7 +86,7 @@ def update_share(scorer: Scorer, model: Model, before: Model, rng: Generator) ->
 def _try_hyperparameter(
     scorer: Scorer, model: Model, before: Model, which: int, value: float, rng: Generator
 ) -> None:
-    """The Metropolis decision on a symmetric proposal."""
+    """Accept or reject a symmetric proposal of ``value`` for the hyperparameter ``which``."""
     old = log_posterior(scorer, model)
     copy_model(before, model)
     model.hyper[which] = value

@@ -16,7 +16,8 @@ c is drawn from the partners of an *anchor*, which above is a. In the *chained* 
 b. That serves where b tags the signal along with something else, which c cancels.
 
 The caller has chosen the first variable and drawn its partner, as for a plain swap. It passes
-``threshold``: a uniform number, divided by the ratio of that draw's reverse to itself.
+``threshold``, a uniform number divided by q(first | partner) / q(partner | first), so that the
+functions here need only the other factors of the ratio.
 """
 
 import math
@@ -42,6 +43,7 @@ from raybvs.system.native.jit import helper, inline
 
 @inline
 def _is_active_partner(partners: Partners, scorer: Scorer, model: Model, a: int, slot: int) -> bool:
+    """Whether the variable in ``slot`` is a partner of the working set's member ``a``."""
     place = position_of(scorer.working, model.active[slot])
     return proposal_chance(partners, scorer, a, place) > 0.0
 
@@ -57,6 +59,7 @@ def split(
     threshold: float,
     rng: Generator,
 ) -> None:
+    """Try to replace the variable in ``a_slot`` by ``b`` and a second one, c, drawn here."""
     size = model.size
     anchor = position_of(scorer.working, b if chained else model.active[a_slot])
     c_place = draw_free_partner(partners, scorer, model, anchor, rng)
@@ -93,6 +96,7 @@ def merge(
     threshold: float,
     rng: Generator,
 ) -> None:
+    """Try to replace the variable in ``b_slot`` and a second one, c, chosen here, by ``a``."""
     size, b = model.size, model.active[b_slot]
     anchor = position_of(scorer.working, b if chained else a)
     choices, c_slot = 0, -1

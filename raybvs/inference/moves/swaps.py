@@ -1,6 +1,7 @@
-"""Swaps between correlated variables, which single flips cross between very slowly.
+"""Swaps between correlated variables.
 
-One variable may replace another, or the move may be a split or a merge.
+Single flips pass from one such variable to another very slowly. A swap puts one in the other's
+place at once, or else is a split or a merge: see :mod:`raybvs.inference.moves.split_merge`.
 """
 
 import math
@@ -28,6 +29,8 @@ from raybvs.system.native.structs import Floats, Struct
 
 
 class Swaps(Struct):
+    """The tables, settings and scratch space of a chain's side moves."""
+
     partners: Partners
     pairs: Pairs
     count: int  # The number of swaps in an iteration.
@@ -91,6 +94,10 @@ def swap_partners(swaps: Swaps, scorer: Scorer, model: Model, rng: Generator) ->
 def _redraw_in_cluster(
     swaps: Swaps, scorer: Scorer, model: Model, slot: int, own: int, rng: Generator
 ) -> None:
+    """Replace the variable in ``slot`` by a Gibbs draw from itself and its cluster's inactive ones.
+
+    ``own`` is the variable's place in the working set.
+    """
     working, log_weights = scorer.working, swaps.log_weights
     start = working.bounds[working.cluster[own]]
     count = working.bounds[working.cluster[own] + 1] - start

@@ -19,7 +19,7 @@ from raybvs.system.native.structs import Floats, Ints, Struct
 
 
 class Ladder(Struct):
-    """``replicas[order[r]]`` is on rung r; rung 0 is untempered."""
+    """A chain's tempered copies. ``replicas[order[r]]`` is on rung r, and rung 0 is untempered."""
 
     replicas: list[Model]
     order: Ints
@@ -38,7 +38,7 @@ def on_rung(ladder: Ladder, rung: int) -> Model:
 
 @helper
 def _log_excess(scorer: Scorer, model: Model) -> float:
-    """log posterior − log reference."""
+    """The log ratio of the posterior to the reference, which is what the temperature scales."""
     return log_posterior(scorer, model) - log_reference(scorer, model)
 
 
@@ -55,7 +55,10 @@ def trade_rungs(ladder: Ladder, rung: int) -> None:
 def exchange(
     ladder: Ladder, scorer: Scorer, iteration: int, all_rungs: bool, rng: Generator
 ) -> None:
-    """Unless it is ``all_rungs``, the lowest rung is left alone and no rejections are noted."""
+    """Propose exchanges between the even or the odd pairs of rungs, by the iteration's parity.
+
+    Unless ``all_rungs`` is set, the lowest rung is left alone and no rejections are recorded.
+    """
     first_even = 0 if all_rungs else 2
     for rung in range(1 if iteration & 1 else first_even, len(ladder.order) - 1, 2):
         cold, hot = on_rung(ladder, rung), on_rung(ladder, rung + 1)

@@ -1,4 +1,4 @@
-"""The weighting functions g of informed proposals."""
+"""The weighting functions g of informed proposals, which favour a flip of ratio t by g(t)."""
 
 import math
 from typing import Literal, get_args
@@ -10,12 +10,17 @@ HASTINGS, BARKER, SQRT, THRESHOLDED = range(4)
 
 
 def weighting_code(name: str) -> int:
+    """The integer that stands for a weighting function in compiled code."""
     return get_args(Weighting).index(name)
 
 
 @inline
 def log_weight(code: int, log_t: float, adding: bool, log_p: float) -> float:
-    """log(g(t) / g(1)). ``adding`` refers to the coordinate's value before the flip."""
+    """The log weight of a flip against staying put, log(g(t) / g(1)).
+
+    The thresholded function clips t to [1 / p, p] if the flip is ``adding`` a variable, and to [1 /
+    p, 1] if it is deleting one.
+    """
     if code == HASTINGS:
         return min(log_t, 0.0)
     if code == BARKER:
