@@ -1,1 +1,1 @@
-"""What the engine asks of a sampler, and the kinds of state that a chain can have."""
+"""The interface that every sampler implements, and base classes for the common kinds."""

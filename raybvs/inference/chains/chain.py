@@ -1,7 +1,8 @@
 """The compiled half of a sampler: one chain, for one round.
 
-A chain holds its own state, in whatever form suits it. The engine only asks it to iterate and to
-describe itself, and between rounds keeps its state as arrays that it does not look into.
+A chain holds its own state, in whatever form suits it. The code that runs a round only asks it to
+iterate and to describe itself. Between rounds the state is kept as arrays that only the chain
+reads.
 """
 
 import math
@@ -37,7 +38,7 @@ class Feedback(NamedTuple):
 
 
 class Chain(Struct):
-    """Subclasses define ``iterate`` and ``realise``, and ``state`` if they have one."""
+    """The base of all chains, which define ``iterate``, ``realise`` and, if needed, ``state``."""
 
     scorer: Scorer
     counting: bool = True  # Whether proposals are added to the totals. Tempered ones are not.
@@ -52,35 +53,36 @@ class Chain(Struct):
         """Fill in the current model, with continuous parameters that go with it."""
 
     def state(self) -> Arrays:
-        """All that the next round must know."""
+        """The arrays from which the next round rebuilds this chain."""
         return {}
 
     def totals(self) -> dict[str, float]:
-        """What the sampler's scalars are tuned by."""
+        """The round's sums, by which :meth:`Sampler.tune` adapts the sampler's scalars."""
         return {"proposed": self.proposed, "accepted": self.accepted, "jumped": self.jumped}
 
     def feedback(self) -> Feedback:
+        """What this chain has to tell warm-up and the surveys at the end of a round."""
         return Feedback()
 
     @inline
     def observe(self, sums: Sums, batch: int, draw: Draw, rng: Generator) -> None:
-        """Add the current state to the working set's sums. ``draw`` is room to work in."""
+        """Add the current state to the working set's sums. ``draw`` is scratch space."""
         self.realise(draw, rng)
         add_draw(sums, self.scorer.working, draw, batch)
 
     @inline
     def is_counted(self, slot: int) -> bool:
-        """Whether a variable outside the working set counts towards its PIP in this draw."""
+        """Whether this draw counts towards the PIP of a variable outside the working set."""
         return True
 
     @helper
     def accept(self, log_ratio: float, flips: int, rng: Generator) -> bool:
-        """The Metropolis-Hastings decision."""
+        """Record a proposal that flips so many variables, and make the Metropolis decision."""
         return rng.random() < self.count(log_ratio, flips)
 
     @helper
     def count(self, log_ratio: float, flips: int) -> float:
-        """Note a proposal, and return its acceptance probability."""
+        """Record a proposal and return its acceptance probability, which is 0 for a NaN ratio."""
         chance = 1.0 if log_ratio >= 0.0 else math.exp(log_ratio) if log_ratio < 0.0 else 0.0
         if self.counting:
             self.proposed += 1.0
@@ -90,7 +92,7 @@ class Chain(Struct):
 
 
 def pack_models(models: Sequence[ModelState]) -> Arrays:
-    """Models as part of a chain's state. A chain starts from one, packed like this."""
+    """Pack models as arrays for a chain's state. A new chain is given one model in this form."""
     return {
         "sizes": np.array([len(model.active) for model in models]),
         "active": np.concatenate([model.active for model in models]),
@@ -99,5 +101,6 @@ def pack_models(models: Sequence[ModelState]) -> Arrays:
 
 
 def unpack_models(state: Arrays) -> list[ModelState]:
+    """Recover the models that :func:`pack_models` packed."""
     variables = np.split(state["active"], np.cumsum(state["sizes"])[:-1])
     return list(map(ModelState, variables, state["hyperparameters"]))

@@ -1,4 +1,4 @@
-"""Chains on the model alone, with the coefficients integrated out. Their state is a factor."""
+"""Collapsed chains, which sample the model alone, with the coefficients integrated out."""
 
 from typing import Any, ClassVar
 
@@ -35,7 +35,7 @@ _WARMUP_CONDITIONAL_SHARE = 0.3
 
 
 class CollapsedChain(Chain):
-    """Subclasses define ``step``, one iteration of their algorithm on one rung's model."""
+    """A chain that adds side moves, tempering and conditional averages to a subclass's ``step``."""
 
     ladder: Ladder
     swaps: Swaps
@@ -43,7 +43,8 @@ class CollapsedChain(Chain):
     small_odds: float  # See `Tuning.small_odds`.
     working_scores: Scores  # Room for the scores of the working set's flips.
 
-    def step(self, scorer: Scorer, model: Model, rng: Generator) -> None: ...
+    def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
+        """Make one iteration of the sampler's own algorithm on one rung's model."""
 
     @inline
     def iterate(self, iteration: int, rng: Generator) -> None:
@@ -74,7 +75,7 @@ class CollapsedChain(Chain):
         return not self.conditional or inclusion_odds(self.scorer, model, slot) >= self.small_odds
 
     def models(self) -> list[ModelState]:
-        """From the untempered rung up."""
+        """The model on each rung, from the untempered one up."""
         return [state_of(self.ladder.replicas[index]) for index in self.ladder.order]
 
     def state(self) -> Arrays:
@@ -86,12 +87,14 @@ class CollapsedChain(Chain):
 
 @inline
 def refresh(scorer: Scorer, model: Model) -> None:
-    """Keep rounding errors from building up in the factor."""
+    """Rebuild the factor if it has been updated often, so that rounding errors cannot build up."""
     if model.updates > _DELETIONS_BETWEEN_REFRESHES:
         refactor(scorer, model)
 
 
 class CollapsedSampler(Sampler, frozen=True):
+    """The base of the samplers whose chains extend :class:`CollapsedChain`."""
+
     makes_swaps: ClassVar[bool] = True
     can_temper: ClassVar[bool] = True
 
@@ -100,10 +103,11 @@ class CollapsedSampler(Sampler, frozen=True):
         return Recording(conditional_share=self.rao_blackwell or least, thin=self.thin)
 
     def inclusion_estimate(self, averaged: Floats, visited: Floats) -> Floats:
+        """Use the averages alone, since they rest on exact scores."""
         return averaged
 
     def fields(self, context: ChainInputs) -> dict[str, Any]:
-        """Those of :class:`CollapsedChain`."""
+        """The values of the fields of :class:`CollapsedChain`, to which a subclass adds its own."""
         scorer, tuning, cap = context.scorer, context.tuning, context.problem.prior.cap
         stored = unpack_models(context.state)
         temperatures = tuning.inverse_temperatures

@@ -1,9 +1,11 @@
-"""Samplers whose draws are independent. They have no state, no warm-up and no thinning."""
+"""Samplers whose draws are independent, and so need no state, warm-up or thinning."""
 
 from raybvs.inference.chains.sampler import Recording, Sampler
 
 
 class IndependentSampler(Sampler, frozen=True):
+    """A sampler that skips warm-up and, by default, stores every draw."""
+
     def warmup_rounds(self, usual: int) -> int:
         return 0
 

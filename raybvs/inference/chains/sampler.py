@@ -1,4 +1,4 @@
-"""What the engine asks of a sampler.
+"""The interface that every sampler implements.
 
 A sampler has two halves. The :class:`Sampler` is plain Python: its fields are the user's options
 and its methods tune them. The :class:`Chain` that it builds for each round is compiled.
@@ -76,7 +76,10 @@ class Answer(NamedTuple):
 
 
 class Recording(NamedTuple):
-    """How a round's iterations are averaged and stored. Strides that are None follow the work."""
+    """How a round's iterations are averaged and stored.
+
+    A stride that is None is chosen from the work that warm-up has counted.
+    """
 
     # The work spent on conditional averages, per unit spent on moves. At 0, visits are counted.
     conditional_share: float = 0.0
@@ -118,6 +121,7 @@ class Sampler(Options, frozen=True):
     # Before a run.
 
     def check_options(self, name: str, family: str) -> None:
+        """Raise InputError if the options ask for something that this sampler cannot do."""
         if self.tempering != "off" and not self.can_temper:
             raise InputError(f"--sampler {name} cannot be tempered in the {family} family.")
         if self.swaps and not self.makes_swaps:
@@ -127,11 +131,11 @@ class Sampler(Options, frozen=True):
         """Raise InputError if this sampler cannot be used on the problem."""
 
     def scheme(self) -> type | None:
-        """The class that warms its chains up and runs them, unless that is the usual one."""
+        """The class that warms up and runs its chains, or None for the whole-model scheme."""
         return None
 
     def retarget(self, problem: Problem) -> Problem:
-        """The problem that it samples, if one of its options changes the prior."""
+        """The problem to sample, which differs from the given one if an option sets the prior."""
         return problem
 
     def is_approximate(self, problem: Problem) -> bool:
@@ -139,7 +143,7 @@ class Sampler(Options, frozen=True):
         return False
 
     def prepare(self, problem: Problem, threads: int) -> Arrays:
-        """Whatever is computed once and shared by all chains."""
+        """Compute the arrays that all chains share, once before warm-up."""
         return {}
 
     def pinned(self, problem: Problem) -> Ints:
@@ -147,7 +151,7 @@ class Sampler(Options, frozen=True):
         return np.zeros(0, np.int64)
 
     def first_expansion(self, problem: Problem, threads: int, halt: Ints) -> Floats:
-        """Where a likelihood that is not linear is expanded at first. By default, at the null."""
+        """The linear predictor at which the first surrogate is built. By default, the null's."""
         return NO_EXPANSION
 
     def lasso(self, problem: Problem, shared: Arrays, threads: int) -> Floats:
@@ -157,18 +161,25 @@ class Sampler(Options, frozen=True):
     # In warm-up.
 
     def warmup_rounds(self, usual: int) -> int:
+        """The number of warm-up rounds that it needs, given the usual number."""
         return usual
 
     def inclusion_estimate(self, averaged: Floats, visited: Floats) -> Floats:
-        """From a round's averages, which may rest on inexact scores, and from its draws."""
+        """Estimate inclusion from a round's averages and from its draws' frequencies.
+
+        The averages may rest on inexact scores, so by default the larger of the two is taken.
+        """
         return np.maximum(averaged, visited)
 
     def guide(self, inclusion: Floats, members: Ints, floor: float) -> Guide:
-        """Given the estimates and the working set, when there is no ladder."""
+        """Choose what proposals lean towards, when there is no tempering ladder.
+
+        ``members`` is the working set, and ``floor`` is how near to 0 or 1 a probability may be.
+        """
         return Guide(inclusion)
 
     def learn(self, shared: Arrays, members: Ints, feedback: list[Feedback]) -> Arrays:
-        """What the chains share after a stage, which had these members in its working set."""
+        """Update the shared arrays after a warm-up round whose working set was ``members``."""
         return shared
 
     def scales(self) -> Scales:
@@ -182,15 +193,20 @@ class Sampler(Options, frozen=True):
     # In each round.
 
     def recording(self, warming_up: bool) -> Recording:
+        """How rounds are to be averaged and stored, in warm-up or after it."""
         return Recording(thin=self.thin)
 
     def chain(self, context: ChainInputs) -> Chain:
+        """Build the compiled chain for one round."""
         raise TypeError(f"{type(self).__name__} defines no chain")
 
     # In judging a run.
 
     def least_iterations(self, problem: Problem) -> int:
-        """Chains that have not run this long may agree only because they have not looked."""
+        """The fewest iterations, over all chains, at which their agreement can be trusted.
+
+        Before that, they may agree only because none has yet looked at most variables.
+        """
         return 0
 
     def remedy(self, tempered: bool) -> str:
