@@ -1,12 +1,13 @@
 """Conditional inclusion probabilities in a generalised linear model, from the odds along lines.
 
-They are those of :mod:`raybvs.models.scoring.rao_blackwell`, but each costs a pass over the
-individuals. So a cluster's distribution is taken over a random part of it, which holds each member
-at its own *rate* and always the active one. Given that part, a member's odds are divided by its
-rate.
+They are averaged as in :mod:`raybvs.models.scoring.rao_blackwell`, but here each costs a pass over
+the individuals. So an observation scores only a random subset of each cluster. The subset holds
+each member with a probability called its *rate*, and always holds the active one. Dividing each
+member's odds by its rate gives the conditional distribution within the subset.
 
-Where that is dear, so that iterations pass between observations, a likely member is better served
-by those iterations' proposals: each counts by its chance of acceptance, and the state by the rest.
+When observations are costly, many iterations pass between them, and a likely member is better
+estimated from those iterations' *visits*. In these, each proposed state is weighted by its
+acceptance probability, and the current state by the remainder.
 """
 
 import math
@@ -53,7 +54,10 @@ _PSEUDOCOUNT = 1.0
 
 
 class Averager(Struct):
-    """Arrays are over the working set, but for the last."""
+    """A chain's workspace and sums for conditional averages.
+
+    Every array but ``expansion`` has an entry, or a column, for each member of the working set.
+    """
 
     line: Line
     estimates: Floats  # Warm-up's inclusion estimates.
@@ -94,6 +98,7 @@ def new_averager(line: Line, estimates: Floats, warming_up: bool) -> Averager:
 def add_visit(
     averager: Averager, working: WorkingSet, model: Subset, effects: Floats, weight: float
 ) -> None:
+    """Add a model and its effects to the sums of visits, with the given weight."""
     for slot in range(model.size):
         at = position_of(working, model.active[slot])
         if at >= 0:
@@ -103,11 +108,13 @@ def add_visit(
 
 @inline
 def _uses_visits(averager: Averager, at: int) -> bool:
+    """Whether the member at ``at`` is estimated from visits rather than conditional odds."""
     return min(averager.iterations - 1, _LONGEST_GAP) * averager.estimates[at] > _MISSED_VISITS
 
 
 @inline
 def _add_visits(averager: Averager, sums: Sums, batch: int) -> None:
+    """Add the mean of the visits to the sums, for the members that use them, and start afresh."""
     visits = averager.visits
     for at in range(len(averager.rates)):
         weight = _uses_visits(averager, at) / averager.iterations
@@ -129,6 +136,12 @@ def _add_cluster(
     batch: int,
     rng: Generator,
 ) -> None:
+    """Score a random subset of a cluster, and add its conditional expectations to the sums.
+
+    ``own`` is the place in the working set of the active variable that the line's base leaves out,
+    and ``effect`` is its effect. For a cluster with no active variable they are −1 and
+    ``INACTIVE``.
+    """
     line, terms, gaps, working = averager.line, averager.terms, averager.gaps, scorer.working
     start, stop = working.bounds[cluster], working.bounds[cluster + 1]
     may_be_empty = own < 0 or occupants(scorer, model, start, stop) == 1
@@ -195,7 +208,11 @@ def add_conditionals(
 
 
 def corrected(corrections: Floats2D, gaps: Floats2D) -> Floats2D:
-    """A step of iterative scaling, towards a surrogate whose probabilities have the right means."""
+    """Update the corrections to the surrogate's log odds and effects, from a round's ``gaps``.
+
+    The log odds take a step of iterative scaling, towards a surrogate whose probabilities have the
+    same means as the exact ones. The effects' correction is their mean difference in that round.
+    """
     chance, empty, surrogate, surrogate_empty, effect = gaps
     step = np.log((chance + 1e-100) / (surrogate + 1e-100))
     step -= np.log((empty + _PSEUDOCOUNT) / (surrogate_empty + _PSEUDOCOUNT))

@@ -1,12 +1,18 @@
 """The exact odds of including a variable in a generalised linear model, given the other effects.
 
-As the variable's effect β grows from 0, the other coefficients give way in proportion, so that they
-stay near their mode: θ = base − β × regression_coefs. The *regression_coefs* is the variable's regression on them under
-the surrogate, and so a fixed function of the model. The odds are an integral along that *line*.
+As the variable's effect β grows from 0, the other coefficients θ change in proportion, so that they
+stay near their mode:
 
-The integral is a sum over a few nodes, at evenly spaced quantiles of a logistic density and with a
-uniform phase. If the variable is active, one node is its own effect. Such odds are exact in a
-space that holds the nodes too, so averages of the probabilities that they give have no bias.
+    θ = base − β × regression_coefs
+
+Here ``regression_coefs`` are the coefficients of the variable's regression on the covariates and
+the other active variables, under the surrogate. So they are a fixed function of the model. This
+path is the variable's *line*, and the odds are an integral along it.
+
+The integral is a sum over a few nodes, at evenly spaced quantiles of a logistic density, which are
+all shifted by one uniform *phase*. If the variable is active, one node is its own effect. Such odds
+are exact in a state space that is extended to hold the nodes, so averages of the probabilities that
+they give have no bias.
 """
 
 import math
@@ -46,6 +52,8 @@ _NODES_PER_UNIT = 1.5
 
 
 class Line(Struct):
+    """The workspace for one line at a time. Call :func:`set_base`, then :func:`line_odds`."""
+
     glm: Glm
     prior: Prior  # The true prior, without the corrections that the surrogate's may have.
 
@@ -85,9 +93,10 @@ def new_line(glm: Glm, prior: Prior) -> Line:
 
 @helper
 def fit_fixed(glm: Glm, regression: Regression, active: Ints, target: Floats, out: Floats) -> None:
-    """Complete a regression under the surrogate with its fixed coefficients.
+    """Complete a regression under the surrogate by finding its fixed coefficients.
 
-    ``out`` has those of the ``active`` variables, and ``target`` the response in the fixed basis.
+    ``target`` is the response's projection on the basis of the fixed columns. ``out`` already holds
+    the coefficients of the ``active`` variables, and the fixed ones are written in front of those.
     """
     in_basis = glm.gradient
     for c in range(glm.fixed):
@@ -102,7 +111,7 @@ def fit_fixed(glm: Glm, regression: Regression, active: Ints, target: Floats, ou
 
 @helper
 def _set_direction(line: Line, scorer: Scorer, j: int) -> int:
-    """Returns how many coefficients give way."""
+    """Set the direction of variable ``j``'s line, and return how many coefficients move on it."""
     glm, context, coefs = line.glm, line.context, line.regression_coefs
     regression = scorer.gram.regression
     size = context.size if line.adjusts_effects else 0
@@ -122,7 +131,11 @@ def _set_direction(line: Line, scorer: Scorer, j: int) -> int:
 
 @helper
 def set_base(line: Line, scorer: Scorer, model: Model, theta: Floats, slot: int) -> None:
-    """At a state, or with the variable in ``slot`` taken out along its line if that is not −1."""
+    """Set the point at which lines start, from the state (``model``, ``theta``).
+
+    If ``slot`` is −1, the base is that state. Otherwise the variable in that slot is first taken
+    out, by following its line back to β = 0.
+    """
     glm, base, last = line.glm, line.base, line.glm.fixed + model.size - 1
     copy_model(line.context, model)
     for index in range(last + 1):
@@ -140,7 +153,7 @@ def set_base(line: Line, scorer: Scorer, model: Model, theta: Floats, slot: int)
 
 @inline
 def _derivatives_at_base(line: Line) -> tuple[float, float, float]:
-    """And the largest entry of the column, by size."""
+    """The log likelihood's slope and negative curvature at β = 0, and the column's largest size."""
     glm = line.glm
     slope = curvature = top = simd.spread(0.0)
     for at in range(0, len(glm.y), LANES):
@@ -153,6 +166,7 @@ def _derivatives_at_base(line: Line) -> tuple[float, float, float]:
 
 @inline
 def _derivatives(line: Line, effect: float) -> tuple[float, float]:
+    """The log likelihood's slope and negative curvature along the line, at β = ``effect``."""
     glm = line.glm
     slope = curvature = simd.spread(0.0)
     for at in range(0, len(glm.y), LANES):
@@ -164,7 +178,11 @@ def _derivatives(line: Line, effect: float) -> tuple[float, float]:
 
 @inline
 def _place_nodes(line: Line, scorer: Scorer) -> tuple[float, float, int]:
-    """Their centre, scale and number, which depend on the base and never on the present effect."""
+    """Find the nodes' centre, scale and number, by Newton's method along the line.
+
+    They depend on the base and never on the variable's present effect, so that an addition and the
+    deletion that undoes it use the same nodes.
+    """
     slope, curvature, reach = _derivatives_at_base(line)
     centre = deviation = 0.0
     for _ in range(_MOST_STEPS):
@@ -183,7 +201,11 @@ def _place_nodes(line: Line, scorer: Scorer) -> tuple[float, float, int]:
 
 @helper
 def line_odds(line: Line, scorer: Scorer, j: int, effect: float, phase: float) -> float:
-    """The log odds of adding ``j`` at the base. If it has an ``effect``, that sets the phase."""
+    """The log odds of adding variable ``j`` at the base.
+
+    For an inactive variable, ``effect`` is ``INACTIVE`` and ``phase`` is a uniform number. For an
+    active one, ``phase`` is replaced by the value that puts a node on its ``effect``.
+    """
     glm, prior, size = line.glm, line.prior, line.context.size
     if size >= prior.cap:
         return -math.inf

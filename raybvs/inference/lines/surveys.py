@@ -1,6 +1,10 @@
 """Surveys of a generalised linear model: the odds along the line of every inactive variable.
 
-Outside the working set, with odds o, PIP = E[(1 − γ) o · 1(o is small)] + E[γ · 1(o is not)].
+Outside the working set, a variable with conditional odds o and inclusion indicator γ has
+
+    PIP = E[(1 − γ) o · 1(o is small)] + E[γ · 1(o is not small)].
+
+Surveys estimate the first term, and the second is counted in the draws.
 """
 
 import math
@@ -50,6 +54,11 @@ def _add_odds(
     small_odds: float,
     out: Floats2D,
 ) -> None:
+    """Write the odds o of the inactive variables from ``start`` on into the columns of ``out``.
+
+    Its rows are o, o², o E[β] and o E[β²]. Odds are capped at 1, and count as 0 if their log is not
+    below ``small_odds``.
+    """
     line.adjusts_effects = False
     set_base(line, scorer, model, theta, -1)
     for at in range(out.shape[1]):
@@ -69,7 +78,10 @@ def survey_fits(
     small_odds: float | None,
     halt: Ints,
 ) -> Floats2D:
-    """As :meth:`BlockSweeper.survey`. With no threshold, the odds are cut off at one."""
+    """Weighted sums of a block's odds over some states, as in :meth:`BlockSweeper.survey`.
+
+    If ``small_odds`` is None, no odds are left out, but they are still capped at 1.
+    """
     prior, gram = problem.prior, new_gram(problem.source, regression)
     scorer = new_scorer(gram, prior, no_working_set(), halt=halt)
     line = new_line(problem.likelihood.workspace(prior.cap, prior.g), prior)
