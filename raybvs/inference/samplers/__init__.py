@@ -1,4 +1,4 @@
-"""One file per algorithm, and their registry. A run imports, and so compiles, only its own."""
+"""The main samplers, and the registry of all. A run imports, and so compiles, only its own."""
 
 import importlib
 from typing import Any
@@ -31,6 +31,7 @@ SAMPLERS = {
 
 
 def build_sampler(name: str, options: dict[str, Any], family: str) -> Sampler:
+    """Import the named sampler's class for a family, and build it from the user's options."""
     if name not in SAMPLERS:
         raise InputError(f"There is no sampler {name!r}. {suggest(name, ['auto', *SAMPLERS])}")
     module, class_name = SAMPLERS[name][0 if family_named(family).linear else -1].rsplit(".", 1)

@@ -28,6 +28,8 @@ MAX_VARIABLES = 26
 
 
 class EnumeratedDraws(Chain):
+    """A chain whose every iteration picks uniformly from the enumeration's sample of models."""
+
     model: Model
     masks: Ints  # The sampled models. Bit j of each says whether it holds variable j.
     hyper: Floats2D  # The hyperparameters of each sampled model.
@@ -52,13 +54,15 @@ class EnumeratedDraws(Chain):
 
 
 def enumeration_cost(problem: Problem) -> float:
-    """How many models an enumeration would score."""
+    """The number of models that an enumeration would score, or infinity if none is possible."""
     if problem.p > MAX_VARIABLES or not problem.likelihood.linear:
         return math.inf
     return 2**problem.p * len(quadrature_nodes(problem.likelihood.least_squares, problem.prior))
 
 
 class Exact(IndependentSampler, frozen=True):
+    """The sampler that enumerates every model before the run, and then only draws from them."""
+
     default_start: ClassVar[str] = "null"
 
     def check(self, problem: Problem) -> None:

@@ -1,13 +1,14 @@
 """PARNI for binary and count traits, exact through a joint move on model and coefficients.
 
-A reversible stretch of swaps and a PARNI step on the Gaussian surrogate proposes a model γ′. Its
-coefficients θ′ are drawn from a Student t fitted by Newton's method, q(θ′ | γ′). With
-E = π(γ, θ) / (surrogate(γ) q(θ | γ)), the pair is accepted with probability E′ / E. So the
-surrogate affects the speed, never the answer, and costs O(k²) a score where the model costs O(nk²).
+A reversible sequence of swaps and PARNI steps on the Gaussian surrogate proposes a model γ′. Its
+coefficients θ′ are drawn from a Student t fitted by Newton's method, q(θ′ | γ′). With E = π(γ, θ) /
+(surrogate(γ) q(θ | γ)), the pair is accepted with probability min(1, E′ / E). So the surrogate
+affects the speed, never the answer. A score costs O(k²) on the surrogate, against O(nk²) on the
+true likelihood.
 
 Near separation the surrogate can be far off, so some proposals temper it towards the inclusion
 estimates. And a θ in the tail of q would be hard to leave, so some iterations first flip variables
-along their lines, and slice-sample θ and φ.
+along their lines, and slice-sample θ and the dispersion φ.
 
 Warm-up corrects the surrogate variable by variable, by how far its odds and effects have been from
 the exact ones. On a ladder, only the lowest rung is exact. The others temper the surrogate, and a
@@ -76,6 +77,8 @@ _MOST_WALKS = 32
 
 
 class GlmParniChain(ParniChain):
+    """A chain on the model and its coefficients, which uses PARNI to propose models."""
+
     coefficients: StudentProposal
     theta: Floats  # The current coefficients: the fixed ones, then the effects by slot.
     has_theta: bool  # False until the chain's first iteration has found coefficients.
@@ -114,7 +117,10 @@ class GlmParniChain(ParniChain):
 
     @helper
     def try_model(self, model: Model, log_ratio: float, flips: int, rng: Generator) -> bool:
-        """Draw coefficients for a model that was proposed with some log ratio, and decide."""
+        """Draw coefficients for a proposed model, and accept or reject the two together.
+
+        ``log_ratio`` is the log of the model proposal's backward over its forward probability.
+        """
         fit_proposal(self.coefficients, self.scorer, model)
         draw_coefficients(self.coefficients, self.candidate, rng)
         log_joint = self.log_joint(model, self.candidate)
@@ -130,6 +136,7 @@ class GlmParniChain(ParniChain):
 
     @inline
     def note_proposal(self, model: Model, chance: float) -> None:
+        """Record visits to the proposed and the current state, weighted by their chances."""
         averager, working, current = self.averager, self.scorer.working, self.current
         proposed_effects = self.candidate[self.coefficients.glm.fixed :]
         averages.add_visit(averager, working, model, proposed_effects, chance)
@@ -138,6 +145,7 @@ class GlmParniChain(ParniChain):
 
     @helper
     def use_ladder(self, iteration: int, rng: Generator) -> None:
+        """Advance the tempered rungs, and test any model that then comes down to the lowest."""
         scorer, ladder = self.scorer, self.ladder
         self.counting = False
         # The number of sweeps is even, so that exchanges keep alternating between odd and even.
@@ -158,7 +166,10 @@ class GlmParniChain(ParniChain):
 
     @helper
     def propose_model(self, model: Model, omega: float, rng: Generator) -> tuple[float, int]:
-        """Change the model. Returns log(backward / forward probability), and the walks' flips."""
+        """Change the model in place by moves on the surrogate, which is sometimes tempered.
+
+        Returns the log of the backward over the forward probability, and the walks' flips.
+        """
         kind = rng.random()
         walks = 1 + below(self.most_walks, rng)
         swaps = int(rng.random() * (1.0 + self.swaps.count))
@@ -177,7 +188,11 @@ class GlmParniChain(ParniChain):
     def run_on_surrogate(
         self, model: Model, omega: float, walks: int, swaps: int, rng: Generator
     ) -> int:
-        """The moves are the same backwards as forwards, which keeps the whole reversible."""
+        """Alternate swaps and PARNI walks on the surrogate, and return the number of flips.
+
+        The sequence of moves reads the same backwards as forwards, which keeps the whole
+        reversible.
+        """
         flips = 0
         updates_g = self.scorer.prior.g_varies and rng.random() < G_UPDATE_SHARE
         if updates_g:
@@ -201,6 +216,7 @@ class GlmParniChain(ParniChain):
 
     @inline
     def slice_dispersion(self, model: Model, rng: Generator) -> None:
+        """Redraw the negative binomial's dispersion φ. Other families have none."""
         glm = self.coefficients.glm
         if glm.link == DISPERSED_LOG:
             adopt(glm, model)
@@ -231,6 +247,7 @@ class GlmParniChain(ParniChain):
 
     @helper
     def log_joint(self, model: Model, theta: Floats) -> float:
+        """The log posterior density log π(γ, θ). The model must be loaded in the workspace."""
         glm, prior = self.coefficients.glm, self.averager.line.prior
         slab = 0.5 * model.size * math.log(glm.precision / (2.0 * math.pi))
         hyper = log_hyperprior(prior, model.hyper[G]) + self.log_dispersion_terms
@@ -238,6 +255,10 @@ class GlmParniChain(ParniChain):
 
     @helper
     def refit(self, model: Model) -> None:
+        """Fit q to the current model, and recompute the densities at the current state.
+
+        A chain that has no coefficients yet starts at the centre of q.
+        """
         fit_proposal(self.coefficients, self.scorer, model)
         theta = self.theta if self.has_theta else self.coefficients.glm.theta
         self.has_theta = True
@@ -246,7 +267,7 @@ class GlmParniChain(ParniChain):
 
     @helper
     def move_to(self, model: Model, theta: Floats, log_joint: float) -> None:
-        """Make this the state. q must be fitted to the model."""
+        """Make this model and θ the current state. q must already be fitted to the model."""
         for index in range(self.coefficients.glm.dimension):
             self.theta[index] = theta[index]
         describe(self.coefficients.glm, model, theta, self.current)
@@ -293,11 +314,16 @@ class GlmParniChain(ParniChain):
 
 
 class GlmParni(Parni, frozen=True):
-    """Its ``corrections`` have two rows: exact log odds and effects, less the surrogate's."""
+    """PARNI for binary and count traits.
+
+    Its chains share ``corrections``, which has a column for each variable. The two rows are the
+    exact log odds and the exact effect, each less the surrogate's.
+    """
 
     rao_blackwell: Share = 0.12
 
     def first_expansion(self, problem: Problem, threads: int, halt: Ints) -> Floats:
+        """Build the first surrogate at the fit that forward selection finds."""
         likelihood, prior = problem.likelihood, problem.prior
         glm = likelihood.workspace(prior.cap, prior.g)
         return select_forward(likelihood, prior, glm, None, threads, halt).eta
@@ -317,6 +343,7 @@ class GlmParni(Parni, frozen=True):
         return np.maximum(averaged, visited)
 
     def guide(self, inclusion: Floats, members: Ints, floor: float) -> Guide:
+        """Give a reference even with no ladder, since some proposals temper the surrogate."""
         return Guide(inclusion, reference=np.clip(inclusion, floor, 1 - floor))
 
     def chain(self, context: ChainInputs) -> Chain:

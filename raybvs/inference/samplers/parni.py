@@ -30,7 +30,10 @@ from raybvs.system.native.structs import Ints
 
 
 class ParniChain(CollapsedChain):
-    """Each iteration takes ω at random from two values, which differ while ω is being tuned."""
+    """A chain of PARNI steps, whose thinning parameter ω sets how readily a neighbour flips.
+
+    Each iteration takes ω at random from two values, which differ while ω is being tuned.
+    """
 
     proposal: Proposal
     neighbours: Ints  # Room for the variables of one neighbourhood.
@@ -68,13 +71,14 @@ class ParniChain(CollapsedChain):
 
 @inline
 def _flip_chance(chain: ParniChain, omega: float, log_t: float, adding: bool) -> float:
-    """ω g(t) / (ω g(t) + (1 − ω) g(1))."""
+    """The probability ω g(t) / (ω g(t) + (1 − ω) g(1)) of making a flip whose ratio is t."""
     against = math.exp(-log_weight(chain.weighting, log_t, adding, chain.log_p))
     return omega / (omega + (1.0 - omega) * against)
 
 
 @inline
 def _log_flip_chance(chain: ParniChain, omega: float, log_t: float, adding: bool) -> float:
+    """The log of :func:`_flip_chance`, in a form that cannot overflow."""
     weight = log_weight(chain.weighting, log_t, adding, chain.log_p)
     if weight > 0.0:
         return math.log(omega / (omega + (1.0 - omega) * math.exp(-weight)))
@@ -87,9 +91,10 @@ def walk(
 ) -> tuple[float, int]:
     """Turn the model into a proposal. Returns the log acceptance ratio and the number of flips.
 
-    If anything flipped, the model as it was is in ``move.before``. A coordinate that stays
-    put does so with the same probability in both directions, and cancels. So the neighbourhood
-    is thinned by the largest possible flip chance first, and the rest is never scored.
+    If anything flipped, the model as it was is left in ``chain.before``. A coordinate that stays
+    put does so with the same probability in both directions, which cancels. So the neighbourhood is
+    first thinned by the largest possible flip chance, and the variables that this removes are never
+    scored.
     """
     bounds = _flip_chance(chain, omega, 1e300, True), _flip_chance(chain, omega, 1e300, False)
     count = draw_neighbourhood(chain.proposal, scorer, model, bounds, chain.neighbours, rng)
@@ -112,6 +117,8 @@ def walk(
 
 
 class Parni(CollapsedSampler, frozen=True):
+    """PARNI's options, and the tuning of its ω."""
+
     swaps: Share = 2.0
     weighting: Weighting = "hastings"
     # ω is tuned by Kiefer-Wolfowitz to maximise the jumps, by Robbins-Monro, or not at all.
