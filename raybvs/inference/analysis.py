@@ -13,7 +13,7 @@ from raybvs.system.native.structs import Ints
 
 @dataclass(frozen=True)
 class Analysis:
-    """With the type of CPU, this fixes every bit of a run."""
+    """Everything that, with the type of CPU, fixes every bit of a run's results."""
 
     problem: Problem
     sampler: Sampler
@@ -28,11 +28,14 @@ class Analysis:
 
     @property
     def working_set(self) -> int:
-        """The most variables that it may have."""
+        """The most variables that the working set may hold."""
         return int(min(self.sampler.working_set, self.problem.likelihood.largest_working_set))
 
     def stream(self, round_number: int, chain: int | None = None) -> Generator:
-        """Each chain, and the driver, has its own stream in each round: there is none to store."""
+        """The random numbers of one chain in one round, or of the driver if ``chain`` is None.
+
+        Each stream is derived from the seed, so a checkpoint need store no random state.
+        """
         key = (round_number, 0 if chain is None else chain + 1)
         sequence = np.random.SeedSequence(self.settings.seed, spawn_key=key)
         return np.random.Generator(np.random.PCG64(sequence))

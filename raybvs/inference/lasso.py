@@ -30,12 +30,16 @@ _REWEIGHTINGS = 4
 
 
 def scikit_learn() -> ModuleType:
+    """Import scikit-learn's linear models, or tell the user how to install them."""
     return require("sklearn.linear_model", extra="sklearn", purpose="A lasso start")
 
 
 class _LogCounts:
-    """Least squares on log counts. Under their own likelihood, the few largest counts would decide
-    the cross-validation, which then often chooses no variable at all."""
+    """A stand-in for a count likelihood, which fits log counts by least squares.
+
+    Under the true likelihood the few largest counts would decide the cross-validation, which then
+    often chooses no variable at all.
+    """
 
     linear = True
 
@@ -87,7 +91,7 @@ class _Path:
 
 
 def _refit(problem: Problem[IndividualLikelihood], estimate: Floats) -> None:
-    """Fit the support by the true likelihood, which with large counts swamps any penalty."""
+    """Refit the support in place by the true likelihood, whose large counts swamp any penalty."""
     glm = problem.likelihood.workspace(problem.prior.cap, problem.prior.g)
     active = support(problem, estimate)
     coordinates = np.r_[: glm.fixed, glm.fixed + active]
@@ -96,9 +100,11 @@ def _refit(problem: Problem[IndividualLikelihood], estimate: Floats) -> None:
 
 
 def penalised_fit(problem: Problem[IndividualLikelihood], l1_share: float, threads: int) -> Floats:
-    """The fixed coefficients, then all p others. The penalty is chosen by cross-validation.
+    """Fit an elastic net, and return the fixed coefficients followed by all p others.
 
-    In the Gaussian family the fixed coefficients are those for the residual trait.
+    ``l1_share`` is 1 for the lasso and 0 for ridge regression. The penalty is chosen by three-fold
+    cross-validation. In the Gaussian family, the fixed coefficients are those for the residual
+    trait.
     """
     likelihood = problem.likelihood
     n, fixed, everyone = problem.n, len(likelihood.fixed), np.arange(problem.n)
@@ -149,9 +155,10 @@ def support(problem: Problem[IndividualLikelihood], estimate: Floats) -> Ints:
 
 
 def noise_variance(problem: Problem[IndividualLikelihood], estimate: Floats) -> float:
-    """σ² in the sampler's units, from least squares on what survives a threshold of the lasso.
+    """Estimate σ², in the sampler's units, by least squares on the lasso's support.
 
-    Only coefficients above the universal threshold are refitted, since the rest fit noise.
+    The weakest variable is dropped until all pass the universal threshold, t² > 2 log p, since
+    those below it fit noise. If none passes, the estimate is 1.
     """
     likelihood = problem.likelihood
     y, fixed = likelihood.trait.residual / likelihood.unit, likelihood.fixed
