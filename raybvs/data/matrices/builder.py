@@ -14,8 +14,9 @@ from raybvs.data.matrices.columns import FIXED, PACKED, SINGLE
 from raybvs.data.matrices.disk import DiskColumns
 from raybvs.data.matrices.matrix import (
     DTYPES,
+    SUMMARIES,
     Matrix,
-    block_shift,
+    block_columns,
     column_bytes,
     column_width,
     empty_block,
@@ -72,6 +73,15 @@ def _check_finite(values: Floats2D, first: int, individuals: Ints) -> None:
         )
 
 
+def _centre(values: Floats2D, gaps: NDArray[np.bool_], missing: Ints) -> Floats:
+    """Centre each row in place, set its missing values to zero, and return the rows' means."""
+    values[gaps] = 0.0
+    mean = values.sum(axis=1) / np.maximum(values.shape[1] - missing, 1)
+    values -= mean[:, None]
+    values[gaps] = 0.0
+    return mean
+
+
 class MatrixBuilder:
     """Takes ``p`` columns in order, and keeps the rows ``individuals`` (ascending) of each.
 
@@ -89,13 +99,14 @@ class MatrixBuilder:
         compact: bool = True,
         may_spill: bool = False,
     ) -> None:
-        self.may_spill = may_spill
-        self.individuals, self.n, self.p = individuals, len(individuals), p
-        self.dense_kind, self.covariates, self.compact = dense_kind, covariates, compact
+        self.individuals, self.dense_kind, self.covariates = individuals, dense_kind, covariates
+        self.compact, self.may_spill = compact, may_spill
+        self.n, self.p = len(individuals), p
         self.runs = packing.plan_runs(individuals)
         self.mean, self.sum_of_squares = np.zeros(p), np.zeros(p)
         self.missing, self.lows = np.zeros(p, np.int64), np.zeros(p, np.int64)
-        self.checksums, self.denominators = np.zeros(p, np.uint32), np.ones(p)
+        self.checksums = np.zeros(p, np.uint32)
+        self.denominators = np.ones(p)
         self._begin(PACKED)
 
     def _begin(self, kind: int) -> None:
@@ -105,7 +116,9 @@ class MatrixBuilder:
             needed = memory.needed_beside(self.p, self.covariates)
             self.disk = DiskColumns(empty_block(kind, 0, self.n), self.p)
         memory.check(needed, f"{self.n:,} individuals by {self.p:,} variables")
-        self.kind, self.shift, self.filled = kind, block_shift(kind, self.n), 0
+        self.kind = kind
+        self.block_size = block_columns(kind, self.n)
+        self.filled = 0
         self.blocks: list[NDArray[Any]] = []
 
     def _spill(self) -> None:
@@ -114,23 +127,25 @@ class MatrixBuilder:
 
     def _handed_over(self) -> Iterator[NDArray[Any]]:
         """The blocks so far. Each is let go as the next is taken."""
-        disk, blocks, size = self.disk, self.blocks, 1 << self.shift
+        disk, blocks, size = self.disk, self.blocks, self.block_size
         starts = range(0, disk.count if disk else 0, size)
         spilt = (disk.read(np.arange(at, at + size, dtype=np.int32)) for at in starts if disk)
         return itertools.chain(spilt, (blocks.pop(0) for _ in range(len(blocks))))
 
     def _rows(self, count: int) -> Iterator[tuple[slice, slice, NDArray[Any]]]:
         """Room for ``count`` more columns: which of them, their numbers, and where they go."""
-        size, done = 1 << self.shift, 0
+        done = 0
         while done < count:
-            row = self.filled % size
+            row = self.filled % self.block_size
             if row == 0:
                 self._spill()
-                self.blocks.append(empty_block(self.kind, min(size, self.p - self.filled), self.n))
-            step = min(count - done, size - row)
+                size = min(self.block_size, self.p - self.filled)
+                self.blocks.append(empty_block(self.kind, size, self.n))
+            step = min(count - done, self.block_size - row)
             numbers = slice(self.filled, self.filled + step)
             yield slice(done, done + step), numbers, self.blocks[-1][row : row + step]
-            done, self.filled = done + step, numbers.stop
+            done += step
+            self.filled = numbers.stop
 
     def add(self, batch: Batch) -> None:
         if isinstance(batch, BedRows):
@@ -151,24 +166,22 @@ class MatrixBuilder:
         if may_fit and (encoded := dosages.encode(values, self.dense_kind == SINGLE)):
             self._widen(FIXED)
             self._add_fixed(values, *encoded)
-            return
-        self._widen(self.dense_kind)
-        self._add_dense(values)
+        else:
+            self._widen(self.dense_kind)
+            self._add_dense(values)
 
     def _widen(self, kind: int) -> None:
         """Store the columns so far in another way."""
         if kind == self.kind:
             return
-        was, earlier, count, checksums = (
-            self.kind,
-            self._handed_over(),
-            self.filled,
-            self.checksums.copy(),
-        )
+        old_kind, count = self.kind, self.filled
+        old_blocks = self._handed_over()
+        checksums = self.checksums.copy()
         self._begin(kind)
-        for whole in earlier:
-            block, first = whole[: count - self.filled], self.filled
-            if was == PACKED:
+        for whole in old_blocks:
+            first = self.filled
+            block = whole[: count - first]
+            if old_kind == PACKED:
                 self._add_packed(block)
                 continue
             for part in batches(len(block), self.n):
@@ -199,12 +212,11 @@ class MatrixBuilder:
 
     def _add_fixed(self, values: Floats2D, codes: NDArray[np.uint16], denominators: Floats) -> None:
         for part, numbers, target in self._rows(len(values)):
-            target[:, : self.n], self.denominators[numbers] = codes[part], denominators[part]
-            gaps, centred = self._note_gaps(values[part], numbers), codes[part].astype(np.float64)
-            centred[gaps] = 0.0
-            mean = centred.sum(axis=1) / np.maximum(self.n - self.missing[numbers], 1)
-            centred -= mean[:, None]
-            centred[gaps] = 0.0
+            target[:, : self.n] = codes[part]
+            self.denominators[numbers] = denominators[part]
+            gaps = self._note_gaps(values[part], numbers)
+            centred = codes[part].astype(np.float64)
+            mean = _centre(centred, gaps, self.missing[numbers])
             self.mean[numbers] = mean / denominators[part]
             self.sum_of_squares[numbers] = np.vecdot(centred, centred) / denominators[part] ** 2
 
@@ -212,32 +224,20 @@ class MatrixBuilder:
         for part, numbers, target in self._rows(len(values)):
             gaps = self._note_gaps(values[part], numbers)
             # Measuring from one of its own values makes a constant column exactly zero.
-            origin = np.nan_to_num(np.fmin.reduce(values[part], axis=1))[:, None]
-            shifted = values[part] - origin
-            shifted[gaps] = 0.0
-            rise = shifted.sum(axis=1, keepdims=True)
-            rise /= np.maximum(self.n - self.missing[numbers], 1)[:, None]
-            shifted -= rise
-            shifted[gaps] = 0.0
-            target[:, : self.n] = shifted
-            self.mean[numbers] = (origin + rise)[:, 0]
+            origin = np.nan_to_num(np.fmin.reduce(values[part], axis=1))
+            centred = values[part] - origin[:, None]
+            self.mean[numbers] = origin + _centre(centred, gaps, self.missing[numbers])
+            target[:, : self.n] = centred
             self.sum_of_squares[numbers] = np.square(target, dtype=np.float64).sum(axis=1)
 
     def finish(self, passing: Callable[[Matrix], NDArray[np.bool_]] | None = None) -> Matrix:
         """The columns that ``passing`` chooses, by default all. The others' memory is reused."""
         if self.filled != self.p:
             raise InputError("The data changed while they were being read.")
-        moments = (
-            self.mean,
-            self.sum_of_squares,
-            self.missing,
-            self.lows,
-            self.checksums,
-            self.denominators,
-        )
+        summaries = {name: getattr(self, name) for name in SUMMARIES}
         stored = np.arange(self.p, dtype=np.int32)
         self._spill()
-        matrix = Matrix(self.kind, self.n, Storage(self.blocks, self.disk), stored, *moments)
+        matrix = Matrix(self.kind, self.n, Storage(self.blocks, self.disk), stored, **summaries)
         if passing is None or (wanted := passing(matrix)).all():
             return matrix
         if self.disk:
@@ -246,7 +246,8 @@ class MatrixBuilder:
         return replace(matrix.select(wanted), storage=storage, stored=stored[: wanted.sum()])
 
     def _close_gaps(self, kept: Ints) -> list[NDArray[Any]]:
-        size, blocks = 1 << self.shift, []
+        size = self.block_size
+        blocks = []
         for target, start in zip(self.blocks, range(0, len(kept), size), strict=False):
             home, row = divmod(kept[start : start + size], size)
             parts = [self.blocks[block][row[home == block]] for block in np.unique(home)]
@@ -264,13 +265,13 @@ def rebuild(
     denominators: Floats,
 ) -> Matrix:
     """A matrix from its :meth:`Matrix.unpadded` columns and its moments."""
-    blocks, lows = [padded_block(part, kind, n) for part in parts], np.zeros(len(mean), np.int64)
+    blocks = [padded_block(part, kind, n) for part in parts]
+    lows = np.zeros(len(mean), np.int64)
     if kind == PACKED:
         lows = np.concatenate([_count_calls(block)[1] for block in blocks])
-    stored, unknown = np.arange(len(mean), dtype=np.int32), np.zeros(len(mean), np.uint32)
-    return Matrix(
-        kind, n, Storage(blocks), stored, mean, squares, missing, lows, unknown, denominators
-    )
+    stored = np.arange(len(mean), dtype=np.int32)
+    summaries = mean, squares, missing, lows, np.zeros(len(mean), np.uint32), denominators
+    return Matrix(kind, n, Storage(blocks), stored, *summaries)
 
 
 def _count_calls(block: NDArray[np.int64]) -> Ints2D:

@@ -104,9 +104,11 @@ def _dosages(codes: Vector, step: float, mean: float) -> Vector:
 
 @helper
 def _fixed_inner(columns: Columns, i: int, j: int) -> float:
-    width, a_step, b_step = columns.width, columns.steps[i], columns.steps[j]
+    width = columns.width
     a, b = shorts_at(columns.addresses[i], width), shorts_at(columns.addresses[j], width)
-    a_mean, b_mean, total = columns.centre[i] + 1.0, columns.centre[j] + 1.0, simd.spread(0.0)
+    a_step, b_step = columns.steps[i], columns.steps[j]
+    a_mean, b_mean = columns.centre[i] + 1.0, columns.centre[j] + 1.0
+    total = simd.spread(0.0)
     for at in range(0, width, LANES):
         first, second = _dosages(load(a, at), a_step, a_mean), _dosages(load(b, at), b_step, b_mean)
         total = simd.fma(first, second, total)
@@ -137,9 +139,11 @@ def inner_row(columns: Columns, i: int, start: int, out: Floats) -> None:
             out[at] = inner(columns, i, start + at)
         return
     # Held in locals, since the compiler cannot know that writing ``out`` leaves them alone.
-    first, n, words, stride = _packed(columns, i), columns.n, columns.width >> 1, columns.stride
-    centre, lows, has_missing = columns.centre[start:], columns.lows[start:], columns.has_missing
-    addresses, ahead = columns.addresses[start:], max(_AHEAD, stride)
+    first = _packed(columns, i)
+    n, words, has_missing = columns.n, columns.width >> 1, columns.has_missing
+    addresses = columns.addresses[start:]
+    centre, lows = columns.centre[start:], columns.lows[start:]
+    ahead = max(_AHEAD, columns.stride)
     for at in range(len(out)):
         address = addresses[at]
         if has_missing:

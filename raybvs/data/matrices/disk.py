@@ -22,7 +22,9 @@ class DiskColumns:
 
     def __init__(self, like: NDArray[Any], expected: int = 0) -> None:
         """``like`` is a block of such columns, and ``expected`` is how many will come."""
-        self.like, self.count, self.stride = like[:0].copy(), 0, like.shape[1] * like.itemsize
+        self.like = like[:0].copy()
+        self.stride = like.shape[1] * like.itemsize
+        self.count = 0
         self.folder = tempfile.gettempdir()
         if (size := expected * self.stride) > (free := shutil.disk_usage(self.folder).free):
             raise InputError(
@@ -48,7 +50,8 @@ class DiskColumns:
         block = np.empty((len(stored), self.like.shape[1]), self.like.dtype)
         runs = np.flatnonzero(np.diff(stored, prepend=-2, append=-2) != 1).tolist()
         for start, stop in itertools.pairwise(runs if len(stored) else []):
-            rest, offset = block[start:stop].data.cast("B"), int(stored[start]) * self.stride
+            rest = block[start:stop].data.cast("B")
+            offset = int(stored[start]) * self.stride
             while len(rest):  # One call reads at most 2 GB.
                 if not (count := os.preadv(self._file.fileno(), [rest], offset)):
                     raise RunError(f"The scratch file in {self.folder} has been cut short.")

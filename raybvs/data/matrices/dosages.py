@@ -18,10 +18,10 @@ def encode(values: Floats2D, from_singles: bool) -> tuple[NDArray[np.uint16], Fl
     for denominator in _DENOMINATORS:
         # A few values rule most denominators out.
         rows = left[_fit(values[left, :32], denominator, from_singles)[1]]
-        whole, fits = _fit(
-            values if len(rows) == len(values) else values[rows], denominator, from_singles
-        )
-        codes[rows[fits]], denominators[rows[fits]] = np.fmin(whole, NO_DOSAGE)[fits], denominator
+        candidates = values if len(rows) == len(values) else values[rows]
+        whole, fits = _fit(candidates, denominator, from_singles)
+        codes[rows[fits]] = np.fmin(whole, NO_DOSAGE)[fits]
+        denominators[rows[fits]] = denominator
         if not (left := np.flatnonzero(denominators == 0)).size:
             return codes, denominators
     return None

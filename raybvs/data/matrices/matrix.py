@@ -21,6 +21,7 @@ from raybvs.system.native.structs import Floats, Floats2D, Int32s, Ints, Singles
 
 BLOCK_BYTES = 1 << 25
 _PART_COLUMNS = 8192
+_SINGLES_BATCH = 64
 _CALLS_PER_HASH = 1 << 22  # Part of the fingerprint's definition, and so of the stored format.
 DTYPES = {PACKED: np.int64, SINGLE: np.float32, DOUBLE: np.float64, FIXED: np.uint16}
 ENCODINGS = {PACKED: "calls", SINGLE: "float32", DOUBLE: "float64", FIXED: "dosages"}
@@ -30,6 +31,10 @@ KIND_NAMES = {
     DOUBLE: "64-bit values",
     FIXED: "16-bit dosages",
 }
+
+
+# The fields of a matrix that hold a number about each column's values.
+SUMMARIES = ("mean", "sum_of_squares", "missing", "lows", "checksums", "denominators")
 
 
 def column_width(kind: int, n: int) -> int:
@@ -47,9 +52,9 @@ def empty_block(kind: int, count: int, n: int) -> NDArray[Any]:
     return np.full(shape, NO_DOSAGE, np.uint16) if kind == FIXED else np.zeros(shape, DTYPES[kind])
 
 
-def block_shift(kind: int, n: int) -> int:
-    """The base-2 logarithm of the number of columns in a block."""
-    return max((BLOCK_BYTES // column_bytes(kind, n)).bit_length() - 1, 0)
+def block_columns(kind: int, n: int) -> int:
+    """The number of columns in a block: the largest power of two that fits, and at least one."""
+    return 1 << max((BLOCK_BYTES // column_bytes(kind, n)).bit_length() - 1, 0)
 
 
 @dataclass(frozen=True)
@@ -117,22 +122,20 @@ class Matrix:
         """
         if (elsewhere := self.storage.elsewhere) is None:
             return self
-        size = len(pinned) * column_bytes(self.kind, self.n)
-        memory.check(
-            memory.needed_beside(self.p) + size, f"The {len(pinned):,} likeliest variables"
-        )
-        passing, stored = pinned[:0] if passing is None else passing, np.zeros(self.p, np.int32)
+        needed = memory.needed_beside(self.p) + len(pinned) * column_bytes(self.kind, self.n)
+        memory.check(needed, f"The {len(pinned):,} likeliest variables")
+        passing = pinned[:0] if passing is None else passing
+        stored = np.zeros(self.p, np.int32)
         stored[np.append(pinned, passing)] = np.arange(len(pinned) + len(passing))
         blocks = [self.storage.pin(self.stored[pinned]), elsewhere.read(self.stored[passing])]
-        return replace(
-            self, storage=Storage([*blocks, empty_block(self.kind, 1, self.n)]), stored=stored
-        )
+        blocks.append(empty_block(self.kind, 1, self.n))
+        return replace(self, storage=Storage(blocks), stored=stored)
 
     def _parts(self, threads: int, work: Callable[[Columns, int, slice], None]) -> None:
         """Go through the columns: ``work`` gets a view, a first column in it, and their place."""
         step = _PART_COLUMNS
         if not self.in_memory:
-            step = min(step, 1 << block_shift(self.kind, self.n))
+            step = min(step, block_columns(self.kind, self.n))
 
         def part(start: int) -> None:
             place = slice(start, start + step)
@@ -159,23 +162,19 @@ class Matrix:
         """As :meth:`dense`, in single precision and padded. ``scale`` covers all the variables."""
         out = np.zeros((len(chosen), padded(self.n)), np.float32)
 
-        def part(rows: slice) -> None:
+        def part(start: int) -> None:
+            rows = slice(start, start + _SINGLES_BATCH)
             factor = 1.0 if scale is None else scale[chosen[rows], None]
-            np.multiply(
-                self.dense(chosen[rows]), factor, out=out[rows, : self.n], casting="same_kind"
-            )
+            np.multiply(self.dense(chosen[rows]), factor, out=out[rows, : self.n])
 
-        in_parallel(
-            part, [slice(start, start + 64) for start in range(0, len(chosen), 64)], threads
-        )
+        in_parallel(part, range(0, len(chosen), _SINGLES_BATCH), threads)
         return out
 
     def correlations(self, j: int, others: Ints) -> Floats:
         """Pearson correlations of column ``j`` with some others."""
         if not self.in_memory:
-            return (
-                self.take(np.append(j, others)).loaded().correlations(0, 1 + np.arange(len(others)))
-            )
+            held = self.take(np.append(j, others)).loaded()
+            return held.correlations(0, 1 + np.arange(len(others)))
         out = np.empty(len(others))
         kernels.inner_many(self.columns, int(j), np.array(others, np.int64), out)
         return out / np.sqrt(self.sum_of_squares[j] * self.sum_of_squares[others])
@@ -187,7 +186,8 @@ class Matrix:
 
     def multiply(self, vectors: Floats2D, threads: int = 1) -> Floats2D:
         """X′v for each row v of ``vectors``, as a (p, len(vectors)) array."""
-        out, vectors = np.empty((self.p, len(vectors))), pad(vectors)
+        out = np.empty((self.p, len(vectors)))
+        vectors = pad(vectors)
 
         def work(columns: Columns, first: int, place: slice) -> None:
             kernels.multiply(columns, first, vectors, np.empty(padded(self.n)), out[place])
@@ -214,7 +214,7 @@ class Matrix:
     def combine(self, chosen: Ints, factors: Floats) -> Floats:
         """The sum of some centred columns, each times its factor."""
         out, scratch = np.zeros((2, padded(self.n)))
-        step = 1 << block_shift(self.kind, self.n)
+        step = block_columns(self.kind, self.n)
         for start in range(0, len(chosen), step):
             held, these = self, np.array(chosen[start : start + step], np.int64)
             if not self.in_memory:
@@ -228,23 +228,16 @@ class Matrix:
 
     def take(self, wanted: Ints | slice) -> "Matrix":
         """The same in any order."""
-        by_column = (
-            "stored",
-            "mean",
-            "sum_of_squares",
-            "missing",
-            "lows",
-            "checksums",
-            "denominators",
-        )
-        return replace(self, **{name: getattr(self, name)[wanted] for name in by_column})
+        by_column = {name: getattr(self, name)[wanted] for name in ("stored", *SUMMARIES)}
+        return replace(self, **by_column)
 
     def unpadded(self, chosen: slice) -> NDArray[Any]:
         """Some columns, one to a row: their two bit planes as bytes, or as they are stored."""
         if not self.in_memory:
             return self.take(chosen).loaded().unpadded(slice(None))
-        stored, blocks, first = self.stored[chosen], self.storage.blocks, 0
+        stored, blocks = self.stored[chosen], self.storage.blocks
         columns = np.empty((len(stored), blocks[0].shape[1]), blocks[0].dtype)
+        first = 0
         for block in blocks:
             if (inside := (stored >= first) & (stored < first + len(block))).any():
                 columns[inside] = block[stored[inside] - first]
@@ -265,7 +258,8 @@ class Matrix:
 
 def _without_padding(columns: NDArray[Any], kind: int, n: int) -> NDArray[Any]:
     if kind == PACKED:
-        columns, n = columns.view(np.uint8).reshape(len(columns), 2, -1), -(-n // 8)
+        planes = columns.view(np.uint8).reshape(len(columns), 2, -1)
+        return np.ascontiguousarray(planes[..., : -(-n // 8)])
     return np.ascontiguousarray(columns[..., :n])
 
 

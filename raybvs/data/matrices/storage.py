@@ -49,12 +49,8 @@ class Storage:
     @contextlib.contextmanager
     def detached(self) -> Iterator[None]:
         """Meanwhile whatever refers to this storage can be pickled without its columns."""
-        kept, self.blocks, self.elsewhere, self._pinned = (
-            (self.blocks, self.elsewhere),
-            [],
-            None,
-            None,
-        )
+        kept = self.blocks, self.elsewhere
+        self.blocks, self.elsewhere, self._pinned = [], None, None
         try:
             yield
         finally:
