@@ -89,15 +89,12 @@ def _is_true(variable: str) -> bool:
 
 def _has_credentials(scheme: str) -> bool:
     cloud = _CLOUDS[scheme]
-    return (
-        any(all(map(os.environ.get, names.split())) for names in cloud.credentials)
-        or any(map(_is_true, cloud.switches))
-        or (
-            scheme == "gs"
-            and "HOME" in os.environ
-            and os.path.isfile(os.path.expanduser(_GCLOUD_LOGIN))
-        )
-    )
+    if any(all(map(os.environ.get, names.split())) for names in cloud.credentials):
+        return True
+    if any(map(_is_true, cloud.switches)):
+        return True
+    may_have_login = scheme == "gs" and "HOME" in os.environ
+    return may_have_login and os.path.isfile(os.path.expanduser(_GCLOUD_LOGIN))
 
 
 class Bucket:
@@ -107,12 +104,14 @@ class Bucket:
     """
 
     def __init__(self, address: str, is_known: bool = False) -> None:
-        self.address, (self.scheme, _, rest) = address, address.partition("://")
+        self.address = address
+        self.scheme, _, rest = address.partition("://")
         self.name, _, self.path = rest.rstrip("/").partition("/")
         self.library = require("obstore", extra="s3", purpose=f"An address like {self.scheme}://")
         if not _has_credentials(self.scheme):
             raise InputError(f"{address} needs credentials. Set {_CLOUDS[self.scheme].advice}.")
-        self._is_known, self._store = is_known, None
+        self._is_known = is_known
+        self._store: Any = None
 
     def _connect(self) -> Any:
         cloud = _CLOUDS[self.scheme]

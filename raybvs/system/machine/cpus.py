@@ -16,9 +16,8 @@ def usable_cpus() -> int:
     affinity = getattr(os, "sched_getaffinity", None)
     count = len(affinity(0)) if affinity else os.cpu_count() or 1
     quotas = [int(v[0]) / int(v[1]) for v in control_values("cpu.max") if v[0].isdigit()]
-    version_1 = zip(
-        control_values("cpu.cfs_quota_us"), control_values("cpu.cfs_period_us"), strict=False
-    )
+    times, periods = control_values("cpu.cfs_quota_us"), control_values("cpu.cfs_period_us")
+    version_1 = zip(times, periods, strict=False)
     quotas += [int(quota[0]) / int(period[0]) for quota, period in version_1 if quota[0].isdigit()]
     return max(1, min([count, *map(math.ceil, quotas)]))
 

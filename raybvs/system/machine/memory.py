@@ -14,7 +14,8 @@ MAX_VARIABLES = 1_000_000_000
 
 _BASE_BYTES = 300_000_000
 _BYTES_PER_VARIABLE = 350
-_COLUMNS_PER_SIGNAL, _BYTES_PER_SIGNAL_AND_CHAIN = 12, 20_000
+_COLUMNS_PER_SIGNAL = 12
+_BYTES_PER_SIGNAL_AND_CHAIN = 20_000
 
 
 _asked: list[int] = []  # The limits of the commands that are at work in this process.

@@ -36,9 +36,8 @@ def _can_lock(folder: Path) -> bool:
 def _own_temporary_root() -> Path | None:
     """A cache is code, so nobody else may be able to write to it."""
     with contextlib.suppress(OSError, AttributeError):
-        (root := Path(tempfile.gettempdir(), f"raybvs-cache-{os.getuid()}")).mkdir(
-            0o700, exist_ok=True
-        )
+        root = Path(tempfile.gettempdir(), f"raybvs-cache-{os.getuid()}")
+        root.mkdir(0o700, exist_ok=True)
         if (found := root.lstat()).st_uid == os.getuid() and found.st_mode == stat.S_IFDIR | 0o700:
             return root
     return None

@@ -103,8 +103,9 @@ class _Cache(FunctionCache):
         rtsys.initialize(context)
         with self._lock:
             found = self._load_overload(sig, context)
-        for observer in list(_OBSERVERS) * (found is None):
-            observer()
+        if found is None:
+            for observer in list(_OBSERVERS):
+                observer()
         return found
 
     def save_overload(self, sig: Any, data: Any) -> None:
@@ -116,20 +117,16 @@ class _Stopwatch:
     """Times the outermost of nested compilations. Only the compiler lock's holder enters it."""
 
     def __init__(self) -> None:
-        self._depth = 0
+        self.depth = 0
         self._reading: tuple[float, float | None] = (0.0, None)  # Seconds, and running since when.
 
     def __enter__(self) -> None:
-        self._depth += 1
+        self.depth += 1
         self._reading = self.seconds(), time.monotonic()
 
     def __exit__(self, *exception: object) -> None:
-        self._depth -= 1
-        self._reading = self.seconds(), time.monotonic() if self._depth else None
-
-    @property
-    def is_running(self) -> bool:
-        return self._depth > 0
+        self.depth -= 1
+        self._reading = self.seconds(), time.monotonic() if self.depth else None
 
     def seconds(self) -> float:
         seconds, since = self._reading
@@ -145,7 +142,7 @@ def compile_seconds() -> float:
 
 
 def is_compiling() -> bool:
-    return _COMPILING.is_running
+    return _COMPILING.depth > 0
 
 
 class _CachedDispatcher(_Dispatcher):
@@ -174,12 +171,12 @@ def _no_collection() -> Iterator[None]:
 
 
 def _compiled(function: F, dispatcher: type[_Dispatcher], **options: bool | str) -> F:
-    return cast(F, dispatcher(function, targetoptions=_OPTIONS | options))
+    return cast(F, dispatcher(function, targetoptions=_OPTIONS | {"_nrt": False} | options))
 
 
 def kernel(function: F) -> F:
     """Compile a function that Python calls."""
-    return _compiled(function, _CachedDispatcher, _nrt=False)
+    return _compiled(function, _CachedDispatcher)
 
 
 def random_kernel(function: F) -> F:
@@ -189,16 +186,14 @@ def random_kernel(function: F) -> F:
 
 def helper(function: F) -> F:
     """Compile a function that only compiled code calls, as part of each kernel that does."""
-    return _compiled(function, _LinkOnlyDispatcher, _nrt=False, no_cpython_wrapper=True)
+    return _compiled(function, _LinkOnlyDispatcher, no_cpython_wrapper=True)
 
 
 def inline(function: F) -> F:
     """A helper whose code is put into each of its callers."""
-    return _compiled(
-        function, _LinkOnlyDispatcher, _nrt=False, no_cpython_wrapper=True, forceinline=True
-    )
+    return _compiled(function, _LinkOnlyDispatcher, no_cpython_wrapper=True, forceinline=True)
 
 
 def view(function: F) -> F:
     """A helper that returns part of an array. Only its source can be put into its callers."""
-    return _compiled(function, _LinkOnlyDispatcher, _nrt=False, inline="always")
+    return _compiled(function, _LinkOnlyDispatcher, inline="always")

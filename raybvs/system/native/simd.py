@@ -29,7 +29,7 @@ _INLINED = {"forceinline": True, "_nrt": False, "no_cfunc_wrapper": True}
 
 class _VectorType(types.Type):
     def __init__(self, scalar: Any, lanes: ir.VectorType) -> None:
-        self.scalar, self.lanes, self.floating = scalar, lanes, isinstance(scalar, types.Float)
+        self.scalar, self.lanes = scalar, lanes
         super().__init__(f"{scalar}x{LANES}")
 
 
@@ -167,10 +167,9 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 def _by_halves(builder: Any, value: Any, combine: Any) -> Any:
     for half in (4, 2, 1):
-        low, high = (
-            builder.shuffle_vector(value, value, ir.VectorType(_INDEX, half)(list(lanes)))
-            for lanes in (range(half), range(half, 2 * half))
-        )
+        indices = ir.VectorType(_INDEX, half)
+        low = builder.shuffle_vector(value, value, indices(list(range(half))))
+        high = builder.shuffle_vector(value, value, indices(list(range(half, 2 * half))))
         value = combine(low, high)
     return builder.extract_element(value, _INDEX(0))
 
@@ -180,7 +179,7 @@ def total(typing: Any, vector: Any) -> Any:
     """The sum of the lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _by_halves(builder, args[0], builder.fadd if vector.floating else builder.add)
+        return _by_halves(builder, args[0], builder.add if vector == _BITS else builder.fadd)
 
     return vector.scalar(vector), generate
 

@@ -24,7 +24,8 @@ from typing import Annotated, Any, ClassVar, NamedTuple, Self, dataclass_transfo
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, imputils, types
+from numba.core import imputils, types
+from numba.core.cgutils import gep_inbounds
 from numba.core.registry import CPUDispatcher
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate
 from numba.extending import NativeValue, infer_getattr, lower_builtin, models, register_model, unbox
@@ -124,7 +125,8 @@ class Struct:
                 words[offset] = value._address
             elif type(kind) is types.CPointer:
                 table = np.array([item._address for item in value], np.int64)
-                held[f"_{name}_table"], words[offset] = table, address_of(table)
+                held[f"_{name}_table"] = table
+                words[offset] = address_of(table)
             else:
                 words[offset] = int(value)
         held.update(values)
@@ -144,12 +146,8 @@ def _rebuild(cls: type[Struct], values: dict[str, Any]) -> Struct:
     return cls(**values)
 
 
-def _storage(kind: Any) -> type:
-    return np.float64 if kind is types.float64 else np.int64
-
-
 def _scalar_property(field: _Field) -> property:
-    storage = _storage(field.type)
+    storage = np.float64 if field.type is types.float64 else np.int64
     convert = {value: key for key, value in _SCALARS.items()}[field.type]
     return property(lambda self: convert(self._words.view(storage)[field.offset]))
 
@@ -208,16 +206,12 @@ def make_array(context: Any, builder: Any, kind: Any, address: Any, shape: list[
     return array._getvalue()
 
 
-def _word(builder: Any, pointer: Any, offset: int) -> Any:
-    return cgutils.gep_inbounds(builder, pointer, offset)
-
-
 @imputils.lower_getattr_generic(_StructType)
 def _get(context: Any, builder: Any, struct: _StructType, pointer: Any, name: str) -> Any:
     offset, kind, _ = struct.cls._fields[name]
-    word = builder.load(_word(builder, pointer, offset))
+    count = 1 + getattr(kind, "ndim", 0)
+    word, *shape = (builder.load(gep_inbounds(builder, pointer, offset + i)) for i in range(count))
     if isinstance(kind, types.Array):
-        shape = [builder.load(_word(builder, pointer, offset + 1 + i)) for i in range(kind.ndim)]
         return make_array(context, builder, kind, word, shape)
     value_type = context.get_value_type(kind)
     if kind is types.boolean:
@@ -234,4 +228,4 @@ def _set(context: Any, builder: Any, signature: Any, args: Any, name: str) -> No
         raise TypeError(f"compiled code can assign scalar fields only, not {name}")
     value = context.cast(builder, args[1], signature.args[1], kind)
     widen = builder.zext if kind is types.boolean else builder.bitcast
-    builder.store(widen(value, _WORD), _word(builder, args[0], offset))
+    builder.store(widen(value, _WORD), gep_inbounds(builder, args[0], offset))

@@ -26,7 +26,8 @@ def _encode_array(value: Any) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     # np.save would make two copies of the data.
-    array, header = np.asarray(value, order="C"), io.BytesIO()
+    array = np.asarray(value, order="C")
+    header = io.BytesIO()
     npy.write_array_header_1_0(header, npy.header_data_from_array_1_0(array))
     return msgspec.msgpack.Ext(_ARRAY, b"".join([header.getvalue(), array.data]))
 
@@ -43,9 +44,9 @@ def encode(value: Any) -> bytearray:
 
 
 def _unpack(data: bytes | bytearray) -> tuple[int, Any]:
-    body, versions = memoryview(data)[_HEADER:], range(1, FORMAT_VERSION + 1)
+    body = memoryview(data)[_HEADER:]
     version = data[len(_MAGIC)] if len(data) >= _HEADER else 0
-    if version not in versions or data[:_HEADER] != _header(version, body):
+    if not 1 <= version <= FORMAT_VERSION or data[:_HEADER] != _header(version, body):
         raise DamagedError("its checksum does not match")
     return version, msgspec.msgpack.decode(
         body, ext_hook=lambda code, array: np.load(io.BytesIO(array), allow_pickle=False)

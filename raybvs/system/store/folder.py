@@ -105,13 +105,11 @@ class LocalFolder:
                 _sync(os.path.dirname(path))
 
     def create(self, key: str, data: bytes) -> bool:
-        with self._writing(key):
-            try:
-                with self._open_new(self._path(key)) as file:
-                    file.write(data)
-            except FileExistsError:
-                return False
-        return True
+        with self._writing(key), contextlib.suppress(FileExistsError):
+            with self._open_new(self._path(key)) as file:
+                file.write(data)
+            return True
+        return False
 
     def delete(self, key: str) -> None:
         with self._writing(key):
@@ -183,7 +181,8 @@ class MemoryFolder:
 
 class BucketFolder:
     def __init__(self, location: str, is_known: bool = False) -> None:
-        self.location, self._bucket = location, Bucket(location, is_known)
+        self.location = location
+        self._bucket = Bucket(location, is_known)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return BucketFolder, (self.location,)

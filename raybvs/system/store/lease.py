@@ -81,8 +81,7 @@ class Lease:
         self._heart = threading.Thread(target=self._beat, daemon=True)
 
     def __enter__(self) -> "Lease":
-        earlier = _generations(self.folder)
-        if earlier:
+        if earlier := _generations(self.folder):
             self._outlast(earlier[-1])
         self._generation = max(earlier, default=0) + 1
         self._key = f"{PREFIX}/{self._generation}"
@@ -116,7 +115,8 @@ class Lease:
             holder = _read(self.folder, generation)
 
     def _next_beat(self) -> bytes:
-        self._holder.beat, self._holder.time = self._holder.beat + 1, time.time()
+        self._holder.beat += 1
+        self._holder.time = time.time()
         return msgspec.json.encode(self._holder)
 
     def _is_ours(self) -> bool:

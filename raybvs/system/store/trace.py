@@ -6,6 +6,7 @@ bytes, so a repeated or late write is harmless. The arrays' shapes are written l
 process that holds the lease, and say how many draws count.
 """
 
+import functools
 import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -96,6 +97,11 @@ def _key(name: str, chain: int, chunk: int, part: int) -> str:
     return f"{PREFIX}/{name}/c.{chain}.{chunk}.{part}"
 
 
+def _widths(extent: Extent, columns: Labels) -> dict[str, int]:
+    """The length of each dimension that can be the last of an array."""
+    return {"slot": extent.slots} | {name: len(names) for name, names in columns._asdict().items()}
+
+
 def write_chunk(folder: Folder, chain: int, chunk: int, draws: Draws) -> None:
     for name, (dimension, dtype, fill) in _ARRAYS.items():
         values = getattr(draws, name)
@@ -138,37 +144,33 @@ def commit(
     from zarr.codecs import ZstdCodec
 
     files: dict[str, Any] = {}
-    group = zarr.create_group(zarr.storage.MemoryStore(files))
-    options: dict[str, Any] = {
-        "compressors": ZstdCodec(level=1, checksum=True),
-        "chunk_key_encoding": {"name": "default", "separator": "."},
-    }
+    create_array = functools.partial(
+        zarr.create_group(zarr.storage.MemoryStore(files)).create_array,
+        compressors=ZstdCodec(level=1, checksum=True),
+        chunk_key_encoding={"name": "default", "separator": "."},
+    )
     parameters = list(dict.fromkeys(name for row in history for name in row)) or ["iterations"]
-    labels = columns._asdict() | {"parameter": parameters}
-    for dimension, names in labels.items():
-        group.create_array(
-            dimension, shape=(len(names),), dtype=str, dimension_names=[dimension], **options
-        )[:] = np.array(names, object)
+    for dimension, names in (columns._asdict() | {"parameter": parameters}).items():
+        array = create_array(dimension, shape=(len(names),), dtype=str, dimension_names=[dimension])
+        array[:] = np.array(names, object)
     for name, (dimension, dtype, fill) in _ARRAYS.items():
-        width = extent.slots if dimension == "slot" else len(labels[dimension])
-        group.create_array(
+        width = _widths(extent, columns)[dimension]
+        create_array(
             name,
             shape=(extent.chains, extent.draws, width),
             chunks=(1, CHUNK_DRAWS, CHUNK_SLOTS if dimension == "slot" else width),
             dtype=dtype,
             fill_value=fill,
             dimension_names=["chain", "draw", dimension],
-            **options,
         )
     table = np.array([[row.get(name, np.nan) for name in parameters] for row in history])
-    group.create_array(
+    create_array(
         "adaptation",
         shape=(len(history), len(parameters)),
         chunks=(256, len(parameters)),
         dtype="<f8",
         fill_value=np.nan,
         dimension_names=["round", "parameter"],
-        **options,
     )[:] = table.reshape(len(history), len(parameters))
     for key in sorted(files, key=lambda key: (key.endswith(".json"), key.startswith("stats"))):
         data = files[key].to_bytes()
@@ -193,11 +195,7 @@ def read(folder: Folder, extent: Extent, columns: Labels, most: int | None = Non
     """Draws by chain; if there are more than ``most``, evenly spaced chunks of them."""
     chunks = _spaced(extent, most)
     kept = int(np.minimum(extent.draws - chunks * CHUNK_DRAWS, CHUNK_DRAWS).sum())
-    widths = {
-        "slot": extent.slots,
-        "covariate": len(columns.covariate),
-        "statistic": len(columns.statistic),
-    }
+    widths = _widths(extent, columns)
     arrays = {}
     for name, (dimension, dtype, fill) in _ARRAYS.items():
         width = CHUNK_SLOTS if dimension == "slot" else widths[dimension]
