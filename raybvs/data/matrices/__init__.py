@@ -1,1 +1,1 @@
-"""The variables, as a source of inner products. Nothing here knows a trait."""
+"""The variables, held as a source of inner products. Nothing here knows about a trait."""

@@ -1,4 +1,4 @@
-"""Fill a :class:`Matrix` from a stream of columns, packed for as long as they are hard calls."""
+"""Build a :class:`Matrix` from a stream of columns, in the smallest encoding that fits them."""
 
 import itertools
 import zlib
@@ -27,12 +27,18 @@ from raybvs.errors import InputError
 from raybvs.system.machine import memory
 from raybvs.system.native.structs import Floats, Floats2D, Ints, Ints2D, address_of
 
+# The number of values that are handled at a time, which is 16 MB of doubles. Larger batches need
+# more temporary memory, and smaller ones spend more of their time in Python.
 BATCH_VALUES = 1 << 21
-_CACHED_VALUES = 1 << 15  # Arithmetic on this many at a time stays in the CPU's cache.
+# Arrays are encoded this many values at a time, so that the several passes stay in the CPU's cache.
+_CACHED_VALUES = 1 << 15
 
 
 class BedRows(NamedTuple):
-    """Variants in PLINK's two-bit code: rows of ``buffer``, which has 8 spare bytes at its end."""
+    """Variants in the two-bit code of a PLINK .bed file, each at one of ``offsets`` in ``buffer``.
+
+    The buffer has 8 spare bytes at its end, because rows are read in whole words.
+    """
 
     buffer: NDArray[np.uint8]
     offsets: Ints
@@ -43,27 +49,29 @@ Batch = BedRows | NDArray[Any]
 
 
 def batches(count: int, n: int, values: int = BATCH_VALUES) -> Iterator[slice]:
-    """Cut ``count`` variables of ``n`` values each into batches of a comfortable size."""
+    """Cut ``count`` variables of ``n`` values each into slices of about ``values`` values."""
     step = max(values // max(n, 1), 1)
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
-def _packed(batch: BedRows, runs: NDArray[np.int64], n: int) -> NDArray[np.int64]:
+def _pack_bed(batch: BedRows, runs: NDArray[np.int64], n: int) -> NDArray[np.int64]:
+    """Pack the ``n`` individuals that ``runs`` selects from .bed rows into bit planes."""
     packed = np.zeros((len(batch.offsets), column_width(PACKED, n)), np.int64)
     packing.pack_bed(batch.offsets + address_of(batch.buffer), runs, packed)
     return packed
 
 
 def as_values(batch: Batch, n: int) -> Iterator[Floats2D]:
-    """A batch of all ``n`` individuals as numbers, a comfortable part at a time."""
+    """Yield a batch's values for all ``n`` individuals, unpacking .bed rows a part at a time."""
     if not isinstance(batch, BedRows):
         yield np.asarray(batch, np.float64)
         return
-    packed = _packed(batch, packing.plan_runs(np.arange(n)), n)
+    packed = _pack_bed(batch, packing.plan_runs(np.arange(n)), n)
     yield from (packing.unpack_values(packed[part], n) for part in batches(len(packed), n))
 
 
 def _check_finite(values: Floats2D, first: int, individuals: Ints) -> None:
+    """Refuse infinite and huge values. ``first`` is the number of the first row's variable."""
     if (extreme := np.abs(values) > 1e100).any():
         variable, individual = np.argwhere(extreme)[0]
         raise InputError(
@@ -73,21 +81,22 @@ def _check_finite(values: Floats2D, first: int, individuals: Ints) -> None:
         )
 
 
-def _centre(values: Floats2D, gaps: NDArray[np.bool_], missing: Ints) -> Floats:
+def _centre(values: Floats2D, is_missing: NDArray[np.bool_], missing: Ints) -> Floats:
     """Centre each row in place, set its missing values to zero, and return the rows' means."""
-    values[gaps] = 0.0
+    values[is_missing] = 0.0
     mean = values.sum(axis=1) / np.maximum(values.shape[1] - missing, 1)
     values -= mean[:, None]
-    values[gaps] = 0.0
+    values[is_missing] = 0.0
     return mean
 
 
 class MatrixBuilder:
-    """Takes ``p`` columns in order, and keeps the rows ``individuals`` (ascending) of each.
+    """Takes ``p`` columns in order, and keeps the ascending rows ``individuals`` of each.
 
-    It starts with packed calls. Values that do not fit move everything to fixed-point dosages, if
-    it is to be ``compact``, and then to ``dense_kind``. If it ``may_spill``, a matrix that does not
-    fit in memory goes to disk, a block at a time.
+    Columns are stored as packed hard calls until a value does not fit. Then all of them are
+    converted: to fixed-point dosages if ``compact`` is set and that loses nothing, and otherwise to
+    ``dense_kind``. If ``may_spill`` is set, a matrix that does not fit in memory goes to disk, a
+    block at a time. The number of ``covariates`` serves only to estimate the memory needed.
     """
 
     def __init__(
@@ -110,6 +119,7 @@ class MatrixBuilder:
         self._begin(PACKED)
 
     def _begin(self, kind: int) -> None:
+        """Start again with no columns, in the encoding ``kind``, in memory or on disk."""
         needed = memory.needed(self.p * column_bytes(kind, self.n), self.p, self.covariates)
         self.disk: DiskColumns | None = None
         if self.may_spill and needed > memory.allowed():
@@ -122,18 +132,26 @@ class MatrixBuilder:
         self.blocks: list[NDArray[Any]] = []
 
     def _spill(self) -> None:
+        """Move the block that is in memory to disk, if the matrix is kept there."""
         if self.disk and self.blocks:
             self.disk.append(self.blocks.pop())
 
-    def _handed_over(self) -> Iterator[NDArray[Any]]:
-        """The blocks so far. Each is let go as the next is taken."""
+    def _drain_blocks(self) -> Iterator[NDArray[Any]]:
+        """Iterate over the blocks so far, freeing each as the next is taken.
+
+        The iterator stays valid after :meth:`_begin` has replaced the builder's blocks.
+        """
         disk, blocks, size = self.disk, self.blocks, self.block_size
         starts = range(0, disk.count if disk else 0, size)
         spilt = (disk.read(np.arange(at, at + size, dtype=np.int32)) for at in starts if disk)
         return itertools.chain(spilt, (blocks.pop(0) for _ in range(len(blocks))))
 
-    def _rows(self, count: int) -> Iterator[tuple[slice, slice, NDArray[Any]]]:
-        """Room for ``count`` more columns: which of them, their numbers, and where they go."""
+    def _reserve(self, count: int) -> Iterator[tuple[slice, slice, NDArray[Any]]]:
+        """Make room for ``count`` more columns, which may span several blocks.
+
+        For each block, yield which of the new columns go there, their numbers in the matrix, and
+        the rows of the block that the caller must fill.
+        """
         done = 0
         while done < count:
             row = self.filled % self.block_size
@@ -148,14 +166,16 @@ class MatrixBuilder:
             self.filled = numbers.stop
 
     def add(self, batch: Batch) -> None:
+        """Append a batch of variables, given for every individual in the file."""
         if isinstance(batch, BedRows):
-            self._add_packed(_packed(batch, self.runs, self.n))
+            self._add_packed(_pack_bed(batch, self.runs, self.n))
             return
         chosen = slice(None) if self.n == batch.shape[1] else self.individuals
         for part in batches(len(batch), self.n, _CACHED_VALUES):
             self._add_values(np.ascontiguousarray(batch[part, chosen], np.float64))
 
     def _add_values(self, values: Floats2D) -> None:
+        """Append a column for each row of ``values``, widening the encoding if they need it."""
         if self.kind == PACKED:
             packed = np.zeros((len(values), column_width(PACKED, self.n)), np.int64)
             if packing.pack_values(values, packed):
@@ -171,11 +191,11 @@ class MatrixBuilder:
             self._add_dense(values)
 
     def _widen(self, kind: int) -> None:
-        """Store the columns so far in another way."""
+        """Convert the columns so far to the encoding ``kind``, unless they are in it."""
         if kind == self.kind:
             return
         old_kind, count = self.kind, self.filled
-        old_blocks = self._handed_over()
+        old_blocks = self._drain_blocks()
         checksums = self.checksums.copy()
         self._begin(kind)
         for whole in old_blocks:
@@ -187,14 +207,16 @@ class MatrixBuilder:
             for part in batches(len(block), self.n):
                 values = dosages.decode(block[part, : self.n], self.denominators[first:][part])
                 self._add_dense(values.astype(DTYPES[kind]).astype(np.float64))
+            # The checksums must be those of the values as they were read, not as they are decoded.
             self.checksums[first : self.filled] = checksums[first : self.filled]
 
     def _add_packed(self, packed: NDArray[np.int64]) -> None:
+        """Append packed calls, which are unpacked if the matrix has a wider encoding."""
         if self.kind != PACKED:
             for part in batches(len(packed), self.n):
                 self._add_values(packing.unpack_values(packed[part], self.n))
             return
-        for part, numbers, target in self._rows(len(packed)):
+        for part, numbers, target in self._reserve(len(packed)):
             target[:] = packed[part]
             two, none, missing = _count_calls(target)
             called = np.maximum(self.n - missing, 1)
@@ -202,36 +224,45 @@ class MatrixBuilder:
             self.sum_of_squares[numbers] = ((two + none) * called - (two - none) ** 2) / called
             self.missing[numbers], self.lows[numbers] = missing, none
 
-    def _note_gaps(self, values: Floats2D, numbers: slice) -> NDArray[np.bool_]:
-        """Storing may round, so the values are fingerprinted first: one NaN, and one zero."""
-        gaps = np.isnan(values)
-        self.missing[numbers] = gaps.sum(axis=1)
-        canonical = np.ascontiguousarray(np.where(gaps, np.inf, values + 0.0), "<f8")
+    def _note_values(self, values: Floats2D, numbers: slice) -> NDArray[np.bool_]:
+        """Record each column's checksum and count of missing values, and return where those are.
+
+        The checksum is taken here because storing may round the values. It treats all NaNs alike,
+        and −0 as 0.
+        """
+        is_missing = np.isnan(values)
+        self.missing[numbers] = is_missing.sum(axis=1)
+        canonical = np.ascontiguousarray(np.where(is_missing, np.inf, values + 0.0), "<f8")
         self.checksums[numbers] = [zlib.crc32(column) for column in canonical]
-        return gaps
+        return is_missing
 
     def _add_fixed(self, values: Floats2D, codes: NDArray[np.uint16], denominators: Floats) -> None:
-        for part, numbers, target in self._rows(len(values)):
+        """Append dosages, as the ``codes`` and ``denominators`` that encode ``values``."""
+        for part, numbers, target in self._reserve(len(values)):
             target[:, : self.n] = codes[part]
             self.denominators[numbers] = denominators[part]
-            gaps = self._note_gaps(values[part], numbers)
+            is_missing = self._note_values(values[part], numbers)
             centred = codes[part].astype(np.float64)
-            mean = _centre(centred, gaps, self.missing[numbers])
+            mean = _centre(centred, is_missing, self.missing[numbers])
             self.mean[numbers] = mean / denominators[part]
             self.sum_of_squares[numbers] = np.vecdot(centred, centred) / denominators[part] ** 2
 
     def _add_dense(self, values: Floats2D) -> None:
-        for part, numbers, target in self._rows(len(values)):
-            gaps = self._note_gaps(values[part], numbers)
+        """Append floating-point columns, centred and with missing values set to the mean."""
+        for part, numbers, target in self._reserve(len(values)):
+            is_missing = self._note_values(values[part], numbers)
             # Measuring from one of its own values makes a constant column exactly zero.
             origin = np.nan_to_num(np.fmin.reduce(values[part], axis=1))
             centred = values[part] - origin[:, None]
-            self.mean[numbers] = origin + _centre(centred, gaps, self.missing[numbers])
+            self.mean[numbers] = origin + _centre(centred, is_missing, self.missing[numbers])
             target[:, : self.n] = centred
             self.sum_of_squares[numbers] = np.square(target, dtype=np.float64).sum(axis=1)
 
     def finish(self, passing: Callable[[Matrix], NDArray[np.bool_]] | None = None) -> Matrix:
-        """The columns that ``passing`` chooses, by default all. The others' memory is reused."""
+        """Return the matrix of the columns that the filter ``passing`` keeps, by default all.
+
+        In memory, the kept columns are moved over the dropped ones, so that no space is wasted.
+        """
         if self.filled != self.p:
             raise InputError("The data changed while they were being read.")
         summaries = {name: getattr(self, name) for name in SUMMARIES}
@@ -242,15 +273,16 @@ class MatrixBuilder:
             return matrix
         if self.disk:
             return matrix.select(wanted)
-        storage = Storage(self._close_gaps(np.flatnonzero(wanted)))
+        storage = Storage(self._compacted(np.flatnonzero(wanted)))
         return replace(matrix.select(wanted), storage=storage, stored=stored[: wanted.sum()])
 
-    def _close_gaps(self, kept: Ints) -> list[NDArray[Any]]:
+    def _compacted(self, kept: Ints) -> list[NDArray[Any]]:
+        """Move the ``kept`` columns to the front in place, and return the blocks that they fill."""
         size = self.block_size
         blocks = []
         for target, start in zip(self.blocks, range(0, len(kept), size), strict=False):
-            home, row = divmod(kept[start : start + size], size)
-            parts = [self.blocks[block][row[home == block]] for block in np.unique(home)]
+            block_of, row = divmod(kept[start : start + size], size)
+            parts = [self.blocks[block][row[block_of == block]] for block in np.unique(block_of)]
             blocks.append(np.concatenate(parts, out=target[: len(row)]))
         return blocks
 
@@ -264,7 +296,10 @@ def rebuild(
     missing: Ints,
     denominators: Floats,
 ) -> Matrix:
-    """A matrix from its :meth:`Matrix.unpadded` columns and its moments."""
+    """Rebuild a stored matrix from its :meth:`Matrix.unpadded` columns and their summaries.
+
+    Checksums are not stored, so they are left at zero.
+    """
     blocks = [padded_block(part, kind, n) for part in parts]
     lows = np.zeros(len(mean), np.int64)
     if kind == PACKED:
@@ -275,7 +310,7 @@ def rebuild(
 
 
 def _count_calls(block: NDArray[np.int64]) -> Ints2D:
-    """A row each for the counts of two copies, none and missing calls."""
+    """Count each packed column's calls. The three rows are two copies, no copy and missing."""
     counts = np.empty((len(block), 3), np.int64)
     packing.count_calls(block, counts)
     return counts.T

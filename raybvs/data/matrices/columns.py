@@ -10,7 +10,8 @@ A packed column is two bit planes. With s = genotype − 1:
 
 so an inner product is a few popcounts, and centring and imputation are corrections to them.
 
-A fixed-point column holds dosages as 16-bit multiples of its own step, or NO_DOSAGE.
+A fixed-point column holds each dosage as a 16-bit multiple of the column's own step. A
+floating-point column, of singles or doubles, is stored already centred and imputed.
 """
 
 import numpy as np
@@ -21,29 +22,33 @@ from raybvs.system.native.pointers import floats_at, prefetch, shorts_at, single
 from raybvs.system.native.simd import LANES, Vector, load, popcount
 from raybvs.system.native.structs import Floats, Floats2D, Ints, Struct
 
+# The encodings of a column, which are called its kind.
 PACKED, SINGLE, DOUBLE, FIXED = range(4)
-NO_DOSAGE = 65535
+NO_DOSAGE = 65535  # The fixed-point code for a missing value, and for padding.
 
-_AHEAD = 8192  # Bytes: more than a core reads while one load waits for memory.
+# How many bytes ahead a pass over columns prefetches. It must be more than a core reads while one
+# load waits for memory, yet little enough to stay in the cache until it is used.
+_PREFETCH_BYTES = 8192
 
-_Packed = tuple[int, float, int]  # A packed column's address, centre and count of −1s.
+# A packed column's address, its mean of s, and its count of s = −1.
+_Packed = tuple[int, float, int]
 
 # Entries 8b to 8b + 7 are the bits of the byte b.
 _BITS = np.unpackbits(np.arange(256, dtype=np.uint8), bitorder="little").astype(np.float64)
 
 
 class Columns(Struct):
-    """A matrix whose columns lie wherever ``addresses`` says."""
+    """A matrix as kernels read it. Its columns need not be next to each other in memory."""
 
     kind: int
     n: int
-    width: int  # Elements in a stored column, padding included.
-    stride: int  # The same in bytes.
-    addresses: Ints
-    has_missing: bool
-    centre: Floats  # The mean less 1, which for packed columns is the mean of s.
-    steps: Floats  # Of fixed-point columns.
-    lows: Ints  # How often s = −1.
+    width: int  # The number of elements in a stored column, padding included.
+    stride: int  # The number of bytes in a stored column.
+    addresses: Ints  # Where each column starts.
+    has_missing: bool  # Whether any column has a missing value.
+    centre: Floats  # Each column's mean less 1, which for a packed column is the mean of s.
+    steps: Floats  # The dosage that one unit of each fixed-point column stands for.
+    lows: Ints  # How many individuals have s = −1 in each packed column.
 
 
 @inline
@@ -52,18 +57,26 @@ def _packed(columns: Columns, j: int) -> _Packed:
 
 
 @inline
-def _look_ahead(address: int) -> None:
-    """Reading two planes in step defeats the CPU's own prefetcher, which halves the speed."""
+def _prefetch_two_lines(address: int) -> None:
+    """Prefetch as many bytes as one step of a loop over both planes reads.
+
+    Reading two planes in step defeats the CPU's own prefetcher, which halves the speed.
+    """
     prefetch(address)
     prefetch(address + 64)
 
 
 @inline
 def _complete_inner(first: _Packed, second: _Packed, n: int, words: int, ahead: int) -> float:
+    """The centred inner product of two packed columns that have no missing calls.
+
+    A plane is ``words`` long. Memory is prefetched from ``ahead`` bytes past the second column's
+    start.
+    """
     a, b = words_at(first[0], 2 * words), words_at(second[0], 2 * words)
     both = opposed = simd.spread_bits(0)
     for w in range(0, words, LANES):
-        _look_ahead(second[0] + ahead + 16 * w)
+        _prefetch_two_lines(second[0] + ahead + 16 * w)
         homozygous = load(a, w) & load(b, w)
         both += popcount(homozygous)
         opposed += popcount(homozygous & (load(a, words + w) ^ load(b, words + w)))
@@ -72,19 +85,21 @@ def _complete_inner(first: _Packed, second: _Packed, n: int, words: int, ahead: 
 
 @inline
 def _imputed_inner(first: _Packed, second: _Packed, n: int, words: int, ahead: int) -> float:
+    """The centred inner product of two packed columns, with missing calls set to the mean."""
     (a_address, a_mean, a_lows), (b_address, b_mean, b_lows) = first, second
     a, b = words_at(a_address, 2 * words), words_at(b_address, 2 * words)
     product = gaps = shared_gaps = simd.spread_bits(0)
     for w in range(0, words, LANES):
-        _look_ahead(b_address + ahead + 16 * w)
+        _prefetch_two_lines(b_address + ahead + 16 * w)
         a_homozygous, a_low = load(a, w), load(a, words + w)
         b_homozygous, b_low = load(b, w), load(b, words + w)
         a_missing, b_missing = a_low & (a_homozygous ^ -1), b_low & (b_homozygous ^ -1)
         homozygous = a_homozygous & b_homozygous
         opposed = popcount(homozygous & (a_low ^ b_low))
         product += popcount(homozygous) - opposed - opposed
-        # The +1s inside the other's gaps and the −1s outside them: less all the −1s, that is
-        # the sum of s over the gaps. Two such counts share each lane.
+        # A column's gaps are its missing calls. Count one column's +1s inside the other's gaps and
+        # its −1s outside them. Subtracting all of its −1s then leaves its sum of s over those gaps.
+        # The counts for the two columns share each lane, with 32 bits each.
         gaps += popcount(a_homozygous & (a_low ^ b_missing))
         gaps += popcount(b_homozygous & (b_low ^ a_missing)) << 32
         shared_gaps += popcount(a_missing & b_missing)
@@ -99,11 +114,13 @@ def _imputed_inner(first: _Packed, second: _Packed, n: int, words: int, ahead: i
 
 @inline
 def _dosages(codes: Vector, step: float, mean: float) -> Vector:
+    """Decode a vector of fixed-point codes into centred dosages, with zero where missing."""
     return simd.where_positive(NO_DOSAGE - codes, simd.fma(codes, step, -mean), 0.0)
 
 
 @helper
 def _fixed_inner(columns: Columns, i: int, j: int) -> float:
+    """The centred inner product of two fixed-point columns."""
     width = columns.width
     a, b = shorts_at(columns.addresses[i], width), shorts_at(columns.addresses[j], width)
     a_step, b_step = columns.steps[i], columns.steps[j]
@@ -117,7 +134,7 @@ def _fixed_inner(columns: Columns, i: int, j: int) -> float:
 
 @inline
 def inner(columns: Columns, i: int, j: int) -> float:
-    """The inner product of two columns. Its bits do not depend on their order."""
+    """The inner product of columns ``i`` and ``j``. Swapping them changes no bit of it."""
     if columns.kind == PACKED:
         first, second, words = _packed(columns, i), _packed(columns, j), columns.width >> 1
         if columns.has_missing:
@@ -133,17 +150,17 @@ def inner(columns: Columns, i: int, j: int) -> float:
 
 @helper
 def inner_row(columns: Columns, i: int, start: int, out: Floats) -> None:
-    """:func:`inner` of column ``i`` with those from ``start`` on."""
+    """Fill ``out`` with the inner products of column ``i`` and the columns from ``start`` on."""
     if columns.kind != PACKED:
         for at in range(len(out)):
             out[at] = inner(columns, i, start + at)
         return
-    # Held in locals, since the compiler cannot know that writing ``out`` leaves them alone.
+    # The fields are read once, since the compiler cannot know that writing `out` leaves them alone.
     first = _packed(columns, i)
     n, words, has_missing = columns.n, columns.width >> 1, columns.has_missing
     addresses = columns.addresses[start:]
     centre, lows = columns.centre[start:], columns.lows[start:]
-    ahead = max(_AHEAD, columns.stride)
+    ahead = max(_PREFETCH_BYTES, columns.stride)
     for at in range(len(out)):
         address = addresses[at]
         if has_missing:
@@ -189,7 +206,7 @@ def expand_many(columns: Columns, chosen: Ints, out: Floats2D) -> None:
 def multiply(
     columns: Columns, start: int, vectors: Floats2D, scratch: Floats, out: Floats2D
 ) -> None:
-    """``out[j, v]`` = the inner product of column ``start + j`` with ``vectors[v]``."""
+    """Set ``out[j, v]`` to the inner product of column ``start + j`` and ``vectors[v]``."""
     for j in range(len(out)):
         expand(columns, start + j, 1.0, scratch)
         for v in range(len(vectors)):
@@ -198,6 +215,6 @@ def multiply(
 
 @kernel
 def inner_many(columns: Columns, i: int, others: Ints, out: Floats) -> None:
-    """The inner products of column ``i`` with some others."""
+    """Fill ``out`` with the inner products of column ``i`` and the columns ``others``."""
     for index, j in enumerate(others):
         out[index] = inner(columns, i, j)

@@ -18,10 +18,13 @@ _ADVICE = "Free some space, or set TMPDIR to a folder that has it."
 
 
 class DiskColumns:
-    """It is read by system calls and not mapped, so that a process holds only what it asks for."""
+    """Stored columns on disk, which can be appended to and read in any order.
+
+    The file is read by system calls and not mapped, so that a process holds only what it asks for.
+    """
 
     def __init__(self, like: NDArray[Any], expected: int = 0) -> None:
-        """``like`` is a block of such columns, and ``expected`` is how many will come."""
+        """``like`` is a block of such columns, and ``expected`` is how many will be appended."""
         self.like = like[:0].copy()
         self.stride = like.shape[1] * like.itemsize
         self.count = 0
@@ -47,6 +50,7 @@ class DiskColumns:
         self.count += len(block)
 
     def read(self, stored: Int32s) -> NDArray[Any]:
+        """Read the numbered columns into the rows of a new block, a consecutive run at a time."""
         block = np.empty((len(stored), self.like.shape[1]), self.like.dtype)
         runs = np.flatnonzero(np.diff(stored, prepend=-2, append=-2) != 1).tolist()
         for start, stop in itertools.pairwise(runs if len(stored) else []):

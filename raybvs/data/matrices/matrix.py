@@ -1,4 +1,4 @@
-"""Individuals' values of the variables: columns, packed or dense, with their moments."""
+"""The design matrix: a packed or dense column for each variable, with its mean and spread."""
 
 import hashlib
 from collections.abc import Callable
@@ -19,12 +19,23 @@ from raybvs.system.native.arrays import pad
 from raybvs.system.native.simd import LANES, padded
 from raybvs.system.native.structs import Floats, Floats2D, Int32s, Ints, Singles2D, address_of
 
+# The most bytes in a block of columns. Blocks are converted, spilt to disk and sent to other nodes
+# one at a time, so larger ones need more spare memory and smaller ones more calls.
 BLOCK_BYTES = 1 << 25
+# A thread multiplies this many columns in one task. Many more would leave threads idle, and many
+# fewer would spend the time in Python.
 _PART_COLUMNS = 8192
+# A thread converts this many columns to singles at a time. It first expands them as doubles, so a
+# large batch would need much temporary memory.
 _SINGLES_BATCH = 64
-_CALLS_PER_HASH = 1 << 22  # Part of the fingerprint's definition, and so of the stored format.
+# About this many calls are hashed together. The number is part of the fingerprint's definition, and
+# so of the stored format.
+_CALLS_PER_HASH = 1 << 22
+
 DTYPES = {PACKED: np.int64, SINGLE: np.float32, DOUBLE: np.float64, FIXED: np.uint16}
+# The names of the encodings in a run folder.
 ENCODINGS = {PACKED: "calls", SINGLE: "float32", DOUBLE: "float64", FIXED: "dosages"}
+# The names of the encodings as they are shown to users.
 KIND_NAMES = {
     PACKED: "packed calls",
     SINGLE: "32-bit values",
@@ -47,7 +58,7 @@ def column_bytes(kind: int, n: int) -> int:
 
 
 def empty_block(kind: int, count: int, n: int) -> NDArray[Any]:
-    """Its padding adds nothing to an inner product."""
+    """A block with room for ``count`` columns, whose padding adds nothing to inner products."""
     shape = (count, column_width(kind, n))
     return np.full(shape, NO_DOSAGE, np.uint16) if kind == FIXED else np.zeros(shape, DTYPES[kind])
 
@@ -64,16 +75,16 @@ class Matrix:
     It is never changed, so any number of analyses can share it, or a selection from it.
     """
 
-    kind: int
+    kind: int  # The encoding of the columns: PACKED, FIXED, SINGLE or DOUBLE.
     n: int
     storage: Storage  # Its blocks have a row for each stored column.
-    stored: Int32s  # Each column's number among those.
+    stored: Int32s  # The number of each of this matrix's columns in the storage.
     mean: Floats
-    sum_of_squares: Floats
-    missing: Ints
-    lows: Ints
-    checksums: NDArray[np.uint32]  # Of each dense column's values as they were read.
-    denominators: Floats  # Of fixed-point columns.
+    sum_of_squares: Floats  # Each column's sum of squared deviations from its mean.
+    missing: Ints  # Each column's count of missing values.
+    lows: Ints  # Each packed column's count of genotypes that are 0.
+    checksums: NDArray[np.uint32]  # The CRC of each column's values as read, unless it is packed.
+    denominators: Floats  # What each fixed-point column's codes are divided by to give dosages.
 
     @property
     def p(self) -> int:
@@ -105,20 +116,21 @@ class Matrix:
 
     @property
     def in_memory(self) -> bool:
-        """If not, kernels can read only what :meth:`holding` or :meth:`loaded` gives."""
+        """Whether kernels can read every column. If not, use :meth:`holding` or :meth:`loaded`."""
         return self.storage.elsewhere is None
 
     def loaded(self) -> "Matrix":
-        """The same in memory. It is for a few columns that have been taken."""
+        """This matrix with all its columns in memory. Choose a few with :meth:`take` first."""
         if (elsewhere := self.storage.elsewhere) is None:
             return self
         storage = Storage([elsewhere.read(self.stored)])
         return replace(self, storage=storage, stored=np.arange(self.p, dtype=np.int32))
 
     def holding(self, pinned: Ints, passing: Ints | None = None) -> "Matrix":
-        """The same, with the same numbering, for kernels that read only some of the columns.
+        """This matrix, numbered as before, with at least the given columns in memory.
 
-        The ``pinned`` ones are fetched once for as long as they are asked for.
+        Kernels must read no others. The ``pinned`` columns are kept for later calls that ask for
+        the same ones, while the ``passing`` columns are fetched for this call alone.
         """
         if (elsewhere := self.storage.elsewhere) is None:
             return self
@@ -131,8 +143,12 @@ class Matrix:
         blocks.append(empty_block(self.kind, 1, self.n))
         return replace(self, storage=Storage(blocks), stored=stored)
 
-    def _parts(self, threads: int, work: Callable[[Columns, int, slice], None]) -> None:
-        """Go through the columns: ``work`` gets a view, a first column in it, and their place."""
+    def _for_each_part(self, threads: int, work: Callable[[Columns, int, slice], None]) -> None:
+        """Call ``work(columns, first, place)`` on threads, for each part of the matrix.
+
+        The part is the slice ``place`` of this matrix, and starts at column ``first`` of
+        ``columns``.
+        """
         step = _PART_COLUMNS
         if not self.in_memory:
             step = min(step, block_columns(self.kind, self.n))
@@ -145,6 +161,7 @@ class Matrix:
         in_parallel(part, range(0, self.p, step), threads)
 
     def __getstate__(self) -> dict[str, Any]:
+        """Leave out the kernels' view, whose addresses mean nothing to another process."""
         return {name: value for name, value in vars(self).items() if name != "_columns"}
 
     def products(self) -> Products:
@@ -159,7 +176,10 @@ class Matrix:
         return out[:, : self.n]
 
     def singles(self, chosen: Ints, scale: Floats | None = None, threads: int = 1) -> Singles2D:
-        """As :meth:`dense`, in single precision and padded. ``scale`` covers all the variables."""
+        """The chosen columns as padded rows in single precision, centred and imputed.
+
+        If ``scale`` is given, it has a factor for each of the ``p`` variables.
+        """
         out = np.zeros((len(chosen), padded(self.n)), np.float32)
 
         def part(start: int) -> None:
@@ -180,7 +200,7 @@ class Matrix:
         return out / np.sqrt(self.sum_of_squares[j] * self.sum_of_squares[others])
 
     def inner_products(self, chosen: Ints) -> Floats2D:
-        """Of some columns with each other, to single precision."""
+        """The Gram matrix of the chosen columns, accurate to single precision."""
         columns = self.singles(chosen)
         return (columns @ columns.T).astype(np.float64)
 
@@ -192,23 +212,26 @@ class Matrix:
         def work(columns: Columns, first: int, place: slice) -> None:
             kernels.multiply(columns, first, vectors, np.empty(padded(self.n)), out[place])
 
-        self._parts(threads, work)
+        self._for_each_part(threads, work)
         return out
 
     def multiply_roughly(self, vectors: Floats2D, threads: int = 1) -> Singles2D:
-        """The same for up to eight vectors, in single precision and several times as fast."""
+        """As :meth:`multiply` for up to eight vectors, in single precision.
+
+        On packed columns that is several times as fast.
+        """
         if self.kind != PACKED:
             return self.multiply(vectors, threads).astype(np.float32)
         eight = np.zeros((LANES, residuals.padded_length(self.n)), np.float32)
         eight[: len(vectors), : self.n] = vectors
-        woven = eight.reshape(LANES, -1, LANES).transpose(1, 0, 2).ravel()
+        interleaved = eight.reshape(LANES, -1, LANES).transpose(1, 0, 2).ravel()
         out = np.empty((self.p, LANES), np.float32)
 
         def work(columns: Columns, first: int, place: slice) -> None:
             sums = np.empty((residuals.COLUMNS_TOGETHER, LANES * LANES), np.float32)
-            residuals.multiply_eight(columns, first, woven, sums, out[place])
+            residuals.multiply_eight(columns, first, interleaved, sums, out[place])
 
-        self._parts(threads, work)
+        self._for_each_part(threads, work)
         return out[:, : len(vectors)]
 
     def combine(self, chosen: Ints, factors: Floats) -> Floats:
@@ -223,16 +246,19 @@ class Matrix:
         return out[: self.n]
 
     def select(self, wanted: NDArray[np.bool_]) -> "Matrix":
-        """Some of the columns, in the same storage."""
+        """The matrix of the columns where ``wanted`` is true, which shares this one's storage."""
         return self if wanted.all() else self.take(np.flatnonzero(wanted))
 
     def take(self, wanted: Ints | slice) -> "Matrix":
-        """The same in any order."""
+        """The matrix of the numbered columns, in the order given, sharing this one's storage."""
         by_column = {name: getattr(self, name)[wanted] for name in ("stored", *SUMMARIES)}
         return replace(self, **by_column)
 
     def unpadded(self, chosen: slice) -> NDArray[Any]:
-        """Some columns, one to a row: their two bit planes as bytes, or as they are stored."""
+        """The chosen columns as they are stored, one to a row, but without their padding.
+
+        A packed column becomes its two bit planes, as bytes.
+        """
         if not self.in_memory:
             return self.take(chosen).loaded().unpadded(slice(None))
         stored, blocks = self.stored[chosen], self.storage.blocks

@@ -9,7 +9,7 @@ from raybvs.system.native.pointers import words_at
 from raybvs.system.native.simd import LANES, load, popcount
 from raybvs.system.native.structs import Floats2D, Ints, Ints2D
 
-_CALLS_PER_WORD = 32
+_CALLS_PER_WORD = 32  # A 64-bit word of a .bed row holds this many two-bit calls.
 
 
 def plan_runs(individuals: Ints) -> Ints2D:
@@ -27,6 +27,7 @@ def plan_runs(individuals: Ints) -> Ints2D:
 
 @inline
 def _even_bits(word: int) -> int:
+    """Gather bits 0, 2, 4 and so on of a word into its low 32 bits."""
     word &= 0x5555555555555555
     word = (word | word >> 1) & 0x3333333333333333
     word = (word | word >> 2) & 0x0F0F0F0F0F0F0F0F
@@ -78,7 +79,7 @@ def pack_values(values: Floats2D, out: Ints2D) -> bool:
 
 @kernel
 def count_calls(block: Ints2D, out: Ints2D) -> None:
-    """For each packed column, how many calls are two copies, none, and missing."""
+    """Count each packed column's calls of two copies, of no copy and missing, into ``out``."""
     words = block.shape[1] >> 1
     for j in range(len(block)):
         homozygous = none = low = simd.spread_bits(0)
@@ -93,7 +94,7 @@ def count_calls(block: Ints2D, out: Ints2D) -> None:
 
 
 def unpack_values(block: Ints2D, n: int) -> NDArray[np.float64]:
-    """The calls that :func:`pack_values` was given."""
+    """Turn packed columns of ``n`` individuals back into rows of 0, 1, 2 and NaN."""
     planes = block.view(np.uint8).reshape(len(block), 2, 4 * block.shape[1])
     bits = np.unpackbits(planes, axis=2, count=n, bitorder="little")
     return np.array([1.0, np.nan, 2.0, 0.0])[2 * bits[:, 0] + bits[:, 1]]

@@ -1,7 +1,8 @@
-"""Kernels between columns and residuals, which are held in single precision.
+"""Kernels that multiply columns by residuals, and add columns to them.
 
-That doubles the speed. Its rounding moves a z-score by well under 0.001, provided that a residual
-is built afresh now and then. Residuals are zero from n up to :func:`padded_length`.
+Residuals are held in single precision, which doubles the speed. The rounding moves a z-score by
+well under 0.001, provided that a residual is built afresh now and then. Residuals are zero from n
+up to :func:`padded_length`.
 """
 
 import numpy as np
@@ -13,23 +14,30 @@ from raybvs.system.native.pointers import bytes_at, prefetch
 from raybvs.system.native.simd import LANES, Vector, fma_singles, load, load_singles
 from raybvs.system.native.structs import Floats, Floats2D, Ints, Singles, Singles2D
 
-_TILE = 512  # Individuals: a cache line of each bit plane.
-_AHEAD = 256  # Bytes.
+# Individuals are taken in tiles of this many, which fill a 64-byte cache line of each bit plane.
+_TILE = 512
+# How many bytes ahead in each plane `product` prefetches. A line must have time to arrive, but the
+# start of a column, up to this distance, gains nothing.
+_PREFETCH_BYTES = 256
+# In `multiply_eight`, this many columns use a tile of the residuals while it is in the fastest
+# cache. With many more, their running sums would push it out.
 COLUMNS_TOGETHER = 32
 
-_Packed = tuple[int, int, float, bool]  # An address, a plane's bytes, a centre and `has_missing`.
+# A packed column's address, the bytes in a plane, its centre, and whether calls may be missing.
+_Packed = tuple[int, int, float, bool]
 
 # Entries 8b to 8b + 7 are the bits of the byte b.
 _BITS = np.unpackbits(np.arange(256, dtype=np.uint8), bitorder="little").astype(np.float32)
 
 
 def padded_length(n: int) -> int:
+    """The length of a residual for ``n`` individuals, which is a whole number of tiles."""
     return -(-n // _TILE) * _TILE
 
 
 @inline
 def _calls(column: _Packed, byte: int, scale: float) -> Vector:
-    """``scale`` times eight centred calls."""
+    """``scale`` times the eight centred calls that lie at ``byte`` of a column's planes."""
     address, plane, centre, has_missing = column
     mean = centre * scale
     planes = bytes_at(address, 2 * plane)
@@ -42,7 +50,8 @@ def _calls(column: _Packed, byte: int, scale: float) -> Vector:
 
 
 @inline
-def _more(total: Vector, calls: Vector, residual: Singles, byte: int) -> Vector:
+def _madd(total: Vector, calls: Vector, residual: Singles, byte: int) -> Vector:
+    """Multiply ``calls`` by the eight residuals that belong to ``byte``, and add ``total``."""
     return fma_singles(calls, load_singles(residual, byte * LANES), total)
 
 
@@ -54,16 +63,17 @@ def product(columns: Columns, j: int, residual: Singles, scratch: Floats) -> flo
         return simd.dot(scratch, residual, columns.n)
     address, plane, mean = columns.addresses[j], columns.stride >> 1, columns.centre[j]
     column = address, plane, mean, columns.has_missing
+    # With four separate sums, an addition need not wait for the one before it.
     a = b = c = d = simd.spread_singles(0.0)
     for tile in range(0, plane, _TILE // LANES):
-        prefetch(address + tile + _AHEAD)
-        prefetch(address + plane + tile + _AHEAD)
+        prefetch(address + tile + _PREFETCH_BYTES)
+        prefetch(address + plane + tile + _PREFETCH_BYTES)
         for step in range(0, _TILE // LANES, 4):
             byte = tile + step
-            a = _more(a, _calls(column, byte, 1.0), residual, byte)
-            b = _more(b, _calls(column, byte + 1, 1.0), residual, byte + 1)
-            c = _more(c, _calls(column, byte + 2, 1.0), residual, byte + 2)
-            d = _more(d, _calls(column, byte + 3, 1.0), residual, byte + 3)
+            a = _madd(a, _calls(column, byte, 1.0), residual, byte)
+            b = _madd(b, _calls(column, byte + 1, 1.0), residual, byte + 1)
+            c = _madd(c, _calls(column, byte + 2, 1.0), residual, byte + 2)
+            d = _madd(d, _calls(column, byte + 3, 1.0), residual, byte + 3)
     return np.float64(simd.total(fma_singles(fma_singles(a, 1.0, b), 1.0, fma_singles(c, 1.0, d))))
 
 
@@ -79,19 +89,19 @@ def add_column(columns: Columns, j: int, scale: float, residual: Singles, scratc
     column = columns.addresses[j], columns.stride >> 1, columns.centre[j], columns.has_missing
     for byte in range((n + LANES - 1) >> 3):
         calls = _calls(column, byte, scale)
-        simd.store(residual, byte * LANES, _more(calls, simd.spread_singles(1.0), residual, byte))
+        simd.store(residual, byte * LANES, _madd(calls, simd.spread_singles(1.0), residual, byte))
     for i in range(n, (n + LANES - 1) & -LANES):
         residual[i] = 0.0
 
 
 @kernel
 def multiply_eight(
-    columns: Columns, start: int, woven: Singles, sums: Singles2D, out: Singles2D
+    columns: Columns, start: int, vectors: Singles, sums: Singles2D, out: Singles2D
 ) -> None:
-    """The products of packed columns, from ``start`` on, with eight residuals.
+    """Fill ``out`` with the products of packed columns, from ``start`` on, and eight residuals.
 
-    ``woven`` holds eight individuals of each residual in turn. A tile of it serves several columns
-    while it is in the fastest cache, and ``sums`` has a row for each of those.
+    ``vectors`` is interleaved: eight individuals of each in turn. A tile of it serves several
+    columns while it is in the fastest cache, and ``sums`` is scratch with a row for each of those.
     """
     plane = columns.stride >> 1
     for first in range(0, len(out), COLUMNS_TOGETHER):
@@ -102,7 +112,7 @@ def multiply_eight(
         for tile in range(0, plane, _TILE // LANES):
             for row in range(count):
                 j = start + first + row
-                _add_tile(columns.addresses[j], plane, tile, columns.centre[j], woven, sums[row])
+                _add_tile(columns.addresses[j], plane, tile, columns.centre[j], vectors, sums[row])
         for row in range(count):
             for at in range(LANES):
                 out[first + row, at] = simd.total(load_singles(sums[row], at * LANES))
@@ -110,8 +120,9 @@ def multiply_eight(
 
 @inline
 def _add_tile(
-    address: int, plane: int, tile: int, mean: float, woven: Singles, sums: Singles
+    address: int, plane: int, tile: int, mean: float, vectors: Singles, sums: Singles
 ) -> None:
+    """Add one tile's share of a column's products with eight residuals to their ``sums``."""
     prefetch(address + tile + 128)
     prefetch(address + plane + tile + 128)
     a, b = load_singles(sums, 0), load_singles(sums, 8)
@@ -120,10 +131,10 @@ def _add_tile(
     g, h = load_singles(sums, 48), load_singles(sums, 56)
     for byte in range(tile, tile + _TILE // LANES):
         calls, at = _calls((address, plane, mean, True), byte, 1.0), byte * LANES
-        a, b = _more(a, calls, woven, at), _more(b, calls, woven, at + 1)
-        c, d = _more(c, calls, woven, at + 2), _more(d, calls, woven, at + 3)
-        e, f = _more(e, calls, woven, at + 4), _more(f, calls, woven, at + 5)
-        g, h = _more(g, calls, woven, at + 6), _more(h, calls, woven, at + 7)
+        a, b = _madd(a, calls, vectors, at), _madd(b, calls, vectors, at + 1)
+        c, d = _madd(c, calls, vectors, at + 2), _madd(d, calls, vectors, at + 3)
+        e, f = _madd(e, calls, vectors, at + 4), _madd(f, calls, vectors, at + 5)
+        g, h = _madd(g, calls, vectors, at + 6), _madd(h, calls, vectors, at + 7)
     for at, total in enumerate((a, b, c, d, e, f, g, h)):
         simd.store(sums, at * LANES, total)
 
@@ -138,7 +149,11 @@ def combine(columns: Columns, chosen: Ints, factors: Floats, scratch: Floats, ou
 
 @kernel
 def fold(columns: Columns, chosen: Ints, signs: Floats, scratch: Floats, out: Floats2D) -> None:
-    """Give each individual a sign, and add them up in as many groups as ``out`` has columns."""
+    """Add a short sketch of each chosen column to a row of ``out``.
+
+    Each individual's value is multiplied by its sign, and individual i is added to element i modulo
+    the row's length. With random signs, the sketches roughly keep the columns' inner products.
+    """
     for row, j in enumerate(chosen):
         expand(columns, j, 1.0, scratch)
         sums, group = out[row], 0

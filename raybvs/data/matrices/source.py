@@ -1,4 +1,4 @@
-"""What the engine asks of the variables: their inner products, and nothing about a trait."""
+"""A source gives samplers the inner products of the variables, and knows nothing of a trait."""
 
 from typing import NamedTuple, Protocol
 
@@ -8,14 +8,15 @@ from raybvs.data.matrices.columns import DOUBLE, Columns
 from raybvs.data.matrices.storage import Storage
 from raybvs.system.native.structs import Floats, Floats2D, Ints
 
-# How kernels find an inner product. It is a tag and not a type, so that they compile only once.
+# The ways in which kernels can find an inner product. They are told apart by a tag at run time and
+# not by type, so that kernels are compiled only once.
 FROM_COLUMNS, FROM_WEIGHTED_COLUMNS, FROM_TABLE, FROM_ROTATED_COLUMNS = range(4)
 
 
 class Products(NamedTuple):
     """A source as kernels read it."""
 
-    kind: int
+    kind: int  # One of the FROM_ tags.
     columns: Columns  # Individuals' values, or `no_columns()`.
     table: Floats2D = np.zeros((0, 0))  # The products themselves, if they are stored.
 
@@ -33,13 +34,14 @@ class Source(Protocol):
     def storage(self) -> Storage: ...
 
     def products(self) -> Products:
-        """Valid in this process, until the storage moves."""
+        """The view that kernels take. It is valid in this process, until the storage moves."""
 
     def correlations(self, j: int, others: Ints) -> Floats:
         """Pearson correlations of variable ``j`` with some others."""
 
 
 def no_columns() -> Columns:
+    """An empty :class:`Columns`, for a struct that needs one and will never read it."""
     none = np.zeros(0, np.int64)
     return Columns(
         kind=DOUBLE,

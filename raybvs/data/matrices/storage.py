@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from raybvs.system.native.structs import Int32s
 
+# The lock is not part of a storage, because a storage must be picklable.
 _PINNING = threading.Lock()
 
 
@@ -21,14 +22,16 @@ class Elsewhere(Protocol):
 
 
 class Storage:
+    """Holds a source's columns, either as ``blocks`` in memory or ``elsewhere``, never both."""
+
     def __init__(self, blocks: list[NDArray[Any]], elsewhere: Elsewhere | None = None) -> None:
-        self.blocks, self.elsewhere = blocks, elsewhere  # It has one or the other.
-        self.moves = 0  # Addresses that were taken before the last move are stale.
+        self.blocks, self.elsewhere = blocks, elsewhere
+        self.moves = 0  # Counts calls of `move`, each of which makes earlier addresses stale.
         self._pinned: tuple[Int32s, NDArray[Any]] | None = None
 
     @property
     def nbytes(self) -> int:
-        """Of the blocks."""
+        """The size of the blocks in memory. Columns that are elsewhere do not count."""
         return sum(block.nbytes for block in self.blocks)
 
     def pin(self, stored: Int32s) -> NDArray[Any]:
@@ -36,19 +39,19 @@ class Storage:
         assert self.elsewhere
         with _PINNING:
             if self._pinned is None or not np.array_equal(self._pinned[0], stored):
-                self._pinned = None
+                self._pinned = None  # Free the old columns before reading the new ones.
                 self._pinned = stored, self.elsewhere.read(stored)
             return self._pinned[1]
 
     def move(self, mover: Callable[[NDArray[Any]], NDArray[Any]]) -> None:
-        """Replace each block by an equal one elsewhere, one at a time to spare memory."""
+        """Replace each block by the copy that ``mover`` makes, one at a time to spare memory."""
         self.moves += 1
         for index, block in enumerate(self.blocks):
             self.blocks[index] = mover(block)
 
     @contextlib.contextmanager
     def detached(self) -> Iterator[None]:
-        """Meanwhile whatever refers to this storage can be pickled without its columns."""
+        """Empty the storage within a ``with`` block, so that its owners pickle without columns."""
         kept = self.blocks, self.elsewhere
         self.blocks, self.elsewhere, self._pinned = [], None, None
         try:

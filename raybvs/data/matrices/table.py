@@ -12,9 +12,11 @@ from raybvs.system.native.structs import Floats, Floats2D, Ints
 
 @dataclass(frozen=True)
 class CorrelationTable:
-    n: int  # Of the individuals that it was computed from.
+    """A source whose inner products are looked up in a ``p`` by ``p`` correlation (LD) matrix."""
+
+    n: int  # The number of individuals that the correlations were computed from.
     p: int
-    storage: Storage  # One block.
+    storage: Storage  # Its only block is the matrix.
 
     @property
     def values(self) -> Floats2D:
@@ -39,7 +41,11 @@ class CorrelationTable:
         return CorrelationTable(self.n, len(wanted), Storage([self.inner_products(wanted)]))
 
     def digest(self, threads: int = 1) -> bytes:
-        """Of rounded values, since a repair of the matrix depends on the linear algebra library."""
+        """A hash of the correlations.
+
+        They are rounded first, since the last digits of a repaired matrix depend on the linear
+        algebra library.
+        """
         digest = hashlib.sha256()
         for row in self.values:
             digest.update(np.rint(row * 4096).astype("<i2").data)
