@@ -4,7 +4,8 @@ import numba
 
 from raybvs.errors import InputError
 
-NUMBA_VERSIONS = ("0.68",)  # Those whose internals this package is known to fit.
+# This package relies on Numba's internals, so it accepts only versions that it has been tried with.
+NUMBA_VERSIONS = ("0.68",)
 
 if ".".join(numba.__version__.split(".")[:2]) not in NUMBA_VERSIONS:
     raise InputError(

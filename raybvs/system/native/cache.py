@@ -21,7 +21,10 @@ def cache_root() -> Path:
 
 
 def _can_lock(folder: Path) -> bool:
-    """Network file systems may refuse, and the library would then fail or wait for ever."""
+    """Create a folder, and say whether files in it can be locked.
+
+    Network file systems may refuse locks, and filelock would then fail or wait for ever.
+    """
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryFile(dir=folder) as file, contextlib.suppress(ImportError):
@@ -34,7 +37,10 @@ def _can_lock(folder: Path) -> bool:
 
 
 def _own_temporary_root() -> Path | None:
-    """A cache is code, so nobody else may be able to write to it."""
+    """This user's cache folder in the temporary directory, or None if it is not private.
+
+    The cache holds code that will be run, so nobody else may be able to write to it.
+    """
     with contextlib.suppress(OSError, AttributeError):
         root = Path(tempfile.gettempdir(), f"raybvs-cache-{os.getuid()}")
         root.mkdir(0o700, exist_ok=True)
@@ -45,6 +51,7 @@ def _own_temporary_root() -> Path | None:
 
 @functools.cache
 def _place() -> tuple[Path, bool]:
+    """Choose the cache folder, and say whether other processes can share it."""
     # Numba notices edits to a function's own file only, so the folder is keyed on all of them.
     digest = hashlib.sha256(f"{numba.__version__} {numba.config.BOUNDSCHECK}".encode())
     for path in sorted(Path(__file__).parents[2].rglob("*.py")):
@@ -58,13 +65,19 @@ def _place() -> tuple[Path, bool]:
 
 
 def cache_folder() -> Path:
-    """Under :func:`cache_root`, or else on this node's own disk, or else for this process alone."""
+    """The folder of this version's compiled kernels.
+
+    It is under :func:`cache_root` if files can be locked there, or else in the user's temporary
+    folder. As a last resort it is a new folder for this process alone.
+    """
     return _place()[0]
 
 
 def is_shared() -> bool:
+    """Whether other processes can load the kernels that this one compiles."""
     return _place()[1]
 
 
 def lock(name: str) -> Any:
+    """A named lock between the processes that share the cache. It does nothing if none can."""
     return FileLock(cache_folder() / f"{name}.lock") if is_shared() else contextlib.nullcontext()

@@ -26,16 +26,19 @@ from raybvs.system.native.cache import cache_folder, lock
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# In compiled code `int` keeps its argument's width, and a narrow one compiles its callees anew.
+# Kernels use this in place of `int`, which in compiled code keeps its argument's width. A narrow
+# integer would have every function that it is passed to compiled again.
 int64 = cast(Callable[[Any], int], np.int64)
 
 _OPTIONS = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_OPTIONS["forceinline"] = False  # Else it is inherited from the first caller, and code balloons.
+# Unless this is set, a function inherits it from its first caller, and the code grows hugely.
+_OPTIONS["forceinline"] = False
 
 
 class _Dispatcher(CPUDispatcher):
+    """A dispatcher that ignores literal values, so that f(0) and f(1) share one compilation."""
+
     def get_call_template(self, args: Any, kws: Any) -> Any:
-        # Otherwise f(0) and f(1) are compiled separately.
         return super().get_call_template(tuple(map(types.unliteral, args)), kws)
 
 
@@ -45,7 +48,8 @@ class _LinkOnlyLibrary(JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
         for function in module.functions:
-            if not function.is_declaration:  # Numba would build a pipeline for each of those too.
+            # Numba would waste time building a pipeline of passes for each declaration too.
+            if not function.is_declaration:
                 passes, builder = self._codegen._function_pass_manager()
                 passes.run(function, builder)
 
@@ -57,22 +61,27 @@ class _LinkOnlyLibrary(JITCodeLibrary):
 
 
 class _LinkOnlyCompiler(Compiler):
+    """Compiles a function into a :class:`_LinkOnlyLibrary`, without making machine code."""
+
     def compile_extra(self, function: Any) -> Any:
         state = self.state
         state.library = _LinkOnlyLibrary(state.targetctx.codegen(), function.__qualname__)
         state.flags.no_compile = True
-        # With no entry point of its own, it needs another key for callers to find it by.
+        # Callers find a function by its entry point. This has none, so its library is the key.
         compiled = super().compile_extra(function)._replace(entry_point=state.library)
         state.targetctx.insert_user_function(state.library, compiled.fndesc, [state.library])
         return compiled
 
 
 class _LinkOnlyDispatcher(_Dispatcher):
+    """The dispatcher of a helper, which compiled code can call and Python cannot."""
+
     def __init__(self, function: Any, targetoptions: dict[str, Any]) -> None:
         super().__init__(function, targetoptions=targetoptions, pipeline_class=_LinkOnlyCompiler)
 
     def add_overload(self, compiled: Any) -> None:
-        self.overloads[tuple(compiled.signature.args)] = compiled  # Python cannot call it.
+        # Numba would also register an entry point for calls from Python.
+        self.overloads[tuple(compiled.signature.args)] = compiled
 
 
 _OBSERVERS: list[Callable[[], None]] = []
@@ -80,7 +89,7 @@ _OBSERVERS: list[Callable[[], None]] = []
 
 @contextlib.contextmanager
 def observed(observer: Callable[[], None]) -> Iterator[None]:
-    """Meanwhile it is called whenever a kernel is about to be compiled, and not just loaded."""
+    """Within a ``with`` block, call ``observer`` before compiling any kernel that is not cached."""
     _OBSERVERS.append(observer)
     try:
         yield
@@ -89,6 +98,8 @@ def observed(observer: Callable[[], None]) -> Iterator[None]:
 
 
 class _Cache(FunctionCache):
+    """Numba's cache of one function, kept in :func:`cache_folder` and used under a file lock."""
+
     def __init__(self, function: Any) -> None:
         previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
         try:
@@ -114,11 +125,16 @@ class _Cache(FunctionCache):
 
 
 class _Stopwatch:
-    """Times the outermost of nested compilations. Only the compiler lock's holder enters it."""
+    """Adds up the time spent compiling, counting nested compilations once.
+
+    Only the thread that holds the compiler's lock enters it, but any thread may read it.
+    """
 
     def __init__(self) -> None:
         self.depth = 0
-        self._reading: tuple[float, float | None] = (0.0, None)  # Seconds, and running since when.
+        # The seconds counted so far, and the time from which to count more, or None if stopped.
+        # They are one tuple so that another thread never sees half of an update.
+        self._reading: tuple[float, float | None] = (0.0, None)
 
     def __enter__(self) -> None:
         self.depth += 1
@@ -146,6 +162,8 @@ def is_compiling() -> bool:
 
 
 class _CachedDispatcher(_Dispatcher):
+    """The dispatcher of a kernel, which loads it from the cache or else compiles and saves it."""
+
     _cache: Any
 
     def compile(self, sig: Any) -> Any:
@@ -160,7 +178,7 @@ class _CachedDispatcher(_Dispatcher):
 
 @contextlib.contextmanager
 def _no_collection() -> Iterator[None]:
-    """The compiler makes millions of objects, and collecting among them only slows it."""
+    """Pause garbage collection, which only slows the compiler as it makes millions of objects."""
     was_on = gc.isenabled()
     gc.disable()
     try:
@@ -171,6 +189,7 @@ def _no_collection() -> Iterator[None]:
 
 
 def _compiled(function: F, dispatcher: type[_Dispatcher], **options: bool | str) -> F:
+    """Wrap a function for compilation, without reference counts unless ``_nrt`` is given."""
     return cast(F, dispatcher(function, targetoptions=_OPTIONS | {"_nrt": False} | options))
 
 
@@ -190,10 +209,14 @@ def helper(function: F) -> F:
 
 
 def inline(function: F) -> F:
-    """A helper whose code is put into each of its callers."""
+    """Compile a helper that LLVM must inline into each of its callers."""
     return _compiled(function, _LinkOnlyDispatcher, no_cpython_wrapper=True, forceinline=True)
 
 
 def view(function: F) -> F:
-    """A helper that returns part of an array. Only its source can be put into its callers."""
+    """Compile a helper that returns part of an array.
+
+    Without reference counts a function cannot return a new view, so Numba inlines this one before
+    it types the caller.
+    """
     return _compiled(function, _LinkOnlyDispatcher, inline="always")

@@ -10,6 +10,7 @@ from raybvs.system.native.structs import make_array
 
 
 def _array_at(dtype: Any) -> Any:
+    """Make an intrinsic ``f(address, length)`` that views memory as an array of ``dtype``."""
     kind = dtype[::1]
 
     @intrinsic
@@ -31,7 +32,7 @@ words_at = _array_at(types.uint64)
 
 @intrinsic
 def address(typing: Any, array: Any) -> Any:
-    """Where an array's first element lies."""
+    """The address of an array's first element, for use in compiled code."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         data = context.make_array(array)(context, builder, args[0]).data

@@ -17,6 +17,8 @@ from numba.extending import intrinsic, models, overload, register_model
 
 from raybvs.system.native.jit import inline
 
+# Eight doubles fill the widest registers, those of AVX-512. The width is the same on every CPU,
+# because it decides the order of sums, and so the bits of a result.
 LANES = 8
 
 Vector: TypeAlias = Any
@@ -28,6 +30,8 @@ _INLINED = {"forceinline": True, "_nrt": False, "no_cfunc_wrapper": True}
 
 
 class _VectorType(types.Type):
+    """Numba's type for a vector. ``scalar`` is a lane's type, and ``lanes`` the LLVM vector."""
+
     def __init__(self, scalar: Any, lanes: ir.VectorType) -> None:
         self.scalar, self.lanes = scalar, lanes
         super().__init__(f"{scalar}x{LANES}")
@@ -49,6 +53,7 @@ def padded(length: int) -> int:
 
 
 def _spread(context: Any, builder: Any, value: Any, kind: Any, vector: _VectorType) -> Any:
+    """Emit code that copies a scalar into every lane. A vector is returned as it is."""
     if isinstance(kind, _VectorType):
         return value
     scalar = context.cast(builder, value, kind, vector.scalar)
@@ -58,6 +63,7 @@ def _spread(context: Any, builder: Any, value: Any, kind: Any, vector: _VectorTy
 
 
 def _llvm(builder: Any, name: str, *args: Any) -> Any:
+    """Emit a call of the named LLVM intrinsic, whose result has its first argument's type."""
     prototype = ir.FunctionType(args[0].type, [arg.type for arg in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), args)
 
@@ -67,7 +73,11 @@ def _larger(builder: Any, x: Any, y: Any) -> Any:
 
 
 def _lanewise(vector: _VectorType, emit: Any, result: _VectorType | None = None) -> Any:
-    """An operation on up to three vectors, any of which may be a scalar to spread."""
+    """Make an intrinsic from ``emit(builder, *vectors)``, which writes its LLVM code.
+
+    It takes up to three arguments of type ``vector``, and a scalar in place of any is copied to
+    every lane. It returns the type ``result``, which by default is ``vector`` too.
+    """
 
     def typed(*kinds: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -76,6 +86,7 @@ def _lanewise(vector: _VectorType, emit: Any, result: _VectorType | None = None)
 
         return (result or vector)(*kinds), generate
 
+    # Numba reads an intrinsic's signature, so each number of arguments needs its own function.
     by_arity = [
         lambda typing, a: typed(a),
         lambda typing, a, b: typed(a, b),
@@ -85,6 +96,7 @@ def _lanewise(vector: _VectorType, emit: Any, result: _VectorType | None = None)
 
 
 def _operator(vector: _VectorType, instruction: str, *symbols: Any) -> None:
+    """Make the Python operators ``symbols`` apply an LLVM instruction to a type of vector."""
     apply = _lanewise(vector, lambda builder, a, b: getattr(builder, instruction)(a, b))
 
     for symbol in symbols:
@@ -120,6 +132,7 @@ _as_floats = _lanewise(_BITS, lambda builder, a: builder.bitcast(a, _DOUBLES), _
 
 
 def _lanes_at(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    """Emit a pointer to the vector that starts at ``array[index]``."""
     data = context.make_array(kind)(context, builder, array).data
     lanes = ir.VectorType(context.get_data_type(kind.dtype), LANES)
     return builder.bitcast(builder.gep(data, [index]), lanes.as_pointer())
@@ -141,7 +154,7 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def load_singles(typing: Any, array: Any, index: Any) -> Any:
-    """As :func:`load`, but singles stay singles, which only the ``_singles`` functions take."""
+    """Load eight singles without widening them, for the functions whose names end ``_singles``."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_lanes_at(context, builder, array, *args), align=1)
@@ -166,6 +179,7 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 def _by_halves(builder: Any, value: Any, combine: Any) -> Any:
+    """Emit code that reduces a vector to a scalar, by combining its halves again and again."""
     for half in (4, 2, 1):
         indices = ir.VectorType(_INDEX, half)
         low = builder.shuffle_vector(value, value, indices(list(range(half))))
@@ -229,15 +243,21 @@ def fill(target: Any, value: float, length: int) -> None:
         store(target, i, spread(value))
 
 
+# log 2 is split in two parts, so that multiplying the high part by an exponent is exact.
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 _ROUNDER = 1.5 * 2.0**52  # Adding this leaves the nearest integer in a double's low bits.
+# The Taylor series of (e^x − 1)/x. Twelve terms are accurate to about 1e-15 for |x| ≤ (log 2)/2.
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(1, 13))
+# The series of 2·atanh(r)/r in powers of r². It gives log m = 2·atanh(r) for r = (m − 1)/(m + 1).
 _ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(10))
 
 
 @inline
 def _cubic(x: Vector, square: Vector, series: Any, at: int) -> Vector:
-    """Four terms of a series. Horner's rule would make every term wait for the one before."""
+    """Evaluate the cubic in ``x`` whose coefficients start at ``series[at]``; ``square`` is x².
+
+    This is Estrin's scheme. Horner's rule would make every term wait for the one before.
+    """
     return fma(fma(x, series[at + 3], series[at + 2]), square, fma(x, series[at + 1], series[at]))
 
 
@@ -245,6 +265,7 @@ def _cubic(x: Vector, square: Vector, series: Any, at: int) -> Vector:
 def exp(x: Vector) -> Vector:
     """e^x to about 1e-15. It is exactly zero below −700 and stops growing at 700."""
     clipped = minimum(maximum(x, -700.0), 700.0)
+    # Split x into power × log 2 + rest, so that e^x = 2^power × e^rest. The factor is 1/log 2.
     shifted = fma(clipped, 1.4426950408889634, _ROUNDER)
     power = shifted - _ROUNDER
     rest = fma(power, -_LN2_LOW, fma(power, -_LN2_HIGH, clipped))
@@ -271,7 +292,8 @@ def _log(x: Vector) -> Vector:
     return fma(power, _LN2_HIGH, fma(series, ratio, power * _LN2_LOW))
 
 
-# These take scalars as well as vectors, so that a formula is written once for both.
+# `log`, `maximum` and `where_positive` take scalars as well as vectors, so that a formula is
+# written once for both.
 
 
 def log(x: Vector) -> Vector:
@@ -284,15 +306,17 @@ def maximum(x: Vector, y: Vector) -> Vector:
 
 
 def where_positive(test: Vector, x: Vector, y: Vector) -> Vector:
+    """Choose ``x`` where ``test`` is positive, and ``y`` elsewhere."""
     return x if test > 0.0 else y
 
 
-def _either(scalar: Any, vector: Any) -> None:
+def _overload_both(scalar: Any, vector: Any) -> None:
+    """Have compiled calls of ``scalar`` use ``vector`` instead if any argument is a vector."""
     overload(scalar, jit_options=_INLINED, strict=False)(
         lambda *kinds: vector if _FLOATS in kinds else scalar
     )
 
 
-_either(log, lambda x: _log(x))
-_either(maximum, lambda x, y: _maximum(x, y))
-_either(where_positive, lambda test, x, y: _where_positive(test, x, y))
+_overload_both(log, lambda x: _log(x))
+_overload_both(maximum, lambda x, y: _maximum(x, y))
+_overload_both(where_positive, lambda test, x, y: _where_positive(test, x, y))

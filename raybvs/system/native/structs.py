@@ -46,18 +46,26 @@ _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 
 
 class _Field(NamedTuple):
+    """Where a field lies in a struct's words, and its Numba type.
+
+    An array takes one word for its address and one for each dimension. Any other field takes one.
+    """
+
     offset: int
     type: Any
-    layout: tuple[Any, int, bool] | None  # Of an array: its dtype, dimensions and C order.
+    layout: tuple[Any, int, bool] | None  # An array's required dtype, ndim and C-contiguity.
 
 
 class _StructType(types.Type):
+    """Numba's type for one subclass of :class:`Struct`."""
+
     def __init__(self, cls: type["Struct"]) -> None:
         self.cls = cls
         super().__init__(f"{cls.__module__}.{cls.__qualname__}")
 
 
 def _numba_type(annotation: Any) -> Any:
+    """The Numba type of a field with this annotation."""
     if typing.get_origin(annotation) is Annotated:
         return annotation.__metadata__[0]
     if typing.get_origin(annotation) is list:
@@ -66,14 +74,16 @@ def _numba_type(annotation: Any) -> Any:
 
 
 def address_of(array: NDArray[Any]) -> int:
-    """Where an array's first element lies."""
+    """The address of an array's first element, for use in Python."""
     # NumPy's ABI puts that pointer right after the object's header. `array.ctypes` is much slower.
     return ctypes.c_ssize_t.from_address(id(array) + object.__basicsize__).value
 
 
 @dataclass_transform(kw_only_default=True)
 class Struct:
-    """Base class. Fields are numbers, C-ordered arrays, structs or lists of structs."""
+    """The base class of structs, whose fields are numbers, C-ordered arrays, structs or lists of
+    structs.
+    """
 
     _numba_type_: ClassVar[_StructType]
     _fields: ClassVar[dict[str, _Field]] = {}
@@ -81,6 +91,7 @@ class Struct:
     _size: ClassVar[int] = 0
 
     def __init_subclass__(cls) -> None:
+        """Lay out the new class's fields after its parent's, and register its compiled methods."""
         cls._numba_type_ = _StructType(cls)
         cls._fields, cls._defaults = dict(cls._fields), dict(cls._defaults)
         for name, annotation in inspect.get_annotations(cls).items():
@@ -108,7 +119,10 @@ class Struct:
         self._assign({name: value})
 
     def _assign(self, values: dict[str, Any]) -> None:
-        """A small run builds thousands of structs, so this is written for speed."""
+        """Write fields into the words that kernels read, and keep their values alive.
+
+        A small run builds thousands of structs, so this is written for speed.
+        """
         held, fields = vars(self), self._fields
         words = held["_words"].data
         for name, value in values.items():
@@ -147,6 +161,7 @@ def _rebuild(cls: type[Struct], values: dict[str, Any]) -> Struct:
 
 
 def _scalar_property(field: _Field) -> property:
+    """A property that reads a number from the struct's words, where kernels may change it."""
     storage = np.float64 if field.type is types.float64 else np.int64
     convert = {value: key for key, value in _SCALARS.items()}[field.type]
     return property(lambda self: convert(self._words.view(storage)[field.offset]))
@@ -154,12 +169,15 @@ def _scalar_property(field: _Field) -> property:
 
 @register_model(_StructType)
 class _StructModel(models.PrimitiveModel):
+    """Tells Numba that compiled code holds a struct as a pointer to its words."""
+
     def __init__(self, manager: Any, kind: _StructType) -> None:
         super().__init__(manager, kind, _WORD.as_pointer())
 
 
 @unbox(_StructType)
 def _unbox(kind: _StructType, obj: Any, c: Any) -> Any:
+    """Emit code that turns a Python struct into its pointer, when a kernel is called."""
     address = c.pyapi.object_getattr_string(obj, "_address")
     pointer = c.builder.bitcast(c.pyapi.long_as_voidptr(address), _WORD.as_pointer())
     c.pyapi.decref(address)
@@ -168,6 +186,8 @@ def _unbox(kind: _StructType, obj: Any, c: Any) -> Any:
 
 @infer_getattr
 class _Attributes(AttributeTemplate):
+    """Gives Numba the types of a struct's fields and methods."""
+
     key = _StructType
 
     def generic_resolve(self, kind: _StructType, name: str) -> Any:
@@ -186,6 +206,8 @@ class _Attributes(AttributeTemplate):
 
 
 def _method_lowering(name: str) -> Any:
+    """Make the function that emits a call of the method ``name``, for the struct's own class."""
+
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         compiled = getattr(signature.args[0].cls, name).overloads[tuple(signature.args)]
         context.add_linking_libs([compiled.library])
@@ -208,6 +230,7 @@ def make_array(context: Any, builder: Any, kind: Any, address: Any, shape: list[
 
 @imputils.lower_getattr_generic(_StructType)
 def _get(context: Any, builder: Any, struct: _StructType, pointer: Any, name: str) -> Any:
+    """Emit code that reads a field of a struct."""
     offset, kind, _ = struct.cls._fields[name]
     count = 1 + getattr(kind, "ndim", 0)
     word, *shape = (builder.load(gep_inbounds(builder, pointer, offset + i)) for i in range(count))
@@ -223,6 +246,7 @@ def _get(context: Any, builder: Any, struct: _StructType, pointer: Any, name: st
 
 @imputils.lower_setattr_generic(_StructType)
 def _set(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:
+    """Emit code that assigns a scalar field of a struct."""
     offset, kind, _ = signature.args[0].cls._fields[name]
     if kind not in _SCALARS.values():
         raise TypeError(f"compiled code can assign scalar fields only, not {name}")
