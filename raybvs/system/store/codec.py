@@ -13,9 +13,10 @@ from raybvs.system.store import upgrade
 
 T = TypeVar("T")
 
-_MAGIC = b"raybvs\x00"  # Then a byte for the format's version, and a SHA-256 of the rest.
-_HEADER = len(_MAGIC) + 1 + 32
-_ARRAY = 1
+# A file's header is this signature, a byte for the format's version, and the body's SHA-256.
+_MAGIC = b"raybvs\x00"
+_HEADER_BYTES = len(_MAGIC) + 1 + 32
+_ARRAY = 1  # The MessagePack extension code of an array, which is stored in .npy format.
 
 
 class DamagedError(Exception):
@@ -23,6 +24,7 @@ class DamagedError(Exception):
 
 
 def _encode_array(value: Any) -> Any:
+    """Turn a NumPy scalar or array into something that MessagePack can hold."""
     if isinstance(value, np.generic):
         return value.item()
     # np.save would make two copies of the data.
@@ -37,16 +39,18 @@ def _header(version: int, body: memoryview) -> bytes:
 
 
 def encode(value: Any) -> bytearray:
-    data = bytearray(_HEADER)
-    msgspec.msgpack.Encoder(enc_hook=_encode_array).encode_into(value, data, _HEADER)
-    data[:_HEADER] = _header(FORMAT_VERSION, memoryview(data)[_HEADER:])
+    """Serialise a value in the current format, behind a header with its checksum."""
+    data = bytearray(_HEADER_BYTES)
+    msgspec.msgpack.Encoder(enc_hook=_encode_array).encode_into(value, data, _HEADER_BYTES)
+    data[:_HEADER_BYTES] = _header(FORMAT_VERSION, memoryview(data)[_HEADER_BYTES:])
     return data
 
 
 def _unpack(data: bytes | bytearray) -> tuple[int, Any]:
-    body = memoryview(data)[_HEADER:]
-    version = data[len(_MAGIC)] if len(data) >= _HEADER else 0
-    if not 1 <= version <= FORMAT_VERSION or data[:_HEADER] != _header(version, body):
+    """Verify a file's checksum, and return its format version and its contents as plain values."""
+    body = memoryview(data)[_HEADER_BYTES:]
+    version = data[len(_MAGIC)] if len(data) >= _HEADER_BYTES else 0
+    if not 1 <= version <= FORMAT_VERSION or data[:_HEADER_BYTES] != _header(version, body):
         raise DamagedError("its checksum does not match")
     return version, msgspec.msgpack.decode(
         body, ext_hook=lambda code, array: np.load(io.BytesIO(array), allow_pickle=False)
@@ -54,7 +58,7 @@ def _unpack(data: bytes | bytearray) -> tuple[int, Any]:
 
 
 def decode(data: bytes | bytearray, kind: upgrade.FileKind, schema: type[T]) -> T:
-    """A file of any released format, as the current ``schema``."""
+    """Decode a file of any released format, and upgrade it to the current ``schema``."""
     try:
         return upgrade.build(upgrade.upgraded(kind, *_unpack(data)), schema)
     except msgspec.ValidationError as error:
@@ -62,4 +66,5 @@ def decode(data: bytes | bytearray, kind: upgrade.FileKind, schema: type[T]) -> 
 
 
 def decode_array(data: bytes) -> np.ndarray:
+    """Decode a file that holds a single array, which needs no upgrade."""
     return _unpack(data)[1]

@@ -12,24 +12,29 @@ from typing import Any, Protocol
 from raybvs.errors import InputError, RunError
 from raybvs.system.cloud import Bucket, is_address
 
-_PARTIAL = ".partial"
+_PARTIAL = ".partial"  # The suffix of a local file that is still being written.
 
 
 class Folder(Protocol):
+    """A store of bytes under keys, which are relative paths. Reading an absent key gives None."""
+
     location: str
 
     def read(self, key: str) -> bytes | None: ...
 
     def write(self, key: str, data: Any, *, durable: bool = False) -> None:
-        """``data`` is a buffer, or an iterator of them."""
+        """Replace a key's contents with ``data``, which is a buffer or an iterator of buffers.
+
+        A ``durable`` write survives a power cut once it has returned.
+        """
 
     def create(self, key: str, data: bytes) -> bool:
-        """Write only if the key does not exist, and say whether it did not."""
+        """Write only if the key does not exist yet, and return whether this call created it."""
 
     def delete(self, key: str) -> None: ...
 
     def names(self, prefix: str = "") -> list[str]:
-        """What lies directly under a prefix."""
+        """The sorted names of the files and folders directly under a prefix."""
 
     def flush(self, keys: Iterable[str]) -> None:
         """Make earlier writes, by any process, survive a power cut."""
@@ -39,7 +44,11 @@ class Folder(Protocol):
 
 
 def open_folder(location: str | os.PathLike[str], is_known: bool = False) -> Folder:
-    """A store that ``is_known`` to work is waited for if it fails, from the first request on."""
+    """Open the folder at a local path or at a bucket's address.
+
+    ``is_known`` says that the bucket has worked before, so even a first request waits out an
+    outage.
+    """
     location = os.fspath(location)
     if is_address(location):
         return BucketFolder(location.rstrip("/"), is_known)
@@ -55,6 +64,8 @@ def _pieces(data: Any) -> Iterable[Any]:
 
 
 class LocalFolder:
+    """A folder on a file system. A file is written under a temporary name and then renamed."""
+
     def __init__(self, location: str) -> None:
         self.location = location
 
@@ -63,6 +74,7 @@ class LocalFolder:
 
     @contextlib.contextmanager
     def _writing(self, key: str) -> Iterator[None]:
+        """Turn a failure to write into a RunError that tells the user how to continue."""
         try:
             yield
         except OSError as error:
@@ -81,6 +93,7 @@ class LocalFolder:
             raise InputError(f"{self._path(key)} cannot be read: {error.strerror}.") from None
 
     def _open_new(self, path: str) -> Any:
+        """Open a file that must not exist yet, creating its folder if necessary."""
         try:
             return open(path, "xb")
         except FileNotFoundError:
@@ -136,6 +149,7 @@ class LocalFolder:
 
 
 def _sync(path: str) -> None:
+    """Force a file or directory to disk, if it exists."""
     with contextlib.suppress(FileNotFoundError):
         descriptor = os.open(path, os.O_RDONLY)
         try:
@@ -148,7 +162,7 @@ def _sync(path: str) -> None:
 
 
 class MemoryFolder:
-    """For a run on threads that is not kept."""
+    """A folder in this process's memory, for a run on threads whose files are not kept."""
 
     location = "memory"
 
@@ -173,13 +187,15 @@ class MemoryFolder:
         return sorted({key.partition("/")[0] for key in keys})
 
     def flush(self, keys: Iterable[str]) -> None:
-        """Nothing is meant to last."""
+        """Do nothing, since these files are not meant to last."""
 
     def sweep(self) -> None:
-        """Nothing is ever half written."""
+        """Do nothing, since a file in memory is never half written."""
 
 
 class BucketFolder:
+    """A folder in a cloud bucket, with an object for each key."""
+
     def __init__(self, location: str, is_known: bool = False) -> None:
         self.location = location
         self._bucket = Bucket(location, is_known)
@@ -204,10 +220,12 @@ class BucketFolder:
         with self._writing() as store, contextlib.suppress(exists):
             store.put(self._path(key), data, mode="create")
             return True
-        return self.read(key) == data  # A first try may have landed, though it was said to fail.
+        # The object may be this call's own, if an attempt seemed to fail and was retried.
+        return self.read(key) == data
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[Any]:
+        """Lend the client for a write, where "not found" means that the bucket is missing."""
         try:
             with self._bucket.store() as store:
                 yield store
@@ -222,7 +240,7 @@ class BucketFolder:
         return self._bucket.names(self._path(prefix))
 
     def flush(self, keys: Iterable[str]) -> None:
-        """An object is durable once its write returns."""
+        """Do nothing, since an object is durable once its write returns."""
 
     def sweep(self) -> None:
-        """An object is never visible half written."""
+        """Do nothing, since an object is never visible half written."""

@@ -14,15 +14,20 @@ Kind = Literal["run", "scan"]
 
 
 def to_json(value: Any) -> bytes:
+    """Encode a value as indented JSON, with NumPy arrays as lists."""
     return msgspec.json.format(msgspec.json.encode(value, enc_hook=lambda v: v.tolist())) + b"\n"
 
 
 def holds(folder: Folder, kind: Kind) -> bool:
+    """Whether the folder has the record of a run, or of a scan, as ``kind`` says."""
     return folder.read(f"{kind}.json") is not None
 
 
 def find(folder: Folder, kind: Kind, schema: type[T]) -> T | None:
-    """The folder's record in the current format, or None if the folder is free to be used."""
+    """Return the folder's record in the current format, or None if the folder is free to be used.
+
+    A folder that holds anything else, or a record that cannot be read, raises InputError.
+    """
     others = set(folder.names()) - {lease.PREFIX, "lost+found"}
     if (data := folder.read(f"{kind}.json")) is None:
         if "scan.json" in others:
@@ -51,7 +56,7 @@ def find(folder: Folder, kind: Kind, schema: type[T]) -> T | None:
 
 
 def read(folder: Folder, kind: Kind, schema: type[T]) -> T:
-    """The record of a folder that must have one."""
+    """Return the folder's record in the current format, and raise InputError if it has none."""
     is_ours = holds(folder, kind) or holds(folder, "scan")
     if not is_ours or (record := find(folder, kind, schema)) is None:
         raise InputError(f"{folder.location} is not a raybvs {kind}: it has no {kind}.json.")

@@ -7,6 +7,7 @@ from raybvs.errors import InputError
 from raybvs.system.store.folder import Folder
 
 VARIABLES = "variables.parquet"
+# These columns have few distinct values, so they are dictionary-encoded.
 _REPEATED = ["chrom", "effect_allele", "other_allele", "status"]
 
 
@@ -28,8 +29,11 @@ def read_parquet(folder: Folder, key: str) -> pa.Table:
 
 
 def parse_parquet(data: bytes, columns: list[str] | None = None) -> pa.Table:
-    """From a copy that Arrow owns. Its threads let go of their input late, and if that were
-    Python's, a program that was just ending would abort."""
+    """Read a table from the bytes of a Parquet file.
+
+    The bytes are first copied to memory that Arrow owns. Arrow's threads release their input late,
+    and if it were Python's, a program that was just ending would abort.
+    """
     copy = pa.BufferOutputStream()
     copy.write(data)
     return pq.ParquetFile(pa.BufferReader(copy.getvalue())).read(columns)

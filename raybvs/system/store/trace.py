@@ -1,4 +1,4 @@
-"""trace.zarr: one chunk of draws per chain and round.
+"""The stored draws, in trace.zarr, which has one chunk for each chain and round.
 
 Chains encode their own chunks and write them under keys that nobody else uses. Going through
 zarr's array interface would cost more than a millisecond a chunk. A round always gives the same
@@ -20,9 +20,15 @@ from raybvs.system.native.structs import Floats, Floats2D, Ints
 from raybvs.system.store.folder import Folder
 
 PREFIX = "trace.zarr"
-# Stored traces and checkpoints depend on these three, so a change of any is a new format.
+# Stored traces and checkpoints depend on CHUNK_DRAWS, CHUNK_SLOTS and STATISTICS, so changing any
+# of them makes a new format.
+
+# The number of draws in a chunk. Fewer would make more files, and more would make rounds longer.
 CHUNK_DRAWS = 128
+# A slot holds one active variable of a draw. A chunk is stored in parts of this many slots, so that
+# the trace can widen as models grow. Wider parts would be mostly padding for small models.
 CHUNK_SLOTS = 64
+# The numbers that every run records for each draw.
 STATISTICS = (
     "iteration",
     "size",
@@ -36,12 +42,16 @@ STATISTICS = (
 
 
 def statistics(hyperparameters: Iterable[str]) -> tuple[str, ...]:
-    """The columns of a run's ``stats``."""
+    """The names of the columns of ``stats``: the standard ones, then any other hyperparameters."""
     return tuple(dict.fromkeys([*STATISTICS, *hyperparameters]))
 
 
 class Draws(NamedTuple):
-    """Arrays by draw. ``variable`` holds rows of the summary, and −1 in unused slots."""
+    """Draws from the posterior, as arrays whose leading axes are the draw, or the chain and draw.
+
+    ``variable`` gives each active variable's row in the summary table, with −1 in unused slots, and
+    ``beta`` gives its effect.
+    """
 
     variable: NDArray[np.int32]
     beta: NDArray[np.float32]
@@ -50,6 +60,7 @@ class Draws(NamedTuple):
     statistics: tuple[str, ...] = STATISTICS  # The names of the columns of `stats`.
 
     def transformed(self, function: Callable[[Any], Any]) -> "Draws":
+        """These draws with ``function`` applied to each of their arrays."""
         return self._replace(**{name: function(getattr(self, name)) for name in _ARRAYS})
 
     def stat(self, name: str) -> Floats:
@@ -78,6 +89,8 @@ class Labels(NamedTuple):
 
 
 class Extent(NamedTuple):
+    """The size of a trace: its chains, the draws in each, and the slots in each draw."""
+
     chains: int
     draws: int
     slots: int
@@ -103,6 +116,7 @@ def _widths(extent: Extent, columns: Labels) -> dict[str, int]:
 
 
 def write_chunk(folder: Folder, chain: int, chunk: int, draws: Draws) -> None:
+    """Store one chunk of a chain's draws, padded to a whole chunk with the fill values."""
     for name, (dimension, dtype, fill) in _ARRAYS.items():
         values = getattr(draws, name)
         width = CHUNK_SLOTS if dimension == "slot" else values.shape[1]
@@ -127,7 +141,7 @@ def chunk_keys(chains: int, chunks: range, slots: int) -> Iterator[str]:
 
 
 def stored_from(folder: Folder, first: int) -> list[str]:
-    """The keys that exist of every chunk from ``first`` on."""
+    """The keys of all the stored chunks whose number is ``first`` or more."""
     return [
         f"{PREFIX}/{name}/{key}"
         for name in _ARRAYS
@@ -172,16 +186,17 @@ def commit(
         fill_value=np.nan,
         dimension_names=["round", "parameter"],
     )[:] = table.reshape(len(history), len(parameters))
+    # Metadata is written after data, and that of `stats` last of all.
     for key in sorted(files, key=lambda key: (key.endswith(".json"), key.startswith("stats"))):
         data = files[key].to_bytes()
         if folder.read(f"{PREFIX}/{key}") != data:
             folder.write(f"{PREFIX}/{key}", data)
 
 
-def _spaced(extent: Extent, most: int | None) -> Ints:
-    """The chunks to read: all of them, or else evenly spaced whole ones with ``most`` draws in all.
+def _chunks_to_read(extent: Extent, most: int | None) -> Ints:
+    """Choose all the chunks, or else evenly spaced whole ones with about ``most`` draws in all.
 
-    A last chunk that is partly filled is read only with the rest, since it may hold a single draw.
+    A partly filled last chunk is chosen only if all are, since it may hold a single draw.
     """
     chunks = -(-extent.draws // CHUNK_DRAWS)
     affordable = chunks if most is None else max(most // (extent.chains * CHUNK_DRAWS), 1)
@@ -192,8 +207,8 @@ def _spaced(extent: Extent, most: int | None) -> Ints:
 
 
 def read(folder: Folder, extent: Extent, columns: Labels, most: int | None = None) -> Draws:
-    """Draws by chain; if there are more than ``most``, evenly spaced chunks of them."""
-    chunks = _spaced(extent, most)
+    """Read the draws of every chain, or evenly spaced chunks if there are more than ``most``."""
+    chunks = _chunks_to_read(extent, most)
     kept = int(np.minimum(extent.draws - chunks * CHUNK_DRAWS, CHUNK_DRAWS).sum())
     widths = _widths(extent, columns)
     arrays = {}
@@ -202,6 +217,7 @@ def read(folder: Folder, extent: Extent, columns: Labels, most: int | None = Non
         out = np.full((extent.chains, len(chunks), CHUNK_DRAWS, widths[dimension]), fill, dtype)
         for chain, index, part in np.ndindex(*out.shape[:2], -(-out.shape[3] // width)):
             key = _key(name, chain, int(chunks[index]), part)
+            # Only a chunk's first part must exist. The others are written if its models need them.
             if (data := folder.read(key)) is not None or part == 0:
                 target = out[chain, index, :, part * width : (part + 1) * width]
                 target[:] = _decode(folder, key, data, dtype, width)[:, : target.shape[1]]
@@ -210,6 +226,7 @@ def read(folder: Folder, extent: Extent, columns: Labels, most: int | None = Non
 
 
 def _decode(folder: Folder, key: str, data: bytes | None, dtype: str, width: int) -> NDArray[Any]:
+    """Decompress one part of a chunk, and raise InputError if it is missing or damaged."""
     try:
         return np.frombuffer(_ZSTD.decode(data or b"?"), dtype).reshape(CHUNK_DRAWS, width)
     except (RuntimeError, ValueError):

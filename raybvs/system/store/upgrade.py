@@ -20,7 +20,10 @@ FIRST_VERSION = {"run": 1, "scan": 2}  # The format in which each kind of folder
 
 
 class _Step(NamedTuple):
-    """From one version to the next. ``schema`` is what the file must have held."""
+    """The upgrade of one kind of file to the next version of the format.
+
+    The old file is checked against ``schema``, and then ``apply`` converts its fields.
+    """
 
     schema: type
     apply: Callable[[Fields], Fields] = dict  # By default the fields stay as they are.
@@ -34,9 +37,11 @@ _MISWEIGHTED = (
 
 
 def _manifest_from_1(old: Fields) -> Fields:
+    """Upgrade run.json from format 1, stating what that format left implicit."""
     old["sampler"]["enumerates"] = old["sampler"]["name"] == "exact"
     old["prior"]["size_prior"] = old["settings"]["size_prior"]
-    if (u := old["sampler"]["options"].get("u")) is not None:  # It was sampled, but not stated.
+    # The sampler's option u set the prior that was sampled, but the record did not say so.
+    if (u := old["sampler"]["options"].get("u")) is not None:
         odds = max(float(old["p"]) ** -u, 1e-200)
         old["prior"] |= {
             "size_prior": "bernoulli",
@@ -44,13 +49,15 @@ def _manifest_from_1(old: Fields) -> Fields:
             "expected_size": old["p"] * odds / (1 + odds),
         }
     if old["sampler"]["name"] == "parni" and old["settings"]["family"] != "gaussian":
-        old["sampler"]["options"]["rao_blackwell"] = 0.0  # Its sums are counts, and must stay so.
+        # Such a run's sums are counts of draws, so a resumed run must go on counting.
+        old["sampler"]["options"]["rao_blackwell"] = 0.0
     strides_grew = old["sampler"]["options"]["thin"] is None and (
         old["iterations"] > old["draws"] > format1.CHUNK_DRAWS
     )
     if old["state"] == "finished" and strides_grew:
         old["warnings"].append(_MISWEIGHTED)
-    if inputs := old["inputs"]:  # It took every value as given, and must go on doing so.
+    # Format 1 took no value for a missing-value code, so a resumed run must not either.
+    if inputs := old["inputs"]:
         inputs["missing_codes"] = ["off"]
         kept = ("dosage", "minus_nine", "encoding", "missing_codes")
         old["reading"] = {name: inputs[name] for name in kept}
@@ -62,6 +69,7 @@ def _renamed(old: Fields, **new_names: str) -> Fields:
 
 
 def _chain_from_1(old: Fields) -> Fields:
+    """Upgrade a chain's state from format 1, joining its tempered copies into arrays."""
     replicas = old["replicas"]
     return {name: value for name, value in old["carried"].items() if name != "eta"} | {
         "sizes": np.array([len(replica["active"]) for replica in replicas]),
@@ -72,7 +80,7 @@ def _chain_from_1(old: Fields) -> Fields:
 
 def _checkpoint_from_1(old: Fields) -> Fields:
     adaptive = _renamed(old["adaptive"], heats="inverse_temperatures")
-    if "masks" in adaptive["shared"]:  # The sample of an enumeration.
+    if "masks" in adaptive["shared"]:  # Only an exact enumeration stores masks.
         adaptive["shared"]["hyper"] = adaptive["shared"].pop("g")[:, None].copy()
     adaptive["small"] = format1.NOTABLE
     adaptive["expansion"] = adaptive["shared"].pop("eta", np.zeros(0))
@@ -91,7 +99,10 @@ def _checkpoint_from_1(old: Fields) -> Fields:
 
 
 def _design_from_1(old: Fields) -> Fields:
-    """What can be derived is left out. The blocks keep their padding, which readers ignore."""
+    """Upgrade the stored design from format 1, leaving out what can be derived.
+
+    The blocks keep their padding, which readers ignore.
+    """
     shape, moments, arrays = old["shape"], old["moments"], old["arrays"]
     return (
         {"encoding": format1.KINDS[shape["kind"]], "blocks": old["blocks"]}
@@ -101,6 +112,7 @@ def _design_from_1(old: Fields) -> Fields:
     )
 
 
+# The steps are keyed by the kind of file and the version that they upgrade from.
 _STEPS: dict[tuple[FileKind, int], _Step] = {
     ("run", 1): _Step(format1.Manifest, _manifest_from_1),
     ("checkpoint", 1): _Step(format1.Checkpoint, _checkpoint_from_1),
@@ -117,7 +129,7 @@ _STEPS: dict[tuple[FileKind, int], _Step] = {
 
 
 def build(fields: Any, schema: Any) -> Any:
-    """Check plain values against a schema. Arrays pass as they are."""
+    """Convert plain values to ``schema``, checking them. Arrays pass as they are."""
     return msgspec.convert(fields, schema, dec_hook=lambda annotation, array: array)
 
 
