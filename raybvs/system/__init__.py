@@ -1,1 +1,1 @@
-"""What the rest stands on: compiled kernels, the machine's limits, buckets and stored files."""
+"""The package's foundations: compiled kernels, the machine's limits, buckets and stored files."""

@@ -1,6 +1,7 @@
 """Buckets in S3, Google Cloud Storage and Azure, reached only with credentials that the user set.
 
-Without any, the library would ask the cloud's metadata address unbidden.
+Given no credentials, obstore would ask the cloud's metadata address for some, which the user may
+not intend. So an address is refused unless the environment says how to sign in.
 """
 
 import contextlib
@@ -11,18 +12,24 @@ from typing import Any, NamedTuple
 
 from raybvs.errors import InputError, RunError, require
 
-PATIENCE_SECONDS = 240.0  # For a store that has worked. A request's signature lasts five minutes.
+# How long a request is retried once the store is known to work, so that a run outlasts an outage.
+# It must stay below the five minutes for which a request's signature is valid.
+PATIENCE_SECONDS = 240.0
+# How long a request is retried if the store has never answered. That failure is likely a mistake in
+# the address or the settings, which the user should hear of soon.
 _FIRST_CONTACT_SECONDS = 5.0
 _GCLOUD_LOGIN = "~/.config/gcloud/application_default_credentials.json"
 
 
 class _Cloud(NamedTuple):
-    store: str
-    credentials: tuple[str, ...]  # Each names variables that serve if all of them are set.
-    switches: tuple[str, ...]  # Each serves if it is true.
-    endpoints: tuple[str, ...]  # The first that is set counts.
-    allow_http: str
-    advice: str
+    """One provider's obstore class, and the environment variables that configure it."""
+
+    store: str  # The name of the class in `obstore.store`.
+    credentials: tuple[str, ...]  # Each entry lists variables that together make a credential.
+    switches: tuple[str, ...]  # Variables that stand in for a credential when they are true.
+    endpoints: tuple[str, ...]  # Variables that name the server, in order of precedence.
+    allow_http: str  # The variable that permits or forbids plain HTTP.
+    advice: str  # What a user who has no credentials is told to set.
 
 
 _CLOUDS = {
@@ -75,11 +82,13 @@ _CLOUDS = {
 
 
 def is_address(path: str) -> bool:
+    """Whether a path is in a bucket, that is, begins s3://, gs:// or az://."""
     scheme, found, _ = path.partition("://")
     return bool(found) and scheme in _CLOUDS
 
 
 def absolute(path: str) -> str:
+    """Make a local path absolute, and leave a bucket's address as it is."""
     return path if is_address(path) else os.path.abspath(path)
 
 
@@ -98,9 +107,10 @@ def _has_credentials(scheme: str) -> bool:
 
 
 class Bucket:
-    """The bucket of an address, which is no URL: all that follows its name is the ``path``.
+    """A connection to the bucket that an address names.
 
-    Until the store has answered once, a failure is likely a mistake and is reported at once.
+    An address is not parsed as a URL: all that follows the bucket's name is the ``path``. Failures
+    are retried only briefly until the store has answered once, or ``is_known`` says that it works.
     """
 
     def __init__(self, address: str, is_known: bool = False) -> None:
@@ -114,19 +124,23 @@ class Bucket:
         self._store: Any = None
 
     def _connect(self) -> Any:
+        """Make a client. Unless the user says otherwise, only an http:// endpoint allows HTTP."""
         cloud = _CLOUDS[self.scheme]
         endpoint = next(filter(None, map(os.environ.get, cloud.endpoints)), "")
-        has_said = cloud.allow_http in os.environ
-        is_plain = _is_true(cloud.allow_http) if has_said else endpoint.startswith("http://")
+        is_explicit = cloud.allow_http in os.environ
+        use_http = _is_true(cloud.allow_http) if is_explicit else endpoint.startswith("http://")
         seconds = PATIENCE_SECONDS if self._is_known else _FIRST_CONTACT_SECONDS
         retries = {"max_retries": 10_000, "retry_timeout": timedelta(seconds=seconds)}
         retries["backoff"] = {"max_backoff": timedelta(seconds=min(seconds / 4, 5.0))}
-        options = {"client_options": {"allow_http": is_plain}, "retry_config": retries}
+        options = {"client_options": {"allow_http": use_http}, "retry_config": retries}
         return getattr(self.library.store, cloud.store)(self.name, **options)
 
     @contextlib.contextmanager
     def store(self) -> Iterator[Any]:
-        """The library's store, for one request. A missing object raises FileNotFoundError."""
+        """Lend the obstore client for one request, and turn its failures into RunError.
+
+        A missing object still raises FileNotFoundError.
+        """
         try:
             self._store = store = self._store or self._connect()
             yield store
@@ -135,11 +149,12 @@ class Bucket:
         except (self.library.exceptions.BaseError, OSError, ValueError) as error:
             cause = str(error).split("\n\nDebug source")[0]
             raise RunError(f"Cannot use {self.address}: {cause}") from None
+        # The store has answered, so the next request makes a client that retries for longer.
         if not self._is_known:
             self._is_known, self._store = True, None
 
     def names(self, path: str) -> list[str]:
-        """What lies directly under a path."""
+        """The sorted names of the objects and folders directly under a path."""
         try:
             with self.store() as store:
                 listing = store.list_with_delimiter(path or None)

@@ -9,7 +9,10 @@ _OWN_CGROUPS = Path("/proc/self/cgroup")
 
 
 def control_values(*names: str) -> Iterator[list[str]]:
-    """The named control files of this process's groups and their ancestors, version 1 or 2."""
+    """Yield the words in each named control file of this process's groups and their ancestors.
+
+    Both versions of control groups are understood. Files that cannot be read are skipped.
+    """
     with contextlib.suppress(OSError):
         for line in _OWN_CGROUPS.read_text().splitlines():
             _, controller, path = line.split(":", 2)

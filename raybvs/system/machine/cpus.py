@@ -1,4 +1,4 @@
-"""How many CPUs this process may use, and work spread over them."""
+"""Count the CPUs that this process may use, and spread work over them."""
 
 import math
 import os
@@ -28,6 +28,7 @@ def local_workers(asked: int | None) -> int:
 
 
 def in_parallel(function: Callable[[Any], T], items: Iterable[Any], threads: int) -> list[T]:
+    """Apply a function to each item on ``threads`` threads, and return the results in order."""
     if threads == 1:
         return list(map(function, items))
     with ThreadPoolExecutor(threads) as pool:

@@ -9,31 +9,40 @@ import psutil
 from raybvs.errors import InputError
 from raybvs.system.machine.cgroups import control_values
 
+# Larger data are refused. Kernels count individuals in 32 bits and variables are numbered in 32
+# bits, so both limits must stay below 2^31.
 MAX_INDIVIDUALS = 50_000_000
 MAX_VARIABLES = 1_000_000_000
 
+# The next four constants are the terms of a run's estimated memory. If they are too low, a run is
+# killed midway instead of being refused. If they are too high, a run that would fit is refused.
+
+# What a process holds whatever the data: Python, the libraries and the compiled kernels.
 _BASE_BYTES = 300_000_000
+# What a run holds for each variable apart from its column, such as its name and its estimates.
 _BYTES_PER_VARIABLE = 350
+# How many columns the regional sampler is taken to fetch from disk for each signal.
 _COLUMNS_PER_SIGNAL = 12
+# The size of the sums and draws that one chain of the regional sampler keeps for each signal.
 _BYTES_PER_SIGNAL_AND_CHAIN = 20_000
 
-
-_asked: list[int] = []  # The limits of the commands that are at work in this process.
+# The --memory of each command that is running in this process, with 0 for no limit.
+_user_limits: list[int] = []
 
 
 @contextlib.contextmanager
 def limited(size: int | None) -> Iterator[None]:
-    """Meanwhile the process takes itself to have no more than this, if it is given."""
-    _asked.append(size or 0)
+    """Within a ``with`` block, cap :func:`allowed` at ``size`` bytes, unless that is None."""
+    _user_limits.append(size or 0)
     try:
         yield
     finally:
-        _asked.remove(size or 0)
+        _user_limits.remove(size or 0)
 
 
 def allowed() -> int:
     """The machine's memory, or less if --memory, a container, a job or `ulimit -v` says so."""
-    limits = [psutil.virtual_memory().total, *_asked]
+    limits = [psutil.virtual_memory().total, *_user_limits]
     values = control_values("memory.max", "memory.limit_in_bytes")
     limits += [int(value[0]) for value in values if value[0].isdigit()]
     if hasattr(psutil, "RLIMIT_AS"):
@@ -51,7 +60,7 @@ def gram_row_bytes(p: int) -> int:
 
 
 def needed_beside(p: int, covariates: int = 0) -> int:
-    """What a run holds apart from the matrix and Gram rows."""
+    """The bytes that a run holds apart from its matrix and its cached Gram rows."""
     return _BASE_BYTES + p * (_BYTES_PER_VARIABLE + 16 * covariates)
 
 
@@ -63,7 +72,10 @@ def needed(matrix_bytes: int, p: int, covariates: int, model_size: int = 0) -> i
 
 
 def signal_bytes(fetched_bytes: int, chains: int) -> int:
-    """Under the regional sampler: a signal's sums and draws, and the columns fetched for it."""
+    """The bytes that the regional sampler needs for each signal.
+
+    ``fetched_bytes`` is the size of a column that must be fetched, or 0 if the matrix is in memory.
+    """
     return _COLUMNS_PER_SIGNAL * fetched_bytes + _BYTES_PER_SIGNAL_AND_CHAIN * chains
 
 
@@ -73,22 +85,26 @@ def spare_bytes(matrix_bytes: int, p: int) -> int:
 
 
 def release() -> None:
-    """Hand freed memory back. glibc would keep it, and each phase's peak would add to the last."""
+    """Return freed memory to the system.
+
+    glibc would otherwise keep it, and the peak of each phase of a run would add to the one before.
+    """
     with contextlib.suppress(OSError, AttributeError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
 
 
 def describe(size: float) -> str:
+    """Write a number of bytes in MB or GB, for a message."""
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.0f} MB"
 
 
 def is_shortage(message: str) -> bool:
-    """Whether a message is that of :func:`check`. Scans store theirs as text."""
+    """Whether an error message came from :func:`check`. Scans keep only an error's text."""
     return " of memory, but " in message
 
 
 def check(size: int, what: str) -> None:
-    """Refuse work that cannot fit."""
+    """Raise InputError if ``size`` bytes are not allowed. ``what`` is the message's subject."""
     if size > (limit := allowed()):
         raise InputError(
             f"{what} need about {describe(size)} of memory, but {describe(limit)} is allowed. "
@@ -97,6 +113,7 @@ def check(size: int, what: str) -> None:
 
 
 def check_shape(n: int, p: int, name: str) -> None:
+    """Raise InputError if the data called ``name`` have too many individuals or variables."""
     if n > MAX_INDIVIDUALS or p > MAX_VARIABLES:
         raise InputError(
             f"{name} has {n:,} individuals and {p:,} variables; the limits are "
