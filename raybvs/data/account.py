@@ -8,10 +8,13 @@ from raybvs.data.reasons import Counts
 from raybvs.data.traits.covariates import Term
 from raybvs.system.machine import memory
 
+_TERMS_SHOWN = 12
+_SIGNALS_ALLOWED_FOR = 1000
+
 
 def listed_terms(terms: list[Term]) -> str:
-    names = [term.name for term in terms]
-    return ", ".join(["intercept", *names[:12]]) + (", …" if len(names) > 12 else "")
+    names = ["intercept", *(term.name for term in terms[:_TERMS_SHOWN])]
+    return ", ".join(names) + (", …" if len(terms) > _TERMS_SHOWN else "")
 
 
 class SummaryAccount(msgspec.Struct):
@@ -59,45 +62,38 @@ class Account(msgspec.Struct):
     bytes_per_signal: int = 0  # Under the regional sampler.
 
     def allow_for(self, model_size: int, matrix_bytes: int, other_bytes: int) -> None:
-        p, self.model_size = self.variables.used, model_size
-        self.memory_bytes = other_bytes + memory.needed(
-            matrix_bytes, p, len(self.covariates), model_size
-        )
+        self.model_size = model_size
+        needed = memory.needed(matrix_bytes, self.variables.used, len(self.covariates), model_size)
+        self.memory_bytes = other_bytes + needed
 
     def allow_for_regions(self, matrix_bytes: int, column_bytes: int, chains: int) -> None:
-        p, self.model_size = self.variables.used, 1000
-        self.bytes_per_signal = memory.signal_bytes(column_bytes * bool(self.disk_bytes), chains)
+        p = self.variables.used
+        self.model_size = _SIGNALS_ALLOWED_FOR
+        self.bytes_per_signal = memory.signal_bytes(column_bytes if self.disk_bytes else 0, chains)
         self.memory_bytes = matrix_bytes + memory.needed_beside(p, len(self.covariates))
         self.memory_bytes += min(self.model_size, p) * self.bytes_per_signal
 
     def _larger_models(self) -> str:
+        size = f"{self.model_size:,}"
         if self.bytes_per_signal:
             more = memory.describe(self.model_size * self.bytes_per_signal)
-            return (
-                f" and {self.model_size:,} signals; each {self.model_size:,} more take about {more}"
-            )
+            return f" and {size} signals; each {size} more take about {more}"
         hundred = 100 * memory.gram_row_bytes(self.variables.used)
-        more = f"; each 100 more take up to {memory.describe(hundred)}" * (hundred >= 10**7)
-        return f" and models of up to {self.model_size:,} variables{more}"
+        more = f"; each 100 more take up to {memory.describe(hundred)}" if hundred >= 10**7 else ""
+        return f" and models of up to {size} variables{more}"
 
     def data_lines(self) -> list[str]:
         study = [f"Trait: {self.trait}", f"Covariates: {listed_terms(self.covariates)}"]
         return [
-            f"Individuals{' with LD' * bool(self.summary)}: {self.individuals.describe()}",
+            f"Individuals{' with LD' if self.summary else ''}: {self.individuals.describe()}",
             f"Variables: {self.variables.describe()}",
             *(self.summary.lines() if self.summary else study),
         ]
 
     def lines(self) -> list[str]:
-        return [
-            *self.data_lines(),
-            f"Memory needed: about {memory.describe(self.memory_bytes)}, with {self.storage}"
-            + (self._larger_models() if self.model_size else ""),
-            *[
-                f"Disk needed: {memory.describe(self.disk_bytes)} in TMPDIR, since the genotypes "
-                "do not fit in memory"
-            ]
-            * bool(self.disk_bytes),
-            *self.notes,
-            *(f"Warning: {text}" for text in self.warnings),
-        ]
+        needed = f"Memory needed: about {memory.describe(self.memory_bytes)}, with {self.storage}"
+        lines = [*self.data_lines(), needed + (self._larger_models() if self.model_size else "")]
+        if self.disk_bytes:
+            size = memory.describe(self.disk_bytes)
+            lines.append(f"Disk needed: {size} in TMPDIR, since the genotypes do not fit in memory")
+        return [*lines, *self.notes, *(f"Warning: {text}" for text in self.warnings)]

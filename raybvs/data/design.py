@@ -62,9 +62,10 @@ def new_design(
 
     So can its ``loadings``, if they are known.
     """
-    vectors = np.vstack([trait.basis, trait.residual]) if loadings is None else trait.residual[None]
-    products = matrix.multiply(vectors, threads)
-    products = products if loadings is None else np.hstack([loadings, products])
+    if loadings is None:
+        products = matrix.multiply(np.vstack([trait.basis, trait.residual]), threads)
+    else:
+        products = np.hstack([loadings, matrix.multiply(trait.residual[None], threads)])
     free = np.square(products[:, :-1]).sum(axis=1) < (1 - EXPLAINED) * matrix.sum_of_squares
     loadings, cross = np.ascontiguousarray(products[free, :-1]), products[free, -1]
     return Design(matrix.select(free), trait, loadings, cross, prior_weights[free], rows[free])

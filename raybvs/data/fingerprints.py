@@ -45,14 +45,12 @@ def take_fingerprint(
         "prior weights": _numbers(design.prior_weights),
     }
     if isinstance(kinship, GenomicKinship):
-        is_design = kinship.matrix.p == design.matrix.p
-        parts["kinship"] = (
-            b"" if is_design else _numbers(kinship.rows) + kinship.matrix.digest(threads)
-        )
+        parts["kinship"] = b""
+        if kinship.matrix.p != design.matrix.p:
+            parts["kinship"] = _numbers(kinship.rows) + kinship.matrix.digest(threads)
     elif kinship and kinship.values is not None:
-        parts["kinship"] = b"".join(
-            hashlib.sha256(_numbers(row)).digest() for row in kinship.values
-        )
+        row_hashes = (hashlib.sha256(_numbers(row)).digest() for row in kinship.values)
+        parts["kinship"] = b"".join(row_hashes)
     return _hashes(parts)
 
 
@@ -60,14 +58,13 @@ def summary_fingerprint(
     design: SummaryDesign, names: pa.ChunkedArray, panel_size: float, threads: int
 ) -> dict[str, str]:
     """z is rounded, since it may come from a p-value by way of a library."""
-    source = design.source
-    return _hashes(
-        {
-            "variables": joined_text(names) + _numbers(design.kept),
-            "z-scores": _numbers(design.z.round(4)),
-            "sample sizes": _numbers(np.array([design.n, panel_size])),
-            "LD": source.digest(threads),
-            "covariates": _numbers((design.projected_squares / source.sum_of_squares).round(4)),
-            "prior weights": _numbers(design.prior_weights),
-        }
-    )
+    unexplained = design.projected_squares / design.source.sum_of_squares
+    parts = {
+        "variables": joined_text(names) + _numbers(design.kept),
+        "z-scores": _numbers(design.z.round(4)),
+        "sample sizes": _numbers(np.array([design.n, panel_size])),
+        "LD": design.source.digest(threads),
+        "covariates": _numbers(unexplained.round(4)),
+        "prior weights": _numbers(design.prior_weights),
+    }
+    return _hashes(parts)

@@ -60,7 +60,8 @@ def usable(study: Study, inputs: Inputs) -> Reasons:
 def variables_table(study: Study, loaded: Loaded) -> pa.Table:
     table = study.opened.variables
     for name in STATISTICS:
-        table = table.append_column(name, pa.array(v := getattr(loaded, name), mask=np.isnan(v)))
+        values = getattr(loaded, name)
+        table = table.append_column(name, pa.array(values, mask=np.isnan(values)))
     return table
 
 
@@ -73,21 +74,22 @@ def read_variables(
     may_spill: bool = False,
 ) -> Variables:
     """With ``whole_genome``, the variables that are sound but not wanted are read too."""
-    reasons, given = usable(study, study.inputs), study.objects.prior_weights
-    weights = filters.prior_weights(study.opened.variables, study.inputs, given, study.remarks)
+    inputs = study.inputs
+    reasons = usable(study, inputs)
+    given = study.objects.prior_weights
+    weights = filters.prior_weights(study.opened.variables, inputs, given, study.remarks)
     reasons.drop("prior weight 0", weights == 0)
     Counts.of(reasons, "variables")
     if whole_genome:
-        sound = usable(
-            study, msgspec.structs.replace(study.inputs, chr=(), region=None, extract=None)
-        )
+        sound = usable(study, msgspec.structs.replace(inputs, chr=(), region=None, extract=None))
         loaded = study.read(used, sound, covariates, compact)
         genome = GenomicKinship(loaded.matrix, np.flatnonzero(sound.kept))
         reasons.adopt(sound)
         matrix = genome.matrix.select(reasons.kept[genome.rows])
     else:
         loaded = study.read(used, reasons, covariates, compact, may_spill)
-        genome, matrix = None, loaded.matrix
+        genome = None
+        matrix = loaded.matrix
     Counts.of(reasons, "variables")
     table = variables_table(study, loaded)
     return Variables(matrix, table, reasons, weights, genome, loaded.ploidy)
@@ -124,14 +126,17 @@ def join(
 ) -> Dataset:
     """One trait with its variables, and their account, which begins with the ``remarks``."""
     kinship = given or variables.genome
-    reasons, trait = copy.deepcopy(variables.reasons), phenotype.trait
+    reasons = copy.deepcopy(variables.reasons)
+    trait = phenotype.trait
     rows = np.flatnonzero(reasons.kept)
     weights = variables.prior_weights[rows]
     design = new_design(variables.matrix, trait, weights, rows, threads, variables.loadings)
     explained = np.ones(len(variables.table), bool)
     explained[design.kept] = False
     reasons.drop("explained by covariates", explained)
-    matrix, terms, remarks = design.matrix, phenotype.adjustment.terms, copy.deepcopy(remarks)
+    matrix = design.matrix
+    terms = phenotype.adjustment.terms
+    remarks = copy.deepcopy(remarks)
     counts = Counts.of(reasons, "variables")
     _remark_on(design, remarks, threads)
     account = Account(
@@ -169,15 +174,13 @@ def load(
     """If it ``may_spill``, genotypes that do not fit in memory go to a scratch file."""
     study = Study.open(inputs, objects)
     phenotype = read_phenotype(study, family)
-    used, given = phenotype.adjustment.used, None
+    used, terms = phenotype.adjustment.used, phenotype.adjustment.terms
+    given = None
     if background:
         check_size(len(used))
         given = read_kinship(study, used)
-    variables = read_variables(
-        study, used, len(phenotype.adjustment.terms), background and not given, compact, may_spill
-    )
-    if variables.genome:
-        study.remarks.note(
-            f"Kinship: from the genotypes of {variables.genome.matrix.p:,} variables."
-        )
+    whole_genome = background and not given
+    variables = read_variables(study, used, len(terms), whole_genome, compact, may_spill)
+    if genome := variables.genome:
+        study.remarks.note(f"Kinship: from the genotypes of {genome.matrix.p:,} variables.")
     return join(variables, phenotype, study.remarks, threads, given)

@@ -63,9 +63,8 @@ class Counts(msgspec.Struct):
     @classmethod
     def of(cls, reasons: Reasons, what: str) -> "Counts":
         if not reasons.kept.any():
-            raise InputError(
-                f"No {what} are left to analyse: {reasons.describe() or 'none found'}."
-            )
+            why = reasons.describe() or "none found"
+            raise InputError(f"No {what} are left to analyse: {why}.")
         return cls(len(reasons.codes), int(reasons.kept.sum()), reasons.counts())
 
     def add_dropped(self, earlier: dict[str, int]) -> None:

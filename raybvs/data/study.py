@@ -69,9 +69,7 @@ class Study:
     def open(cls, inputs: Inputs, objects: Objects, split_alleles: bool = False) -> "Study":
         inputs = with_local_copies(inputs)
         given = {"y": objects.y, "covariates": objects.covariates}
-        indexed = [
-            arrays.individuals_of(v, name) for name, v in given.items() if arrays.is_pandas(v)
-        ]
+        indexed = [arrays.individuals_of(v, k) for k, v in given.items() if arrays.is_pandas(v)]
         companions = Companions(inputs, indexed, split_alleles)
         if objects.X is None:
             opened = detect.open_files(companions)
@@ -86,7 +84,8 @@ class Study:
         """From an object called ``name``, or else from the files of a flag."""
         if value is not None:
             return [arrays.sheet_from(value, name, self.individuals, self.inputs)]
-        for path in (paths := self.inputs.listed(flag) if flag else ()):
+        paths = self.inputs.listed(flag) if flag else ()
+        for path in paths:
             if path not in self._sheets:
                 others = [self.individuals] if self.individuals.iid else self._other_files(path)
                 self._sheets[path] = sheet_of(self.companions.grid(path), others, self.inputs)
@@ -99,10 +98,10 @@ class Study:
         """Call it once every sheet has been read."""
         sheets = [*self._sheets.values(), *filter(None, [self.opened.sheet])]
         found = {IN_ORDER, *(name for sheet in sheets for name in sheet.id_names)}
-        for name in set(self.inputs.id_column) - found:
+        if absent := list(set(self.inputs.id_column) - found):
             raise InputError(
-                f"No file has the --id-column {name!r}. A number counts only where that column "
-                "has no heading."
+                f"No file has the --id-column {absent[0]!r}. A number counts only where that "
+                "column has no heading."
             )
 
     def join(self, theirs: Individuals) -> Ints:
@@ -157,11 +156,12 @@ class Study:
         return align(column.values(), rows)
 
     def chosen_individuals(self) -> Reasons:
-        reasons, known = Reasons(self.individuals.count), (self.individuals, self.remarks)
+        reasons = Reasons(self.individuals.count)
+        context = (self.inputs, self.individuals, self.remarks)
         if self.inputs.keep:
-            reasons.drop("not in --keep", ~lists.individuals_in("keep", self.inputs, *known))
+            reasons.drop("not in --keep", ~lists.individuals_in("keep", *context))
         if self.inputs.remove:
-            reasons.drop("in --remove", lists.individuals_in("remove", self.inputs, *known))
+            reasons.drop("in --remove", lists.individuals_in("remove", *context))
         return reasons
 
     def read(
@@ -173,10 +173,10 @@ class Study:
         may_spill: bool = False,
     ) -> Loaded:
         """The variables that ``reasons`` keeps, and that pass the filters on their values."""
-        wanted, coding = reasons.kept, Coding(self.opened, self.inputs)
-        builder = MatrixBuilder(
-            used, int(wanted.sum()), self.opened.dense_kind, covariates, compact, may_spill
-        )
+        wanted = reasons.kept
+        coding = Coding(self.opened, self.inputs)
+        p = int(wanted.sum())
+        builder = MatrixBuilder(used, p, self.opened.dense_kind, covariates, compact, may_spill)
         for batch in coding.read(wanted):
             builder.add(batch)
         ploidy, no_copies = coding.settle(self.remarks) or (None, 0.0)
