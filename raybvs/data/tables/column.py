@@ -56,9 +56,10 @@ class Column:
 
     def labels(self) -> list[str | None]:
         nine_is_missing = self.minus_nine == "missing" or (self.plink_style and not self.minus_nine)
-        codes = self.codes + ("-9",) * nine_is_missing
+        codes = (*self.codes, "-9") if nine_is_missing else self.codes
         coded = pc.dictionary_encode(numbers.blanked(self.cells.cast(pa.string()), codes))
-        levels, unwanted = coded.dictionary.to_pylist(), numbers.numeric_codes(codes)
+        levels = coded.dictionary.to_pylist()
+        unwanted = numbers.numeric_codes(codes)
         levels = [None if numbers.as_number(level) in unwanted else level for level in levels]
         return pa.array(levels, pa.string()).take(coded.indices).to_pylist()
 
@@ -71,16 +72,15 @@ class Column:
             values = np.where(np.isin(values, numbers.numeric_codes(self.codes)), np.nan, values)
         if (extreme := np.flatnonzero(np.abs(values) > 1e100)).size:
             raise InputError(f"{self.place(extreme[0])}: found {values[extreme[0]]}, too large.")
-        coded, minus_nine = values == -9, self.minus_nine
-        if minus_nine is None and self.plink_style and coded.any():
-            if (neighbours := values[~coded & (values <= -8)]).size:
-                raise InputError(
-                    f"{self.place(int(coded.argmax()))}: −9 usually means missing, but this column "
-                    f"also holds {neighbours.max():g}. Give --minus-nine missing or "
-                    "--minus-nine value."
-                )
-            minus_nine = "missing"
-        return np.where(coded, np.nan, values) if minus_nine == "missing" else values
+        coded = values == -9
+        is_assumed = self.minus_nine is None and self.plink_style and coded.any()
+        if is_assumed and (neighbours := values[~coded & (values <= -8)]).size:
+            raise InputError(
+                f"{self.place(int(coded.argmax()))}: −9 usually means missing, but this column "
+                f"also holds {neighbours.max():g}. Give --minus-nine missing or --minus-nine value."
+            )
+        is_missing = is_assumed or self.minus_nine == "missing"
+        return np.where(coded, np.nan, values) if is_missing else values
 
 
 def align(values: Floats, rows: Ints) -> Floats:

@@ -17,7 +17,8 @@ _ENDING = r"(\.(bed|bim|fam|pgen|pvar|psam|ped|map|bgen|sample|grm|rel|king|bin|
 def _wanted(bucket: Bucket, folder: str, name: str, with_companions: bool) -> list[str]:
     if not with_companions:
         return [name]
-    stem, names = re.sub(f"{_ENDING}+$", "", name), bucket.names(folder)
+    stem = re.sub(f"{_ENDING}+$", "", name)
+    names = bucket.names(folder)
     pattern = re.escape(stem)
     if glob.has_magic(stem) and name not in names:
         pattern = fnmatch.translate(stem)[:-2]  # Less its anchor.
@@ -45,7 +46,8 @@ class Downloaded(str):
     folder: tempfile.TemporaryDirectory[str]
 
     def __new__(cls, address: str, with_companions: bool = False) -> Self:
-        bucket, scratch = Bucket(address), tempfile.TemporaryDirectory(prefix="raybvs-")
+        bucket = Bucket(address)
+        scratch = tempfile.TemporaryDirectory(prefix="raybvs-")
         root = os.path.join(scratch.name, f"{bucket.scheme}:", bucket.name)
         folder, _, name = bucket.path.rpartition("/")
         if not (names := _wanted(bucket, folder, name, with_companions)):

@@ -71,16 +71,13 @@ class Grid:
         cells = grid.columns(list(range(1, grid.width)))
         flat = pa.concat_arrays([column.cast(pa.string()) for column in cells])
 
-        def row(index: int) -> pa.Array:
-            return (
-                flat.take(np.arange(index - 1, len(flat), grid.count)) if index else pa.array(ids)
-            )
+        def fetch(chosen: list[int]) -> list[pa.Array]:
+            size, step = len(flat), grid.count
+            return [flat.take(np.arange(i - 1, size, step)) if i else pa.array(ids) for i in chosen]
 
         notes = [*self.notes, f"{self.source} has a column per individual."]
         header = ["IID", *grid.text(0)]
-        return Grid(
-            self.source, header, len(header), lambda c: list(map(row, c)), None, self.decimal, notes
-        )
+        return Grid(self.source, header, len(header), fetch, None, self.decimal, notes)
 
 
 def text_grid(table: TextTable) -> Grid:

@@ -42,8 +42,9 @@ class Individuals:
 
     def _joined(self, between: str) -> list[str]:
         assert self.iid is not None
-        pairs = zip(self.fid, self.iid, strict=True) if self.fid else None
-        return [fid + between + iid for fid, iid in pairs] if pairs else self.iid
+        if not self.fid:
+            return self.iid
+        return [fid + between + iid for fid, iid in zip(self.fid, self.iid, strict=True)]
 
     @functools.cached_property
     def spellings(self) -> set[str]:
@@ -65,9 +66,9 @@ class Individuals:
         if self.iid is None or len(set(self.labels)) == self.count:
             return
         named = (label for label, i in zip(self.labels, self.iid, strict=True) if i not in NO_ID)
-        for label, count in Counter(named).most_common(1):
-            if count > 1:
-                raise InputError(f"{self.source} lists the individual {label!r} more than once.")
+        label, count = next(iter(Counter(named).most_common(1)), ("", 0))
+        if count > 1:
+            raise InputError(f"{self.source} lists the individual {label!r} more than once.")
 
     def find_in(self, other: "Individuals") -> tuple[Ints, bool]:
         """Each one's row in ``other``, or −1; and whether some ID fits more than one row."""
@@ -100,13 +101,11 @@ class Individuals:
             return []
         loose = {_PADDING.sub("", other.iid[row].casefold()): row for row in theirs}
         found = [(row, loose.get(_PADDING.sub("", self.iid[row].casefold()))) for row in ours]
-        reused = {
-            iid for iid, count in (Counter(self.iid) | Counter(other.iid)).items() if count > 1
-        }
+        counts = Counter(self.iid) | Counter(other.iid)
         return [
-            (other.labels[theirs], self.labels[ours])
-            for ours, theirs in found
-            if theirs is not None and self.iid[ours] not in reused
+            (other.labels[their_row], self.labels[our_row])
+            for our_row, their_row in found
+            if their_row is not None and counts[self.iid[our_row]] == 1
         ]
 
     def examples(self, other: "Individuals") -> str:

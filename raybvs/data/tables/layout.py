@@ -17,7 +17,8 @@ _DELIMITERS = ("\t", ";", ",", "|", WHITESPACE)
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 _WORDS = re.compile(r'"((?:[^"]|"")*)"(?=[ \t]|$)|([^ \t]+)')
 _FUSED = re.compile(r"-?\d+\.(\d+-\d+|\d{4,})\.\d+")
-_WIDEST_SAMPLE, _LONGEST_SAMPLE = 2000, 200
+_WIDEST_SAMPLE = 2000
+_LONGEST_SAMPLE = 200
 
 
 @dataclass(frozen=True)
@@ -80,12 +81,11 @@ def content(
 
 def sniff(path: str, lines: list[str], inputs: Inputs, plink_style: bool) -> Layout:
     """The layout of a table that starts with ``lines``."""
-    decimal, codes = inputs.decimal, {code.rpartition("=")[2] for code in inputs.missing_codes}
-    numbered, delimiter = content(path, lines, decimal, plink_style)
+    codes = {code.rpartition("=")[2] for code in inputs.missing_codes}
+    numbered, delimiter = content(path, lines, inputs.decimal, plink_style)
     if not numbered:
         raise InputError(f"{path} is empty.")
-    texts = [line for _, line in numbered]
-    rows = [split(line, delimiter) for line in texts]
+    rows = [split(line, delimiter) for _, line in numbered]
     if len(set(map(len, rows))) > 1:
         rows = [["0" if _FUSED.fullmatch(f) else f for f in unfuse(row)] for row in rows]
     usual = _usual_width(rows)
@@ -100,14 +100,9 @@ def sniff(path: str, lines: list[str], inputs: Inputs, plink_style: bool) -> Lay
         raise InputError(f"{path} has a header but no rows.")
     width = filled_width(header) if header else min(max(map(filled_width, body)), usual - margin)
     sample = (field for row in body for field in row[:_WIDEST_SAMPLE])
-    return Layout(
-        delimiter=delimiter,
-        first_line=numbered[start][0],
-        margin=margin,
-        width=width,
-        header=header[:width] if header else None,
-        decimal=decimal or numbers.decimal_mark(sample),
-    )
+    decimal = inputs.decimal or numbers.decimal_mark(sample)
+    first_line = numbered[start][0]
+    return Layout(delimiter, first_line, margin, width, header[:width] if header else None, decimal)
 
 
 def _usual_width(rows: list[list[str]]) -> int:
@@ -144,7 +139,8 @@ def _delimiter(path: str, lines: list[str], decimal: str | None, plink_style: bo
     slack = len(lines) // 5
     best = max(shapes, key=lambda d: shapes[d][0] - (slack if d == WHITESPACE else 0))
     if WHITESPACE in shapes and shapes[WHITESPACE][0] >= shapes[best][0]:
-        words, top = lines[0].split() + lines[-1].split(), split(lines[0], best)
+        words = lines[0].split() + lines[-1].split()
+        top = split(lines[0], best)
         is_header = len(top) > 1 and not any(map(numbers.is_value, filter(None, top)))
         may_mix = plink_style and (not is_header or id_header(top[0]).startswith(ID_HEADERS))
         mixed_blanks = best == "\t" and may_mix and shapes[WHITESPACE][1] > shapes[best][1]
@@ -159,7 +155,7 @@ def _find_header(rows: list[list[str]], width: int, delimiter: str) -> tuple[int
     """Where the data start, and the header above them if there is one."""
     for index, row in enumerate(rows[:20]):
         if len(row) >= min(width, 2) and id_header(row[0]) in ID_HEADERS:
-            return index + 1, [""] * _has_row_names(row, rows[index + 1 :]) + row
+            return index + 1, ["", *row] if _has_row_names(row, rows[index + 1 :]) else row
     below = rows[len(rows) // 2 :]
     numeric = [
         column

@@ -10,15 +10,11 @@ _SERIES = re.compile(r"(.*?)([0-9]{1,5})-(?:\1)?([0-9]{1,5})", re.IGNORECASE)
 
 def column_named(wanted: str, names: list[str], source: str) -> int | None:
     """The column with a name, in any letter case."""
-    for matches in (
-        [i for i, name in enumerate(names) if name == wanted],
-        [i for i, name in enumerate(names) if name.casefold() == wanted.casefold()],
-    ):
-        if len(matches) > 1:
-            raise InputError(f"{source} has {len(matches)} columns called {wanted!r}.")
-        if matches:
-            return matches[0]
-    return None
+    matches = [i for i, name in enumerate(names) if name == wanted]
+    matches = matches or [i for i, name in enumerate(names) if name.casefold() == wanted.casefold()]
+    if len(matches) > 1:
+        raise InputError(f"{source} has {len(matches)} columns called {wanted!r}.")
+    return matches[0] if matches else None
 
 
 def _one(wanted: str, names: list[str], source: str) -> int | None:
@@ -42,9 +38,8 @@ def columns_meant(wanted: str, names: list[str], source: str) -> list[int]:
         if None not in members:
             return [member for member in members if member is not None]
     for dash in re.finditer("-", wanted):
-        start, end = (
-            _one(w, names, source) for w in (wanted[: dash.start()], wanted[dash.end() :])
-        )
+        start = _one(wanted[: dash.start()], names, source)
+        end = _one(wanted[dash.end() :], names, source)
         if start is not None and end is not None:
             return list(range(start, end + 1))
     return []

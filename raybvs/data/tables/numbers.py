@@ -37,7 +37,8 @@ def is_value(text: str) -> bool:
 
 def decimal_mark(fields: Iterable[str]) -> str | None:
     """The decimal mark that these fields use, or None if "1,234" could mean either."""
-    votes, undecided = {".": 0, ",": 0}, False
+    votes = {".": 0, ",": 0}
+    undecided = False
     for text in map(_normal, fields):
         if "," in text or "." in text:
             fits = [mark for mark, number in _NUMBER.items() if number.fullmatch(text)]

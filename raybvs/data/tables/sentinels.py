@@ -9,11 +9,13 @@ import numpy as np
 
 from raybvs.data.remarks import Remarks, counted
 from raybvs.errors import InputError
+from raybvs.settings import Inputs
 from raybvs.system.native.structs import Floats
 
 _CODE = re.compile(r"-9+(\.9+)?|9+(\.9+)?|-?(99+[678]|88+|77+)|-(128|32768|2147483648)|-1000+")
 _WORDS = {"none", "unknown", "unk", "missing", "nd", "nk", "notavailable", "notapplicable", ""}
-_SURE, _LIKELY = 3.0, 0.5  # A code's distance from the other values, over their range.
+_SURE = 3.0
+_LIKELY = 0.5
 _OUTLYING_SDS = 4.0
 _MOST_NEGATIVE_CODES = 3  # Surveys use −1, −3 and so on for kinds of non-answer.
 _LEAST_LEVELS = 5  # Fewer have no spread to compare with.
@@ -37,7 +39,8 @@ def _extremes(values: Floats) -> Iterator[tuple[float, float, Floats]]:
     levels, counts = np.unique(values, return_counts=True)
     inner = ~np.isin(values, [v for v in (*levels[:2], *levels[-2:]) if abs(v) > 50 and is_code(v)])
     for order in (slice(None), slice(None, None, -1)):
-        outer, held = levels[order], np.cumsum(counts[order])
+        outer = levels[order]
+        held = np.cumsum(counts[order])
         for k in range(min(max(3, len(values) // 100), 10, len(levels) - 1)):
             if k and held[k - 1] > max(2, len(values) // 50) and not is_code(outer[k - 1]):
                 break
@@ -47,19 +50,20 @@ def _extremes(values: Floats) -> Iterator[tuple[float, float, Floats]]:
 
 
 def check_values(
-    values: Floats, name: str, title: str, remarks: Remarks, may_stop: bool, skewed: bool = False
+    values: Floats, name: str, title: str, remarks: Remarks, inputs: Inputs, skewed: bool = False
 ) -> None:
     """Outliers are not remarked on in ``skewed`` values: counts, and those about to be ranked."""
     doubts = []
     for value, gap, rest in _extremes(values):
-        spread, levels = float(np.ptp(rest)), len(np.unique(rest))
+        spread = float(np.ptp(rest))
+        levels = len(np.unique(rest))
         held = counted(int((values == value).sum()), "individual")
         found = f"{title} lies between {rest.min():g} and {rest.max():g}, but for "
         found += f"{held} it is {value:.15g}"
         lone_negative = value < 0 <= rest.min() and gap > 1
         if is_code(value) and (abs(value) > 50 or (levels > 1 and not (skewed and value > 0))):
             is_sure = gap > _SURE * spread or (lone_negative and levels >= _LEAST_LEVELS)
-            if is_sure and may_stop:
+            if is_sure and not inputs.missing_codes:
                 raise ask(found, value, name)
             if is_sure or gap > _LIKELY * spread:
                 doubts.append(found)
@@ -67,7 +71,8 @@ def check_values(
             is_far = gap > min(spread, _OUTLYING_SDS * rest.std()) and not (skewed and value > 0)
             is_tied = value < 0 and value % 1 == 0 and gap > 1 and (values == value).sum() > 1
             is_tied &= len(np.unique(values[values < 0])) <= _MOST_NEGATIVE_CODES
-            doubts += [found] * bool(is_far or is_tied)
+            if is_far or is_tied:
+                doubts.append(found)
     if doubts:
         remarks.warn(
             f"{doubts[0]}. One such value can make a signal. If it means missing, declare it with "

@@ -58,13 +58,12 @@ class TextTable:
     ) -> None:
         self.file = file if isinstance(file, TextFile) else TextFile(file, inputs.encoding)
         self.path = path = self.file.path
-        self.bare, self.codes = bare, inputs.variable_codes
-        head = self._head()
-        self.layout = (
-            _bare_layout(path, head, inputs.decimal)
-            if bare
-            else layout.sniff(path, head, inputs, plink_style)
-        )
+        self.bare = bare
+        self.codes = inputs.variable_codes
+        if bare:
+            self.layout = _bare_layout(path, self._head(), inputs.decimal)
+        else:
+            self.layout = layout.sniff(path, self._head(), inputs, plink_style)
         self.width, self.header = self.layout.width, self.layout.header
 
     def _head(self) -> list[str]:
@@ -133,9 +132,8 @@ class TextTable:
         if self.layout.margin or pc.min(pc.list_value_length(rows)).as_py() <= max(keys):
             return None
         starts = rows.offsets.to_numpy()[:-1]
-        return [
-            pc.ascii_trim_whitespace(rows.values.take(starts + k)).cast(pa.string()) for k in keys
-        ]
+        columns = (rows.values.take(starts + key) for key in keys)
+        return [pc.ascii_trim_whitespace(column).cast(pa.string()) for column in columns]
 
     def columns(self, chosen: list[int]) -> tuple[Ints, list[pa.Array]]:
         """The line numbers, and the chosen columns whole."""
@@ -177,9 +175,8 @@ class TextTable:
 
 def ragged_rows(path: str, inputs: Inputs) -> list[list[str]]:
     """The fields of a list, whose lines need not be of one length."""
-    lines = [
-        line for _, chunk in TextFile(path, inputs.encoding).chunks() for line in chunk.split("\n")
-    ]
+    chunks = TextFile(path, inputs.encoding).chunks()
+    lines = [line for _, chunk in chunks for line in chunk.split("\n")]
     numbered, delimiter = layout.content(path, lines, ".", plink_style=True)
     rows = [layout.split(line, delimiter) for _, line in numbered]
     return [row[: layout.filled_width(row)] for row in rows if any(row)]

@@ -59,7 +59,8 @@ class TextFile:
         self.notes: list[str] = []
         self._sheet: bytes | None = None
         if first_bytes(path, 4) in workbook.MAGIC:
-            (self._sheet, self.notes), encoding = workbook.first_sheet(path), "utf-8"
+            self._sheet, self.notes = workbook.first_sheet(path)
+            encoding = "utf-8"
         with reading(path), self._binary() as file:
             self.head = head = file.read(4096)
         marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
@@ -78,7 +79,8 @@ class TextFile:
 
     def chunks(self) -> Iterator[tuple[int, str]]:
         """Runs of whole lines, each with the number of its first line and no final line end."""
-        line, errors = 1, "strict" if self.encoding else "surrogateescape"
+        line = 1
+        errors = "strict" if self.encoding else "surrogateescape"
         with reading(self.path), self._binary() as file:
             text = io.TextIOWrapper(file, self.encoding or "utf-8", errors)
             try:
@@ -95,9 +97,8 @@ class TextFile:
         if not chunk.isascii():
             chunk, strays = _STRAY_BYTE.subn(_as_windows_1252, chunk)
             if strays:
-                self.notes = [
-                    f"{self.path} is not UTF-8 and was read as Windows-1252 (see --encoding)."
-                ]
+                note = f"{self.path} is not UTF-8 and was read as Windows-1252 (see --encoding)."
+                self.notes = [note]
             chunk = chunk.replace("\ufeff", "").replace("\u200b", "")
         return chunk.removesuffix("\x1a")
 

@@ -34,5 +34,5 @@ def first_sheet(path: str) -> tuple[bytes, list[str]]:
         ) from None
     text = io.StringIO()
     csv.writer(text, delimiter="\t", quoting=csv.QUOTE_ALL).writerows(map(_text, r) for r in rows)
-    notes = [f"{path} has several sheets, and {name!r} is read."] * (len(book.sheet_names) > 1)
-    return text.getvalue().encode(), notes
+    note = f"{path} has several sheets, and {name!r} is read."
+    return text.getvalue().encode(), [note] if len(book.sheet_names) > 1 else []

@@ -37,15 +37,15 @@ class Covariate:
     levels: list[str] | None
 
     def check(self, used: Ints, inputs: Inputs, remarks: Remarks) -> None:
-        values, title = self.values[used], f"The covariate {self.name!r} in {self.source}"
+        values = self.values[used]
+        title = f"The covariate {self.name!r} in {self.source}"
         if self.levels is not None:
             sentinels.check_labels([self.levels[int(k)] for k in np.unique(values)], title, remarks)
             return
-        sentinels.check_values(values, self.name, title, remarks, not inputs.missing_codes)
+        sentinels.check_values(values, self.name, title, remarks, inputs)
         if self.name.lower() == "sex" and np.unique(values).tolist() == [0, 1, 2]:
-            remarks.warn(
-                f"{title} is 0, 1 or 2. If 0 is unknown, give --missing-codes {self.name}=0."
-            )
+            advice = f"If 0 is unknown, give --missing-codes {self.name}=0."
+            remarks.warn(f"{title} is 0, 1 or 2. {advice}")
 
 
 def _level_order(label: str) -> tuple[str, str]:
@@ -79,7 +79,8 @@ def independent_terms(
             continue
         codes = np.unique(values)
         present = tuple(covariate.levels[int(code)] for code in codes)
-        for code, level in list(zip(codes, present, strict=True))[len(codes) > 1 :]:
+        first = 1 if len(codes) > 1 else 0
+        for code, level in zip(codes[first:], present[first:], strict=True):
             indicator = (values == code).astype(float)
             term = Term(covariate.name, level, float(indicator.mean()), present)
             candidates.append((term, indicator))

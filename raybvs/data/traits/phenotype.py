@@ -22,8 +22,6 @@ from raybvs.errors import InputError
 from raybvs.settings import ALL_TRAITS
 from raybvs.system.native.structs import Floats, Floats2D, Ints, Mask
 
-_ADVICE = {True: "Choose another with --trait.", False: "Give a phenotype file with --pheno."}
-
 
 class Adjustment(NamedTuple):
     """The individuals of an analysis, and what their trait is adjusted for."""
@@ -51,22 +49,26 @@ class Phenotype:
         return new_trait(self.values, self.adjustment.offset, self.adjustment.fixed)
 
 
+def _may_be_trait(column: Column, sheet: Sheet) -> bool:
+    return column.name.lower() not in (*sheet.bookkeeping, "sex")
+
+
 def _default_trait(study: Study, sheets: list[Sheet]) -> Found:
     """The first column that is not part of a pedigree."""
     if len(sheets) > 1:
         raise InputError("With several --pheno files, name the trait with --trait.")
-    sheet, source = sheets[0], sheets[0].individuals.source
+    sheet = sheets[0]
     if study.objects.y is not None and len(sheet.columns) > 1:
         raise InputError(f"y has {len(sheet.columns)} columns; give one trait.")
-    likely = [c for c in sheet.columns if c.name.lower() not in (*sheet.bookkeeping, "sex")]
-    if not (chosen := (likely or sheet.columns)[:1]):
-        raise no_such_column("1", [], source)
-    if chosen[0].name in sheet.doubtful:
+    if not sheet.columns:
+        raise no_such_column("1", [], sheet.individuals.source)
+    column = next((c for c in sheet.columns if _may_be_trait(c, sheet)), sheet.columns[0])
+    if column.name in sheet.doubtful:
         raise InputError(
-            f"{chosen[0].title} may hold IDs: its values never repeat. Name it with --id-column if "
+            f"{column.title} may hold IDs: its values never repeat. Name it with --id-column if "
             "it does, or with --trait if it is the trait."
         )
-    return study.take(sheet, chosen)[0]
+    return study.take(sheet, [column])[0]
 
 
 def trait_column(study: Study, pheno: list[Sheet]) -> Found:
@@ -90,11 +92,10 @@ def several_traits(study: Study, pheno: list[Sheet], wanted: tuple[str, ...]) ->
     found = []
     for sheet in sheets:
         for column, rows in study.take(sheet, [c for c in sheet.columns if c.name not in taken]):
-            is_bookkeeping = column.name.lower() in (*sheet.bookkeeping, "sex")
-            if is_bookkeeping and column.name not in study.companions.places:
-                study.remarks.note(f"{column.title} is not scanned, unless --traits names it.")
-            else:
+            if _may_be_trait(column, sheet) or column.name in study.companions.places:
                 found.append((column, rows))
+            else:
+                study.remarks.note(f"{column.title} is not scanned, unless --traits names it.")
     return found
 
 
@@ -130,7 +131,8 @@ def _lined_up(column: Column, rows: Ints) -> list[str | None]:
 
 
 def _covariates(study: Study, groups: list[list[Sheet]], spent: list[Found]) -> list[Covariate]:
-    inputs, covar = study.inputs, groups[0]
+    inputs = study.inputs
+    covar = groups[0]
     found = [each for name in inputs.covariates for each in study.find(name, *groups)]
     if covar and not found:
         offset = study.find(inputs.offset, *groups) if inputs.offset else []
@@ -140,21 +142,22 @@ def _covariates(study: Study, groups: list[list[Sheet]], spent: list[Found]) -> 
         if sheet.individuals.source not in {column.source for column, _ in found + declared}:
             study.remarks.warn(f"No covariate is taken from {sheet.individuals.source}.")
     categorical = set(map(_place, declared))
+    distinct = {_place(each): each for each in found + declared}
     return [
-        read_covariate(*each, each[0].categorical or place in categorical)
-        for place, each in {_place(each): each for each in found + declared}.items()
+        read_covariate(column, rows, column.categorical or place in categorical)
+        for place, (column, rows) in distinct.items()
     ]
 
 
 def _adjustment(
     study: Study, people: Reasons, covariates: list[Covariate], offset: Floats
 ) -> Adjustment:
-    for empty in (c.name for c in covariates if np.isnan(c.values).all()):
-        raise InputError(
-            f"The covariate {empty!r} has no values. Name the others with --covariates."
-        )
+    if empty := [c.name for c in covariates if np.isnan(c.values).all()]:
+        advice = "Name the others with --covariates."
+        raise InputError(f"The covariate {empty[0]!r} has no values. {advice}")
     people.drop("missing a covariate", np.isnan(sum((c.values for c in covariates), offset)))
-    individuals, used = Counts.of(people, "individuals"), np.flatnonzero(people.kept)
+    individuals = Counts.of(people, "individuals")
+    used = np.flatnonzero(people.kept)
     remarks = Remarks()
     for covariate in covariates:
         covariate.check(used, study.inputs, remarks)
@@ -167,18 +170,20 @@ def read_covariates(study: Study, size: float | None) -> Adjustment:
 
     That of --pheno always does, and the data's own does if it leaves just ``size`` individuals.
     """
-    pheno, count = study.sheets(None, "y", "pheno"), study.individuals.count
+    pheno = study.sheets(None, "y", "pheno")
+    no_offset = np.zeros(study.individuals.count)
     spent = [trait_column(study, pheno)] if pheno else []
     groups = [study.sheets(study.objects.covariates, "covariates", "covar"), pheno, study.own]
     study.check_id_columns()
-    covariates, people = _covariates(study, groups, spent), study.chosen_individuals()
+    covariates = _covariates(study, groups, spent)
+    people = study.chosen_individuals()
     own = [found for sheet in study.own for found in study.take(sheet, sheet.columns[:1])]
-    for column, rows in spent or own * bool(size):
+    for column, rows in spent or (own if size else []):
         lacking = np.array([label is None for label in _lined_up(column, rows)])
-        complete = people.kept & ~np.isnan(sum((c.values for c in covariates), np.zeros(count)))
+        complete = people.kept & ~np.isnan(sum((c.values for c in covariates), no_offset))
         if spent or (complete & ~lacking).sum() == size:
             people.drop("missing the trait", lacking)
-    return _adjustment(study, people, covariates, np.zeros(count))
+    return _adjustment(study, people, covariates, no_offset)
 
 
 class Phenotypes:
@@ -191,8 +196,11 @@ class Phenotypes:
         groups = [study.sheets(study.objects.covariates, "covariates", "covar"), pheno, study.own]
         study.check_id_columns()
         self.has_offset = study.objects.offset is not None or study.inputs.offset is not None
-        self.covariates, self.offset = _covariates(study, groups, found), study.offset(*groups)
-        self.people, self._advice = study.chosen_individuals(), _ADVICE[bool(pheno)]
+        self.covariates = _covariates(study, groups, found)
+        self.offset = study.offset(*groups)
+        self.people = study.chosen_individuals()
+        advice = "Choose another with --trait." if pheno else "Give a phenotype file with --pheno."
+        self._all_missing = f"is missing (−9 or NA) for everyone. {advice}"
         self._last: tuple[bytes, Adjustment] | None = None
 
     def adjustment(self, is_listed: Mask, has_trait: Mask) -> Adjustment:
@@ -207,12 +215,11 @@ class Phenotypes:
 
     def read(self, found: Found, remarks: Remarks) -> Phenotype:
         """A trait of the individuals that have it, and their covariates."""
-        (column, rows), inputs = found, self.study.inputs
+        column, rows = found
+        inputs = self.study.inputs
         trait = align(traits.read_trait(column, self.family, inputs, remarks), rows)
         if np.isnan(trait).all():
-            raise InputError(
-                f"The trait {column.title} is missing (−9 or NA) for everyone. {self._advice}"
-            )
+            raise InputError(f"The trait {column.title} {self._all_missing}")
         adjustment = self.adjustment(rows >= 0, ~np.isnan(trait))
         remarks.adopt(adjustment.remarks)
         values = traits.finish_trait(trait[adjustment.used], column, self.family, inputs, remarks)

@@ -36,11 +36,9 @@ def read_trait(column: Column, family: type[Family], inputs: Inputs, remarks: Re
     if column.is_text and family.trait_kind != "count":
         return _from_words(column, remarks)
     values = column.values()
-    if family.trait_kind == "binary" and len(present := np.unique(values[~np.isnan(values)])) == 2:
-        sentinels.check_values(
-            present, column.name, column.title, remarks, not inputs.missing_codes
-        )
     levels = np.unique(values[~np.isnan(values)])
+    if family.trait_kind == "binary" and len(levels) == 2:
+        sentinels.check_values(levels, column.name, column.title, remarks, inputs)
     if family.trait_kind == "count" and (unfit := levels[(levels < 0) | (levels % 1 != 0)]).size:
         fault = "negative" if unfit[0] < 0 else "fractional"
         raise InputError(
@@ -90,10 +88,9 @@ def finish_trait(
     levels, counts = np.unique(values, return_counts=True)
     if len(levels) == 1:
         raise InputError(f"The trait {column.title} is constant among the analysed individuals.")
-    skewed, may_stop = family.trait_kind == "count" or inputs.rank_normal, not inputs.missing_codes
-    sentinels.check_values(
-        values, column.name, f"The trait {column.title}", remarks, may_stop, skewed
-    )
+    skewed = family.trait_kind == "count" or inputs.rank_normal
+    title = f"The trait {column.title}"
+    sentinels.check_values(values, column.name, title, remarks, inputs, skewed)
     if len(levels) == 2 and family.trait_kind != "count":
         remarks.note(f"The trait has {counts[1]:,} cases and {counts[0]:,} controls.")
         if family.trait_kind == "continuous":
