@@ -29,14 +29,14 @@ class Companions:
     def grid(self, path: str) -> Grid:
         if path not in self._grids:
             refuse_unread(path)
-            self._grids[path] = (
-                parquet_grid(path)
-                if is_parquet(path)
-                else text_grid(TextTable(path, self.inputs, plink_style=True))
-            )
-            if molecular.is_molecular(self._grids[path]):
-                self.places |= molecular.places(self._grids[path])
-                self._grids[path] = molecular.by_individual(self._grids[path])
+            if is_parquet(path):
+                grid = parquet_grid(path)
+            else:
+                grid = text_grid(TextTable(path, self.inputs, plink_style=True))
+            if molecular.is_molecular(grid):
+                self.places |= molecular.places(grid)
+                grid = molecular.by_individual(grid)
+            self._grids[path] = grid
         return self._grids[path]
 
     @functools.cached_property

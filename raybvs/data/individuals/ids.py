@@ -54,7 +54,8 @@ def _declared(grid: Grid, inputs: Inputs) -> dict[str, int]:
 
 def _with_family(grid: Grid, index: int, other: Individuals | None, is_list: bool) -> list[int]:
     """The IID's column, after the FID's if there is one."""
-    before, names = index - 1, [heading(grid, column) for column in _searched(grid)]
+    before = index - 1
+    names = [heading(grid, column) for column in _searched(grid)]
     if heading(grid, index) == "iid" and "fid" in names:
         return [_searched(grid)[names.index("fid")], index]
     if before not in _searched(grid) or headings.is_unnamed(grid, before):
@@ -71,16 +72,18 @@ def _with_family(grid: Grid, index: int, other: Individuals | None, is_list: boo
 
 def _match(grid: Grid, index: int, other: Individuals, is_list: bool) -> _Match | None:
     """Numbers such as ages can equal numeric IDs by chance, so they must overlap broadly."""
-    head, named = grid.head(index), headings.is_id_name(heading(grid, index))
+    head = grid.head(index)
+    named = headings.is_id_name(heading(grid, index))
     is_measurement = is_measured(head) and other.spellings.isdisjoint(head)
     if not named and index > 2 and (5 * len(set(head)) < len(head) or is_measurement):
         return None
     key = _with_family(grid, index, other, is_list)
-    if len(key) == 1 and other.spellings.isdisjoint(grid.individuals(key).spellings):
-        return None
     theirs = grid.individuals(key)
+    if len(key) == 1 and other.spellings.isdisjoint(theirs.spellings):
+        return None
     rows = other.find_in(theirs)[0]
-    if not (found := len(hits := np.unique(rows[rows >= 0]))):
+    hits = np.unique(rows[rows >= 0])
+    if not (found := len(hits)):
         return None
     distinct = len(set(theirs.labels))
     broad = distinct > 0.9 * grid.count and 2 * found >= min(grid.count, other.count)
@@ -101,9 +104,8 @@ def _best(grid: Grid, matches: list[_Match], other: Individuals) -> _Match:
 
     best = max(matches, key=lambda match: (expected(match), match.found, len(match.key)))
     rivals = [m for m in matches if m.found > best.found * (1 if expected(best) else 0.9)]
-    paired = len(best.key) == 2 and not set(other.labels).isdisjoint(
-        grid.individuals(best.key).labels
-    )
+    labels = grid.individuals(best.key).labels
+    paired = len(best.key) == 2 and not set(other.labels).isdisjoint(labels)
     for rival in rivals:
         if rival.differs(best) and not paired:
             first, second = (grid.name(m.key[-1]) or m.key[-1] + 1 for m in (best, rival))
@@ -137,11 +139,9 @@ def _by_overlap(
 
 def _by_looks(grid: Grid, columns: list[int], wanted: set[str], is_list: bool) -> list[int]:
     """IDs that match nobody must be reported as such, and never taken for data."""
-    for name in ("iid", None):
-        for index in columns:
-            found = heading(grid, index)
-            if found == name if name else headings.is_id_name(found):
-                return _with_family(grid, index, None, is_list)
+    named = [index for index in columns if heading(grid, index) == "iid"]
+    if named := named or [i for i in columns if headings.is_id_name(heading(grid, i))]:
+        return _with_family(grid, named[0], None, is_list)
     if is_list:
         return columns[:2]
     if not grid.header and grid.searched is None:
@@ -156,14 +156,15 @@ def _by_looks(grid: Grid, columns: list[int], wanted: set[str], is_list: bool) -
 
 def _stands_out(grid: Grid, doubtful: list[int], columns: list[int]) -> list[int]:
     """Of the columns that never repeat, one that is more like IDs than like counts."""
-    ends = columns[:1] + columns[-1:] * bool(grid.header) if len(columns) > 1 else []
+    ends = [] if len(columns) < 2 else [columns[0], columns[-1]] if grid.header else columns[:1]
     worded = [index for index in doubtful if is_worded(grid.head(index))]
     return (worded or [index for index in doubtful if index in ends and len(doubtful) < 3])[:1]
 
 
 def find_ids(grid: Grid, others: list[Individuals], inputs: Inputs, is_list: bool = False) -> Ids:
     """``others`` are the ways in which other files may name their individuals."""
-    others, wanted = [o for o in others if o.iid], {n.casefold() for n in inputs.named_columns}
+    others = [other for other in others if other.iid]
+    wanted = {name.casefold() for name in inputs.named_columns}
     expected = any(not is_measured(other.labels[:20]) for other in others)
     free = [index for index in _searched(grid) if grid.name(index).casefold() not in wanted]
     row_numbers = [index for index in free if headings.is_row_numbers(grid, index)]
@@ -171,16 +172,15 @@ def find_ids(grid: Grid, others: list[Individuals], inputs: Inputs, is_list: boo
         index
         for index in free
         if index not in row_numbers
-        and (
-            headings.is_unnamed(grid, index)
-            or (headings.was_row_numbers(grid, index) and (others or grid.searched is None))
-        )
+        if headings.is_unnamed(grid, index)
+        or (headings.was_row_numbers(grid, index) and (others or grid.searched is None))
     ]
     numbered = [index for index in row_names if headings.is_whole(grid.head(index))]
     columns = [index for index in _searched(grid) if index not in row_numbers + numbered]
     spare: list[int] = []
     if declared := _declared(grid, inputs):
-        key, matched = list(declared.values())[:2], grid.count
+        key = list(declared.values())[:2]
+        matched = grid.count
         if len(key) == 1:
             key = _with_family(grid, key[0], next(iter(others), None), is_list)
     else:
@@ -190,14 +190,10 @@ def find_ids(grid: Grid, others: list[Individuals], inputs: Inputs, is_list: boo
     spare += row_numbers + row_names + key
     if key and not grid.header:
         spare += [i for i in range(key[0]) if i < 2 and not is_measured(grid.head(i))]
-    doubtful = [
-        index
-        for index in columns
-        if index in free
-        and grid.width > 1
-        and (not key or headings.is_id_name(heading(grid, index)))
-        and looks_like_ids(grid, index)
-    ]
+    candidates = [i for i in columns if i in free and grid.width > 1]
+    if key:
+        candidates = [i for i in candidates if headings.is_id_name(heading(grid, i))]
+    doubtful = [i for i in candidates if looks_like_ids(grid, i)]
     if key:
         spare, doubtful = spare + doubtful, []
     elif expected:
@@ -208,7 +204,8 @@ def find_ids(grid: Grid, others: list[Individuals], inputs: Inputs, is_list: boo
     if IN_ORDER in inputs.id_column and not declared and not is_list:
         is_data = not grid.header or set(key) <= set(doubtful)
         spare = [i for i in spare if not (is_data and i in key and not is_worded(grid.head(i)))]
-        key, doubtful, individuals = [], [], grid.individuals([])
+        key, doubtful = [], []
+        individuals = grid.individuals([])
     elif not key and row_numbers:
         individuals = replace(individuals, row_numbers=grid.text(row_numbers[0]))
     data = np.setdiff1d(np.arange(grid.width), spare + key).tolist()
@@ -218,7 +215,7 @@ def find_ids(grid: Grid, others: list[Individuals], inputs: Inputs, is_list: boo
 def possible_individuals(grid: Grid, inputs: Inputs) -> list[Individuals]:
     """The ways in which a file may name its individuals, likeliest first."""
     ids = find_ids(grid, [], inputs)
-    keys = [[index] for index in ids.doubtful[:4]] + [ids.key] * bool(ids.key)
+    keys = [[index] for index in ids.doubtful[:4]] + ([ids.key] if ids.key else [])
     if not keys and grid.header and grid.width > 1 and grid.source not in inputs.data:
         ends = [i for i in (ids.others[:1] + ids.others[-1:]) if headings.is_distinct(grid.text(i))]
         keys = [[i] for i in ends if grid.name(i) not in inputs.named_columns]  # IDs such as 3.1.
@@ -227,7 +224,8 @@ def possible_individuals(grid: Grid, inputs: Inputs) -> list[Individuals]:
 
 def has_column_per_individual(top: list[str], ids: Ids, other: Individuals) -> bool:
     """Whether a table's first row names another file's individuals, better than its ``ids`` do."""
-    names, rows = set(top[1:]), ids.individuals.count
+    names = set(top[1:])
+    rows = ids.individuals.count
     numbered = all(name == str(k) for k, name in enumerate(top[1:], 1)) or top[:2] == ["0", "1"]
     if not other.iid or len(names) < 0.9 * (len(top) - 1) or (numbered and rows == other.count):
         return False

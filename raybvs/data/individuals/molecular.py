@@ -23,9 +23,8 @@ def places(grid: Grid) -> dict[str, tuple[str, int, int]]:
         np.nan_to_num(numbers.parse(cells, ".", lambda row: f"{grid.source}, row {row + 1}"))
         for cells in grid.columns([1, 2])
     )
-    spans = zip(
-        grid.text(0), (start + 1).astype(int).tolist(), end.astype(int).tolist(), strict=True
-    )
+    first, last = (start + 1).astype(int).tolist(), end.astype(int).tolist()
+    spans = zip(grid.text(0), first, last, strict=True)
     return dict(zip(grid.text(_NAME), spans, strict=True))
 
 

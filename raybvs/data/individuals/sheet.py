@@ -42,9 +42,9 @@ class Sheet:
             chosen = {names[index] for index in meant}
             return [column for column in self.columns if column.name in chosen]
         extra = column_named(wanted, [column.name for column in self.unnumbered], source)
-        return (
-            [self.columns[i] for i in meant] if meant or extra is None else [self.unnumbered[extra]]
-        )
+        if meant or extra is None:
+            return [self.columns[i] for i in meant]
+        return [self.unnumbered[extra]]
 
 
 def grid_columns(grid: Grid, chosen: list[int], plink_style: bool = True) -> list[Column]:
@@ -112,7 +112,8 @@ def sheet_of(
     grid, ids = _oriented(grid, others, inputs)
     if others:
         _refuse_slip_as_header(grid, ids, others[0])
-    columns, remarks = grid_columns(grid, ids.others, from_file), Remarks(list(grid.notes))
+    columns = grid_columns(grid, ids.others, from_file)
+    remarks = Remarks(list(grid.notes))
     if grid.source.endswith(".fam") and not grid.header and len(columns) > len(_FAM_NAMES):
         columns[:3] = [replace(c, name=name) for c, name in zip(columns, _FAM_NAMES, strict=False)]
     if types:
@@ -128,5 +129,5 @@ def sheet_of(
         remarks.warn(
             f"{grid.source} is joined in order, but {doubtful[0]!r} may hold IDs (see --id-column)."
         )
-    bookkeeping = PEDIGREE + ("missing",) * bool(types)
+    bookkeeping = (*PEDIGREE, "missing") if types else PEDIGREE
     return Sheet(ids.individuals, columns, [], bookkeeping, doubtful, ids.declared, remarks)
