@@ -1,1 +1,1 @@
-"""From users' files and arrays to a dataset, with an account of what was left out."""
+"""Turn the user's files and arrays into a dataset, with an account of what was left out."""

@@ -12,15 +12,20 @@ from raybvs.data.design import Design
 from raybvs.data.kinship.reading import GenomicKinship, GivenKinship
 from raybvs.data.sumstats.design import SummaryDesign
 
-STATISTICS = ("frequency", "missing_rate")  # The last columns of the summary,
-SUMMARY_STATISTICS = ("z", "expected_z")  # but for these.
+# These statistics of each variable are carried into the summary table.
+STATISTICS = ("frequency", "missing_rate")
+# With summary statistics as the input, the table ends with these columns.
+SUMMARY_STATISTICS = ("z", "expected_z")
 
 D = TypeVar("D", bound=Design | SummaryDesign, covariant=True)
 
 
 @dataclass(frozen=True)
 class Dataset(Generic[D]):
-    """A design with its names. ``variables`` has a row per input variable."""
+    """A design, with its variables' names and its account.
+
+    ``variables`` has a row for every variable of the input, including those that were left out.
+    """
 
     design: D
     variables: pa.Table
@@ -30,5 +35,8 @@ class Dataset(Generic[D]):
 
     @functools.cached_property
     def fingerprint(self) -> dict[str, str]:
-        """A hash of each part of the data. A scan hashes its data as a whole, and never asks."""
+        """A hash of each part of the data.
+
+        It is computed on demand, because a scan hashes its data as a whole and never needs it.
+        """
         return self.take_fingerprint()

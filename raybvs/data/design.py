@@ -1,4 +1,7 @@
-"""A trait, and its meeting with a matrix of variables."""
+"""The numbers that a likelihood is built from: a trait, the variables and their products.
+
+X is the matrix of variables, and Z holds the intercept and the covariates.
+"""
 
 from dataclasses import dataclass
 
@@ -8,7 +11,8 @@ from raybvs.data.matrices.matrix import Matrix
 from raybvs.errors import InputError
 from raybvs.system.native.structs import Floats, Floats2D, Ints
 
-# The share of a column's variance below which what is left of it is taken for rounding.
+# A column counts as explained by the covariates if less than this share of its variance is left.
+# A much smaller share would keep columns of rounding error, and a much larger one drop real ones.
 EXPLAINED = 1e-10
 
 
@@ -29,20 +33,23 @@ class Design:
 
     matrix: Matrix
     trait: Trait
-    loadings: Floats2D  # X′basis.
-    cross: Floats  # X′residual.
+    loadings: Floats2D  # Each variable's inner products with the trait's basis of covariates.
+    cross: Floats  # Each variable's inner product with the trait's residual.
     prior_weights: Floats
     kept: Ints  # Each column's number in the input, which is its row of the summary.
 
 
 def covariate_basis(covariates: Floats2D) -> Floats2D:
+    """Orthonormal rows that span the centred covariates."""
     centred = covariates - covariates.mean(axis=1, keepdims=True)
     return np.ascontiguousarray(np.linalg.qr(centred.T)[0].T)
 
 
 def new_trait(values: Floats, offset: Floats, covariates: Floats2D) -> Trait:
+    """Project the covariates out of a trait, and refuse it if nothing is left."""
     basis = covariate_basis(covariates)
     residual = spread = values - values.mean()
+    # The second pass removes what rounding left after the first.
     for _ in range(2):
         residual = residual - residual.mean() - (basis @ residual) @ basis
     if residual @ residual <= 1e-20 * (spread @ spread):
@@ -58,14 +65,16 @@ def new_design(
     threads: int,
     loadings: Floats2D | None = None,
 ) -> Design:
-    """Leaves out the columns that the covariates explain. ``matrix`` can serve other traits too.
+    """Combine a trait with the variables, leaving out those that the covariates explain.
 
-    So can its ``loadings``, if they are known.
+    ``rows`` gives each column's number in the input. The matrix is not changed, so it can serve
+    other traits. Traits with the same covariates can share ``loadings``, which saves computing them
+    again.
     """
     if loadings is None:
         products = matrix.multiply(np.vstack([trait.basis, trait.residual]), threads)
     else:
         products = np.hstack([loadings, matrix.multiply(trait.residual[None], threads)])
-    free = np.square(products[:, :-1]).sum(axis=1) < (1 - EXPLAINED) * matrix.sum_of_squares
-    loadings, cross = np.ascontiguousarray(products[free, :-1]), products[free, -1]
-    return Design(matrix.select(free), trait, loadings, cross, prior_weights[free], rows[free])
+    kept = np.square(products[:, :-1]).sum(axis=1) < (1 - EXPLAINED) * matrix.sum_of_squares
+    loadings, cross = np.ascontiguousarray(products[kept, :-1]), products[kept, -1]
+    return Design(matrix.select(kept), trait, loadings, cross, prior_weights[kept], rows[kept])

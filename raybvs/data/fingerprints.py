@@ -1,4 +1,4 @@
-"""Hashes of the data, by which a run knows that it is continued on those that it began with."""
+"""Hashes of the data, by which a resumed run checks that its data have not changed."""
 
 import hashlib
 
@@ -12,11 +12,13 @@ from raybvs.data.sumstats.design import SummaryDesign
 from raybvs.system.native.structs import Floats
 
 
-def _numbers(*arrays: np.ndarray) -> bytes:
+def _as_bytes(*arrays: np.ndarray) -> bytes:
+    """Arrays as little-endian doubles. Adding 0.0 gives −0.0 the same bytes as 0.0."""
     return b"".join((array + 0.0).astype("<f8").tobytes() for array in arrays)
 
 
 def joined_text(names: pa.ChunkedArray) -> bytes:
+    """The names as UTF-8, one to a line."""
     listed = pa.ListArray.from_arrays([0, len(names)], names.combine_chunks())
     return pc.binary_join(listed, "\n")[0].as_buffer().to_pybytes()
 
@@ -34,22 +36,23 @@ def take_fingerprint(
 ) -> dict[str, str]:
     """A hash of each part of the data, so that a change can be named.
 
-    It must outlive changes of memory layout and of libraries, so it covers values as they were
-    read and nothing that was rounded since. A ``trait`` that is rank-normalised gives its ranks.
+    The hashes must survive changes of memory layout and of libraries, so they cover values as they
+    were read, and nothing computed from them. For a rank-normalised trait, pass its ranks.
     """
     parts = {
-        "variables": joined_text(names) + _numbers(design.kept),
-        "trait": _numbers(trait),
-        "covariates": _numbers(design.trait.covariates, design.trait.offset),
+        "variables": joined_text(names) + _as_bytes(design.kept),
+        "trait": _as_bytes(trait),
+        "covariates": _as_bytes(design.trait.covariates, design.trait.offset),
         "genotypes": design.matrix.digest(threads),
-        "prior weights": _numbers(design.prior_weights),
+        "prior weights": _as_bytes(design.prior_weights),
     }
     if isinstance(kinship, GenomicKinship):
+        # A kinship from the design's own variables is covered by the hash of the genotypes.
         parts["kinship"] = b""
         if kinship.matrix.p != design.matrix.p:
-            parts["kinship"] = _numbers(kinship.rows) + kinship.matrix.digest(threads)
+            parts["kinship"] = _as_bytes(kinship.rows) + kinship.matrix.digest(threads)
     elif kinship and kinship.values is not None:
-        row_hashes = (hashlib.sha256(_numbers(row)).digest() for row in kinship.values)
+        row_hashes = (hashlib.sha256(_as_bytes(row)).digest() for row in kinship.values)
         parts["kinship"] = b"".join(row_hashes)
     return _hashes(parts)
 
@@ -57,14 +60,18 @@ def take_fingerprint(
 def summary_fingerprint(
     design: SummaryDesign, names: pa.ChunkedArray, panel_size: float, threads: int
 ) -> dict[str, str]:
-    """z is rounded, since it may come from a p-value by way of a library."""
+    """A hash of each part of an analysis of summary statistics.
+
+    The z-scores are rounded, because they may come from p-values by way of a library whose last
+    digits can change.
+    """
     unexplained = design.projected_squares / design.source.sum_of_squares
     parts = {
-        "variables": joined_text(names) + _numbers(design.kept),
-        "z-scores": _numbers(design.z.round(4)),
-        "sample sizes": _numbers(np.array([design.n, panel_size])),
+        "variables": joined_text(names) + _as_bytes(design.kept),
+        "z-scores": _as_bytes(design.z.round(4)),
+        "sample sizes": _as_bytes(np.array([design.n, panel_size])),
         "LD": design.source.digest(threads),
-        "covariates": _numbers(unexplained.round(4)),
-        "prior weights": _numbers(design.prior_weights),
+        "covariates": _as_bytes(unexplained.round(4)),
+        "prior weights": _as_bytes(design.prior_weights),
     }
     return _hashes(parts)

@@ -1,4 +1,4 @@
-"""From what the user gave to a :class:`Dataset`. Every format passes through here."""
+"""Build a :class:`Dataset` from the user's files or arrays, whatever their format."""
 
 import copy
 from dataclasses import dataclass
@@ -25,25 +25,31 @@ from raybvs.settings import Inputs
 from raybvs.system.machine import memory
 from raybvs.system.native.structs import Floats, Floats2D, Ints
 
+# The note on missing calls counts the variables that lack more than this share, and points to
+# --geno. It filters nothing. A much lower share would single out ordinary variants.
 _OFTEN_MISSING = 0.1
 
 
 @dataclass(frozen=True)
 class Variables:
-    """What was read of the variables. Any trait of the same individuals can be joined to it."""
+    """The variables as they were read. Any trait of the same individuals can be joined to them.
+
+    ``matrix`` holds only the variables that are kept, whereas ``table``, ``reasons`` and
+    ``prior_weights`` cover every variable of the input.
+    """
 
     matrix: Matrix
-    table: pa.Table  # This and the next two cover every variable of the input.
+    table: pa.Table
     reasons: Reasons
     prior_weights: Floats
-    genome: GenomicKinship | None  # If it was asked for.
+    genome: GenomicKinship | None  # The genotypes that a kinship is computed from, if any.
     ploidy: int | None
     loadings: Floats2D | None = None  # The products with the covariates' basis, if they are known.
 
     def take(self, rows: Ints, prior_weights: Floats) -> "Variables":
-        """Some rows of the table, as if they were all the input."""
+        """Some rows of the table, as if they were the whole input."""
         reasons = self.reasons.take(rows)
-        Counts.of(reasons, "variables")
+        Counts.of(reasons, "variables")  # This raises an error if none are left.
         columns = np.flatnonzero(self.reasons.kept).searchsorted(rows[reasons.kept])
         loadings = None if self.loadings is None else self.loadings[columns]
         matrix, table = self.matrix.take(columns), self.table.take(rows)
@@ -51,6 +57,7 @@ class Variables:
 
 
 def usable(study: Study, inputs: Inputs) -> Reasons:
+    """Leave out the variables that a filter on names or positions, or their format, rules out."""
     reasons = filters.filter_by_name(study.opened.variables, inputs, study.remarks)
     for reason, unusable in study.opened.unusable.items():
         reasons.drop(reason, unusable)
@@ -58,6 +65,7 @@ def usable(study: Study, inputs: Inputs) -> Reasons:
 
 
 def variables_table(study: Study, loaded: Loaded) -> pa.Table:
+    """The table of all variables, with their frequencies and missing rates where known."""
     table = study.opened.variables
     for name in STATISTICS:
         values = getattr(loaded, name)
@@ -73,13 +81,17 @@ def read_variables(
     compact: bool = True,
     may_spill: bool = False,
 ) -> Variables:
-    """With ``whole_genome``, the variables that are sound but not wanted are read too."""
+    """Filter the variables and read their values for the ``used`` individuals.
+
+    With ``whole_genome``, those outside --chr, --region and --extract are read too, because the
+    kinship is computed from them all.
+    """
     inputs = study.inputs
     reasons = usable(study, inputs)
     given = study.objects.prior_weights
     weights = filters.prior_weights(study.opened.variables, inputs, given, study.remarks)
     reasons.drop("prior weight 0", weights == 0)
-    Counts.of(reasons, "variables")
+    Counts.of(reasons, "variables")  # If none are left, this stops before any values are read.
     if whole_genome:
         sound = usable(study, msgspec.structs.replace(inputs, chr=(), region=None, extract=None))
         loaded = study.read(used, sound, covariates, compact)
@@ -96,6 +108,7 @@ def read_variables(
 
 
 def _remark_on(design: Design, remarks: Remarks, threads: int) -> None:
+    """Add notes on missing calls and on duplicated variables."""
     matrix = design.matrix
     if matrix.missing.any():
         rates = matrix.missing / matrix.n
@@ -106,7 +119,8 @@ def _remark_on(design: Design, remarks: Remarks, threads: int) -> None:
                 f"{rates.max():.0%} (see --geno)."
             )
         remarks.note(text)
-    # Identical columns have equal products with the trait, and then with any vector.
+    # Identical columns have equal products with the trait. Other columns may tie by chance, so a
+    # product with a random vector tells the two kinds apart.
     _, group, sizes = np.unique(design.cross, return_inverse=True, return_counts=True)
     if (alike := matrix.select(sizes[group] > 1)).p:
         products = alike.multiply(np.random.default_rng(0).normal(size=(1, matrix.n)), threads)
@@ -124,7 +138,11 @@ def join(
     threads: int,
     given: GivenKinship | None = None,
 ) -> Dataset:
-    """One trait with its variables, and their account, which begins with the ``remarks``."""
+    """Combine one trait with the variables into a dataset.
+
+    Its account begins with the ``remarks``. Neither they nor the ``variables`` are changed, so both
+    can serve other traits. ``given`` is a kinship that the user supplied.
+    """
     kinship = given or variables.genome
     reasons = copy.deepcopy(variables.reasons)
     trait = phenotype.trait
@@ -171,7 +189,11 @@ def load(
     compact: bool = True,
     may_spill: bool = False,
 ) -> Dataset:
-    """If it ``may_spill``, genotypes that do not fit in memory go to a scratch file."""
+    """Read the trait, the covariates and the variables, and a kinship if there is a ``background``.
+
+    With ``compact``, dosages take two bytes where that loses nothing. With ``may_spill``, genotypes
+    that do not fit in memory go to a scratch file.
+    """
     study = Study.open(inputs, objects)
     phenotype = read_phenotype(study, family)
     used, terms = phenotype.adjustment.used, phenotype.adjustment.terms

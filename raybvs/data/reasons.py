@@ -9,11 +9,14 @@ import pyarrow as pa
 from raybvs.errors import InputError
 from raybvs.system.native.structs import Ints, Mask
 
-INCLUDED = "ok"
+INCLUDED = "ok"  # The status of an item that was not left out.
 
 
 class Reasons:
-    """For each of some items, the first reason that it was left out, if any."""
+    """For each individual or variable, the first reason for which it was left out, if any.
+
+    ``codes`` holds each item's index into ``names``, and 0 means that it is kept.
+    """
 
     def __init__(self, count: int) -> None:
         self.codes = np.zeros(count, np.int8)
@@ -24,6 +27,7 @@ class Reasons:
         return self.codes == 0
 
     def drop(self, reason: str, unwanted: Mask) -> None:
+        """Leave out the ``unwanted`` items. Those that are already out keep their first reason."""
         self.codes[unwanted & self.kept] = len(self.names)
         self.names.append(reason)
 
@@ -40,14 +44,17 @@ class Reasons:
                 self.drop(reason, other.codes == code)
 
     def take(self, items: Ints) -> "Reasons":
+        """The reasons of the chosen items alone."""
         some = Reasons(0)
         some.codes, some.names = self.codes[items], list(self.names)
         return some
 
     def statuses(self) -> pa.Array:
+        """Each item's reason as text, or "ok" if it is kept."""
         return pa.array(self.names).take(self.codes)
 
     def counts(self) -> dict[str, int]:
+        """The number of items left out for each reason that applies to any."""
         counts = np.bincount(self.codes, minlength=len(self.names))
         return {name: int(n) for name, n in zip(self.names[1:], counts[1:], strict=True) if n}
 
@@ -56,19 +63,22 @@ class Reasons:
 
 
 class Counts(msgspec.Struct):
+    """How many items were found, how many are used, and how many were dropped for each reason."""
+
     found: int
     used: int
     dropped: dict[str, int]
 
     @classmethod
     def of(cls, reasons: Reasons, what: str) -> "Counts":
+        """Count the items, and refuse the data if none are left. ``what`` names the items."""
         if not reasons.kept.any():
             why = reasons.describe() or "none found"
             raise InputError(f"No {what} are left to analyse: {why}.")
         return cls(len(reasons.codes), int(reasons.kept.sum()), reasons.counts())
 
     def add_dropped(self, earlier: dict[str, int]) -> None:
-        """Also count items that were left out before these were, by the reason."""
+        """Include items that an earlier step left out, given as a count for each reason."""
         self.found += sum(earlier.values())
         self.dropped = dict(Counter(earlier) + Counter(self.dropped))
 

@@ -1,11 +1,14 @@
-"""What reading has to say about the data, short of refusing them."""
+"""Notes and warnings about data that are accepted."""
 
 from dataclasses import dataclass, field
 
 
 @dataclass
 class Remarks:
-    """Notes go into the account. Warnings go there too, and are repeated with the results."""
+    """Notes and warnings, without repeats.
+
+    Both go into the account, and the warnings are repeated with the results.
+    """
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -22,4 +25,5 @@ class Remarks:
 
 
 def counted(count: int, noun: str) -> str:
+    """A count with its noun, such as "1 row" or "1,200 rows"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -46,27 +46,36 @@ class Objects:
 
 
 class Loaded(NamedTuple):
+    """The matrix of the kept variables, with statistics of their values.
+
+    ``frequency`` and ``missing_rate`` cover every variable of the input, and are NaN for those that
+    were not read.
+    """
+
     matrix: Matrix
     ploidy: int | None  # None if the variables are not genotypes.
-    frequency: Floats  # This and the next cover every variable, and are NaN if it was not read.
+    frequency: Floats
     missing_rate: Floats
 
 
 @dataclass
 class Study:
-    """Opened data, and the columns about individuals lined up with them."""
+    """Opened genotypes, with the means to find traits and covariates and align them to those."""
 
     inputs: Inputs
     objects: Objects
     opened: OpenedData
     companions: Companions
-    individuals: Individuals  # Those of the data. If they have no IDs, a sheet may lend its own.
+    # The genotyped individuals. If they have no IDs, they take those of the first file that has
+    # some.
+    individuals: Individuals
     remarks: Remarks
-    _sheets: dict[str, Sheet] = field(default_factory=dict)
-    _rows: dict[str, Ints] = field(default_factory=dict)
+    _sheets: dict[str, Sheet] = field(default_factory=dict)  # The files read so far, by path.
+    _rows: dict[str, Ints] = field(default_factory=dict)  # The results of `join`, by source.
 
     @classmethod
     def open(cls, inputs: Inputs, objects: Objects, split_alleles: bool = False) -> "Study":
+        """Open the genotypes, and check that their size is allowed and their IDs are unique."""
         inputs = with_local_copies(inputs)
         given = {"y": objects.y, "covariates": objects.covariates}
         indexed = [arrays.individuals_of(v, k) for k, v in given.items() if arrays.is_pandas(v)]
@@ -81,7 +90,10 @@ class Study:
         return cls(inputs, objects, opened, companions, individuals, opened.remarks)
 
     def sheets(self, value: Any, name: str, flag: str | None = None) -> list[Sheet]:
-        """From an object called ``name``, or else from the files of a flag."""
+        """The sheet of an object in memory, or else the sheets of the files that ``flag`` lists.
+
+        Messages call the object ``name``.
+        """
         if value is not None:
             return [arrays.sheet_from(value, name, self.individuals, self.inputs)]
         paths = self.inputs.listed(flag) if flag else ()
@@ -92,10 +104,11 @@ class Study:
         return [self._sheets[path] for path in paths]
 
     def _other_files(self, path: str) -> list[Individuals]:
+        """The individuals that the other phenotype and covariate files may name."""
         return [other for other in self.companions.in_rows if other.source != path]
 
     def check_id_columns(self) -> None:
-        """Call it once every sheet has been read."""
+        """Refuse an --id-column that no file has. Call this once every sheet has been read."""
         sheets = [*self._sheets.values(), *filter(None, [self.opened.sheet])]
         found = {IN_ORDER, *(name for sheet in sheets for name in sheet.id_names)}
         if absent := list(set(self.inputs.id_column) - found):
@@ -116,16 +129,18 @@ class Study:
         return self._rows[theirs.source]
 
     def rows(self, sheet: Sheet) -> Ints:
+        """Each genotyped individual's row in a sheet, or −1."""
         if sheet is self.opened.sheet:
             return np.arange(self.individuals.count)
         self.remarks.adopt(sheet.remarks)
         return self.join(sheet.individuals)
 
     def take(self, sheet: Sheet, columns: list[Column]) -> list[Found]:
+        """Some columns of a sheet, with the user's missing codes applied and their rows matched."""
         return [(column.as_asked(self.inputs), self.rows(sheet)) for column in columns]
 
     def find(self, wanted: str, *groups: list[Sheet]) -> list[Found]:
-        """A column or a range, from the first group of sheets that has it."""
+        """The columns that a name, number or range means, from the first group that has them."""
         for sheets in groups:
             having = [(sheet, columns) for sheet in sheets if (columns := sheet.find(wanted))]
             if len(having) > 1:
@@ -145,10 +160,11 @@ class Study:
 
     @property
     def own(self) -> list[Sheet]:
-        """The columns that came with the data."""
+        """The sheet that came with the genotypes, such as a .fam file's, as a list of 0 or 1."""
         return [self.opened.sheet] if self.opened.sheet else []
 
     def offset(self, *groups: list[Sheet]) -> Floats:
+        """Each genotyped individual's offset, which is 0 if none was given."""
         given = self.sheets(self.objects.offset, "offset")
         if not given and self.inputs.offset is None:
             return np.zeros(self.individuals.count)
@@ -156,6 +172,7 @@ class Study:
         return align(column.values(), rows)
 
     def chosen_individuals(self) -> Reasons:
+        """Apply --keep and --remove."""
         reasons = Reasons(self.individuals.count)
         context = (self.inputs, self.individuals, self.remarks)
         if self.inputs.keep:
@@ -172,7 +189,11 @@ class Study:
         compact: bool = True,
         may_spill: bool = False,
     ) -> Loaded:
-        """The variables that ``reasons`` keeps, and that pass the filters on their values."""
+        """Read the variables that ``reasons`` keeps, for the ``used`` individuals.
+
+        Those that fail a filter on their values are left out, and recorded in ``reasons``.
+        ``covariates`` is the number of covariate columns.
+        """
         wanted = reasons.kept
         coding = Coding(self.opened, self.inputs)
         p = int(wanted.sum())
