@@ -1,1 +1,1 @@
-"""Text, workbooks and Parquet as tables of cells, before it is known what those mean."""
+"""Read text, workbooks and Parquet as tables of cells, whatever those cells mean."""

@@ -11,24 +11,25 @@ from raybvs.errors import InputError
 from raybvs.settings import Inputs
 from raybvs.system.native.structs import Floats, Ints
 
-_NO_CATEGORY = "NONE"  # plink2 writes this.
+_NO_CATEGORY = "NONE"  # plink2 writes this for a missing category.
 
 
 @dataclass(frozen=True)
 class Column:
-    """Cells as they were given: text or numbers."""
+    """A column's cells as they were given, text or numbers, and the rules for what is missing."""
 
     name: str
     source: str
     cells: pa.Array
-    lines: Ints | None = None
+    lines: Ints | None = None  # Each row's line number, if the source is a text file.
     decimal: str | None = "."
-    plink_style: bool = False  # Whether −9 means missing.
-    categorical: bool = False  # Whether its file says so.
-    codes: tuple[str, ...] = ()  # What else means missing.
-    minus_nine: str | None = None
+    plink_style: bool = False  # Whether −9 and NONE mean missing by default.
+    categorical: bool = False  # Whether its file declares it to be categorical.
+    codes: tuple[str, ...] = ()  # Further fields that mean missing, besides NA and the like.
+    minus_nine: str | None = None  # The value of --minus-nine.
 
     def as_asked(self, inputs: Inputs) -> "Column":
+        """The column with the user's --missing-codes and --minus-nine applied."""
         codes = self.codes + inputs.codes_for(self.name)
         if self.plink_style and not inputs.takes_values_as_given:
             codes += (_NO_CATEGORY,)
@@ -39,12 +40,13 @@ class Column:
         return f"{self.name!r} in {self.source}"
 
     def place(self, row: int) -> str:
+        """Where a cell stands, in words for an error message."""
         where = f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
         return f"{self.source}, {where}, column {self.name!r}"
 
     @property
     def is_text(self) -> bool:
-        """Whether this holds words, as opposed to numbers with at most a few slips."""
+        """Whether most of the cells are words. A few words among numbers are taken for typos."""
         if not pa.types.is_string(self.cells.type):
             return False
         try:
@@ -55,6 +57,7 @@ class Column:
         return False
 
     def labels(self) -> list[str | None]:
+        """The cells as text, with None where they are missing."""
         nine_is_missing = self.minus_nine == "missing" or (self.plink_style and not self.minus_nine)
         codes = (*self.codes, "-9") if nine_is_missing else self.codes
         coded = pc.dictionary_encode(numbers.blanked(self.cells.cast(pa.string()), codes))
@@ -64,6 +67,11 @@ class Column:
         return pa.array(levels, pa.string()).take(coded.indices).to_pylist()
 
     def values(self) -> Floats:
+        """The cells as numbers, with NaN where they are missing. Any other text is an error.
+
+        PLINK's −9 is assumed to mean missing, unless nearby values suggest that it may be real.
+        Then the user is asked.
+        """
         if pa.types.is_string(self.cells.type):
             values = numbers.parse(self.cells, self.decimal, self.place, self.codes)
         else:

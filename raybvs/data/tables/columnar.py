@@ -27,6 +27,7 @@ def is_parquet(path: str) -> bool:
 
 
 def parquet_grid(path: str) -> Grid:
+    """A Parquet file as a grid, whose columns are read only when they are needed."""
     import pyarrow.parquet as pq
 
     def guarded(action: Any) -> Any:
@@ -39,7 +40,7 @@ def parquet_grid(path: str) -> Grid:
     stored = guarded(lambda: file.schema_arrow.names)
     if file.metadata.num_columns != len(stored):
         raise InputError(f"{path} has nested columns. Each variable must be a plain column.")
-    # pandas stores its index last.
+    # pandas stores its index last. It is moved to the front, where IDs are expected.
     order = sorted(range(len(stored)), key=lambda i: stored[i] != "__index_level_0__")
     return columnar_grid(
         path,
@@ -49,7 +50,7 @@ def parquet_grid(path: str) -> Grid:
 
 
 def columnar_grid(source: str, names: list[str], fetch: Any) -> Grid:
-    """``fetch`` returns columns, by their numbers, as Arrow arrays of any type."""
+    """A grid over ``fetch``, which returns the columns at given indices as Arrow arrays."""
 
     def plain(chosen: list[int]) -> list[pa.Array]:
         pairs = zip(chosen, fetch(chosen), strict=True)

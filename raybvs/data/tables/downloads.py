@@ -1,4 +1,4 @@
-"""Input files in a bucket. Readers make several passes and seek, so these are copied to TMPDIR."""
+"""Copy input files from a bucket to TMPDIR, since readers seek and make several passes."""
 
 import fnmatch
 import glob
@@ -10,23 +10,25 @@ from typing import Self
 from raybvs.errors import InputError
 from raybvs.system.cloud import Bucket
 
-# What may belong to a file, or to a prefix: a PLINK set, BGEN's samples, and the IDs of matrices.
+# Files that differ only in these endings belong together, such as the parts of a PLINK set, a BGEN
+# file and its samples, or a matrix and its IDs.
 _ENDING = r"(\.(bed|bim|fam|pgen|pvar|psam|ped|map|bgen|sample|grm|rel|king|bin|id|N|vars|gz|zst))"
 
 
 def _wanted(bucket: Bucket, folder: str, name: str, with_companions: bool) -> list[str]:
+    """The objects to copy: ``name``, or ``with_companions`` all that share its stem."""
     if not with_companions:
         return [name]
     stem = re.sub(f"{_ENDING}+$", "", name)
     names = bucket.names(folder)
     pattern = re.escape(stem)
     if glob.has_magic(stem) and name not in names:
-        pattern = fnmatch.translate(stem)[:-2]  # Less its anchor.
+        pattern = fnmatch.translate(stem)[:-2]  # The slice removes the final anchor.
     return [other for other in names if re.fullmatch(f"{pattern}{_ENDING}*", other)]
 
 
 def _copy(bucket: Bucket, path: str, root: str) -> None:
-    """An object, or all those under a path, as in a Zarr array."""
+    """Copy an object to below ``root``, or a whole folder of them, such as a Zarr array."""
     try:
         with bucket.store() as store:
             chunks = store.get(path).stream()
@@ -41,7 +43,7 @@ def _copy(bucket: Bucket, path: str, root: str) -> None:
 
 
 class Downloaded(str):
-    """The path of a copy, which lasts as long as this does."""
+    """The path of a local copy, which is deleted when this string is no longer referenced."""
 
     folder: tempfile.TemporaryDirectory[str]
 

@@ -10,19 +10,21 @@ from raybvs.data.tables.individuals import Individuals, as_text
 from raybvs.data.tables.text import TextTable
 from raybvs.system.native.structs import Ints
 
+# The kind of a column is judged from this many of its first cells. More would slow the search for
+# IDs in a wide table, and fewer would more often miss a telling value.
 _HEAD = 200
 
 
 @dataclass(frozen=True)
 class Grid:
-    """``fetch`` returns some columns whole. Each is fetched once, and only if it is needed."""
+    """A table whose columns are fetched when they are first needed, and then kept."""
 
     source: str
     header: list[str] | None
     width: int
-    fetch: Callable[[list[int]], list[pa.Array]]
-    lines: Ints | None = None
-    decimal: str | None = "."
+    fetch: Callable[[list[int]], list[pa.Array]]  # Returns whole columns, given their indices.
+    lines: Ints | None = None  # Each row's line number, if the table is a text file.
+    decimal: str | None = "."  # The decimal mark, or None if the file leaves it in doubt.
     notes: list[str] = field(default_factory=list)
     searched: list[int] | None = None  # The columns that may hold IDs, if not all of them may.
     _cells: dict[int, pa.Array] = field(default_factory=dict, init=False)
@@ -35,15 +37,18 @@ class Grid:
 
     @property
     def count(self) -> int:
+        """The number of rows."""
         return len(self.columns([0])[0])
 
     def name(self, index: int) -> str:
         return self.header[index] if self.header else ""
 
     def head(self, index: int) -> list[str]:
+        """The first cells of a column, as text."""
         return as_text(self.columns([index])[0][:_HEAD])
 
     def text(self, index: int) -> list[str]:
+        """A whole column, as text."""
         if index not in self._texts:
             self._texts[index] = as_text(self.columns([index])[0])
         return self._texts[index]
@@ -53,10 +58,11 @@ class Grid:
         return self.header or [as_text(c[:1])[0] for c in self.columns(list(range(self.width)))]
 
     def individuals(self, key: list[int]) -> Individuals:
-        """The rows, named by no column, by IID, or by FID and IID."""
+        """The individuals that the ``key`` columns name: none, the IID, or the FID and the IID."""
         return Individuals.named(self.source, self.count, list(map(self.text, key)))
 
     def without_first_row(self, header: list[str] | None) -> "Grid":
+        """The same table without its first row of cells, and under the given header."""
         return replace(
             self,
             header=header,
@@ -65,7 +71,7 @@ class Grid:
         )
 
     def transposed(self) -> "Grid":
-        """For a table with a column per individual. Its first column becomes the header."""
+        """Turn a column per individual into a row. The first column becomes the header."""
         grid = self if self.header else self.without_first_row(self.top())
         ids = grid.top()[1:]
         cells = grid.columns(list(range(1, grid.width)))
@@ -81,7 +87,7 @@ class Grid:
 
 
 def text_grid(table: TextTable) -> Grid:
-    """The whole table, in memory."""
+    """Read a whole text table into memory."""
     parts = list(table.batches())
 
     def fetch(chosen: list[int]) -> list[pa.Array]:

@@ -13,16 +13,20 @@ _ID_NAMES = {"iid", "id", "eid", "f.eid", "sample", "sample_id", "sampleid", "sa
 _ID_NAMES |= {"individual", "subject", "subject_id", "id_2"}
 _FAMILY_NAMES = re.compile(r"fid|id_1|fam(ily)?[ _.]?(id)?|ped(igree)?[ _.]?(id)?")
 _SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "mean", "average")
+# Programs give these headings to a column that had none.
 _UNNAMED = re.compile(r"|unnamed: 0(\.\d)?|__index_level_0__|\.\.\.\d|column1")
+# Row numbers are often written under these headings.
 _ROW_NUMBER_NAMES = re.compile(r"x(\.\d)?|v1|index|level_0|rn|row[ _.]?(names?|number)?|n[or]\.?")
 
 
 def refuse_summary_row(label: str, table: TextTable, line: int) -> None:
+    """Refuse a row such as a spreadsheet's "Total", which would be read as data."""
     if label.lower().rstrip(":") in _SUMMARY_ROWS:
         raise InputError(f"{table.path}, line {line}: remove the summary row {label!r}.")
 
 
 def heading(grid: Grid, index: int) -> str | None:
+    """A column's heading in lower case and without a leading "#", or None if there is no header."""
     return id_header(grid.header[index]) if grid.header else None
 
 
@@ -35,16 +39,18 @@ def is_family_name(name: str | None) -> bool:
 
 
 def is_unnamed(grid: Grid, index: int) -> bool:
-    """As R leaves its row names, and pandas its index."""
+    """Whether a column lacks a real heading, as R's row names and pandas's index do."""
     name = heading(grid, index)
     return name is not None and bool(_UNNAMED.fullmatch(name)) and (name != "" or index == 0)
 
 
 def is_whole(cells: list[str]) -> bool:
+    """Whether every cell is a whole number with no sign, or is missing."""
     return all(cell.removesuffix(".0").isdecimal() or cell in NO_ID for cell in cells)
 
 
 def is_worded(cells: list[str]) -> bool:
+    """Whether some cell is neither a number nor missing."""
     return any(not numbers.is_value(cell) for cell in cells)
 
 
@@ -54,16 +60,18 @@ def is_measured(cells: list[str]) -> bool:
 
 
 def is_distinct(cells: list[str]) -> bool:
+    """Whether the cells hardly ever repeat. A few may, as they do in a faulty column of IDs."""
     return len(set(cells) - NO_ID) > 0.9 * len(cells)
 
 
 def looks_like_ids(grid: Grid, index: int) -> bool:
-    """Words or whole numbers that hardly ever repeat."""
+    """Whether a column holds words or whole numbers that hardly ever repeat."""
     head = grid.head(index)
     return is_distinct(head) and not is_measured(head) and is_distinct(grid.text(index))
 
 
 def counts_rows(grid: Grid, index: int) -> bool:
+    """Whether a column is exactly 0, 1, 2, … or 1, 2, 3, …."""
     start = grid.head(index)[0]
     return start in ("0", "1") and all(
         cell == str(row) for row, cell in enumerate(grid.text(index), int(start))
@@ -71,12 +79,12 @@ def counts_rows(grid: Grid, index: int) -> bool:
 
 
 def is_row_numbers(grid: Grid, index: int) -> bool:
-    """0, 1, 2, … or 1, 2, 3, … under no heading, or under one that R or pandas gives them."""
+    """Whether a column counts the rows, under no heading or one that is usual for row numbers."""
     named_so = index < 3 and _ROW_NUMBER_NAMES.fullmatch(heading(grid, index) or "-")
     return bool(named_so or is_unnamed(grid, index)) and counts_rows(grid, index)
 
 
 def was_row_numbers(grid: Grid, index: int) -> bool:
-    """Row numbers keep their heading when rows are sorted or left out."""
+    """Whether a column looks like row numbers of a table that was later sorted or filtered."""
     named_so = index < 2 and grid.name(index) in ("X", "index", "level_0", "row.names")
     return named_so and is_whole(grid.head(index)) and looks_like_ids(grid, index)

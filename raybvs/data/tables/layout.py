@@ -9,26 +9,35 @@ from raybvs.data.tables import numbers
 from raybvs.errors import InputError
 from raybvs.settings import AS_GIVEN, Inputs
 
-WHITESPACE = " "
+WHITESPACE = " "  # As a delimiter, this stands for any run of spaces and tabs.
 ID_HEADERS = ("fid", "iid")
 
-_CORNERS = ("id", "taxa", "sample", "marker", "snp")  # Of a header whose other names are numbers.
+# A row that starts with one of these words is a header, even if its other fields are numbers.
+_FIRST_HEADINGS = ("id", "taxa", "sample", "marker", "snp")
 _DELIMITERS = ("\t", ";", ",", "|", WHITESPACE)
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
+# This matches a field between blanks, either quoted or bare.
 _WORDS = re.compile(r'"((?:[^"]|"")*)"(?=[ \t]|$)|([^ \t]+)')
+# This matches two decimal numbers that ran together with no delimiter.
 _FUSED = re.compile(r"-?\d+\.(\d+-\d+|\d{4,})\.\d+")
+# The header and the decimal mark are inferred from at most this many columns. Each field is matched
+# in Python, so all those of a table of genotypes would take too long.
 _WIDEST_SAMPLE = 2000
+# The delimiter is inferred from at most this many lines. They must far outnumber any title lines,
+# but each is split once for every candidate delimiter.
 _LONGEST_SAMPLE = 200
 
 
 @dataclass(frozen=True)
 class Layout:
+    """Where a text table's data are, and how its fields are written."""
+
     delimiter: str
     first_line: int  # The first line of data, counted from 1.
-    margin: int  # Empty columns to the left of the table.
+    margin: int  # The number of empty columns to the left of the table.
     width: int
     header: list[str] | None
-    decimal: str | None
+    decimal: str | None  # The decimal mark, or None if the file leaves it in doubt.
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -55,6 +64,7 @@ def unfuse(row: list[str]) -> list[str]:
 
 
 def is_comment(line: str) -> bool:
+    """Whether a line is a comment. One such as "#CHROM" or "#FID" is a header instead."""
     return line.startswith(("##", "# ")) or line == "#"
 
 
@@ -106,11 +116,13 @@ def sniff(path: str, lines: list[str], inputs: Inputs, plink_style: bool) -> Lay
 
 
 def _usual_width(rows: list[list[str]]) -> int:
+    """The commonest number of fields in a row, and the largest such number if there is a tie."""
     counts = Counter(map(len, rows))
     return max(counts, key=lambda width: (counts[width], width))
 
 
 def filled_width(row: list[str]) -> int:
+    """The number of fields up to the last one that is not empty."""
     return next((i for i in range(len(row), 0, -1) if row[i - 1]), 0)
 
 
@@ -119,6 +131,7 @@ def _delimiter(path: str, lines: list[str], decimal: str | None, plink_style: bo
     if not lines:
         return WHITESPACE
     body = [line.strip() for line in lines[1:] if line.strip().lower() not in numbers.MISSING]
+    # A single column of numbers with decimal commas looks like two columns of whole numbers.
     if body and all(_DECIMAL_COMMA.fullmatch(line) or line.lstrip("-").isdigit() for line in body):
         if decimal == "," or "," not in lines[0]:
             return WHITESPACE
@@ -127,6 +140,7 @@ def _delimiter(path: str, lines: list[str], decimal: str | None, plink_style: bo
                 f"{path}, line 1: {lines[0].strip()!r} may be one number or two. Give "
                 "--decimal ',' for one or --decimal '.' for two."
             )
+    # A delimiter's shape is the number of lines that have its usual width, and that width.
     shapes = {}
     for delimiter in _DELIMITERS:
         rows = [split(line, delimiter) for line in lines]
@@ -156,6 +170,7 @@ def _find_header(rows: list[list[str]], width: int, delimiter: str) -> tuple[int
     for index, row in enumerate(rows[:20]):
         if len(row) >= min(width, 2) and id_header(row[0]) in ID_HEADERS:
             return index + 1, ["", *row] if _has_row_names(row, rows[index + 1 :]) else row
+    # The lower half of the rows shows which columns are numeric. A header has words in those.
     below = rows[len(rows) // 2 :]
     numeric = [
         column
@@ -174,13 +189,14 @@ def _find_header(rows: list[list[str]], width: int, delimiter: str) -> tuple[int
         following = rows[index + 1] if index + 1 < len(rows) else []
         header_follows = numeric and worded(following) and only_words(following)
         filled, next_filled = sum(map(bool, row)), sum(map(bool, following))
+        # A row is skipped as a title if a likelier header follows it.
         if header_follows and (filled < next_filled or delimiter == WHITESPACE or width == 1):
             continue
         if len(row) == width - 1 > 0 and worded(["", *row]) and only_words(row):
             return index + 1, ["", *row]  # R leaves the column of row names without a heading.
         if only_words(row) and (len(row) < width or filled == 1 < width - 1):
             continue
-        is_headed = row[0].lower() in _CORNERS or _is_counting(row)
+        is_headed = row[0].lower() in _FIRST_HEADINGS or _is_counting(row)
         if worded(row) or (index + 1 < len(rows) and is_headed):
             return index + 1, row
         return index, None
@@ -188,7 +204,10 @@ def _find_header(rows: list[list[str]], width: int, delimiter: str) -> tuple[int
 
 
 def _has_row_names(header: list[str], body: list[list[str]]) -> bool:
-    """R's write.table gives them no heading. They count the rows, or repeat the IDs."""
+    """Whether each row starts with a row name, which R's write.table leaves without a heading.
+
+    Such names are row numbers, or copies of the IDs.
+    """
     return bool(body) and all(
         len(row) == len(header) + 1 and (row[0].isdecimal() or row[0] in row[1:3]) and row[-1]
         for row in body
@@ -196,6 +215,6 @@ def _has_row_names(header: list[str], body: list[list[str]]) -> bool:
 
 
 def _is_counting(row: list[str]) -> bool:
-    """pandas names unnamed columns 0, 1, 2, 3 and so on."""
+    """Whether a row is 0, 1, 2, 3 and so on, which is how pandas names unnamed columns."""
     names, least = (row, 4) if row[0] == "0" else (row[1:], 6 if row[0] else 4)
     return len(names) >= least and names == [str(i) for i in range(len(names))]

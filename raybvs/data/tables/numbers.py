@@ -1,4 +1,4 @@
-"""Numbers as people write them."""
+"""Parse numbers as people write them, with either decimal mark and thousands separators."""
 
 import re
 import unicodedata
@@ -11,21 +11,26 @@ import pyarrow.compute as pc
 from raybvs.errors import InputError
 from raybvs.system.native.structs import Floats
 
+# These fields mean a missing value, in any letter case.
 MISSING = ("", "na", "nan", "n/a", "#n/a", "#na", "<na>", "null", ".")
 
+# Blanks and apostrophes may separate thousands under either decimal mark.
 _GROUPS = "[ \u00a0\u202f\u2009'\u2019]"
 
 
 def _pattern(point: str, separator: str) -> re.Pattern[str]:
+    """The pattern of a number with the decimal mark ``point`` and a thousands ``separator``."""
     whole = rf"[0-9]+|[1-9][0-9]{{0,2}}(?:(?:{separator}|{_GROUPS})[0-9]{{3}})+"
     return re.compile(rf"[-+]?(?:(?:{whole})(?:{point}[0-9]*)?|{point}[0-9]+)(?:[eE][-+]?[0-9]+)?")
 
 
 _NUMBER = {".": _pattern(r"\.", ","), ",": _pattern(",", r"\.")}
+# A plain number has no separators, and too few digits to overflow.
 _PLAIN = re.compile(r"[-+]?([0-9]{1,30}\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,2})?")
 
 
 def _normal(text: str) -> str:
+    """A field without surrounding blanks, and with ASCII for wide digits and the minus sign."""
     return unicodedata.normalize("NFKC", text).strip().replace("\u2212", "-")
 
 
@@ -55,7 +60,7 @@ def is_missing(fields: pa.Array) -> pa.Array:
 
 
 def blanked(fields: pa.Array, codes: tuple[str, ...] = ()) -> pa.Array:
-    """With nulls for what is missing. ``codes`` must match exactly."""
+    """The fields with nulls for missing values, which include exact matches of ``codes``."""
     missing = is_missing(fields)
     if codes:
         missing = pc.or_(missing, pc.is_in(fields, pa.array(codes, fields.type)))
@@ -63,10 +68,12 @@ def blanked(fields: pa.Array, codes: tuple[str, ...] = ()) -> pa.Array:
 
 
 def as_number(text: str) -> float | None:
+    """The value of a plainly written number, or None for any other text."""
     return _parse_one(_normal(text), ".") if _PLAIN.fullmatch(_normal(text)) else None
 
 
 def numeric_codes(codes: tuple[str, ...]) -> list[float]:
+    """The values of those missing codes that are numbers."""
     return [number for code in codes if (number := as_number(code)) is not None]
 
 
@@ -82,6 +89,7 @@ def parse(
                 return values
         except pa.ArrowInvalid:
             pass
+    # Where Arrow's cast will not do, each distinct field is parsed once in Python.
     coded = pc.dictionary_encode(pc.fill_null(fields, ""))
     indices = coded.indices.to_numpy()
     distinct = np.empty(len(coded.dictionary))
@@ -95,6 +103,7 @@ def parse(
 
 
 def _parse_one(text: str, mark: str | None) -> float:
+    """Parse a normalised field. The text of a ValueError completes the message of `parse`."""
     if text.lower() in MISSING:
         return np.nan
     if mark is None and "," in text and is_value(text):

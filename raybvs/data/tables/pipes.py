@@ -1,4 +1,4 @@
-"""Pipes, such as <(zcat file) and /dev/stdin. Readers make several passes, so these are copied."""
+"""Copy pipes, such as <(zcat file) and /dev/stdin, since readers make several passes."""
 
 import os
 import shutil
@@ -40,11 +40,12 @@ def is_pipe(path: str) -> bool:
 
 
 def on_disk(path: str) -> str:
+    """The path to open: that of the copy for a pipe, and otherwise the path itself."""
     return path.copy if isinstance(path, Piped) else path
 
 
 def with_local_copies(inputs: Inputs) -> Inputs:
-    """Of pipes, and of what is in a bucket."""
+    """The inputs, with each pipe and each address in a bucket replaced by a local copy."""
     sets = {*inputs.data, inputs.kinship}
     copies: dict[str, str] = {p: Downloaded(p, p in sets) for p in inputs.paths if is_address(p)}
     copies |= {p: Piped(p) for p in inputs.paths if not isinstance(p, Piped) and is_pipe(p)}

@@ -16,6 +16,8 @@ from raybvs.errors import InputError
 from raybvs.settings import Inputs
 from raybvs.system.native.structs import Floats2D, Ints
 
+# A table's layout is inferred from this many lines after its opening comments. They must far
+# outnumber any title lines, but every one is split in Python, which is slow.
 _SAMPLE_LINES = 200
 
 
@@ -48,9 +50,10 @@ class Rows:
 
 
 class TextTable:
-    """A delimited file. ``plink_style`` files may mix tabs and spaces between their fields.
+    """A delimited text file, whose layout is inferred from its first lines.
 
-    A ``bare`` file is one of PLINK's: it has no title, no header but #CHROM, and no quotes.
+    A ``plink_style`` file may mix tabs and spaces between its fields. A ``bare`` file is one of
+    PLINK's own, which have no title, no quotes, and no header other than a #CHROM line.
     """
 
     def __init__(
@@ -67,6 +70,7 @@ class TextTable:
         self.width, self.header = self.layout.width, self.layout.header
 
     def _head(self) -> list[str]:
+        """The first lines of the file. If lines are very long, as few as five are enough."""
         lines: list[str] = []
         for _, chunk in self.file.chunks():
             for line in chunk.split("\n"):
@@ -78,11 +82,12 @@ class TextTable:
         return lines
 
     def place(self, line: int, column: int) -> str:
+        """Where a field stands, in words for an error message."""
         name = f" ({self.header[column]})" if self.header else ""
         return f"{self.path}, line {line}, column {self.layout.margin + column + 1}{name}"
 
     def batches(self) -> Iterator[Rows]:
-        """At least one, or an error."""
+        """The rows in batches, none of them empty. A table with no rows is an error."""
         empty = True
         for rows in itertools.starmap(self._rows, self._lines()):
             if len(rows.lines):
@@ -92,7 +97,10 @@ class TextTable:
             raise InputError(f"{self.path} has a header but no rows.")
 
     def selected(self, keys: list[int], keep: Callable[[list[pa.Array]], Any]) -> Iterator[Rows]:
-        """The rows that ``keep`` chooses by some columns. The others are split only that far."""
+        """The rows that ``keep`` accepts, when it is shown the columns ``keys``.
+
+        Where possible, rejected lines are split only as far as the last key, which saves time.
+        """
         for line_numbers, lines, is_quoted in self._lines():
             leading = None if is_quoted else self._leading(lines, keys)
             if leading is None:
@@ -117,6 +125,7 @@ class TextTable:
                 yield first + np.arange(skipped, len(lines)), lines[skipped:], is_quoted
 
     def _rows(self, line_numbers: Ints, lines: pa.Array, is_quoted: bool) -> Rows:
+        """Split lines into fields, by the fast method if they allow it."""
         fields = None if is_quoted else self._split_regular(lines)
         if fields is None:
             line_numbers, fields = self._split_irregular(line_numbers, lines.to_pylist())
@@ -128,6 +137,7 @@ class TextTable:
         return pc.split_pattern(lines, self.layout.delimiter, max_splits=most)
 
     def _leading(self, lines: pa.Array, keys: list[int]) -> list[pa.Array] | None:
+        """The columns ``keys`` alone, or None if a margin or a short line needs a full split."""
         rows = self._split(lines, max(keys) + 1)
         if self.layout.margin or pc.min(pc.list_value_length(rows)).as_py() <= max(keys):
             return None
@@ -142,7 +152,7 @@ class TextTable:
         return np.concatenate(lines), [pa.concat_arrays(column) for column in columns]
 
     def _split_regular(self, lines: pa.Array) -> pa.Array | None:
-        """The fast way, for rows that are all of the table's width."""
+        """Split lines quickly with Arrow, or return None unless all are plain, full rows."""
         rows = self._split(lines)
         regular = (
             not self.layout.margin
@@ -153,12 +163,17 @@ class TextTable:
         return pc.utf8_trim_whitespace(rows.flatten()) if regular else None
 
     def _split_irregular(self, line_numbers: Ints, lines: list[str]) -> tuple[Ints, pa.Array]:
+        """Split lines one by one, allowing for quotes, comments, blank lines and a margin.
+
+        Returns the line numbers of the rows that are kept, and their fields.
+        """
         margin, end = self.layout.margin, self.layout.margin + self.width
         kept, rows = [], []
         for number, line in zip(line_numbers, lines, strict=True):
             row = line.split() if self.bare else layout.split(line, self.layout.delimiter)
             if not any(row) or layout.is_comment(line):
                 continue
+            # Where blanks give the wrong number of fields, tabs alone may give the right one.
             if self.layout.delimiter == WHITESPACE and len(row) != end == line.count("\t") + 1:
                 row = [field.strip() for field in line.split("\t")]
             if not any(row[end - 1 :]) and len(unfused := layout.unfuse(row)) >= end:
@@ -174,7 +189,7 @@ class TextTable:
 
 
 def ragged_rows(path: str, inputs: Inputs) -> list[list[str]]:
-    """The fields of a list, whose lines need not be of one length."""
+    """The fields of each line of a list, in which lines may have different numbers of fields."""
     chunks = TextFile(path, inputs.encoding).chunks()
     lines = [line for _, chunk in chunks for line in chunk.split("\n")]
     numbered, delimiter = layout.content(path, lines, ".", plink_style=True)
@@ -183,6 +198,7 @@ def ragged_rows(path: str, inputs: Inputs) -> list[list[str]]:
 
 
 def _bare_layout(path: str, lines: list[str], decimal: str | None) -> Layout:
+    """The layout of one of PLINK's own text files, which starts with ``lines``."""
     numbered = [(k, line) for k, line in enumerate(lines, 1) if line.strip()]
     numbered = [(k, line) for k, line in numbered if not layout.is_comment(line)]
     if not numbered:

@@ -17,20 +17,26 @@ from raybvs.data.tables import workbook
 from raybvs.data.tables.pipes import on_disk
 from raybvs.errors import InputError
 
+# A compressed file is recognised by its first bytes, which map to the function that opens it.
 _COMPRESSIONS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
     b"\xfd7zXZ": lzma.open,
     b"\x28\xb5\x2f\xfd": lambda path, _: pa.input_stream(path, "zstd"),
     **{b"BZh%d1AY&" % level: bz2.open for level in range(1, 10)},
 }
-_MARKS = {
+# These byte order marks name a file's encoding. UTF-32 comes first, because its little-endian mark
+# begins with that of UTF-16.
+_BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+# The "surrogateescape" handler decodes each byte that is not UTF-8 to one of these characters.
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
+# Text is read this many characters at a time. Larger chunks take more memory, and smaller ones
+# spend more of the time in Python.
 _CHUNK_CHARACTERS = 1 << 22
 
 
@@ -52,7 +58,10 @@ def first_bytes(path: str, count: int) -> bytes:
 
 
 class TextFile:
-    """Text with "\\n" line ends. Bytes that are not UTF-8 are read as Windows-1252."""
+    """A file or a workbook's first sheet, as text with "\\n" line ends.
+
+    Unless the encoding is known, bytes that are not UTF-8 are read as Windows-1252.
+    """
 
     def __init__(self, path: str, encoding: str | None = None) -> None:
         self.path = path
@@ -63,7 +72,7 @@ class TextFile:
             encoding = "utf-8"
         with reading(path), self._binary() as file:
             self.head = head = file.read(4096)
-        marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
+        marked = next((name for mark, name in _BOMS.items() if head.startswith(mark)), None)
         self.encoding = marked or encoding or _unmarked_utf16(head)
         try:
             codecs.lookup(self.encoding or "utf-8")
@@ -71,6 +80,7 @@ class TextFile:
             raise InputError(f"--encoding {encoding} is not an encoding Python knows.") from None
 
     def _binary(self) -> IO[bytes]:
+        """Open the decompressed bytes."""
         if self._sheet is not None:
             return io.BytesIO(self._sheet)
         magic = first_bytes(self.path, 8)
@@ -94,6 +104,7 @@ class TextFile:
                 raise InputError(f"{self.path} is not valid {self.encoding}: {error}.") from None
 
     def _repair(self, chunk: str) -> str:
+        """Decode stray bytes, and remove zero-width characters and DOS's end-of-file mark."""
         if not chunk.isascii():
             chunk, strays = _STRAY_BYTE.subn(_as_windows_1252, chunk)
             if strays:
@@ -108,6 +119,7 @@ def _as_windows_1252(stray: re.Match[str]) -> str:
 
 
 def _unmarked_utf16(head: bytes) -> str | None:
+    """Recognise UTF-16 with no byte order mark, in which every other byte of ASCII is zero."""
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) // 4 > min(even, odd):
         return "utf-16-le" if odd > even else "utf-16-be"

@@ -10,6 +10,8 @@ _R = "Rscript -e 'a <- commandArgs(TRUE); {}' FILE"
 _CSV = _R.format('write.csv({}, "converted.csv")')
 _PANDAS = "python -c 'import sys, pandas; pandas.{}(sys.argv[1]).to_csv(\"converted.csv\")' FILE"
 
+# Each table maps a pattern of suffixes to the format's name and the command that converts it. In a
+# command, FILE stands for the path, and STEM for the path without its suffix.
 _TEXT = {
     r"tped": ("PLINK's transposed text", "plink --tfile STEM --make-bed --out converted"),
     r"lgen": ("PLINK's long format", "plink --lfile STEM --make-bed --out converted"),
@@ -38,7 +40,11 @@ _BINARY = {
 
 
 def refuse_unread(path: str, headerless_text: bool = False) -> None:
-    """A table with a header is read whatever its suffix."""
+    """Refuse a file whose suffix is that of an unsupported format, and say how to convert it.
+
+    The suffixes of text formats count only for ``headerless_text``, because a table with a header
+    is read whatever its suffix.
+    """
     if not (match := re.fullmatch(r"(.*?)\.(\w+)(\.gz)?/?", path, re.S)):
         return
     words = {"FILE": shlex.quote(path), "STEM": shlex.quote(match[1])}

@@ -1,4 +1,4 @@
-"""Excel and OpenDocument workbooks, as the text that the reader of tables takes."""
+"""Convert Excel and OpenDocument workbooks to tab-separated text, for the reader of tables."""
 
 import csv
 import io
@@ -7,18 +7,19 @@ from typing import Any
 from raybvs.data.tables.pipes import on_disk
 from raybvs.errors import InputError, require
 
+# A workbook begins as a zip archive (.xlsx, .ods) or as an OLE file (.xls).
 MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 def _text(cell: Any) -> str:
-    """A workbook holds the ID 101 as 101.0."""
+    """A cell as one line of text. Whole numbers lose their ".0", since they may be IDs."""
     if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e16:
         return str(int(cell))
     return " ".join(str(cell).split())
 
 
 def first_sheet(path: str) -> tuple[bytes, list[str]]:
-    """The first sheet that is not empty, and a note if there are others."""
+    """The first sheet that is not empty, as UTF-8 text, and a note if there are other sheets."""
     calamine = require("python_calamine", extra="excel", purpose="Reading workbooks")
     try:
         with open(on_disk(path), "rb") as file:
