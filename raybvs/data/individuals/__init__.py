@@ -1,1 +1,1 @@
-"""Tables about individuals: which columns are their IDs, and how files are joined by those."""
+"""Find the ID columns of tables about individuals, and join files by them."""

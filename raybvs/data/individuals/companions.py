@@ -1,4 +1,4 @@
-"""The phenotype and covariate files, as a table of genotypes needs them to find its own IDs."""
+"""The phenotype and covariate files, whose IDs help a table of genotypes to find its own."""
 
 import functools
 from dataclasses import dataclass, field
@@ -18,15 +18,17 @@ from raybvs.settings import Inputs
 
 @dataclass
 class Companions:
-    """Each file is read once, when it is first needed."""
+    """The phenotype and covariate files of a study. Each is read once, when it is first needed."""
 
     inputs: Inputs
-    in_memory: list[Individuals] = field(default_factory=list)
+    in_memory: list[Individuals] = field(default_factory=list)  # The indices of pandas objects.
     split_alleles: bool = False  # Whether each ALT of a multi-allelic site is wanted as a variant.
-    places: dict[str, tuple[str, int, int]] = field(default_factory=dict)  # Of molecular traits.
+    # The chromosome, first position and last position of each molecular trait, by its name.
+    places: dict[str, tuple[str, int, int]] = field(default_factory=dict)
     _grids: dict[str, Grid] = field(default_factory=dict)
 
     def grid(self, path: str) -> Grid:
+        """A file's cells. Molecular traits are transposed to have a row per individual."""
         if path not in self._grids:
             refuse_unread(path)
             if is_parquet(path):
@@ -40,26 +42,27 @@ class Companions:
         return self._grids[path]
 
     @functools.cached_property
-    def _all(self) -> list[Grid]:
+    def _tables(self) -> list[Grid]:
+        """The cells of every phenotype and covariate file."""
         paths = dict.fromkeys(self.inputs.listed("pheno") + self.inputs.listed("covar"))
         return [without_oxford_types(self.grid(path))[0] for path in paths]
 
     @functools.cached_property
     def in_rows(self) -> list[Individuals]:
-        """The ways in which they may name an individual in each row."""
-        found = [way for grid in self._all for way in possible_individuals(grid, self.inputs)]
+        """Every plausible reading of the files' IDs, if they have a row per individual."""
+        found = [way for grid in self._tables for way in possible_individuals(grid, self.inputs)]
         return [way for way in self.in_memory if way.iid] + found
 
     @functools.cached_property
     def in_columns(self) -> list[Individuals]:
-        """The same for those that may have a column per individual."""
-        tops = [(grid.source, grid.top()[1:]) for grid in self._all if grid.width > grid.count]
+        """The IDs along the top of each file that may have a column per individual."""
+        tops = [(grid.source, grid.top()[1:]) for grid in self._tables if grid.width > grid.count]
         return [Individuals(name, len(top), top) for name, top in tops if headings.is_distinct(top)]
 
     def have(self, wanted: str) -> bool:
-        """Whether one of them has a column, or a range of them."""
+        """Whether some file has the wanted column or range, in its header or its first column."""
         return any(
             columns_meant(wanted, names, grid.source)
-            for grid in self._all
+            for grid in self._tables
             for names in (grid.header or [""] * grid.width, grid.head(0)[: grid.width])
         )

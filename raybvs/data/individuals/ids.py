@@ -1,4 +1,12 @@
-"""Find a table's ID columns: as the user says, else by overlap with another file, else by looks."""
+"""Find the columns of a table that hold its IDs.
+
+The user's --id-column decides first. Failing that, the IDs are the column whose values overlap
+another file's IDs, and failing that, one whose heading or values look like IDs.
+
+A table's *key* is the list of its ID columns: none, the IID alone, or the FID and the IID.
+``is_list`` says that the table is a list of individuals, such as that of --keep, and so needs no
+columns of data.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -14,34 +22,43 @@ from raybvs.errors import InputError
 from raybvs.settings import Inputs
 from raybvs.system.native.structs import Ints
 
-IN_ORDER = "none"  # As a value of --id-column.
+IN_ORDER = "none"  # This value of --id-column joins rows in order, ignoring any IDs.
 
 
 @dataclass(frozen=True)
 class Ids:
-    key: list[int]  # No column, IID, or FID and IID.
-    others: list[int]  # The columns that are data: not these, row numbers or spare IDs.
+    """A table's columns, divided into IDs and data."""
+
+    key: list[int]  # The ID columns: none, the IID, or the FID and the IID.
+    others: list[int]  # The columns of data, which exclude row numbers and redundant IDs.
     individuals: Individuals
-    matched: int  # How many of them the other file has.
-    doubtful: list[int]  # Taken for data, though they could be IDs.
+    matched: int  # How many rows match another file. With --id-column, all are assumed to.
+    doubtful: list[int]  # The columns that are taken for data, though they could be IDs.
     declared: list[str]  # The values of --id-column that this table has.
 
 
 class _Match(NamedTuple):
+    """The result of joining a table to another file by one candidate key."""
+
     key: list[int]
-    rows: Ints  # For each individual of the other file.
-    found: int
+    rows: Ints  # The table's row for each individual of the other file, or −1.
+    found: int  # The number of distinct rows that were matched.
 
     def differs(self, other: "_Match") -> bool:
+        """Whether the two keys give some individual different rows."""
         return bool((self.rows != other.rows)[(self.rows >= 0) & (other.rows >= 0)].any())
 
 
 def _searched(grid: Grid) -> list[int]:
+    """The columns that may hold IDs."""
     return list(range(grid.width)) if grid.searched is None else grid.searched
 
 
 def _declared(grid: Grid, inputs: Inputs) -> dict[str, int]:
-    """A name counts in a file that has it, and a number where that column has no name."""
+    """The column of each value of --id-column that this table has.
+
+    Names come first. A number counts only if no name is found, and its column has no heading.
+    """
     found = {name: column_named(name, grid.header or [], grid.source) for name in inputs.id_column}
     named = {name: index for name, index in found.items() if index is not None}
     numbered = {name: int(name) - 1 for name in found if name.isdecimal() and len(name) < 9}
@@ -53,7 +70,7 @@ def _declared(grid: Grid, inputs: Inputs) -> dict[str, int]:
 
 
 def _with_family(grid: Grid, index: int, other: Individuals | None, is_list: bool) -> list[int]:
-    """The IID's column, after the FID's if there is one."""
+    """The key whose IID is column ``index``, with the FID's column first if there is one."""
     before = index - 1
     names = [heading(grid, column) for column in _searched(grid)]
     if heading(grid, index) == "iid" and "fid" in names:
@@ -71,7 +88,11 @@ def _with_family(grid: Grid, index: int, other: Individuals | None, is_list: boo
 
 
 def _match(grid: Grid, index: int, other: Individuals, is_list: bool) -> _Match | None:
-    """Numbers such as ages can equal numeric IDs by chance, so they must overlap broadly."""
+    """Join by column ``index``, or return None if the overlap is no evidence that it holds IDs.
+
+    Numbers such as ages can equal numeric IDs by chance. So a column of numbers needs a heading
+    that means ID, or a broad overlap.
+    """
     head = grid.head(index)
     named = headings.is_id_name(heading(grid, index))
     is_measurement = is_measured(head) and other.spellings.isdisjoint(head)
@@ -87,6 +108,7 @@ def _match(grid: Grid, index: int, other: Individuals, is_list: bool) -> _Match 
         return None
     distinct = len(set(theirs.labels))
     broad = distinct > 0.9 * grid.count and 2 * found >= min(grid.count, other.count)
+    # IDs that repeat must still be recognised, so that the repeats can be reported.
     repeated = found >= max(5, 0.5 * min(distinct, other.count)) and (
         grid.count != other.count or (index == 0 and found == distinct >= grid.count / 5)
     )
@@ -95,15 +117,18 @@ def _match(grid: Grid, index: int, other: Individuals, is_list: bool) -> _Match 
     return _Match(key, rows, found) if named or worded or broad or repeated or listed else None
 
 
-def _best(grid: Grid, matches: list[_Match], other: Individuals) -> _Match:
-    def expected(match: _Match) -> bool:
+def _best_match(grid: Grid, matches: list[_Match], other: Individuals) -> _Match:
+    """Choose among keys that all match the other file, and refuse to guess if they disagree."""
+
+    def is_expected(match: _Match) -> bool:
         if not grid.header:
+            # Without a header, a pair of columns is likely to be PLINK's FID and IID.
             return len(match.key) == 2
         name = heading(grid, match.key[-1])
         return headings.is_id_name(name) and not headings.counts_rows(grid, match.key[-1])
 
-    best = max(matches, key=lambda match: (expected(match), match.found, len(match.key)))
-    rivals = [m for m in matches if m.found > best.found * (1 if expected(best) else 0.9)]
+    best = max(matches, key=lambda match: (is_expected(match), match.found, len(match.key)))
+    rivals = [m for m in matches if m.found > best.found * (1 if is_expected(best) else 0.9)]
     labels = grid.individuals(best.key).labels
     paired = len(best.key) == 2 and not set(other.labels).isdisjoint(labels)
     for rival in rivals:
@@ -127,18 +152,25 @@ def _best(grid: Grid, matches: list[_Match], other: Individuals) -> _Match:
 def _by_overlap(
     grid: Grid, columns: list[int], others: list[Individuals], is_list: bool
 ) -> tuple[list[int], list[int], int]:
-    """The key, any other columns that say the same, and the number matched."""
+    """Find the key by its overlap with the first of the ``others`` that it matches at all.
+
+    Returns the key, all the columns that give the same join, and the number of rows matched.
+    """
     for other in others:
         certain = [index for index in columns if heading(grid, index) == "iid"]
         for chosen in (certain, columns):
             if matches := [m for i in chosen if (m := _match(grid, i, other, is_list))]:
-                best = _best(grid, matches, other)
+                best = _best_match(grid, matches, other)
                 return best.key, [m.key[-1] for m in matches if not m.differs(best)], best.found
     return [], [], 0
 
 
 def _by_looks(grid: Grid, columns: list[int], wanted: set[str], is_list: bool) -> list[int]:
-    """IDs that match nobody must be reported as such, and never taken for data."""
+    """Find the key by its heading or its values alone.
+
+    This ensures that IDs which match nobody are reported as such, and never taken for data.
+    ``wanted`` holds the names that the user gave to traits and covariates.
+    """
     named = [index for index in columns if heading(grid, index) == "iid"]
     if named := named or [i for i in columns if headings.is_id_name(heading(grid, i))]:
         return _with_family(grid, named[0], None, is_list)
@@ -154,18 +186,24 @@ def _by_looks(grid: Grid, columns: list[int], wanted: set[str], is_list: bool) -
     return []
 
 
-def _stands_out(grid: Grid, doubtful: list[int], columns: list[int]) -> list[int]:
-    """Of the columns that never repeat, one that is more like IDs than like counts."""
+def _likeliest_key(grid: Grid, doubtful: list[int], columns: list[int]) -> list[int]:
+    """The ``doubtful`` column that is most like IDs, as a key, which may be empty.
+
+    A column of words is preferred. One of numbers must stand at an edge of the table.
+    """
     ends = [] if len(columns) < 2 else [columns[0], columns[-1]] if grid.header else columns[:1]
     worded = [index for index in doubtful if is_worded(grid.head(index))]
     return (worded or [index for index in doubtful if index in ends and len(doubtful) < 3])[:1]
 
 
 def find_ids(grid: Grid, others: list[Individuals], inputs: Inputs, is_list: bool = False) -> Ids:
-    """``others`` are the ways in which other files may name their individuals."""
+    """Divide a table's columns into IDs and data.
+
+    ``others`` are the plausible readings of other files' IDs, in order of preference.
+    """
     others = [other for other in others if other.iid]
     wanted = {name.casefold() for name in inputs.named_columns}
-    expected = any(not is_measured(other.labels[:20]) for other in others)
+    others_have_ids = any(not is_measured(other.labels[:20]) for other in others)
     free = [index for index in _searched(grid) if grid.name(index).casefold() not in wanted]
     row_numbers = [index for index in free if headings.is_row_numbers(grid, index)]
     row_names = [
@@ -177,6 +215,7 @@ def find_ids(grid: Grid, others: list[Individuals], inputs: Inputs, is_list: boo
     ]
     numbered = [index for index in row_names if headings.is_whole(grid.head(index))]
     columns = [index for index in _searched(grid) if index not in row_numbers + numbered]
+    # Spare columns are not data, whether or not they end up in the key.
     spare: list[int] = []
     if declared := _declared(grid, inputs):
         key = list(declared.values())[:2]
@@ -196,12 +235,14 @@ def find_ids(grid: Grid, others: list[Individuals], inputs: Inputs, is_list: boo
     doubtful = [i for i in candidates if looks_like_ids(grid, i)]
     if key:
         spare, doubtful = spare + doubtful, []
-    elif expected:
-        key = _stands_out(grid, doubtful, columns)
-    key = key or row_names[:1]  # Whole ones may be what is left of row numbers, so they come last.
+    elif others_have_ids:
+        key = _likeliest_key(grid, doubtful, columns)
+    # Row names are the last resort, since they may be row numbers that were sorted or filtered.
+    key = key or row_names[:1]
 
     individuals = grid.individuals(key)
     if IN_ORDER in inputs.id_column and not declared and not is_list:
+        # Rows are joined in order, so numbers that merely looked like IDs are data after all.
         is_data = not grid.header or set(key) <= set(doubtful)
         spare = [i for i in spare if not (is_data and i in key and not is_worded(grid.head(i)))]
         key, doubtful = [], []
@@ -213,12 +254,13 @@ def find_ids(grid: Grid, others: list[Individuals], inputs: Inputs, is_list: boo
 
 
 def possible_individuals(grid: Grid, inputs: Inputs) -> list[Individuals]:
-    """The ways in which a file may name its individuals, likeliest first."""
+    """Every plausible reading of a file's IDs, judged without any other file."""
     ids = find_ids(grid, [], inputs)
     keys = [[index] for index in ids.doubtful[:4]] + ([ids.key] if ids.key else [])
     if not keys and grid.header and grid.width > 1 and grid.source not in inputs.data:
+        # IDs such as 3.1 look like measurements, so the first and last columns are tried too.
         ends = [i for i in (ids.others[:1] + ids.others[-1:]) if headings.is_distinct(grid.text(i))]
-        keys = [[i] for i in ends if grid.name(i) not in inputs.named_columns]  # IDs such as 3.1.
+        keys = [[i] for i in ends if grid.name(i) not in inputs.named_columns]
     return [grid.individuals(key) for key in keys]
 
 

@@ -9,7 +9,7 @@ from raybvs.system.native.structs import Ints
 
 
 def by_id(ours: Individuals, theirs: Individuals, remarks: Remarks) -> Ints:
-    """For each of ``ours``, their row in ``theirs``, or −1. It may be −1 for everyone."""
+    """The row in ``theirs`` of each of ``ours``, or −1. It is no error if nobody matches."""
     rows, ambiguous = ours.find_in(theirs)
     if ambiguous:
         raise InputError(
@@ -33,6 +33,7 @@ def by_id(ours: Individuals, theirs: Individuals, remarks: Remarks) -> Ints:
 
 
 def _in_order(ours: Individuals, theirs: Individuals, remarks: Remarks) -> Ints:
+    """Match rows by position, after checking that counts and row numbers do not contradict it."""
     lacking = theirs if theirs.iid is None else ours
     if ours.count != theirs.count:
         raise InputError(
@@ -61,7 +62,10 @@ def _in_order(ours: Individuals, theirs: Individuals, remarks: Remarks) -> Ints:
 
 
 def join(ours: Individuals, theirs: Individuals, remarks: Remarks) -> Ints:
-    """For each of ``ours``, their row in ``theirs``, or −1. In order only if either has no IDs."""
+    """The row in ``theirs`` of each of ``ours``, or −1.
+
+    Rows are matched by ID, or in order if either side has no IDs.
+    """
     theirs.check_unique()
     if ours.iid is None or theirs.iid is None:
         return _in_order(ours, theirs, remarks)

@@ -8,11 +8,13 @@ import pyarrow as pa
 from raybvs.data.tables import headings, numbers
 from raybvs.data.tables.grid import Grid
 
-_NAME = 3
+_NAME = 3  # The column of the trait's name, which follows its chromosome, start and end.
+# Columns with these headings may stand between the trait's name and the first individual.
 _ANNOTATIONS = ("gid", "grp", "group", "group_id", "gene_id", "info", "length", "strand", "score")
 
 
 def is_molecular(grid: Grid) -> bool:
+    """Whether a table's header begins as a BED file's does, with chromosome, start and end."""
     names = [headings.heading(grid, index) for index in range(min(grid.width, 3))]
     return grid.width > 4 and names[0] in ("chr", "chrom") and names[1:] == ["start", "end"]
 
@@ -29,7 +31,7 @@ def places(grid: Grid) -> dict[str, tuple[str, int, int]]:
 
 
 def by_individual(grid: Grid) -> Grid:
-    """With a row for each individual and a column for each trait."""
+    """Drop the positions and annotations, and transpose to a row for each individual."""
     first = _NAME + 1
     has_strands = grid.width > 6 and set(grid.head(5)) <= {"+", "-", "."}
     while first < grid.width - 1 and (

@@ -12,23 +12,28 @@ from raybvs.data.tables.names import column_named, columns_meant
 from raybvs.errors import InputError
 from raybvs.settings import Inputs
 
+# Columns with these names describe the pedigree, and are used only if the user names them.
 PEDIGREE = ("sid", "pat", "mat", "father", "mother")
+# Oxford's column types are ID, discrete or continuous covariate, and continuous or binary trait.
 _OXFORD_TYPES = {"0", "D", "C", "P", "B"}
+# In a .fam file, which has no header, these columns follow the IDs.
 _FAM_NAMES = ("PAT", "MAT", "SEX")
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """Columns with a row per individual."""
+    """Columns of data with a row per individual, and the IDs of those rows."""
 
     individuals: Individuals
     columns: list[Column]
-    unnumbered: list[Column] = field(default_factory=list)  # Such as SEX: found only by name.
-    bookkeeping: tuple[str, ...] = ()  # Columns that are used only if they are asked for.
-    doubtful: tuple[str, ...] = ()  # Columns that could be IDs.
+    # These columns, such as SEX, can be chosen by name but not by number.
+    unnumbered: list[Column] = field(default_factory=list)
+    bookkeeping: tuple[str, ...] = ()  # The names of columns that are used only if asked for.
+    doubtful: tuple[str, ...] = ()  # The names of columns that could be IDs.
     id_names: list[str] = field(default_factory=list)  # The values of --id-column that it has.
     remarks: Remarks = field(default_factory=Remarks)
-    numbering: list[str] | None = None  # If ``columns`` are a few of those that are numbered.
+    # The names of all the columns that a number can refer to, if `columns` holds only some.
+    numbering: list[str] | None = None
 
     @property
     def names(self) -> list[str]:
@@ -48,7 +53,7 @@ class Sheet:
 
 
 def grid_columns(grid: Grid, chosen: list[int], plink_style: bool = True) -> list[Column]:
-    """Without a header, they are named by their numbers."""
+    """The chosen columns of a grid. Without a header they are named 1, 2, 3 and so on."""
     names = [grid.name(i) if grid.header else str(k) for k, i in enumerate(chosen, 1)]
     return [
         Column(name, grid.source, cells, grid.lines, grid.decimal, plink_style)
@@ -57,14 +62,17 @@ def grid_columns(grid: Grid, chosen: list[int], plink_style: bool = True) -> lis
 
 
 def pedigree_sheet(individuals: Individuals, columns: list[Column]) -> Sheet:
-    """What PLINK's files say besides the IDs. A sex of 0 is unknown."""
+    """A sheet of what PLINK's files hold besides the IDs. A sex of 0 or U is unknown."""
     sex = [replace(c, codes=("0", "U")) for c in columns if c.name.lower() == "sex"]
     traits = [c for c in columns if c.name.lower() not in (*PEDIGREE, "sex", "missing")]
     return Sheet(individuals, traits, sex)
 
 
 def without_oxford_types(grid: Grid) -> tuple[Grid, list[str]]:
-    """An Oxford .sample file has a row of types under its header. D is for categories."""
+    """Remove the row of types under the header of an Oxford .sample file.
+
+    Returns the grid and the types, which are empty for any other file.
+    """
     if headings.heading(grid, 0) in ("id_1", "id") and grid.count > 1 and grid.head(0)[0] == "0":
         types = [grid.head(index)[0] for index in range(grid.width)]
         is_sample = headings.heading(grid, 0) == "id_1" or grid.source.endswith(".sample")
@@ -73,8 +81,12 @@ def without_oxford_types(grid: Grid) -> tuple[Grid, list[str]]:
     return grid, []
 
 
-def _hides_header(grid: Grid, ids: Ids, genotyped: Individuals) -> bool:
-    """In a table of words alone, a header shows only by matching nobody and no later row."""
+def _first_row_is_header(grid: Grid, ids: Ids, genotyped: Individuals) -> bool:
+    """Whether the first row of a table that seemed to have no header is one after all.
+
+    In a table of words alone, a header shows only in that its ID matches nobody and its other
+    fields appear in no later row.
+    """
     top = grid.top()
     if not ids.matched or top[ids.key[-1]] in genotyped.spellings or grid.count < 5:
         return False
@@ -82,8 +94,8 @@ def _hides_header(grid: Grid, ids: Ids, genotyped: Individuals) -> bool:
     return bool(is_new) and all(is_new)
 
 
-def _refuse_slip_as_header(grid: Grid, ids: Ids, genotyped: Individuals) -> None:
-    """What looked like a header may be an individual's row with a slip in it."""
+def _refuse_typo_as_header(grid: Grid, ids: Ids, genotyped: Individuals) -> None:
+    """Refuse a "header" that has a known ID, since it is a row of data with a mistyped number."""
     if grid.header and ids.key and ids.others and grid.name(ids.key[-1]) in genotyped.spellings:
         index = min(ids.others, key=lambda index: numbers.is_value(grid.name(index)))
         line = 1 if grid.lines is None else grid.lines[0] - 1
@@ -94,10 +106,11 @@ def _refuse_slip_as_header(grid: Grid, ids: Ids, genotyped: Individuals) -> None
 
 
 def _oriented(grid: Grid, others: list[Individuals], inputs: Inputs) -> tuple[Grid, Ids]:
+    """The grid with a row per individual and its header recognised, and its IDs."""
     ids = find_ids(grid, others, inputs)
     if any(has_column_per_individual(grid.top(), ids, other) for other in others):
         grid = grid.transposed()
-    elif not grid.header and others and _hides_header(grid, ids, others[0]):
+    elif not grid.header and others and _first_row_is_header(grid, ids, others[0]):
         grid = grid.without_first_row(grid.top())
     else:
         return grid, ids
@@ -107,11 +120,14 @@ def _oriented(grid: Grid, others: list[Individuals], inputs: Inputs) -> tuple[Gr
 def sheet_of(
     grid: Grid, others: list[Individuals], inputs: Inputs, from_file: bool = True
 ) -> Sheet:
-    """A phenotype or covariate table, whose IDs are found among those of the ``others``."""
+    """Make a sheet of a phenotype or covariate table, finding its IDs among the ``others``.
+
+    PLINK's codes for missing values apply only to a table that comes ``from_file``.
+    """
     grid, types = without_oxford_types(grid)
     grid, ids = _oriented(grid, others, inputs)
     if others:
-        _refuse_slip_as_header(grid, ids, others[0])
+        _refuse_typo_as_header(grid, ids, others[0])
     columns = grid_columns(grid, ids.others, from_file)
     remarks = Remarks(list(grid.notes))
     if grid.source.endswith(".fam") and not grid.header and len(columns) > len(_FAM_NAMES):
