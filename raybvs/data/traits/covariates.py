@@ -15,12 +15,12 @@ from raybvs.system.native.structs import Floats, Floats2D, Ints
 
 
 class Term(msgspec.Struct, frozen=True):
-    """A column of Z: a covariate, or the indicator of one of its levels."""
+    """A column of the covariate matrix: a numeric covariate, or the indicator of one level."""
 
     column: str
     level: str | None
     mean: float
-    known_levels: tuple[str, ...] = ()
+    known_levels: tuple[str, ...] = ()  # Every level among the analysed individuals.
 
     @property
     def name(self) -> str:
@@ -29,7 +29,10 @@ class Term(msgspec.Struct, frozen=True):
 
 @dataclass(frozen=True)
 class Covariate:
-    """A column lined up with the genotypes: numbers, or codes into ``levels``. NaN is missing."""
+    """A covariate's value for each genotyped individual, with NaN where it is missing.
+
+    The values of a categorical covariate are indices into ``levels``.
+    """
 
     name: str
     source: str
@@ -37,6 +40,7 @@ class Covariate:
     levels: list[str] | None
 
     def check(self, used: Ints, inputs: Inputs, remarks: Remarks) -> None:
+        """Look for outliers and undeclared missing codes among the ``used`` individuals."""
         values = self.values[used]
         title = f"The covariate {self.name!r} in {self.source}"
         if self.levels is not None:
@@ -49,12 +53,16 @@ class Covariate:
 
 
 def _level_order(label: str) -> tuple[str, str]:
-    """Stored runs depend on it: a number sorts as its shortest spelling does."""
+    """The sort key of a numeric label, which sorts as the text of its shortest spelling.
+
+    The order decides the baseline level, so stored runs depend on it.
+    """
     number = numbers.as_number(label)
     return label if number is None else f"{number:.15g}", label
 
 
 def read_covariate(column: Column, rows: Ints, categorical: bool) -> Covariate:
+    """Align a column with the genotypes. It is categorical if declared so, or if it holds words."""
     if not categorical and not column.is_text:
         return Covariate(column.name, column.source, align(column.values(), rows), None)
     labels = column.labels()
@@ -70,7 +78,10 @@ def read_covariate(column: Column, rows: Ints, categorical: bool) -> Covariate:
 def independent_terms(
     covariates: list[Covariate], used: Ints, remarks: Remarks
 ) -> tuple[list[Term], Floats2D]:
-    """Expand categories, and drop each column that the intercept and those before it explain."""
+    """Expand categories, and drop each column that the intercept and earlier columns explain.
+
+    Returns the terms that are kept, and their values with a row for each.
+    """
     candidates: list[tuple[Term, Floats]] = []
     for covariate in covariates:
         values = covariate.values[used]
@@ -79,6 +90,7 @@ def independent_terms(
             continue
         codes = np.unique(values)
         present = tuple(covariate.levels[int(code)] for code in codes)
+        # The first level is the baseline. A lone level stays, to be reported as constant.
         first = 1 if len(codes) > 1 else 0
         for code, level in zip(codes[first:], present[first:], strict=True):
             indicator = (values == code).astype(float)
@@ -92,6 +104,8 @@ def independent_terms(
     kept: list[tuple[Term, Floats]] = []
     basis = np.empty((len(candidates), len(used)))
     for term, values in candidates:
+        # This is Gram-Schmidt, in two passes for accuracy. Subtracting the first value makes a
+        # constant column exactly zero.
         rest = centred = (values - values[0]) - (values - values[0]).mean()
         for _ in range(2):
             rest = rest - (basis[: len(kept)] @ rest) @ basis[: len(kept)]

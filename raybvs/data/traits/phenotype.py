@@ -26,17 +26,17 @@ from raybvs.system.native.structs import Floats, Floats2D, Ints, Mask
 class Adjustment(NamedTuple):
     """The individuals of an analysis, and what their trait is adjusted for."""
 
-    used: Ints  # Their numbers in the data.
+    used: Ints  # The analysed individuals' indices among the genotyped ones.
     individuals: Counts
     terms: list[Term]
-    fixed: Floats2D  # A row for each term.
+    fixed: Floats2D  # The covariates' values, with a row for each term.
     offset: Floats
-    remarks: Remarks  # What was noticed of the covariates of these individuals.
+    remarks: Remarks  # Notes and warnings about these individuals' covariates.
 
 
 @dataclass(frozen=True)
 class Phenotype:
-    """One trait of the individuals that are analysed. Many can share one adjustment."""
+    """One trait of the analysed individuals. Many traits can share one adjustment."""
 
     values: Floats
     adjustment: Adjustment
@@ -50,11 +50,12 @@ class Phenotype:
 
 
 def _may_be_trait(column: Column, sheet: Sheet) -> bool:
+    """Whether a column can be a trait by default, which the pedigree and the sex cannot."""
     return column.name.lower() not in (*sheet.bookkeeping, "sex")
 
 
 def _default_trait(study: Study, sheets: list[Sheet]) -> Found:
-    """The first column that is not part of a pedigree."""
+    """The trait when --trait is not given: the first column that is not pedigree or sex."""
     if len(sheets) > 1:
         raise InputError("With several --pheno files, name the trait with --trait.")
     sheet = sheets[0]
@@ -72,6 +73,7 @@ def _default_trait(study: Study, sheets: list[Sheet]) -> Found:
 
 
 def trait_column(study: Study, pheno: list[Sheet]) -> Found:
+    """The trait's column, from the phenotype files or else from the genotypes' own sheet."""
     if not pheno and not any(sheet.columns for sheet in study.own):
         raise InputError(
             f"{study.individuals.source} gives no trait. Name a phenotype file with "
@@ -83,7 +85,7 @@ def trait_column(study: Study, pheno: list[Sheet]) -> Found:
 
 
 def several_traits(study: Study, pheno: list[Sheet], wanted: tuple[str, ...]) -> list[Found]:
-    """Some named columns; or with "all", every one that is not named as something else."""
+    """The traits of a scan: the named columns, or with "all" every one that has no other role."""
     sheets = pheno or study.own
     if wanted != ALL_TRAITS:
         return [found for name in wanted for found in study.find(name, sheets)]
@@ -99,25 +101,29 @@ def several_traits(study: Study, pheno: list[Sheet], wanted: tuple[str, ...]) ->
     return found
 
 
-def _place(found: Found) -> tuple[str, str]:
+def _identity(found: Found) -> tuple[str, str]:
+    """The file and the name that identify a column."""
     return found[0].source, found[0].name
 
 
-def _whole_files(study: Study, covar: list[Sheet], spent: list[Found]) -> list[Found]:
-    """Every column of the covariate files. Their names must tell them apart."""
+def _all_covariate_columns(study: Study, covar: list[Sheet], excluded: list[Found]) -> list[Found]:
+    """Every column of the covariate files, except the ``excluded`` ones and the pedigree.
+
+    Two columns may share a name only if they agree for every individual.
+    """
     found: dict[str, Found] = {}
-    taken = set(map(_place, spent))
+    taken = set(map(_identity, excluded))
     for sheet in covar:
         columns = [c for c in sheet.columns if c.name.lower() not in sheet.bookkeeping]
         for column, rows in study.take(sheet, columns):
-            if _place((column, rows)) in taken:
+            if _identity((column, rows)) in taken:
                 continue
             if column.name in sheet.doubtful:
                 study.remarks.warn(f"The covariate {column.title} may hold IDs (see --id-column).")
             if len(covar) > 1 and column.name.isdecimal():
                 column = replace(column, name=f"{os.path.basename(column.source)}:{column.name}")
             first, first_rows = found.setdefault(column.name, (column, rows))
-            if first is not column and _lined_up(first, first_rows) != _lined_up(column, rows):
+            if first is not column and _labels(first, first_rows) != _labels(column, rows):
                 raise InputError(
                     f"{first.title} and {column.title} have one name and different values. "
                     "Covariate files add columns, not rows."
@@ -125,33 +131,40 @@ def _whole_files(study: Study, covar: list[Sheet], spent: list[Found]) -> list[F
     return list(found.values())
 
 
-def _lined_up(column: Column, rows: Ints) -> list[str | None]:
+def _labels(column: Column, rows: Ints) -> list[str | None]:
+    """Each genotyped individual's label in a column, or None if it is missing or has no row."""
     labels = [*column.labels(), None]
     return [labels[row] for row in rows.tolist()]
 
 
-def _covariates(study: Study, groups: list[list[Sheet]], spent: list[Found]) -> list[Covariate]:
+def _covariates(study: Study, groups: list[list[Sheet]], outcomes: list[Found]) -> list[Covariate]:
+    """The covariates that the user names, or else every column of the covariate files.
+
+    ``groups`` are searched in order, and the first holds the covariate files. The traits, which are
+    the ``outcomes``, and the offset become covariates only if they are named.
+    """
     inputs = study.inputs
     covar = groups[0]
     found = [each for name in inputs.covariates for each in study.find(name, *groups)]
     if covar and not found:
         offset = study.find(inputs.offset, *groups) if inputs.offset else []
-        found = _whole_files(study, covar, spent + offset)
+        found = _all_covariate_columns(study, covar, outcomes + offset)
     declared = [each for name in inputs.categorical for each in study.find(name, *groups)]
     for sheet in covar:
         if sheet.individuals.source not in {column.source for column, _ in found + declared}:
             study.remarks.warn(f"No covariate is taken from {sheet.individuals.source}.")
-    categorical = set(map(_place, declared))
-    distinct = {_place(each): each for each in found + declared}
+    categorical = set(map(_identity, declared))
+    distinct = {_identity(each): each for each in found + declared}
     return [
-        read_covariate(column, rows, column.categorical or place in categorical)
-        for place, (column, rows) in distinct.items()
+        read_covariate(column, rows, column.categorical or identity in categorical)
+        for identity, (column, rows) in distinct.items()
     ]
 
 
 def _adjustment(
     study: Study, people: Reasons, covariates: list[Covariate], offset: Floats
 ) -> Adjustment:
+    """Drop from ``people`` those who lack a covariate or the offset, and build the terms."""
     if empty := [c.name for c in covariates if np.isnan(c.values).all()]:
         advice = "Name the others with --covariates."
         raise InputError(f"The covariate {empty[0]!r} has no values. {advice}")
@@ -166,22 +179,23 @@ def _adjustment(
 
 
 def read_covariates(study: Study, size: float | None) -> Adjustment:
-    """For genotypes that supply LD. A trait only says who was in the study.
+    """The individuals and covariates of genotypes that supply LD for summary statistics.
 
-    That of --pheno always does, and the data's own does if it leaves just ``size`` individuals.
+    A trait serves only to say who was in the study. One from --pheno always does so. The genotypes'
+    own trait does so only if it leaves exactly ``size`` individuals.
     """
     pheno = study.sheets(None, "y", "pheno")
     no_offset = np.zeros(study.individuals.count)
-    spent = [trait_column(study, pheno)] if pheno else []
+    outcomes = [trait_column(study, pheno)] if pheno else []
     groups = [study.sheets(study.objects.covariates, "covariates", "covar"), pheno, study.own]
     study.check_id_columns()
-    covariates = _covariates(study, groups, spent)
+    covariates = _covariates(study, groups, outcomes)
     people = study.chosen_individuals()
     own = [found for sheet in study.own for found in study.take(sheet, sheet.columns[:1])]
-    for column, rows in spent or (own if size else []):
-        lacking = np.array([label is None for label in _lined_up(column, rows)])
+    for column, rows in outcomes or (own if size else []):
+        lacking = np.array([label is None for label in _labels(column, rows)])
         complete = people.kept & ~np.isnan(sum((c.values for c in covariates), no_offset))
-        if spent or (complete & ~lacking).sum() == size:
+        if outcomes or (complete & ~lacking).sum() == size:
             people.drop("missing the trait", lacking)
     return _adjustment(study, people, covariates, no_offset)
 
@@ -204,7 +218,10 @@ class Phenotypes:
         self._last: tuple[bytes, Adjustment] | None = None
 
     def adjustment(self, is_listed: Mask, has_trait: Mask) -> Adjustment:
-        """For the individuals that have a trait. Neighbouring traits often have the same ones."""
+        """The adjustment for the individuals who have a trait.
+
+        The last one is cached, since neighbouring traits often have the same individuals.
+        """
         people = copy.deepcopy(self.people)
         people.drop("not in the phenotype file", ~is_listed)
         people.drop("missing the trait", ~has_trait)
@@ -214,7 +231,7 @@ class Phenotypes:
         return self._last[1]
 
     def read(self, found: Found, remarks: Remarks) -> Phenotype:
-        """A trait of the individuals that have it, and their covariates."""
+        """Read one trait, for the individuals who have both it and the covariates."""
         column, rows = found
         inputs = self.study.inputs
         trait = align(traits.read_trait(column, self.family, inputs, remarks), rows)
@@ -228,9 +245,11 @@ class Phenotypes:
 
 
 def read_phenotype(study: Study, family: type[Family]) -> Phenotype:
+    """Read the trait of a single analysis, with its covariates."""
     pheno = study.sheets(study.objects.y, "y", "pheno")
     found = trait_column(study, pheno)
     others = several_traits(study, pheno, study.inputs.scanned_traits)
     phenotype = Phenotypes(study, family, pheno, [found, *others]).read(found, study.remarks)
-    _ = phenotype.trait  # It may be refused, which is better learnt before the genotypes are read.
+    # A trait that the covariates explain is refused here, before the genotypes are read.
+    _ = phenotype.trait
     return phenotype

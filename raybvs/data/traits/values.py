@@ -12,6 +12,7 @@ from raybvs.errors import InputError
 from raybvs.settings import Inputs
 from raybvs.system.native.structs import Floats
 
+# These words say which of a binary trait's two labels is the case, and which the control.
 _CASE = re.compile(r"cases?|yes|y|true|t|affected|aff|pos(itive)?|diseased?|sick|patients?")
 _CONTROL = re.compile(
     r"ctrl?s?|ctl|con|cn|hc|healthy|normal|well|no|n|false|neg(ative)?|unaff(ected)?|no[nt]?[ _-].*"
@@ -26,6 +27,7 @@ class Family(Protocol):
 
 
 def _likeness_to_case(word: str) -> int:
+    """A sort key that puts words for controls first and words for cases last."""
     if "control" in word:
         return -2
     return 1 if _CASE.fullmatch(word) else -1 if _CONTROL.fullmatch(word) else 0
@@ -57,11 +59,11 @@ def read_trait(column: Column, family: type[Family], inputs: Inputs, remarks: Re
         remarks.note("The trait is read in PLINK's code: 2 is a case, 1 a control, 0 missing.")
         values, levels = np.where(values == 0, np.nan, values), levels[1:]
     if len(levels) > 2:
-        raise _third_class(column, [f"{level:g}" for level in levels])
+        raise _too_many_classes(column, [f"{level:g}" for level in levels])
     return np.where(np.isnan(values), np.nan, values == levels[-1])
 
 
-def _third_class(column: Column, levels: list[str]) -> InputError:
+def _too_many_classes(column: Column, levels: list[str]) -> InputError:
     shown = ", ".join(levels[:5]) + (", …" if len(levels) > 5 else "")
     return InputError(
         f"A binary trait has two classes, but {column.title} has {len(levels)}: {shown}. If one "
@@ -70,12 +72,13 @@ def _third_class(column: Column, levels: list[str]) -> InputError:
 
 
 def _from_words(column: Column, remarks: Remarks) -> Floats:
+    """Code a trait of two labels as 0 and 1. If neither is a known word, the later one is 1."""
     labels = [label and label.casefold() for label in column.labels()]
     levels = sorted({label for label in labels if label}, key=lambda w: (_likeness_to_case(w), w))
     if len(levels) > 20:
-        column.values()  # Not classes at all: report the first field that is not a number.
+        column.values()  # So many labels are not classes: report the first that is no number.
     if len(levels) > 2:
-        raise _third_class(column, list(map(repr, levels)))
+        raise _too_many_classes(column, list(map(repr, levels)))
     sentinels.check_labels(levels, f"The trait {column.title}", remarks)
     remarks.note(f"The trait is coded 1 for {levels[-1]!r} and 0 for {levels[0]!r}.")
     return np.array([np.nan if label is None else label == levels[-1] for label in labels], float)
@@ -103,6 +106,6 @@ def finish_trait(
 
 
 def mean_ranks(values: Floats) -> Floats:
-    """Ranks from 1, of which ties share the mean."""
+    """Ranks counted from 1. Tied values share the mean of their ranks."""
     _, inverse, counts = np.unique(values, return_inverse=True, return_counts=True)
     return (np.cumsum(counts) - (counts - 1) / 2)[inverse]
