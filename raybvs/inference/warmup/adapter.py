@@ -31,7 +31,8 @@ class Adapter:
 
     def _working_sets(self, expansion: Floats) -> WorkingSets:
         if self._cached is None or not np.array_equal(self._cached[0], expansion):
-            problem, self._cached = self.analysis.problem, None
+            self._cached = None  # Frees the old working set before another is built.
+            problem = self.analysis.problem
             regression = problem.likelihood.regression(expansion, self.threads)
             self._cached = expansion, WorkingSets(problem.source, regression, self.threads)
         return self._cached[1]
@@ -42,29 +43,25 @@ class Adapter:
         members = choose_members(ranking, self.analysis.working_set, self._pinned)
         return self._working_sets(expansion).clustered(members, estimates)
 
+    def _renew_working_set(self, adaptive: Adaptive) -> None:
+        chosen = self._choose_working_set(adaptive.inclusion, adaptive.expansion)
+        adaptive.members, adaptive.bounds = chosen
+
     def first_estimates(self, halt: Ints) -> tuple[Adaptive, list[Ints]]:
         """The state before the first stage, and the variables that each chain starts with."""
         analysis, threads = self.analysis, self.threads
-        problem, sampler, settings = analysis.problem, analysis.sampler, analysis.settings
-        shared, expansion = (
-            sampler.prepare(problem, threads),
-            sampler.first_expansion(problem, threads, halt),
-        )
+        problem, sampler = analysis.problem, analysis.sampler
+        shared = sampler.prepare(problem, threads)
+        expansion = sampler.first_expansion(problem, threads, halt)
         sets = self._working_sets(expansion)
-        likeliest = _BRIEF_RANKED if analysis.brief else analysis.working_set // 2
-        ranked = marginal_ranking(
-            sets.regression, problem.prior, max(min(likeliest, analysis.working_set), 1)
-        )
-        starts = Starts(
-            problem, sets.regression, sets.build(np.sort(ranked)), threads, halt, analysis.brief
-        ).choose(
-            settings.start or sampler.default_start,
-            analysis.start,
-            lambda: sampler.lasso(problem, shared, threads),
-            settings.chains,
-            analysis.stream(0),
-        )
+        most = analysis.working_set
+        count = min(_BRIEF_RANKED, most) if analysis.brief else most // 2
+        ranked = marginal_ranking(sets.regression, problem.prior, max(count, 1))
+        working = sets.build(np.sort(ranked))
+        starts = Starts(analysis, sets.regression, working, threads, halt).choose(shared)
         estimates = inclusion.first_inclusion(starts, ranked, problem.prior)
+        least = duration.least_stages(analysis)
+        stages = duration.planned_stages(analysis.settings.warmup, sampler.tempering, least)
         adaptive = Adaptive(
             estimates,
             *self._choose_working_set(estimates, expansion),
@@ -74,11 +71,7 @@ class Adapter:
             expansion=expansion,
             pairs=differences(starts) if self._moves_pairs else NO_PAIRS,
             small=rao_blackwell.SMALL,
-            stages=sampler.warmup_rounds(
-                duration.planned_stages(
-                    settings.warmup, sampler.tempering, duration.least_stages(analysis)
-                )
-            ),
+            stages=sampler.warmup_rounds(stages),
         )
         if sampler.tempering == "on":
             ladder.add(adaptive, sampler.rungs)
@@ -92,9 +85,8 @@ class Adapter:
             adaptive.history.append(_history_row(adaptive, summary))
         else:
             adaptive.trial_iterations += summary.iterations
-        learning = duration.chains_disagree(summary) or inclusion.found_new_variable(
-            adaptive, summary
-        )
+        found_new = inclusion.found_new_variable(adaptive, summary)
+        learning = duration.chains_disagree(summary) or found_new
 
         adaptive.inclusion = inclusion.next_inclusion(adaptive, summary, sampler)
         adaptive.shared = sampler.learn(adaptive.shared, adaptive.members, summary.feedback)
@@ -111,17 +103,13 @@ class Adapter:
             likelihood = self.analysis.problem.likelihood
             is_late = adaptive.stage + _SETTLING_STAGES > adaptive.stages
             adaptive.expansion = likelihood.next_expansion(adaptive.expansion, seen, is_late)
-        adaptive.members, adaptive.bounds = self._choose_working_set(
-            adaptive.inclusion, adaptive.expansion
-        )
+        self._renew_working_set(adaptive)
 
     def reopen(self, adaptive: Adaptive, pip: Floats) -> None:
         """Go back to a warm-up that has ended, given the PIPs that sampling has found since."""
         adaptive.inclusion = (adaptive.inclusion + pip) / 2
         adaptive.stage, adaptive.stages = duration.second_warmup(adaptive)
-        adaptive.members, adaptive.bounds = self._choose_working_set(
-            adaptive.inclusion, adaptive.expansion
-        )
+        self._renew_working_set(adaptive)
 
     def tuning(self, adaptive: Adaptive) -> Tuning:
         sets = self._working_sets(adaptive.expansion)

@@ -16,9 +16,8 @@ _DISCOVERY = 0.2
 
 def first_inclusion(starts: list[Ints], ranked: Ints, prior: Prior) -> Floats:
     """From the chains' starts, and the variables that explain most alone."""
-    inclusion = np.bincount(np.concatenate(starts), minlength=prior.p) * (
-        _START_WEIGHT / len(starts)
-    )
+    counts = np.bincount(np.concatenate(starts), minlength=prior.p)
+    inclusion = counts * (_START_WEIGHT / len(starts))
     by_rank = 1.0 / np.arange(_RANK_OFFSET, _RANK_OFFSET + len(ranked))
     inclusion[ranked] += np.minimum(prior.expected_size * by_rank / by_rank.sum(), _LARGEST_BY_RANK)
     return inclusion.astype(np.float64, copy=False)

@@ -20,14 +20,10 @@ def add(adaptive: Adaptive, rungs: int | None) -> None:
 
 def respace(adaptive: Adaptive, summary: StageSummary, rungs: int | None) -> None:
     """Share out the measured rates of rejected exchanges equally among the rungs."""
-    rejection = (
-        np.mean([chain.rejection for chain in summary.feedback], axis=0) / summary.iterations
-    )
-    barrier = np.concatenate([[0.0], np.cumsum(rejection + _LEAST_REJECTION)])
-    needed = np.ceil(barrier[-1] / _REJECTION_RATE) + 1
-    levels = np.linspace(
-        0.0, barrier[-1], rungs or int(np.clip(needed, _FEWEST_RUNGS, _MOST_RUNGS))
-    )
+    rejected = np.mean([chain.rejection for chain in summary.feedback], axis=0)
+    barrier = np.concatenate([[0.0], np.cumsum(rejected / summary.iterations + _LEAST_REJECTION)])
+    needed = np.clip(np.ceil(barrier[-1] / _REJECTION_RATE) + 1, _FEWEST_RUNGS, _MOST_RUNGS)
+    levels = np.linspace(0.0, barrier[-1], rungs or int(needed))
     adaptive.inverse_temperatures = np.interp(levels, barrier, adaptive.inverse_temperatures)
 
 

@@ -6,9 +6,10 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 
+from raybvs.inference.analysis import Analysis
+from raybvs.inference.chains.chain import Arrays
 from raybvs.inference.lasso import support
 from raybvs.inference.warmup.splits import best_splits
-from raybvs.models.problem import Problem
 from raybvs.models.scoring.blocks import Block, BlockSweeper, RowCache
 from raybvs.models.scoring.factor import Model, new_model, slot_of
 from raybvs.models.scoring.gram import Regression, new_gram
@@ -28,7 +29,7 @@ from raybvs.models.scoring.sweep import Scores, rescore, working_scores
 from raybvs.models.scoring.working import WorkingSet
 from raybvs.system.machine.cpus import in_parallel
 from raybvs.system.native.jit import helper, kernel
-from raybvs.system.native.structs import Floats, Ints
+from raybvs.system.native.structs import Ints
 
 RULES = ("dispersed", "null", "prior", "stepwise", "lasso")
 
@@ -87,24 +88,22 @@ class Starts:
 
     def __init__(
         self,
-        problem: Problem,
+        analysis: Analysis,
         regression: Regression,
         working: WorkingSet,
         threads: int,
         halt: Ints,
-        brief: bool = False,
     ) -> None:
-        self.problem, self.regression = problem, regression
-        self.working, self.threads, self.halt = working, threads, halt
-        self.brief = brief
-        self.room = min(problem.prior.cap, max(problem.n // 2, 1))
+        self.analysis, self.problem = analysis, analysis.problem
+        self.regression, self.working = regression, working
+        self.threads, self.halt = threads, halt
+        self.room = min(self.problem.prior.cap, max(self.problem.n // 2, 1))
 
     def _model(self, variables: Ints) -> tuple[Scorer, Model]:
         """As many of the variables as can be in one model."""
         prior = self.problem.prior
-        scorer = new_scorer(
-            new_gram(self.problem.source, self.regression), prior, self.working, halt=self.halt
-        )
+        gram = new_gram(self.problem.source, self.regression)
+        scorer = new_scorer(gram, prior, self.working, halt=self.halt)
         model = set_state(scorer, new_model(prior.cap), ModelState(_NONE, prior.hyper))
         _add_possible(scorer, model, variables)
         return scorer, model
@@ -121,6 +120,10 @@ class Starts:
         size = int(np.argmax(log_mass + rng.gumbel(size=len(log_mass))))
         weights = self.problem.prior_weights
         return self.named(rng.choice(p, size, replace=False, p=weights / weights.sum()))
+
+    def from_lasso(self, shared: Arrays) -> Ints:
+        estimate = self.analysis.sampler.lasso(self.problem, shared, self.threads)
+        return self.named(support(self.problem, estimate))
 
     def stepwise(self) -> Ints:
         """Forward and backward selection over all variables."""
@@ -149,18 +152,14 @@ class Starts:
         Variables that matter only as a group are never found by adding one at a time, so most
         searches start from a large random model and work down.
         """
-        size = min(
-            self.room, _BRIEF_SEARCH if self.brief else _LARGEST_SEARCH, len(self.working.members)
-        )
-        pool = marginal_ranking(self.regression, self.problem.prior, size + size // 4)
-        sizes = (
-            [0] + [size] * (_BRIEF_SEARCHES - 1)
-            if self.brief
-            else [0, 1, 2, 3] + [size] * (_SEARCHES - 4)
-        )
-        found = in_parallel(
-            self._local_search, [rng.permutation(pool)[:k] for k in sizes], self.threads
-        )
+        largest = _BRIEF_SEARCH if self.analysis.brief else _LARGEST_SEARCH
+        size = min(self.room, largest, len(self.working.members))
+        candidates = marginal_ranking(self.regression, self.problem.prior, size + size // 4)
+        searches = _BRIEF_SEARCHES if self.analysis.brief else _SEARCHES
+        sizes = [0] if self.analysis.brief else [0, 1, 2, 3]
+        sizes += [size] * (searches - len(sizes))
+        origins = [rng.permutation(candidates)[:k] for k in sizes]
+        found = in_parallel(self._local_search, origins, self.threads)
         best = np.array(sorted(max(found, key=lambda pair: pair[0])[1]), np.int64)
         splits = best_splits(best, self.regression, self.problem.prior, self.working)
         found += map(self._local_search, splits)
@@ -168,33 +167,24 @@ class Starts:
         modes, top = list(heights), max(heights.values())
         chosen = [modes.pop(0)]
         while modes and len(chosen) < chains - chains // 4:
-            distances = [min(len(mode ^ other) for other in chosen) for mode in modes]
-            # More than a swap away, and about as probable: such a mode must not be missed.
-            rivals = [
-                d > 2 and heights[m] > top - _RIVAL for m, d in zip(modes, distances, strict=True)
-            ]
-            chosen.append(
-                modes.pop(max(range(len(modes)), key=lambda i: (rivals[i], distances[i])))
-            )
+            distances = {mode: min(len(mode ^ other) for other in chosen) for mode in modes}
+            # A mode that is more than a swap away and about as probable must not be missed.
+            rivals = {m for m in modes if distances[m] > 2 and heights[m] > top - _RIVAL}
+            chosen.append(max(modes, key=lambda mode: (mode in rivals, distances[mode])))
+            modes.remove(chosen[-1])
         starts = [np.array(sorted(mode), np.int64) for mode in chosen] + [_NONE]
         return starts[:chains] + [self.from_prior(rng) for _ in range(chains - len(starts))]
 
-    def choose(
-        self,
-        rule: str,
-        named: Ints | None,
-        lasso: Callable[[], Floats],
-        chains: int,
-        rng: Generator,
-    ) -> list[Ints]:
-        """A model for each chain. ``lasso`` gives that estimate."""
-        if named is not None:
-            return [self.named(named.copy())] * chains
+    def choose(self, shared: Arrays) -> list[Ints]:
+        analysis, chains = self.analysis, self.analysis.settings.chains
+        rng = analysis.stream(0)
+        if analysis.start is not None:
+            return [self.named(analysis.start.copy())] * chains
         rules: dict[str, Callable[[], list[Ints]]] = {
             "dispersed": lambda: self.dispersed(chains, rng),
             "null": lambda: [_NONE] * chains,
             "prior": lambda: [self.from_prior(rng) for _ in range(chains)],
             "stepwise": lambda: [self.stepwise()] * chains,
-            "lasso": lambda: [self.named(support(self.problem, lasso()))] * chains,
+            "lasso": lambda: [self.from_lasso(shared)] * chains,
         }
-        return rules[rule]()
+        return rules[analysis.settings.start or analysis.sampler.default_start]()

@@ -13,14 +13,10 @@ from raybvs.inference.warmup import ladder
 from raybvs.inference.warmup.state import Adaptive
 from raybvs.inference.warmup.working_set import WorkingSets
 from raybvs.system.native.arrays import pad
-from raybvs.system.native.structs import Floats, Ints2D
+from raybvs.system.native.structs import Ints2D
 
 _LARGEST_FLOOR = 0.02
 _WEAK_LD_APPEAL = 0.01  # Added to the estimates by which partners are chosen.
-
-
-def _log_odds(chances: Floats) -> Floats:
-    return pad(np.log(chances / (1 - chances)))
 
 
 def build_tuning(
@@ -37,6 +33,7 @@ def build_tuning(
         guide = sampler.guide(adaptive.inclusion, adaptive.members, floor)
     swap_count = int(np.ceil(sampler.swaps * min(adaptive.inclusion.sum(), prior.cap)))
     appeal = guide.proposal + _WEAK_LD_APPEAL * analysis.problem.likelihood.weak_ld
+    odds = None if guide.reference is None else guide.reference / (1 - guide.reference)
     return Tuning(
         regression=working_sets.regression,
         working=working,
@@ -46,7 +43,7 @@ def build_tuning(
         pairs=new_pairs(pairs, adaptive.pairs, adaptive.inclusion),
         swap_count=swap_count,
         inverse_temperatures=adaptive.inverse_temperatures,
-        reference=None if guide.reference is None else _log_odds(guide.reference),
+        reference=None if odds is None else pad(np.log(odds)),
         small_odds=math.log(adaptive.small / (1 - adaptive.small)),
         scales=adaptive.scales,
         shared=adaptive.shared,
