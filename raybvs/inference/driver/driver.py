@@ -114,11 +114,8 @@ class Driver:
         return self._status(self.state, goal)
 
     def _status(self, state: DriverState, goal: Goal) -> Status:
-        adaptive, chains, error = (
-            state.adaptive,
-            len(state.chains),
-            self.estimator.quick_error(state),
-        )
+        adaptive, chains = state.adaptive, len(state.chains)
+        error = self.estimator.quick_error(state)
         if goal.iterations is None:
             enough = state.draws * chains >= self.scheme.least_draws and error <= goal.error
             done = enough and self._judge(state, goal)[1]
@@ -151,9 +148,9 @@ class Driver:
         them and goes on as if it had never stopped.
         """
         state, tuning, tail = self.state, self.tuning, []
-        rest = (
-            goal.iterations - state.iterations if goal.iterations and self.status(goal).done else 0
-        )
+        rest = 0
+        if goal.iterations and self.status(goal).done:
+            rest = goal.iterations - state.iterations
         if may_sample and (rest > 0 or state.tally is None):
             state = copy.deepcopy(state)
             if not state.adaptive.frozen:

@@ -35,7 +35,8 @@ class Check(msgspec.Struct):
 def new_monitor(chains: int, inclusion: Floats, kept: Ints, brief: bool = False) -> Monitor:
     """Follows the variables about which warm-up was least sure; if ``brief``, no unlikely ones."""
     doubtful = largest(inclusion * (1.05 - inclusion), _LEADING)
-    leading = kept[np.sort(doubtful[inclusion[doubtful] >= _UNLIKELY * brief])]
+    least = _UNLIKELY if brief else 0.0
+    leading = kept[np.sort(doubtful[inclusion[doubtful] >= least])]
     return Monitor(leading, np.zeros(0), np.zeros((chains, 0, 1 + len(_SCALARS) + len(leading))))
 
 
@@ -45,15 +46,11 @@ def follow(monitor: Monitor, reports: list[Report], thin: int) -> None:
     Early rounds are stored more densely. Left so, they would dominate the diagnostics, and a long
     run would be judged by its first few moments.
     """
-    new = [
-        np.column_stack(
-            [
-                *(report.draws.stat(name) for name in ("weight", *_SCALARS)),
-                (report.draws.variable[:, :, None] == monitor.leading).any(axis=1),
-            ]
-        )
-        for report in reports
-    ]
+    new = []
+    for report in reports:
+        scalars = [report.draws.stat(name) for name in ("weight", *_SCALARS)]
+        included = (report.draws.variable[:, :, None] == monitor.leading).any(axis=1)
+        new.append(np.column_stack([*scalars, included]))
     times = np.append(monitor.times, reports[0].draws.stat("iteration"))
     most = max(_MOST_VALUES // len(reports), 600)
     spacing = max(thin, int(times.max(initial=0) / most) | 1)
@@ -72,9 +69,6 @@ def run_checks(monitor: Monitor) -> list[Check]:
     checks = []
     for (quantity, index), series in zip(names, np.moveaxis(values, 2, 0).copy(), strict=True):
         spread = rhat(series)
-        checks.append(
-            Check(
-                quantity, index, spread if math.isfinite(spread) else None, effective_size(series)
-            )
-        )
+        finite = spread if math.isfinite(spread) else None
+        checks.append(Check(quantity, index, finite, effective_size(series)))
     return checks

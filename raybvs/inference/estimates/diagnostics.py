@@ -18,13 +18,11 @@ def resample(weights: Floats2D) -> Ints2D:
     autocorrelation, and equal weights change nothing.
     """
     count = weights.shape[1]
+    if not count:
+        return np.zeros(weights.shape, int)
     cumulative = np.cumsum(weights + 1e-300, axis=1)
     grid = (np.arange(count) + 0.5) / count
-    return (
-        np.array([row.searchsorted(grid * row[-1]) for row in cumulative])
-        if count
-        else cumulative.astype(int)
-    )
+    return np.array([row.searchsorted(grid * row[-1]) for row in cumulative])
 
 
 def _split(values: Floats2D) -> Floats2D:

@@ -8,7 +8,7 @@ import numpy as np
 from raybvs.inference.analysis import Analysis
 from raybvs.inference.chains.chain import Arrays
 from raybvs.inference.chains.sampler import Answer
-from raybvs.inference.estimates import pips as estimates
+from raybvs.inference.estimates import pips
 from raybvs.inference.estimates.convergence import Check
 from raybvs.inference.estimates.pips import Estimates
 from raybvs.inference.rounds.state import DriverState
@@ -29,19 +29,18 @@ class MonteCarlo:
         self._least_iterations = analysis.sampler.least_iterations(analysis.problem)
 
     def quick_error(self, state: DriverState) -> float:
-        return estimates.largest_error(state.tally) if state.tally else math.nan
+        return pips.largest_error(state.tally) if state.tally else math.nan
 
     def has_converged(self, state: DriverState, checks: list[Check], precision: float) -> bool:
         if state.tally is None or not checks or not all(check.passed for check in checks):
             return False
         if state.iterations * len(state.chains) < self._least_iterations:
             return False
-        return bool(
-            estimates.errors(state.tally, state.adaptive.members, self._p).max() <= precision
-        )
+        errors = pips.errors(state.tally, state.adaptive.members, self._p)
+        return bool(errors.max() <= precision)
 
     def estimates(self, state: DriverState) -> Estimates:
-        return estimates.estimates_of(state, self._p)
+        return pips.estimates_of(state, self._p)
 
 
 class Known:
@@ -57,10 +56,9 @@ class Known:
         return True
 
     def estimates(self, state: DriverState) -> Estimates:
-        (pip, effect, square), scale = self._answer, self._scale
-        return estimates.from_moments(
-            pip.copy(), np.zeros(len(pip)), effect * scale, square * scale**2
-        )
+        pip, effect, square = self._answer
+        effect, square = effect * self._scale, square * self._scale**2
+        return pips.from_moments(pip.copy(), np.zeros(len(pip)), effect, square)
 
 
 def estimator_for(analysis: Analysis, shared: Arrays) -> Estimator:

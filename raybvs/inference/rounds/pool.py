@@ -53,7 +53,8 @@ class Worker:
 
     def __init__(self, job: Job, halt: Ints) -> None:
         self.job, self.halt = job, halt
-        self.cache = RowCache(job.analysis.problem.source)
+        self.problem = job.analysis.problem
+        self.cache = RowCache(self.problem.source)
 
     def sweeper(
         self,
@@ -62,20 +63,18 @@ class Worker:
         reference: Floats | None = None,
         output: SweepOutput | None = None,
     ) -> BlockSweeper:
-        matrix, prior = self.job.analysis.problem.source, self.job.analysis.problem.prior
-        return BlockSweeper(matrix, regression, prior, self.cache, block, reference, output)
+        source, prior = self.problem.source, self.problem.prior
+        return BlockSweeper(source, regression, prior, self.cache, block, reference, output)
 
     def survey(
         self, regression: Regression, block: Block, states: WeightedStates, small_odds: float | None
     ) -> Floats2D:
         if isinstance(states[0][0], Fit):
-            problem = self.job.analysis.problem
-            return survey_fits(problem, regression, block, states, small_odds, self.halt)
+            return survey_fits(self.problem, regression, block, states, small_odds, self.halt)
         return self.sweeper(regression, block).survey(states, small_odds, self.halt)
 
     def multiply(self, vectors: Floats2D, block: Block) -> Singles2D:
-        matrix = self.job.analysis.problem.likelihood.matrix
-        return matrix.take(slice(*block)).multiply_roughly(vectors)
+        return self.problem.likelihood.matrix.take(slice(*block)).multiply_roughly(vectors)
 
     def run_round(
         self,

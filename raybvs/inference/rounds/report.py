@@ -73,9 +73,8 @@ def new_report(
         "draw_square_mass": float(weight @ weight),
         "capped_mass": float(weight[draws.stat("size") == problem.prior.cap].sum()),
     }
-    return Report(
-        index, state, draws, feedback, [], *sums, *counted, totals, draws.variable.shape[1]
-    )
+    slots = draws.variable.shape[1]
+    return Report(index, state, draws, feedback, [], *sums, *counted, totals, slots)
 
 
 def _sum(a: Report, b: Report) -> Report:
@@ -103,11 +102,8 @@ def merged(reports: list[Report], group: int, chains: int | None = None) -> list
         for report in reports:
             is_whole = 1 + len(report.others) in (width, (chains or 0) - report.first)
             is_second = report.first % (2 * width) == width and is_whole
-            if (
-                is_second
-                and level
-                and (level[-1].first, len(level[-1].others) + 1) == (report.first - width, width)
-            ):
+            before = (level[-1].first, 1 + len(level[-1].others)) if level else None
+            if is_second and before == (report.first - width, width):
                 level[-1] = _sum(level[-1], report)
             else:
                 level.append(report)
@@ -116,10 +112,7 @@ def merged(reports: list[Report], group: int, chains: int | None = None) -> list
 
 
 def states_of(reports: list[Report]) -> list[Arrays | Sealed]:
-    states: list[Arrays | Sealed] = []
-    for report in reports:
-        states += [report.state, *report.others]
-    return states
+    return [state for report in reports for state in (report.state, *report.others)]
 
 
 def add_totals(reports: list[Report]) -> dict[str, float]:

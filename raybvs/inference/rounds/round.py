@@ -109,9 +109,8 @@ def _draws(problem: Problem, recorder: Recorder) -> tuple[Draws, NDArray[np.bool
     variance[:] = likelihood.user_variance(variance)
     rows = np.where(used, problem.kept[variable], -1).astype(np.int32)
     counted = used & (recorder.counted[:, :slots] == 1)
-    return Draws(
-        rows, beta.astype(np.float32), fixed, stats, trace.statistics(problem.hyperparameters)
-    ), counted
+    names = trace.statistics(problem.hyperparameters)
+    return Draws(rows, beta.astype(np.float32), fixed, stats, names), counted
 
 
 def run_chain(
@@ -125,15 +124,13 @@ def run_chain(
 ) -> Report:
     if halt[0]:
         raise HaltedError
-    problem, sampler = analysis.problem, analysis.sampler
-    prior, members = problem.prior, tuning.working.members
+    problem = analysis.problem
     gram = new_gram(problem.source, tuning.regression)
-    scorer = new_scorer(gram, prior, tuning.working, tuning.reference, halt)
+    scorer = new_scorer(gram, problem.prior, tuning.working, tuning.reference, halt)
     recorder = _new_recorder(problem, scorer, plan)
     delegate = _Delegate(scorer, make_rescorer)
-    chain = sampler.chain(
-        ChainInputs(problem, tuning, scorer, opened(state), plan.conditional, delegate.scores)
-    )
+    inputs = ChainInputs(problem, tuning, scorer, opened(state), plan.conditional, delegate.scores)
+    chain = analysis.sampler.chain(inputs)
 
     run_iterations(chain, recorder, analysis.stream(plan.round, index))
     delegate.callback = None  # Frees its p-vectors now, not at the next collection.
@@ -142,20 +139,14 @@ def run_chain(
     if halt[0]:
         raise HaltedError
 
-    sums, count, scale = recorder.sums, len(members), problem.likelihood.effect_scale(members)
+    sums, count = recorder.sums, len(tuning.working.members)
+    scale = problem.likelihood.effect_scale(tuning.working.members)
     effects = np.array([sums.effect[:count] * scale, sums.effect_square[:count] * scale**2])
-    return new_report(
-        problem,
-        index,
-        plan.thin,
-        chain.state(),
-        (sums.inclusion[:, :count], sums.mass, effects),
-        _draws(problem, recorder),
-        chain.totals()
-        | {
-            "observations": recorder.observations,
-            "observing_work": recorder.observing_work,
-            "moving_work": scorer.work - recorder.observing_work,
-        },
-        chain.feedback(),
-    )
+    summed = sums.inclusion[:, :count], sums.mass, effects
+    end, drawn = chain.state(), _draws(problem, recorder)
+    totals = chain.totals() | {
+        "observations": recorder.observations,
+        "observing_work": recorder.observing_work,
+        "moving_work": scorer.work - recorder.observing_work,
+    }
+    return new_report(problem, index, plan.thin, end, summed, drawn, totals, chain.feedback())

@@ -84,17 +84,19 @@ def survey_draws(
     step_work = adaptive.step_work or schedule.step_work(plan, reports)
     earned = _SHARE * step_work * plan.iterations * len(state.chains) / work
     credit = state.tally.survey_credit if state.tally else 0.0
-    credit += earned + _FIRST_SURVEYS * (state.chunks == 0)
-    weight, rng, models = float(weights.mean()), analysis.stream(plan.round), list[Any]()
+    credit += earned + (_FIRST_SURVEYS if state.chunks == 0 else 0)
+    weight = float(weights.mean())
+    rng = analysis.stream(plan.round)
+    models: list[Any]
     if problem.likelihood.linear:
         count = min(int(credit), CHUNK_DRAWS)
         picks = rng.choice(weights.size, count, p=weights.ravel() / weights.sum())
-        for chain, row in zip(*np.unravel_index(picks, weights.shape), strict=True):
-            models.append((_model_of(problem, reports[chain].draws, row), weight))
+        places = zip(*np.unravel_index(picks, weights.shape), strict=True)
+        models = [(_model_of(problem, reports[chain].draws, row), weight) for chain, row in places]
     else:
         count = min(int(credit), len(reports))
-        for chain in rng.permutation(len(reports))[:count]:
-            models.append((_fit_of(reports[chain], rng.random()), weight))
+        picks = rng.permutation(len(reports))[:count]
+        models = [(_fit_of(reports[chain], rng.random()), weight) for chain in picks]
     blocks = pool.survey(tuning.regression, models, tuning.small_odds) if count else []
     return Survey(blocks, weight, count, credit % 1)
 
