@@ -106,11 +106,8 @@ class ThreadPool:
     def survey(
         self, regression: Regression, states: WeightedStates, small_odds: float | None
     ) -> Surveys:
-        futures = [
-            self._sweeps.submit(self.worker.survey, regression, block, states, small_odds)
-            for block in self._survey_blocks
-        ]
-        return _results(futures)
+        submit = functools.partial(self._sweeps.submit, self.worker.survey, regression)
+        return _results([submit(block, states, small_odds) for block in self._survey_blocks])
 
     def map(self, function: Callable[..., T], shared: Any, items: list[tuple[Any, ...]]) -> list[T]:
         return _results([self._chains.submit(function, self.worker, shared, *i) for i in items])

@@ -119,10 +119,8 @@ class WorkerActor(_Actor):
     def _tuning(self, published: Published) -> Tuning:
         if published != self.published:
             tuning, regression = ray.get(list(published))
-            self.published, self.tuning = (
-                published,
-                replace(tuning, regression=self._own(regression)),
-            )
+            self.tuning = replace(tuning, regression=self._own(regression))
+            self.published = published
         return self.tuning
 
     def advance(
@@ -145,9 +143,8 @@ class WorkerActor(_Actor):
             calls = []
             for shard, block, part in zip(shards, theirs, parts, strict=False):
                 left = part.vectors[:2] if flipped >= 0 else 0.0
-                calls.append(
-                    shard.score.remote(published, block, part.weighing, state, flipped, left)
-                )
+                arguments = published, block, part.weighing, state, flipped, left
+                calls.append(shard.score.remote(*arguments))
             own.score(state, flipped)
             for part, scored in zip(parts, ray.get(calls), strict=True):
                 part.vectors[:], part.log_totals[:] = scored.vectors, scored.log_totals
@@ -164,14 +161,11 @@ class WorkerActor(_Actor):
         left: Floats2D | float,
     ) -> SweepOutput:
         """The chain sends what a rank-one update starts from, so any shard can take any call."""
-        tuning, output = (
-            self._tuning(published),
-            new_sweep_output(block.stop - block.start, weighing),
-        )
+        tuning = self._tuning(published)
+        output = new_sweep_output(block.stop - block.start, weighing)
         output.vectors[:2] = left
-        self.worker.sweeper(tuning.regression, block, tuning.reference, output).score(
-            state, flipped
-        )
+        sweeper = self.worker.sweeper(tuning.regression, block, tuning.reference, output)
+        sweeper.score(state, flipped)
         return output
 
     def survey(
@@ -221,9 +215,8 @@ class ActorPool:
             runner.advance.remote(published, plan, dict(hand), self.shards[i :: len(hands)])
             for i, (runner, hand) in enumerate(hands)
         ]
-        return merged(
-            [report for hand in _results(calls) for report in hand], plan.group, len(states)
-        )
+        reports = [report for hand in _results(calls) for report in hand]
+        return merged(reports, plan.group, len(states))
 
     def _deal(self, items: list[T]) -> list[tuple[Handle, list[T]]]:
         """Neighbours go together, so that their reports can be merged where they are made."""
@@ -241,10 +234,8 @@ class ActorPool:
         assert isinstance(matrix, Matrix)
         if isinstance(owners := matrix.storage.elsewhere, Shards):
             return owners.multiply(matrix, vectors)
-        ref, pairs = (
-            ray.put(vectors),
-            zip(workers, split_columns(self.p, len(workers)), strict=False),
-        )
+        ref = ray.put(vectors)
+        pairs = zip(workers, split_columns(self.p, len(workers)), strict=False)
         return np.vstack(_results([worker.multiply.remote(ref, block) for worker, block in pairs]))
 
     def survey(

@@ -85,10 +85,9 @@ class Supervisor:
         self.past_overhead = 0.0  # Of waits that have ended, and of actors that have gone.
         self.compiling = 0.0
         self.waiting_since: float | None = None
-        self.blocks, disk = actors.ship_storage(storage), storage.elsewhere
-        self.keeper = (
-            Keeper(disk, resources.memory_bytes) if isinstance(disk, DiskColumns) else None
-        )
+        self.blocks = actors.ship_storage(storage)
+        disk, limit = storage.elsewhere, resources.memory_bytes
+        self.keeper = Keeper(disk, limit) if isinstance(disk, DiskColumns) else None
         if (asked := resources.workers) and asked > (cpus := _cluster_cpus()):
             say(f"--workers {asked} is more than the cluster's {cpus} CPUs; taking what comes.")
 
@@ -192,9 +191,8 @@ class Supervisor:
 
     def _roles(self) -> tuple[list[Handle], list[Handle]]:
         count = len(self.workers)
-        runners = min(
-            self.job.analysis.problem.settings.chains, max(count - (self.resources.shards or 0), 1)
-        )
+        chains = self.job.analysis.problem.settings.chains
+        runners = min(chains, max(count - (self.resources.shards or 0), 1))
         self.say(f"Ray: {runners} chain actors and {count - runners} shard actors.")
         return self.workers[:runners], self.workers[runners:]
 
@@ -213,9 +211,9 @@ class Supervisor:
     def _call(self, method: str, *args: Any) -> Any:
         while True:
             try:
-                if not self.ready and self.give_up_at < math.inf:
-                    raise HaltedError
                 if not self.ready:
+                    if self.give_up_at < math.inf:  # After a signal, no actors are started.
+                        raise HaltedError
                     self._start_actors()
                 assert self.driver is not None
                 if method == "step" and time.monotonic() > self.next_growth:
