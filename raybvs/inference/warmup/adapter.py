@@ -1,4 +1,4 @@
-"""Warm-up from end to end. It only calls the other files of this package in turn."""
+"""Warm-up from end to end, which calls the other modules of this package in turn."""
 
 import numpy as np
 
@@ -15,21 +15,31 @@ from raybvs.models.scoring.ranking import marginal_ranking
 from raybvs.models.scoring.working import WorkingSet
 from raybvs.system.native.structs import Floats, Ints
 
-_BRIEF_RANKED = 256  # The variables among which a scan's analyses look for their starts.
-_SETTLING_STAGES = 3  # For the corrections to a new surrogate.
+# An analysis in a scan looks for its starts among this many variables with the best marginal
+# scores. Their Gram matrix must be computed, so more would slow each of the scan's many analyses.
+_BRIEF_RANKED = 256
+
+# The corrections to a new surrogate are learnt over a few stages. So in this many last stages of
+# warm-up, the surrogate is replaced only if it is far off.
+_SETTLING_STAGES = 3
 
 
 class Adapter:
-    """Keeps nothing that a checkpoint needs: that is all in :class:`Adaptive`."""
+    """Sets up :class:`Adaptive`, updates it after each stage, and builds the tuning from it.
+
+    The adapter itself holds only caches, so a checkpoint needs nothing from it.
+    """
 
     def __init__(self, analysis: Analysis, threads: int) -> None:
         self.analysis, self.threads = analysis, threads
         self._pinned = analysis.sampler.pinned(analysis.problem)
         self._moves_pairs = analysis.sampler.swaps > 0 and analysis.problem.likelihood.moves_pairs
+        # None stands for pairs that will be sought when the first tuning is built.
         self._pairs = None if self._moves_pairs else NO_PAIRS
         self._cached: tuple[Floats, WorkingSets] | None = None
 
     def _working_sets(self, expansion: Floats) -> WorkingSets:
+        """The builder of working sets for this expansion of the likelihood. The last is cached."""
         if self._cached is None or not np.array_equal(self._cached[0], expansion):
             self._cached = None  # Frees the old working set before another is built.
             problem = self.analysis.problem
@@ -38,6 +48,7 @@ class Adapter:
         return self._cached[1]
 
     def _choose_working_set(self, estimates: Floats, expansion: Floats) -> tuple[Ints, Ints]:
+        """The members of the working set, cluster by cluster, and the bounds of the clusters."""
         weak_ld = self.analysis.problem.likelihood.weak_ld
         ranking = with_neighbours(estimates) if weak_ld else estimates
         members = choose_members(ranking, self.analysis.working_set, self._pinned)
@@ -78,6 +89,7 @@ class Adapter:
         return adaptive, starts
 
     def learn(self, adaptive: Adaptive, summary: StageSummary, working: WorkingSet) -> None:
+        """Update ``adaptive`` in place from one stage, and decide how many stages are to come."""
         sampler, warmup = self.analysis.sampler, self.analysis.settings.warmup
         if adaptive.trial_stage is None:
             adaptive.stage += 1
@@ -99,10 +111,10 @@ class Adapter:
         elif sampler.tempering == "auto" and duration.review_tempering(adaptive, summary, warmup):
             ladder.add(adaptive, sampler.rungs)
         adaptive.stages = duration.stages_needed(adaptive, warmup, learning)
-        if seen := [f.expansion for f in summary.feedback if f.expansion is not None]:
+        if expansions := [f.expansion for f in summary.feedback if f.expansion is not None]:
             likelihood = self.analysis.problem.likelihood
             is_late = adaptive.stage + _SETTLING_STAGES > adaptive.stages
-            adaptive.expansion = likelihood.next_expansion(adaptive.expansion, seen, is_late)
+            adaptive.expansion = likelihood.next_expansion(adaptive.expansion, expansions, is_late)
         self._renew_working_set(adaptive)
 
     def reopen(self, adaptive: Adaptive, pip: Floats) -> None:
@@ -112,6 +124,7 @@ class Adapter:
         self._renew_working_set(adaptive)
 
     def tuning(self, adaptive: Adaptive) -> Tuning:
+        """What the chains share during the next round."""
         sets = self._working_sets(adaptive.expansion)
         if self._pairs is None:
             self._pairs = find_pairs(self.analysis.problem, sets.regression)
@@ -119,6 +132,7 @@ class Adapter:
 
 
 def _history_row(adaptive: Adaptive, summary: StageSummary) -> dict[str, float]:
+    """One stage's entry in the record of warm-up."""
     return {
         "iterations": adaptive.iterations,
         **adaptive.scales,

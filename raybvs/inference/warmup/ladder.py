@@ -5,17 +5,38 @@ import numpy as np
 from raybvs.inference.warmup.state import Adaptive, StageSummary
 from raybvs.system.native.structs import Floats, Ints
 
-_FEWEST_RUNGS, _FIRST_RUNGS, _MOST_RUNGS = 3, 12, 40
-_HOTTEST_FIRST = 0.01  # The least inverse temperature above zero, before the ladder is spaced.
-_LEAST_REJECTION = 1e-3  # Keeps the rungs apart.
-_REJECTION_RATE = 0.4  # Between neighbouring rungs, where the ladder's length is left to us.
-_EXPLORATION = 8.0  # Variables that the reference adds at random, on average.
+# A tuned ladder has at least the posterior, the reference and one rung between them.
+_FEWEST_RUNGS = 3
+
+# A new ladder has this many rungs: enough to show where exchanges are rejected, at a moderate cost.
+_FIRST_RUNGS = 12
+
+# A tuned ladder has at most this many rungs, since every rung adds to the work of an iteration.
+_MOST_RUNGS = 40
+
+# A new ladder falls geometrically to this inverse temperature, and then steps to zero. It need only
+# be a rough guess, because respacing moves the rungs.
+_HOTTEST_FIRST = 0.01
+
+# This is added to each measured rejection rate. The cumulative rate then rises strictly, as its
+# interpolation requires, and the rungs stay apart.
+_LEAST_REJECTION = 1e-3
+
+# Unless the user sets their number, rungs are added until neighbours reject at most this share of
+# their exchanges. A lower rate needs more rungs, and a higher one slows travel along the ladder.
+_REJECTION_RATE = 0.4
+
+# The reference includes about this many members of the working set at random, beyond those that the
+# estimates imply. That lets hot rungs reach unseen modes, but more would make their models large
+# and unlike the posterior's.
+_EXPLORATION = 8.0
 
 
 def add(adaptive: Adaptive, rungs: int | None) -> None:
     """Begin to temper, on a ladder that is yet to be spaced."""
     warm = np.geomspace(1.0, _HOTTEST_FIRST, (rungs or _FIRST_RUNGS) - 1)
-    adaptive.inverse_temperatures, adaptive.tempered_at = np.append(warm, 0.0), adaptive.stage
+    adaptive.inverse_temperatures = np.append(warm, 0.0)
+    adaptive.tempered_at = adaptive.stage
 
 
 def respace(adaptive: Adaptive, summary: StageSummary, rungs: int | None) -> None:
@@ -28,7 +49,10 @@ def respace(adaptive: Adaptive, summary: StageSummary, rungs: int | None) -> Non
 
 
 def reference_inclusion(inclusion: Floats, members: Ints) -> Floats:
-    """No variable is certain under the reference, and none in the working set is hopeless."""
+    """Each variable's probability of inclusion under the reference.
+
+    No variable is certain, and every member of the working set has a fair chance.
+    """
     raised = inclusion + 1.0 / len(inclusion)
     raised[members] += _EXPLORATION / len(members)
     return np.minimum(raised, 0.5)

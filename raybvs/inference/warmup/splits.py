@@ -13,7 +13,12 @@ from raybvs.models.scoring.gram import Regression
 from raybvs.models.scoring.working import WorkingSet
 from raybvs.system.native.structs import Ints
 
-_MOST_TRIED, _MOST_REPLACED = 384, 6
+# Pairs are sought among this many variables with the best marginal scores, and the active ones.
+# Time and memory grow as the square of the number.
+_MOST_TRIED = 384
+
+# Only this many of a model's strongest variables are replaced, as each costs a search of all pairs.
+_MOST_REPLACED = 6
 
 
 def best_splits(
@@ -21,17 +26,22 @@ def best_splits(
 ) -> Iterator[Ints]:
     """For each of a model's strongest variables, the model with the best pair in its place."""
     cross, norm = regression.cross[working.members], regression.norm[working.members]
-    order, places = np.argsort(-(cross**2) / norm, kind="stable"), working.position[model]
+    order = np.argsort(-(cross**2) / norm, kind="stable")
+    places = working.position[model]
     tried = np.union1d(order[:_MOST_TRIED], places)
     ridge = 1e-6 * norm[tried] + (0.0 if prior.zellner else 1 / prior.g)
-    gram, cross = working.gram[np.ix_(tried, tried)] + np.diag(ridge), cross[tried]
+    gram = working.gram[np.ix_(tried, tried)] + np.diag(ridge)
+    cross = cross[tried]
     active = tried.searchsorted(order[np.isin(order, places)])
     for replaced in active[:_MOST_REPLACED]:
         rest = active[active != replaced]
+        # Project the rest of the model out of the candidates and the trait.
         weights = np.linalg.solve(gram[np.ix_(rest, rest)], gram[rest])
-        left, left_cross = gram - gram[rest].T @ weights, cross - cross[rest] @ weights
+        left = gram - gram[rest].T @ weights
+        left_cross = cross - cross[rest] @ weights
         scale = np.maximum(left.diagonal(), ridge) ** -0.5
         z, r = left_cross * scale, left * np.outer(scale, scale)
+        # A pair explains what the first does alone, plus what the second does given the first.
         gain = z[:, None] ** 2 + (z - r * z[:, None]) ** 2 / np.maximum(1 - r * r, 1e-6)
         gain[active], gain[:, active] = 0.0, 0.0
         np.fill_diagonal(gain, 0.0)

@@ -1,4 +1,4 @@
-"""Where chains begin."""
+"""The models at which chains begin, by each rule of ``--start``."""
 
 import math
 from collections.abc import Callable
@@ -33,15 +33,30 @@ from raybvs.system.native.structs import Ints
 
 RULES = ("dispersed", "null", "prior", "stepwise", "lasso")
 
+# Dispersed starts are chosen from the modes that this many local searches find. More searches find
+# more modes, but they all come before the first iteration.
 _SEARCHES = 24
+
+# A search begins from at most this many variables, and adds at most as many. A larger model is
+# likelier to hold a whole group that matters only together, but costs much more to prune.
 _LARGEST_SEARCH = 200
-_BRIEF_SEARCHES, _BRIEF_SEARCH = 4, 40
-_RIVAL = 6.0  # In log posterior.
-_NONE = np.zeros(0, np.int64)
+
+# An analysis in a scan makes only this many searches, because the scan has many analyses to start.
+_BRIEF_SEARCHES = 4
+
+# The searches of an analysis in a scan begin from at most this many variables, to keep them cheap.
+_LARGEST_BRIEF_SEARCH = 40
+
+# A mode rivals the best if its log posterior is within this distance, a factor of about 400. The
+# margin is wide because a mode's height is only a rough guide to the mass around it.
+_RIVAL_MARGIN = 6.0
+
+_EMPTY = np.zeros(0, np.int64)
 
 
 @kernel
 def _add_possible(scorer: Scorer, model: Model, variables: Ints) -> None:
+    """Add the variables in turn, skipping any that is active or has no chance of inclusion."""
     for j in variables:
         if slot_of(model, j) < 0 and addition_odds(scorer, model, j) > -math.inf:
             add(scorer, model, j)
@@ -49,7 +64,7 @@ def _add_possible(scorer: Scorer, model: Model, variables: Ints) -> None:
 
 @kernel
 def _prune(scorer: Scorer, model: Model) -> None:
-    """Backward elimination."""
+    """Backward elimination: delete the weakest variable while that raises the posterior."""
     while model.size and not scorer.halt[0]:
         weakest, least = 0, math.inf
         for slot in range(model.size):
@@ -63,6 +78,7 @@ def _prune(scorer: Scorer, model: Model) -> None:
 
 @helper
 def _best_addition(scorer: Scorer, model: Model, scores: Scores) -> int:
+    """The member of the working set whose addition most raises the posterior, or −1 if none."""
     rescore(scorer, model, scores)
     best, most = -1, 1e-6
     for at, j in enumerate(scorer.working.members):
@@ -84,7 +100,10 @@ def _climb(scorer: Scorer, model: Model, scores: Scores, steps: int) -> None:
 
 
 class Starts:
-    """Searches end early once ``halt`` is set, with starts that a seed no longer fixes."""
+    """Finds a first model for each chain.
+
+    Searches end early once ``halt`` is set, and the seed then does not fix the starts.
+    """
 
     def __init__(
         self,
@@ -97,25 +116,27 @@ class Starts:
         self.analysis, self.problem = analysis, analysis.problem
         self.regression, self.working = regression, working
         self.threads, self.halt = threads, halt
-        self.room = min(self.problem.prior.cap, max(self.problem.n // 2, 1))
+        self.largest_model = min(self.problem.prior.cap, max(self.problem.n // 2, 1))
 
     def _model(self, variables: Ints) -> tuple[Scorer, Model]:
-        """As many of the variables as can be in one model."""
+        """A scorer, and a model that holds as many of the variables as it can."""
         prior = self.problem.prior
         gram = new_gram(self.problem.source, self.regression)
         scorer = new_scorer(gram, prior, self.working, halt=self.halt)
-        model = set_state(scorer, new_model(prior.cap), ModelState(_NONE, prior.hyper))
+        model = set_state(scorer, new_model(prior.cap), ModelState(_EMPTY, prior.hyper))
         _add_possible(scorer, model, variables)
         return scorer, model
 
     def named(self, variables: Ints) -> Ints:
+        """As many of the given variables as can be in one model, in order."""
         _, model = self._model(variables)
         return np.sort(model.active[: model.size])
 
     def from_prior(self, rng: Generator) -> Ints:
+        """A size drawn from the prior, and then that many variables drawn by their weights."""
         prior, p = self.problem.prior, self.problem.p
-        sizes = np.arange(1, self.room + 1)
-        log_mass = prior.log_size[: self.room + 1].copy()
+        sizes = np.arange(1, self.largest_model + 1)
+        log_mass = prior.log_size[: self.largest_model + 1].copy()
         log_mass[1:] += np.cumsum(np.log((p - sizes + 1) / sizes))
         size = int(np.argmax(log_mass + rng.gumbel(size=len(log_mass))))
         weights = self.problem.prior_weights
@@ -127,10 +148,10 @@ class Starts:
 
     def stepwise(self) -> Ints:
         """Forward and backward selection over all variables."""
-        matrix, prior, p = self.problem.source, self.problem.prior, self.problem.p
-        sweeper = BlockSweeper(matrix, self.regression, prior, RowCache(matrix), Block(0, p))
-        active = _NONE
-        for _ in range(self.room):
+        source, prior, p = self.problem.source, self.problem.prior, self.problem.p
+        sweeper = BlockSweeper(source, self.regression, prior, RowCache(source), Block(0, p))
+        active = _EMPTY
+        for _ in range(self.largest_model):
             sweeper.score(ModelState(active, prior.hyper))
             odds = sweeper.scores.log_odds[:p]
             odds[active] = -np.inf
@@ -142,8 +163,9 @@ class Starts:
         return active
 
     def _local_search(self, variables: Ints) -> tuple[float, frozenset[int]]:
-        scorer, model = self._model(_NONE if self.halt[0] else variables)
-        _climb(scorer, model, working_scores(scorer), min(self.room, _LARGEST_SEARCH))
+        """The log posterior and the variables of the mode that is reached from a given model."""
+        scorer, model = self._model(_EMPTY if self.halt[0] else variables)
+        _climb(scorer, model, working_scores(scorer), min(self.largest_model, _LARGEST_SEARCH))
         return log_posterior(scorer, model), frozenset(model.active[: model.size].tolist())
 
     def dispersed(self, chains: int, rng: Generator) -> list[Ints]:
@@ -152,8 +174,8 @@ class Starts:
         Variables that matter only as a group are never found by adding one at a time, so most
         searches start from a large random model and work down.
         """
-        largest = _BRIEF_SEARCH if self.analysis.brief else _LARGEST_SEARCH
-        size = min(self.room, largest, len(self.working.members))
+        largest = _LARGEST_BRIEF_SEARCH if self.analysis.brief else _LARGEST_SEARCH
+        size = min(self.largest_model, largest, len(self.working.members))
         candidates = marginal_ranking(self.regression, self.problem.prior, size + size // 4)
         searches = _BRIEF_SEARCHES if self.analysis.brief else _SEARCHES
         sizes = [0] if self.analysis.brief else [0, 1, 2, 3]
@@ -164,25 +186,27 @@ class Starts:
         splits = best_splits(best, self.regression, self.problem.prior, self.working)
         found += map(self._local_search, splits)
         heights = {mode: height for height, mode in sorted(found, key=lambda pair: -pair[0])}
-        modes, top = list(heights), max(heights.values())
+        modes = list(heights)
+        top = max(heights.values())
         chosen = [modes.pop(0)]
         while modes and len(chosen) < chains - chains // 4:
             distances = {mode: min(len(mode ^ other) for other in chosen) for mode in modes}
             # A mode that is more than a swap away and about as probable must not be missed.
-            rivals = {m for m in modes if distances[m] > 2 and heights[m] > top - _RIVAL}
+            rivals = {m for m in modes if distances[m] > 2 and heights[m] > top - _RIVAL_MARGIN}
             chosen.append(max(modes, key=lambda mode: (mode in rivals, distances[mode])))
             modes.remove(chosen[-1])
-        starts = [np.array(sorted(mode), np.int64) for mode in chosen] + [_NONE]
+        starts = [np.array(sorted(mode), np.int64) for mode in chosen] + [_EMPTY]
         return starts[:chains] + [self.from_prior(rng) for _ in range(chains - len(starts))]
 
     def choose(self, shared: Arrays) -> list[Ints]:
+        """A model for each chain, given what the sampler has prepared."""
         analysis, chains = self.analysis, self.analysis.settings.chains
         rng = analysis.stream(0)
         if analysis.start is not None:
             return [self.named(analysis.start.copy())] * chains
         rules: dict[str, Callable[[], list[Ints]]] = {
             "dispersed": lambda: self.dispersed(chains, rng),
-            "null": lambda: [_NONE] * chains,
+            "null": lambda: [_EMPTY] * chains,
             "prior": lambda: [self.from_prior(rng) for _ in range(chains)],
             "stepwise": lambda: [self.stepwise()] * chains,
             "lasso": lambda: [self.from_lasso(shared)] * chains,

@@ -15,13 +15,20 @@ from raybvs.inference.warmup.working_set import WorkingSets
 from raybvs.system.native.arrays import pad
 from raybvs.system.native.structs import Ints2D
 
+# Proposals keep each inclusion estimate at least a floor away from 0 and 1. By default the floor is
+# about the prior's inclusion probability, but at most this: with few variables, a higher one would
+# drown the estimates.
 _LARGEST_FLOOR = 0.02
-_WEAK_LD_APPEAL = 0.01  # Added to the estimates by which partners are chosen.
+
+# Where the likelihood discounts LD, this is added to the estimates by which partners are chosen, so
+# that swaps also try variables that warm-up found unlikely.
+_WEAK_LD_APPEAL = 0.01
 
 
 def build_tuning(
     analysis: Analysis, adaptive: Adaptive, working_sets: WorkingSets, pairs: Ints2D
 ) -> Tuning:
+    """The next round's tuning. ``pairs`` were found in the data, and join those learnt since."""
     sampler, prior = analysis.sampler, analysis.problem.prior
     working = working_sets.build(adaptive.members, adaptive.bounds)
     exploration = prior.expected_size * analysis.problem.likelihood.exploration
