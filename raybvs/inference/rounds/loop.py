@@ -1,4 +1,4 @@
-"""A chain's round: one compiled call, whatever the sampler."""
+"""The loop over a chain's iterations in a round: one compiled call, whatever the sampler."""
 
 import numpy as np
 from numpy.random import Generator
@@ -13,33 +13,35 @@ from raybvs.system.native.structs import Floats2D, Ints2D, Struct
 
 
 class Recorder(Struct):
-    """What is kept of the iterations from ``first`` on.
+    """What is kept of a round's iterations: running sums, and a thinned sample of draws.
 
-    Strides are odd, because a tempered Gibbs chain alternates between odd and even model sizes.
+    The strides ``every`` and ``thin`` are odd, because a tempered Gibbs chain alternates between
+    odd and even model sizes.
     """
 
-    first: int
+    first: int  # The number of the round's first iteration.
     iterations: int
-    every: int  # Iterations between additions to the sums.
-    batch_length: int
+    every: int  # Iterations between observations, which are additions to the sums.
+    batch_length: int  # Iterations in each batch of the sums.
     sums: Sums
     observations: int = 0
     observing_work: float = 0.0
 
-    thin: int
-    draw: Draw
-    count: int = 0
-    variable: Ints2D
-    effect: Floats2D
+    thin: int  # Iterations between stored draws.
+    draw: Draw  # Workspace for the current draw.
+    count: int = 0  # How many draws are stored. Each has a row in the arrays below.
+    variable: Ints2D  # The active variable in each slot.
+    effect: Floats2D  # The effect in each slot.
     counted: Ints2D  # Whether a variable outside the working set counts towards its PIP.
-    fixed: Floats2D
-    stats: Floats2D
-    accepted: float = 0.0
-    proposed: float = 0.0
+    fixed: Floats2D  # The fixed effects.
+    stats: Floats2D  # The values of STATISTICS, and then the hyperparameters other than g.
+    accepted: float = 0.0  # The chain's count of acceptances at the last stored draw.
+    proposed: float = 0.0  # The chain's count of proposals at the last stored draw.
 
 
 @helper
 def _store_draw(recorder: Recorder, chain: Chain, iteration: int) -> None:
+    """Copy the current draw into the recorder's next row."""
     row, draw = recorder.count, recorder.draw
     for slot in range(draw.size):
         j = draw.active[slot]
@@ -70,6 +72,7 @@ def _store_draw(recorder: Recorder, chain: Chain, iteration: int) -> None:
 
 @random_kernel
 def run_iterations(chain: Chain, recorder: Recorder, rng: Generator) -> None:
+    """Advance the chain and record it, until the round ends or work is halted."""
     for done in range(recorder.iterations):
         if chain.scorer.halt[0]:
             return

@@ -18,7 +18,7 @@ from raybvs.system.store import trace
 from raybvs.system.store.folder import Folder
 
 T = TypeVar("T")
-Surveys = list[Floats2D]
+Surveys = list[Floats2D]  # The sums of a survey, for each block of columns.
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,10 @@ class Job:
 
 
 class Pool(Protocol):
-    threads: int  # For the driver's own work.
-    halt: Ints  # Set while that work should be given up.
+    """What the driver asks of its workers, be they threads or Ray actors."""
+
+    threads: int  # How many threads the driver may use for its own work.
+    halt: Ints  # A flag that is set while the driver's work should be given up.
 
     def advance(self, tuning: Tuning, plan: RoundPlan, states: list[Arrays]) -> list[Report]:
         """Run a round of every chain."""
@@ -63,17 +65,20 @@ class Worker:
         reference: Floats | None = None,
         output: SweepOutput | None = None,
     ) -> BlockSweeper:
+        """A sweeper of one block of columns, which shares this worker's cache of Gram rows."""
         source, prior = self.problem.source, self.problem.prior
         return BlockSweeper(source, regression, prior, self.cache, block, reference, output)
 
     def survey(
         self, regression: Regression, block: Block, states: WeightedStates, small_odds: float | None
     ) -> Floats2D:
+        """Survey one block of columns: along lines if the states have coefficients."""
         if isinstance(states[0][0], Fit):
             return survey_fits(self.problem, regression, block, states, small_odds, self.halt)
         return self.sweeper(regression, block).survey(states, small_odds, self.halt)
 
     def multiply(self, vectors: Floats2D, block: Block) -> Singles2D:
+        """The rough inner products of one block of columns with the vectors."""
         return self.problem.likelihood.matrix.take(slice(*block)).multiply_roughly(vectors)
 
     def run_round(
@@ -84,6 +89,7 @@ class Worker:
         state: Arrays,
         make_rescorer: Callable[[SweepOutput], Rescorer],
     ) -> Report:
+        """Run a round of chain ``index``, and write its draws to the trace if the plan says so."""
         job = self.job
         report = run_chain(job.analysis, tuning, plan, index, state, make_rescorer, self.halt)
         if plan.chunk is not None:

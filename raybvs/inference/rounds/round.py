@@ -30,12 +30,15 @@ from raybvs.system.native.structs import Ints
 from raybvs.system.store import trace
 from raybvs.system.store.trace import STATISTICS, Draws
 
-# Brings its sweep's output up to date with a model; see `BlockSweeper.score`.
+# A rescorer brings the output of a sweep up to date with a model; see `BlockSweeper.score`.
 Rescorer = Callable[[ModelState, int], None]
 
 
 class RoundPlan(NamedTuple):
-    """One round, the same for every chain. See :class:`Recorder`."""
+    """How long a round is and how it is recorded, which is the same for every chain.
+
+    :class:`Recorder` describes the fields that it shares with this class.
+    """
 
     round: int
     first: int
@@ -43,7 +46,7 @@ class RoundPlan(NamedTuple):
     every: int
     thin: int
     batch_length: int
-    conditional: bool
+    conditional: bool  # Whether the sums take conditional probabilities, rather than counts.
     chunk: int | None  # Where in the trace the chain writes its draws, if it does.
     group: int = 1  # How many chains' reports are merged.
 
@@ -53,15 +56,17 @@ class _Delegate:
 
     def __init__(self, scorer: Scorer, make: Callable[[SweepOutput], Rescorer]) -> None:
         self.scorer, self.make = scorer, make
-        self.callback: object = None
+        self.callback: object = None  # Keeps the function alive while a kernel has its address.
         self.error: BaseException | None = None
 
     def scores(self, weighing: Weighing) -> Scores:
+        """The scores of all p variables, with a callback unless all are in the working set."""
         p = self.scorer.prior.p
         if len(self.scorer.working.members) == p:
             return working_scores(self.scorer, weighing)
         output = new_sweep_output(p, weighing)
-        scores, rescore = new_scores(self.scorer, 0, p, output), self.make(output)
+        scores = new_scores(self.scorer, 0, p, output)
+        rescore = self.make(output)
 
         def callback() -> None:
             # An exception cannot cross the kernel, so it waits until the iteration has ended.
@@ -69,7 +74,8 @@ class _Delegate:
                 if self.error is None:
                     rescore(state_of(scores.scored), scores.flipped)
             except BaseException as error:
-                self.error, self.scorer.halt = error, np.ones(1, np.int64)
+                self.error = error
+                self.scorer.halt = np.ones(1, np.int64)  # Stops this chain alone.
 
         self.callback = pointer = ctypes.CFUNCTYPE(None)(callback)
         scores.delegate = ctypes.cast(pointer, ctypes.c_void_p).value or 0
@@ -79,7 +85,8 @@ class _Delegate:
 def _new_recorder(problem: Problem, scorer: Scorer, plan: RoundPlan) -> Recorder:
     last = plan.first + plan.iterations - 1
     batches = last // plan.batch_length - plan.first // plan.batch_length + 1
-    shape, fixed = (plan.iterations // plan.thin, problem.prior.cap), problem.likelihood.fixed_count
+    shape = (plan.iterations // plan.thin, problem.prior.cap)
+    fixed = problem.likelihood.fixed_count
     return Recorder(
         first=plan.first,
         iterations=plan.iterations,
@@ -98,7 +105,8 @@ def _new_recorder(problem: Problem, scorer: Scorer, plan: RoundPlan) -> Recorder
 
 def _draws(problem: Problem, recorder: Recorder) -> tuple[Draws, NDArray[np.bool_]]:
     """The stored draws in users' units, and which of their slots are counted."""
-    stats, likelihood = recorder.stats, problem.likelihood
+    stats = recorder.stats
+    likelihood = problem.likelihood
     sizes = stats[:, STATISTICS.index("size"), None]
     slots = int(sizes.max(initial=1))
     used = np.arange(slots) < sizes
@@ -122,6 +130,7 @@ def run_chain(
     make_rescorer: Callable[[SweepOutput], Rescorer],
     halt: Ints,
 ) -> Report:
+    """Run a round of chain ``index`` from ``state``. Raises HaltedError if ``halt`` is set."""
     if halt[0]:
         raise HaltedError
     problem = analysis.problem
@@ -143,7 +152,8 @@ def run_chain(
     scale = problem.likelihood.effect_scale(tuning.working.members)
     effects = np.array([sums.effect[:count] * scale, sums.effect_square[:count] * scale**2])
     summed = sums.inclusion[:, :count], sums.mass, effects
-    end, drawn = chain.state(), _draws(problem, recorder)
+    end = chain.state()
+    drawn = _draws(problem, recorder)
     totals = chain.totals() | {
         "observations": recorder.observations,
         "observing_work": recorder.observing_work,

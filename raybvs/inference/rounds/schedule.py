@@ -14,20 +14,55 @@ from raybvs.inference.warmup import duration
 from raybvs.inference.warmup.state import Adaptive
 from raybvs.system.store.trace import CHUNK_DRAWS
 
-WARMUP_DRAWS = 16  # Of each chain, in a stage.
-_LEAST_WARMUP_OBSERVATIONS, _LEAST_OBSERVATIONS = 8, 32  # In a stage, and in a very short run.
+# Each chain stores about this many draws in a stage of warm-up. They serve only to show which
+# variables and pairs were visited, so a few are enough.
+WARMUP_DRAWS = 16
 
-_SHORTEST_ROUND_WORK, _LONGEST_ROUND_WORK = 1.5e7, 5e8
-_SHORTEST_SMALL_ROUND_WORK, _FIRST_SMALL_ROUND_WORK = 3e6, 1e6
-_ROUND_GROWTH = 4  # A round is the run so far over this.
-_BRIEF_WORK, _BRIEF_ITERATIONS = 2e7, 8  # Of the look after a warm-up that was cut short.
-_COUNTING_WORK = 2000  # Of the moves between two draws that are added to the sums.
+# A stage adds to the sums about this many times at least, so that its estimates do not rest on a
+# single model.
+_LEAST_WARMUP_OBSERVATIONS = 8
 
+# A run that is shorter than one round adds to the sums about this many times at least, so that it
+# still has several batches from which to estimate errors.
+_LEAST_OBSERVATIONS = 32
+
+# A round gives each chain at least this much work, to outweigh the fixed cost of a round.
+_SHORTEST_ROUND_WORK = 1.5e7
+
+# Rounds stop growing at this much work, which limits what is lost when one is halted.
+_LONGEST_ROUND_WORK = 5e8
+
+# The first round of a small problem takes only this much work, since it may be all that is needed.
+_FIRST_SMALL_ROUND_WORK = 1e6
+
+# Each round of a small problem then doubles the run, until rounds take this much work.
+_SHORTEST_SMALL_ROUND_WORK = 3e6
+
+# Within those limits, a round's work is that of the run so far divided by this. A smaller divisor
+# overshoots the goal by more, and a larger one makes more rounds and a larger trace.
+_ROUND_DIVISOR = 4
+
+# A run that ends before its first round of sampling spends this much work on rough results. It is
+# small, because the time is already up.
+_BRIEF_WORK = 2e7
+
+# Those rough results rest on at least this many iterations, however dear they are.
+_BRIEF_ITERATIONS = 8
+
+# Where inclusions are counted, moves get this much work between additions to the sums. Adding more
+# often would take time from the moves, for draws that hardly differ.
+_COUNTING_WORK = 2000
+
+# An iteration is taken to cost at least this much, so that idle ones cannot make a round endless.
 _LEAST_STEP_WORK = 20.0
-_UNKNOWN_STEP_WORK = 1e4  # Before any has been measured.
+
+# The work that is assumed for an iteration until a round has measured it. A wrong guess only makes
+# that round too long or too short.
+_UNKNOWN_STEP_WORK = 1e4
 
 
 def _odd(value: float) -> int:
+    """An odd stride near ``value``. :class:`Recorder` says why strides are odd."""
     return int(value) | 1
 
 
@@ -38,7 +73,9 @@ def step_work(plan: RoundPlan, reports: list[Report]) -> float:
 
 
 def measure_work(adaptive: Adaptive, plan: RoundPlan, reports: list[Report]) -> None:
-    totals, adaptive.step_work = add_totals(reports), step_work(plan, reports)
+    """Note in ``adaptive`` what an iteration and an addition to the sums cost in this round."""
+    totals = add_totals(reports)
+    adaptive.step_work = step_work(plan, reports)
     adaptive.observe_work = totals["observing_work"] / max(totals["observations"], 1)
 
 
@@ -52,6 +89,7 @@ def _pace(adaptive: Adaptive, recording: Recording) -> tuple[int, float]:
 
 
 def plan_warmup(state: DriverState, recording: Recording, warmup: int | None) -> RoundPlan:
+    """The next stage of warm-up, which is one batch and writes nothing to the trace."""
     every, work = _pace(state.adaptive, recording)
     iterations = duration.stage_length(state.adaptive, warmup, work)
     return RoundPlan(
@@ -67,12 +105,12 @@ def plan_warmup(state: DriverState, recording: Recording, warmup: int | None) ->
 
 
 def batches_per_chain(chains: int) -> int:
-    """Enough in all for a steady variance, and few enough to keep the tally small."""
+    """How many batches a chain has: enough in all for a steady variance, yet a small tally."""
     return 16 if chains <= 8 else 8
 
 
 def group_of(tally: Tally | None, chains: int) -> int:
-    """The size of the groups. A run that began with a row for each chain keeps that."""
+    """The number of chains in a group. A tally that has a row for each chain keeps them apart."""
     return 1 if tally and len(tally.mass) == chains else group_size(chains)
 
 
@@ -85,10 +123,11 @@ def plan_sampling(state: DriverState, recording: Recording, limit: int | None = 
     every, work = _pace(state.adaptive, recording)
     # Estimates that rest on the stored draws alone need those spread over longer rounds.
     is_small = recording.conditional and len(state.adaptive.inclusion) < duration.SMALL_PROBLEM
-    so_far, shortest = state.iterations * work, _SHORTEST_ROUND_WORK
+    so_far = state.iterations * work
+    shortest = _SHORTEST_ROUND_WORK
     if is_small:
         shortest = min(max(so_far, _FIRST_SMALL_ROUND_WORK), _SHORTEST_SMALL_ROUND_WORK)
-    wanted = min(max(so_far / _ROUND_GROWTH, shortest), _LONGEST_ROUND_WORK)
+    wanted = min(max(so_far / _ROUND_DIVISOR, shortest), _LONGEST_ROUND_WORK)
     thin = _odd(recording.thin or wanted / work / CHUNK_DRAWS)
     iterations = limit or CHUNK_DRAWS * thin
     if limit and state.chunks == 0:
@@ -108,7 +147,8 @@ def plan_sampling(state: DriverState, recording: Recording, limit: int | None = 
         batch_length=batch_length,
         conditional=recording.conditional,
         chunk=None if limit else state.chunks,
-        group=1 if limit else group_of(state.tally, len(state.chains)),  # The tail needs all draws.
+        # An unfinished round returns its draws in the reports, and merging would drop some.
+        group=1 if limit else group_of(state.tally, len(state.chains)),
     )
 
 

@@ -1,57 +1,63 @@
 """Everything that a checkpoint holds. Field names are part of the stored format."""
 
 import msgspec
-import numpy as np
 
-from raybvs.inference.warmup.state import Adaptive
-
-Array = np.ndarray
+from raybvs.inference.warmup.state import Adaptive, Array
 
 
 class Tally(msgspec.Struct):
     """Sums after warm-up, in users' units. Their size does not grow with the run."""
 
-    # The working set: inclusion by group of chains, batch and member; mass by the first two.
-    batch_length: int
-    inclusion: Array
-    mass: Array
-    effects: Array
+    # Sums for the members of the working set.
+    batch_length: int  # Iterations in a batch. It doubles whenever the batches are full.
+    inclusion: Array  # Weighted inclusion, by group of chains, batch and member.
+    mass: Array  # The total weight, by group of chains and batch.
+    effects: Array  # Each member's weighted effect, and its square.
 
-    # Other variables, when counted in a stored draw: inclusion by group of chains.
-    counted: Array
-    counted_inclusion: Array
-    counted_effects: Array
-    draw_mass: Array
+    # Sums for the other variables, where they were counted in a stored draw.
+    counted: Array  # The variables that have been counted, in order.
+    counted_inclusion: Array  # Weighted inclusion, by set of chains and counted variable.
+    counted_effects: Array  # Each counted variable's weighted effect, and its square.
+    draw_mass: Array  # The total weight of the draws, by set of chains.
 
-    # Other variables, when unlikely in a survey: the rows of `add_small_conditionals`.
+    # Sums for the other variables, where a survey found their conditional probability c small. The
+    # rows hold c, c², c·E[β] and c·E[β²].
     surveyed: Array
-    draw_square_mass: float = 0.0
-    survey_mass: float = 0.0
-    survey_square_mass: float = 0.0
-    survey_credit: float = 0.0
-    unseen_share: float = 0.0  # The most of a small PIP that its error puts down to missed draws.
-    unseen_member_share: float = 0.0  # The same in the working set.
+    draw_square_mass: float = 0.0  # The sum of the draws' squared weights.
+    survey_mass: float = 0.0  # The sum of the surveyed models' weights.
+    survey_square_mass: float = 0.0  # The sum of the surveyed models' squared weights.
+    survey_credit: float = 0.0  # The part of a survey that has been earned but not yet made.
+    # Outside the working set, a PIP's error allows for one missed draw, up to this share of the
+    # part that was surveyed.
+    unseen_share: float = 0.0
+    # In the working set, a PIP's error allows for one missed draw, up to this share of PIP · (1 −
+    # PIP).
+    unseen_member_share: float = 0.0
 
     proposed: float = 0.0
     accepted: float = 0.0
-    capped_mass: float = 0.0  # Of stored draws at the size cap.
+    capped_mass: float = 0.0  # The total weight of the stored draws that are at the size cap.
 
 
 class Monitor(msgspec.Struct):
-    """A few quantities by chain, at the iterations ``times``, for diagnostics."""
+    """A bounded sample of a few quantities from the chains, for convergence diagnostics."""
 
-    leading: Array
-    times: Array
+    leading: Array  # The variables whose inclusion is followed.
+    times: Array  # The iteration of each draw that is kept.
+    # By chain and draw: the weight, the log posterior, the model size and then the inclusions.
     values: Array
 
 
 class DriverState(msgspec.Struct):
-    chains: list[dict[str, Array]]  # See `Chain.state`. Between checkpoints some may be `Sealed`.
+    """All that is needed to continue a run."""
+
+    # Each chain's state, from `Chain.state`. Between checkpoints some may be `Sealed`.
+    chains: list[dict[str, Array]]
     adaptive: Adaptive
     tally: Tally | None = None
     monitor: Monitor | None = None
     round: int = 0
-    iterations: int = 0  # Per chain after warm-up, as are the next two.
-    chunks: int = 0
-    draws: int = 0
-    slots: int = 1  # The largest model stored.
+    iterations: int = 0  # Each chain's iterations after warm-up.
+    chunks: int = 0  # The chunks that each chain has stored, one for each round after warm-up.
+    draws: int = 0  # The draws that each chain has stored.
+    slots: int = 1  # The size of the largest model stored.
