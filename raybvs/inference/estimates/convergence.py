@@ -11,16 +11,33 @@ from raybvs.inference.rounds.state import Monitor
 from raybvs.system.native.arrays import largest
 from raybvs.system.native.structs import Floats, Ints
 
+# A quantity passes with an R-hat of at most this, as Vehtari et al. (2021) recommend.
 MAX_RHAT = 1.01
+
+# A quantity also needs this effective sample size, below which R-hat itself is unreliable.
 MIN_EFFECTIVE_SIZE = 400.0
 
-_LEADING, _UNLIKELY = 12, 0.01
+# The monitor follows this many variables. Each adds to the cost of the checks, and to the chance
+# that one fails by accident.
+_FOLLOWED_VARIABLES = 12
+
+# An analysis in a scan follows no variable whose estimate is below this, since a short run draws
+# such a variable too seldom to judge it.
+_UNLIKELY = 0.01
+
 _SCALARS = ("log_posterior", "size")
-_MOST_VALUES = 24_000
+
+# The monitor keeps about this many draws over all chains, unless each would get too few. That is
+# far more than the effective size that is needed, yet keeps checks and checkpoints cheap.
+_MOST_DRAWS = 24_000
 
 
 class Check(msgspec.Struct):
-    """R-hat is None if chains are each constant and differ. ``index`` is a row of the summary."""
+    """The convergence diagnostics of one quantity.
+
+    For a variable's inclusion, ``index`` is its row in the summary. ``rhat`` is None if the chains
+    are each constant and differ.
+    """
 
     quantity: str
     index: int | None
@@ -33,8 +50,11 @@ class Check(msgspec.Struct):
 
 
 def new_monitor(chains: int, inclusion: Floats, kept: Ints, brief: bool = False) -> Monitor:
-    """Follows the variables about which warm-up was least sure; if ``brief``, no unlikely ones."""
-    doubtful = largest(inclusion * (1.05 - inclusion), _LEADING)
+    """An empty monitor of the variables about which warm-up was least sure.
+
+    If ``brief``, it leaves out the unlikely ones.
+    """
+    doubtful = largest(inclusion * (1.05 - inclusion), _FOLLOWED_VARIABLES)
     least = _UNLIKELY if brief else 0.0
     leading = kept[np.sort(doubtful[inclusion[doubtful] >= least])]
     return Monitor(leading, np.zeros(0), np.zeros((chains, 0, 1 + len(_SCALARS) + len(leading))))
@@ -52,7 +72,7 @@ def follow(monitor: Monitor, reports: list[Report], thin: int) -> None:
         included = (report.draws.variable[:, :, None] == monitor.leading).any(axis=1)
         new.append(np.column_stack([*scalars, included]))
     times = np.append(monitor.times, reports[0].draws.stat("iteration"))
-    most = max(_MOST_VALUES // len(reports), 600)
+    most = max(_MOST_DRAWS // len(reports), 600)
     spacing = max(thin, int(times.max(initial=0) / most) | 1)
     kept = np.unique((times - 1) // spacing, return_index=True)[1]
     monitor.times = times[kept]
@@ -60,6 +80,7 @@ def follow(monitor: Monitor, reports: list[Report], thin: int) -> None:
 
 
 def run_checks(monitor: Monitor) -> list[Check]:
+    """The diagnostics of each monitored quantity, or none if there are too few draws."""
     if monitor.values.shape[1] < 8:
         return []
     chosen = resample(monitor.values[:, :, 0])

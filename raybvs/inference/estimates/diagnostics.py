@@ -26,16 +26,18 @@ def resample(weights: Floats2D) -> Ints2D:
 
 
 def _split(values: Floats2D) -> Floats2D:
+    """Make each half of a chain a chain of its own, so that drift shows as disagreement."""
     half = values.shape[1] // 2
     return np.vstack([values[:, :half], values[:, -half:]])
 
 
 def _is_binary(values: Floats2D) -> bool:
-    """Ranks then only shift and stretch the values, which changes neither diagnostic."""
+    """Whether all values are 0 or 1. Ranking such values changes neither diagnostic."""
     return bool(((values == 0) | (values == 1)).all())
 
 
 def _normal_scores(values: Floats2D) -> Floats2D:
+    """Replace each value by the normal quantile of its rank. Ties share their mean rank."""
     if _is_binary(values):
         return values.astype(float)
     _, inverse, counts = np.unique(values, return_inverse=True, return_counts=True)
@@ -45,8 +47,10 @@ def _normal_scores(values: Floats2D) -> Floats2D:
 
 
 def _plain_rhat(values: Floats2D) -> float:
+    """R-hat without splitting or ranks. It is infinite for constant chains that differ."""
     count = values.shape[1]
-    within, between = values.var(axis=1, ddof=1).mean(), values.mean(axis=1).var(ddof=1)
+    within = values.var(axis=1, ddof=1).mean()
+    between = values.mean(axis=1).var(ddof=1)
     if within < 1e-20:
         return 1.0 if between < 1e-20 else np.inf
     return float(np.sqrt(between / within + (count - 1) / count))
@@ -62,6 +66,7 @@ def rhat(values: Floats2D) -> float:
 
 
 def effective_size(values: Floats2D) -> float:
+    """The bulk effective sample size of all the chains together."""
     scores = _normal_scores(_split(values))
     count = scores.shape[1]
     if np.ptp(scores) == 0:

@@ -15,6 +15,8 @@ from raybvs.inference.rounds.state import DriverState
 
 
 class Estimator(Protocol):
+    """Gives a run's results, and judges whether they are precise enough."""
+
     def quick_error(self, state: DriverState) -> float:
         """Nearly the largest Monte Carlo error, with no work in proportion to p. NaN if unknown."""
 
@@ -24,6 +26,8 @@ class Estimator(Protocol):
 
 
 class MonteCarlo:
+    """Estimates from the tally of the chains' sums."""
+
     def __init__(self, analysis: Analysis) -> None:
         self._p = analysis.problem.p
         self._least_iterations = analysis.sampler.least_iterations(analysis.problem)
@@ -44,10 +48,11 @@ class MonteCarlo:
 
 
 class Known:
-    """The draws then serve only credible sets and intervals."""
+    """Results that the sampler found exactly. Draws serve only for credible sets and intervals."""
 
     def __init__(self, analysis: Analysis, answer: Answer) -> None:
-        self._answer, self._scale = answer, analysis.problem.likelihood.effect_scale(slice(None))
+        self._answer = answer
+        self._scale = analysis.problem.likelihood.effect_scale(slice(None))
 
     def quick_error(self, state: DriverState) -> float:
         return 0.0 if state.tally else math.nan

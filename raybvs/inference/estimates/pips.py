@@ -7,11 +7,13 @@ import numpy as np
 from raybvs.inference.rounds.state import DriverState, Tally
 from raybvs.system.native.structs import Floats, Floats2D, Ints
 
-_LARGEST_SKEW = 0.3  # Allowing for more lengthens runs and covers no more PIPs.
+# Errors are widened for a skew of at most this, which adds about a third. Allowing for more
+# lengthens runs and covers no more PIPs.
+_LARGEST_SKEW = 0.3
 
 
 class Estimates(NamedTuple):
-    """Arrays over the analysed variables."""
+    """Each analysed variable's PIP with its Monte Carlo error, and its effect's mean and SD."""
 
     pip: Floats
     pip_mcse: Floats
@@ -46,19 +48,20 @@ def _allowance_for_skew(sums: Floats2D, mass: Floats) -> Floats:
 
 
 def _one_draw(tally: Tally) -> float:
-    """The share of an average that a stored draw has."""
+    """The share of an average that a typical stored draw has."""
     return float(tally.draw_square_mass / max(tally.draw_mass.sum(), 1e-150) ** 2)
 
 
 def _member_variance(tally: Tally) -> Floats:
-    """The largest estimate from batches of every length up to whole chains.
+    """The Monte Carlo variance of each PIP in the working set.
 
-    Short batches give a steady one, long ones see slow drift, and chains also see modes that
-    they never leave.
+    It is the largest estimate from batches of every length up to whole chains. Short batches give a
+    steady one, long ones see slow drift, and chains also see modes that they never leave.
     """
     members = tally.inclusion.shape[2]
     sums, mass = tally.inclusion.reshape(-1, members), tally.mass.ravel()
-    variance, allowance = _ratio_variance(sums, mass), _allowance_for_skew(sums, mass)
+    variance = _ratio_variance(sums, mass)
+    allowance = _allowance_for_skew(sums, mass)
     while len(mass) > len(tally.mass):
         sums, mass = sums[0::2] + sums[1::2], mass[0::2] + mass[1::2]
         variance = np.fmax(variance, _ratio_variance(sums, mass))
@@ -69,6 +72,7 @@ def _member_variance(tally: Tally) -> Floats:
 
 
 def _counted_variance(tally: Tally) -> Floats:
+    """The variance of each counted share, which is at least that of independent draws."""
     sums, mass = tally.counted_inclusion, tally.draw_mass
     total = max(mass.sum(), 1e-150)
     share = sums.sum(axis=0) / total
@@ -86,6 +90,7 @@ def errors(tally: Tally, members: Ints, p: int) -> Floats:
     """The Monte Carlo error of every PIP."""
     variance = np.zeros(p)
     if tally.survey_mass > 0:
+        # With too small an effective number of surveys, the estimate is taken as its own error.
         surveys = tally.survey_mass**2 / tally.survey_square_mass
         np.square(tally.surveyed[0] / tally.survey_mass, out=variance)
         if surveys > 1.5:
@@ -100,6 +105,11 @@ def errors(tally: Tally, members: Ints, p: int) -> Floats:
 
 
 def estimate(tally: Tally, members: Ints, p: int) -> Estimates:
+    """The PIPs and effects of all p variables.
+
+    Members of the working set have sums of their own. For any other variable, the part that was
+    surveyed is added to the part that was counted.
+    """
     error = errors(tally, members, p)
     pip, mean, square = (
         tally.surveyed[row] / tally.survey_mass if tally.survey_mass > 0 else np.zeros(p)
@@ -116,7 +126,7 @@ def estimate(tally: Tally, members: Ints, p: int) -> Estimates:
 
 
 def from_moments(pip: Floats, error: Floats, mean: Floats, square: Floats) -> Estimates:
-    """Overwrites ``pip`` and ``square``."""
+    """Estimates from the effects' first two moments. Overwrites ``pip`` and ``square``."""
     square -= mean**2
     sd = np.sqrt(np.maximum(square, 0.0, out=square), out=square)
     return Estimates(np.clip(pip, 0, 1, out=pip), error, mean, sd)
