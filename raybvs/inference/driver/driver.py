@@ -21,38 +21,47 @@ from raybvs.system.native.structs import Ints
 from raybvs.system.store import codec
 from raybvs.system.store.trace import Draws, Extent
 
-_NEVER = 10**15  # Iterations.
+# No run reaches this many iterations. As a goal, it gives a status without convergence checks.
+_ENDLESS_ITERATIONS = 10**15
 
 
 class Status(NamedTuple):
+    """How far a run has come."""
+
     round: int
     warming_up: bool
-    warmup: int
-    iterations: int
-    extent: Extent
-    history: list[dict[str, float]]
+    warmup: int  # Each chain's iterations in warm-up.
+    iterations: int  # Each chain's iterations after warm-up.
+    extent: Extent  # The size of the trace.
+    history: list[dict[str, float]]  # A summary of each stage of warm-up.
     error: float  # The largest Monte Carlo error, or NaN before there is one.
-    done: bool  # No further whole round is needed.
-    work: float  # Of all the chains' moves.
+    done: bool  # Whether the goal needs no further whole round.
+    work: float  # An estimate of the work of all the chains' moves so far.
 
 
 class Outcome(NamedTuple):
+    """A run's results, and what is needed to judge them."""
+
     status: Status
     estimates: Estimates
     checks: list[Check]
     converged: bool
-    enumerated: bool
-    cut_short: bool  # Warm-up had not ended.
-    trial_iterations: int
+    enumerated: bool  # Whether the estimates are exact.
+    cut_short: bool  # Whether the run stopped before warm-up had ended.
+    trial_iterations: int  # See `Adaptive.trial_iterations`.
     acceptance_rate: float
-    capped_share: float
+    capped_share: float  # The weighted share of the draws that are at the size cap.
     inverse_temperatures: list[float]
-    tail: list[Draws]  # By chain: draws of an unfinished round, not yet in the trace.
-    clusters: list[Ints] | None  # If the chains went by region: the variables that are in LD.
+    tail: list[Draws]  # Each chain's draws from an unfinished round, which are not in the trace.
+    clusters: list[Ints] | None  # The groups of variables in LD, from the regional sampler only.
 
 
 class Driver:
-    """Its state changes only in whole rounds, which is what makes every way of stopping equal."""
+    """Runs an analysis round by round, from its beginning or from a snapshot.
+
+    Its state changes only in whole rounds. So however a run is stopped, it resumes to the same
+    result.
+    """
 
     def __init__(self, job: Job, pool: Pool, snapshot: bytes | None = None) -> None:
         self.analysis, self.pool = job.analysis, pool
@@ -61,18 +70,22 @@ class Driver:
         self.state = (
             codec.decode(snapshot, "checkpoint", DriverState) if snapshot else self.scheme.begin()
         )
-        self._checked: tuple[object, list[Check]] = None, []  # The last draws checked, and how.
-        self._hurried = not snapshot and bool(pool.halt[0])
+        # The monitor's values when they were last checked, and the results of those checks.
+        self._checked: tuple[object, list[Check]] = None, []
+        self._starts_halted = not snapshot and bool(pool.halt[0])
         self.tuning = self.scheme.tuning(self.state.adaptive)
         self.estimator = estimator_for(job.analysis, self.state.adaptive.shared)
 
     def snapshot(self) -> bytearray | None:
-        """None if the choice of starts was halted: no later run may build on those."""
+        """The encoded state, or None if the choice of starts was halted.
+
+        The seed does not fix such starts, so no later run may build on them.
+        """
         chains = list(map(opened, self.state.chains))
-        return None if self._hurried else codec.encode(replace(self.state, chains=chains))
+        return None if self._starts_halted else codec.encode(replace(self.state, chains=chains))
 
     def snapshot_with_status(self) -> tuple[bytearray | None, Status]:
-        return self.snapshot(), self.status(Goal(iterations=_NEVER))
+        return self.snapshot(), self.status(Goal(iterations=_ENDLESS_ITERATIONS))
 
     def step(self, goal: Goal) -> Status:
         """Run one round."""
@@ -92,9 +105,11 @@ class Driver:
         self.tuning = self.scheme.tuning(adaptive)
 
     def _sample(self, state: DriverState, tuning: Any, plan: RoundPlan) -> list[Report]:
+        """Run one round after warm-up, and fold its reports into ``state``."""
         problem, adaptive, chains = self.analysis.problem, state.adaptive, len(state.chains)
         reports, survey = self.scheme.sample(state, tuning, plan)
-        state.chains, state.round = states_of(reports), state.round + 1  # type: ignore[assignment]
+        state.chains = states_of(reports)  # type: ignore[assignment]
+        state.round += 1
         state.tally = state.tally or tally.new_tally(chains, len(adaptive.members))
         tally.fold(state.tally, plan, reports, chains)
         if survey:
@@ -105,7 +120,8 @@ class Driver:
             len(followed), adaptive.inclusion, problem.kept, self.analysis.brief
         )
         convergence.follow(state.monitor, followed, plan.thin)
-        state.iterations, state.chunks = state.iterations + plan.iterations, state.chunks + 1
+        state.iterations += plan.iterations
+        state.chunks += 1
         state.draws += len(reports[0].draws.stats)
         state.slots = max(state.slots, *(report.slots for report in reports))
         return reports
@@ -135,6 +151,7 @@ class Driver:
         )
 
     def _judge(self, state: DriverState, goal: Goal) -> tuple[list[Check], bool]:
+        """The convergence checks, and whether the run has converged to the goal's precision."""
         if state.monitor and self._checked[0] is not state.monitor.values:
             self._checked = state.monitor.values, convergence.run_checks(state.monitor)
         checks = self._checked[1] if state.monitor else []
@@ -147,7 +164,8 @@ class Driver:
         state, and so is a brief look after a warm-up that was cut short. A longer run repeats
         them and goes on as if it had never stopped.
         """
-        state, tuning, tail = self.state, self.tuning, []
+        state, tuning = self.state, self.tuning
+        tail = []
         rest = 0
         if goal.iterations and self.status(goal).done:
             rest = goal.iterations - state.iterations
@@ -161,7 +179,8 @@ class Driver:
             tail = [report.draws for report in self._sample(state, tuning, plan)]
         checks, converged = self._judge(state, goal)
         sums = state.tally or tally.new_tally(len(state.chains), members=0)
-        status, estimates = self._status(state, goal), self.estimator.estimates(state)
+        status = self._status(state, goal)
+        estimates = self.estimator.estimates(state)
         return Outcome(
             status=status._replace(error=float(estimates.pip_mcse.max())),
             estimates=estimates,

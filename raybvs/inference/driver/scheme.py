@@ -11,11 +11,15 @@ from raybvs.system.native.structs import Floats, Ints
 
 
 class Scheme(Protocol):
-    """A method changes the state only once all its work is done, since work can be halted."""
+    """The steps of a run that differ between the whole-model and the regional samplers.
 
-    least_draws: int  # In all, for the credible sets and intervals.
+    A method changes the state only once all its work is done, since work can be halted.
+    """
 
-    def begin(self) -> DriverState: ...
+    least_draws: int  # The draws, over all chains, that credible sets and intervals need.
+
+    def begin(self) -> DriverState:
+        """The state before the first stage, with each chain's start."""
 
     def tuning(self, adaptive: Adaptive) -> Any:
         """What the chains share during a round."""

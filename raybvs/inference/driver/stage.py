@@ -15,11 +15,12 @@ from raybvs.models.problem import Problem
 def gather(
     problem: Problem, pool: Pool, tuning: Tuning, plan: RoundPlan, reports: list[Report]
 ) -> StageSummary:
+    """Summarise a stage, with a survey of the variables outside the working set if it needs one."""
     stored = [report.draws.variable for report in reports]
     slots = max(rows.shape[1] for rows in stored)
     drawn = np.full((len(stored), len(stored[0]), slots), -1)
-    for own, rows in zip(drawn, stored, strict=True):
-        own[:, : rows.shape[1]] = np.where(rows >= 0, problem.kept.searchsorted(rows), -1)
+    for padded, rows in zip(drawn, stored, strict=True):
+        padded[:, : rows.shape[1]] = np.where(rows >= 0, problem.kept.searchsorted(rows), -1)
     visits = np.bincount(drawn[drawn >= 0], minlength=problem.p)
     frequencies = visits / sum(len(report.draws.stats) for report in reports)
     surveying = plan.conditional and len(tuning.working.members) < problem.p
