@@ -1,4 +1,8 @@
-"""The driver and its workers as Ray actors. They hold nothing that cannot be made again."""
+"""The driver and its workers as Ray actors. They hold nothing that cannot be made again.
+
+A worker is either a *runner*, which runs chains, or a *shard*, which sweeps blocks of columns for
+them. Both kinds take part in surveys.
+"""
 
 import functools
 import itertools
@@ -33,8 +37,8 @@ from raybvs.system.store import lease
 from raybvs.system.store.folder import open_folder
 
 T = TypeVar("T")
-Handle = Any
-Ref = Any
+Handle = Any  # A handle to a Ray actor.
+Ref = Any  # A reference to a value in the object store, or to the result of a remote call.
 
 
 class Shipment(NamedTuple):
@@ -42,13 +46,13 @@ class Shipment(NamedTuple):
 
     analysis: Ref
     blocks: list[Ref]
-    location: str
-    version: str
-    shards: Shards | None = None  # In place of the blocks, if the matrix does not fit in memory.
+    location: str  # The address of the run folder.
+    version: str  # The version of raybvs, which every node must have.
+    shards: Shards | None = None  # Where the columns are, if the matrix does not fit in memory.
 
 
 def ship_storage(storage: Storage) -> list[Ref]:
-    """Move the blocks into the object store. The caller's become views of it."""
+    """Move the storage's blocks into the object store, and leave it with views of them."""
     refs = []
 
     def put(block: np.ndarray) -> np.ndarray:
@@ -60,11 +64,13 @@ def ship_storage(storage: Storage) -> list[Ref]:
 
 
 def ship(job: Job, blocks: list[Ref]) -> Shipment:
+    """Put a job in the object store, apart from its ``blocks``, which are there already."""
     with job.analysis.problem.source.storage.detached():
         return Shipment(ray.put(job.analysis), blocks, job.folder.location, __version__)
 
 
 def _unpack(shipment: Shipment) -> Job:
+    """Rebuild a job in an actor, and check that its node has the version and the run folder."""
     threadpool_limits(1)
     node = ray.util.get_node_ip_address()
     if shipment.version != __version__:
@@ -82,14 +88,17 @@ def _unpack(shipment: Shipment) -> Job:
 
 
 class Published(NamedTuple):
-    """A tuning in the object store. Its regression, which seldom changes, is apart."""
+    """A tuning in the object store. Its regression seldom changes, so it is stored separately."""
 
     tuning: Ref
     regression: Ref
 
 
 class _Actor:
-    """These methods are called in a concurrency group of their own, so they answer during work."""
+    """What the supervisor can ask of any actor, even during work.
+
+    These methods are called in a concurrency group of their own, so they do not wait their turn.
+    """
 
     def __init__(self) -> None:
         self.halted = np.zeros(1, np.int64)
@@ -102,7 +111,8 @@ class _Actor:
 
 
 def _results(calls: list[Ref]) -> list[Any]:
-    ray.wait(calls, num_returns=len(calls))  # None may be at work when another's error is raised.
+    """The results in order. An error is raised only once every call has ended."""
+    ray.wait(calls, num_returns=len(calls))
     return ray.get(calls)
 
 
@@ -113,19 +123,22 @@ class WorkerActor(_Actor):
         self.worker = Worker(_unpack(shipment), self.halted)
         self.published: Published | None = None
 
-    def _own(self, regression: Regression | None) -> Regression:
+    def _or_least_squares(self, regression: Regression | None) -> Regression:
+        """The regression that was sent, where None stands for the likelihood's own."""
         return regression or self.worker.job.analysis.problem.likelihood.least_squares
 
     def _tuning(self, published: Published) -> Tuning:
+        """The published tuning, which is fetched only when it has changed."""
         if published != self.published:
             tuning, regression = ray.get(list(published))
-            self.tuning = replace(tuning, regression=self._own(regression))
+            self.tuning = replace(tuning, regression=self._or_least_squares(regression))
             self.published = published
         return self.tuning
 
     def advance(
         self, published: Published, plan: RoundPlan, states: dict[int, Arrays], shards: list[Handle]
     ) -> list[Report]:
+        """Run a round of some chains in turn. ``states`` has their states by index."""
         tuning = self._tuning(published)
         make = functools.partial(self._make_rescorer, published, shards)
         reports = [self.worker.run_round(tuning, plan, *chain, make) for chain in states.items()]
@@ -134,6 +147,7 @@ class WorkerActor(_Actor):
     def _make_rescorer(
         self, published: Published, shards: list[Handle], output: SweepOutput
     ) -> Rescorer:
+        """A rescorer that sweeps the first block of columns here, and the others on shards."""
         tuning = self.tuning
         mine, *theirs = split_columns(self.worker.job.analysis.problem.p, len(shards) + 1)
         own = self.worker.sweeper(tuning.regression, mine, tuning.reference, output.part(*mine))
@@ -160,7 +174,11 @@ class WorkerActor(_Actor):
         flipped: int,
         left: Floats2D | float,
     ) -> SweepOutput:
-        """The chain sends what a rank-one update starts from, so any shard can take any call."""
+        """Sweep one block of columns for a chain on another actor.
+
+        The chain sends in ``left`` what a rank-one update starts from, so any shard can take any
+        call.
+        """
         tuning = self._tuning(published)
         output = new_sweep_output(block.stop - block.start, weighing)
         output.vectors[:2] = left
@@ -175,7 +193,7 @@ class WorkerActor(_Actor):
         states: WeightedStates,
         small_odds: float | None,
     ) -> Floats2D:
-        return self.worker.survey(self._own(regression), block, states, small_odds)
+        return self.worker.survey(self._or_least_squares(regression), block, states, small_odds)
 
     def map(self, function: Callable[..., T], shared: Any, items: list[tuple[Any, ...]]) -> list[T]:
         return [function(self.worker, shared, *item) for item in items]
@@ -185,23 +203,29 @@ class WorkerActor(_Actor):
 
 
 class ActorPool:
+    """A team's actors, as one job's driver commands them."""
+
     def __init__(self, job: Job, halt: Ints) -> None:
         self.threads = usable_cpus()
         self._source = job.analysis.problem.source
-        self.p, self.halt = job.analysis.problem.p, halt
+        self.p = job.analysis.problem.p
+        self.halt = halt
         self._least_squares = job.analysis.problem.likelihood.least_squares
         self.runners: list[Handle] = []
         self.shards: list[Handle] = []
-        self._put: dict[str, tuple[Any, Ref]] = {}
+        self._stored: dict[str, tuple[Any, Ref]] = {}
 
     def _ref(self, name: str, owner: Any, value: Any) -> Ref:
-        """``value`` in the object store, put there again only when ``owner`` is another."""
-        if name not in self._put or self._put[name][0] is not owner:
-            self._put[name] = owner, ray.put(value)
-        return self._put[name][1]
+        """A reference to ``value``, which is stored again only when ``owner`` is a new object."""
+        if name not in self._stored or self._stored[name][0] is not owner:
+            self._stored[name] = owner, ray.put(value)
+        return self._stored[name][1]
 
     def _regression(self, regression: Regression) -> Ref:
-        """None stands for the likelihood's own, which may be large and which workers have."""
+        """A reference to the regression, or to None if it is the likelihood's own.
+
+        That one may be large, and the workers have it already.
+        """
         sent = None if regression is self._least_squares else regression
         return self._ref("regression", regression, sent)
 
@@ -210,24 +234,27 @@ class ActorPool:
             self._ref("tuning", tuning, replace(tuning, regression=None)),  # type: ignore[arg-type]
             self._regression(tuning.regression),
         )
-        hands = self._deal(list(enumerate(states)))
+        shares = self._divide(list(enumerate(states)))
         calls = [
-            runner.advance.remote(published, plan, dict(hand), self.shards[i :: len(hands)])
-            for i, (runner, hand) in enumerate(hands)
+            runner.advance.remote(published, plan, dict(share), self.shards[i :: len(shares)])
+            for i, (runner, share) in enumerate(shares)
         ]
-        reports = [report for hand in _results(calls) for report in hand]
+        reports = [report for share in _results(calls) for report in share]
         return merged(reports, plan.group, len(states))
 
-    def _deal(self, items: list[T]) -> list[tuple[Handle, list[T]]]:
-        """Neighbours go together, so that their reports can be merged where they are made."""
+    def _divide(self, items: list[T]) -> list[tuple[Handle, list[T]]]:
+        """Each runner with its share of the items.
+
+        Neighbours go together, so that their reports can be merged where they are made.
+        """
         count = len(self.runners)
         ends = itertools.pairwise(len(items) * i // count for i in range(count + 1))
         return [(runner, items[a:b]) for runner, (a, b) in zip(self.runners, ends, strict=True)]
 
     def map(self, function: Callable[..., T], shared: Any, items: list[tuple[Any, ...]]) -> list[T]:
         ref = self._ref("shared", shared, shared)
-        calls = [runner.map.remote(function, ref, hand) for runner, hand in self._deal(items)]
-        return [result for hand in _results(calls) for result in hand]
+        calls = [runner.map.remote(function, ref, share) for runner, share in self._divide(items)]
+        return [result for share in _results(calls) for result in share]
 
     def multiply(self, vectors: Floats2D) -> Singles2D:
         matrix, workers = self._source, self.runners + self.shards
@@ -241,13 +268,16 @@ class ActorPool:
     def survey(
         self, regression: Regression, states: WeightedStates, small_odds: float | None
     ) -> Surveys:
-        workers, ref = self.runners + self.shards, self._regression(regression)
+        workers = self.runners + self.shards
+        ref = self._regression(regression)
         pairs = zip(workers, split_columns(self.p, len(workers)), strict=False)
         calls = [worker.survey.remote(ref, block, states, small_odds) for worker, block in pairs]
         return _results(calls)
 
 
 class DriverActor(_Actor):
+    """Holds the driver, and passes calls on to it."""
+
     def start(self, shipment: Shipment, snapshot: bytes | None, *workers: list[Handle]) -> None:
         job = _unpack(shipment)
         self.pool = ActorPool(job, self.halted)
@@ -255,6 +285,7 @@ class DriverActor(_Actor):
         self.driver = Driver(job, self.pool, snapshot)
 
     def assign(self, runners: list[Handle], shards: list[Handle]) -> None:
+        """Set the workers that later rounds will use."""
         self.pool.runners, self.pool.shards = runners, shards
 
     def call(self, method: str, *args: Any) -> Any:

@@ -20,6 +20,7 @@ from raybvs.errors import InputError
 from raybvs.system.machine.cpus import local_workers
 from raybvs.system.native.cache import cache_root
 
+# These environment variables stop Ray from reporting its usage or uploading anything.
 _QUIET = {
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
@@ -30,7 +31,10 @@ _QUIET = {
 
 @functools.cache
 def _private_home() -> str:
-    """A head asks cloud metadata addresses where it is, unless its home has a cluster config."""
+    """A temporary home directory that holds an empty cluster configuration.
+
+    Without one in its home, a Ray head asks the cloud metadata addresses where it is.
+    """
     home = tempfile.mkdtemp(prefix="raybvs-ray-")
     atexit.register(shutil.rmtree, home, ignore_errors=True)
     Path(home, "ray_bootstrap_config.yaml").write_text("{}")
@@ -74,6 +78,7 @@ def _environment(values: Mapping[str, str]) -> Iterator[None]:
 
 
 def _private_constants() -> Any:
+    """Ray's private module of constants, which has the switch that keeps it on loopback."""
     import ray
 
     constants = getattr(getattr(ray, "_private", None), "ray_constants", None)
@@ -86,11 +91,13 @@ def _private_constants() -> Any:
 
 
 def _start_local(cpus: int) -> None:
+    """Start a Ray on this machine that listens on loopback only."""
     _share_token()
     with _environment(sealed_environment()):
         import ray
 
-        ray_constants = _private_constants()  # Ray read that variable when it was imported.
+        # Ray reads RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER on import, which may have come earlier.
+        ray_constants = _private_constants()
         earlier, ray_constants.ENABLE_RAY_CLUSTER = ray_constants.ENABLE_RAY_CLUSTER, False
         try:
             ray.init(
@@ -107,9 +114,11 @@ def _start_local(cpus: int) -> None:
 
 
 def _join(address: str) -> None:
+    """Connect to a running cluster, or raise InputError."""
     if address != "auto":
         host, _, port = address.rpartition(":")
-        try:  # Ray would go on trying for minutes.
+        # Try the address first, since Ray would go on trying a dead one for minutes.
+        try:
             socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
         except (OSError, OverflowError) as error:
             raise InputError(f"No Ray head answers at {address}: {error}.") from None
@@ -124,7 +133,10 @@ def _join(address: str) -> None:
 
 @contextlib.contextmanager
 def connect(address: str, workers: int | None) -> Iterator[None]:
-    """A connection that the caller made itself is used as it is, and left open."""
+    """Be connected to Ray for the length of the block.
+
+    A connection that the caller made itself is used as it is, and left open.
+    """
     with _environment(_QUIET):
         import ray
     if ray.is_initialized():

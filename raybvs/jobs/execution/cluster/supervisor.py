@@ -27,6 +27,7 @@ from raybvs.jobs.execution.cluster.shards import Keeper, Shards
 from raybvs.jobs.execution.threads import LEAST_BLOCK
 from raybvs.settings import Goal, Resources
 
+# These errors mean that a process or node was lost, so that trying again may succeed.
 _FAULTS = (
     exceptions.RayActorError,
     exceptions.ObjectLostError,
@@ -35,13 +36,35 @@ _FAULTS = (
     exceptions.OutOfMemoryError,
     exceptions.ActorUnschedulableError,
 )
+
+# The run stops after this many faults with no progress saved between them. A few may be bad luck,
+# but so many point to a cause that will recur, such as too little memory.
 _MOST_FAULTS_IN_A_ROW = 6
-_FIRST_CPU_SECONDS = 300.0  # Time for an autoscaler to bring a node.
+
+# The run waits this long for its first CPU, which gives an autoscaler time to bring a node.
+_FIRST_CPU_SECONDS = 300.0
 _NO_CPU = f"The Ray cluster had no free CPU for {_FIRST_CPU_SECONDS:.0f} s."
-_STRAGGLER_SECONDS, _GROWTH_SECONDS = 5.0, 2.0
-_SIGNAL_SECONDS = 8.0  # For actors to answer. Kubernetes allows 30 in all by default.
-_SNAPSHOT_SECONDS, _SNAPSHOT_SHARE = 1.0, 0.01
-_POLL_SECONDS = 0.1  # How soon a halt is passed on.
+
+# Once a worker is ready, the run waits this long for the next. The wait can be short, because
+# workers that come later still join between rounds.
+_STRAGGLER_SECONDS = 5.0
+
+# The supervisor looks for new CPUs at most this often, so that short rounds do not each query Ray.
+_GROWTH_SECONDS = 2.0
+
+# After a signal, actors have this long to answer. Kubernetes allows 30 s in all by default, and the
+# checkpoint must be written within those too.
+_SIGNAL_SECONDS = 8.0
+
+# Snapshots are at least this far apart. A fault loses the rounds since the last one.
+_SNAPSHOT_SECONDS = 1.0
+
+# Slow snapshots are spaced to take only this share of the time, but at most 10 s apart.
+_SNAPSHOT_SHARE = 0.01
+
+# A wait for an actor wakes this often, which sets how soon a halt is passed on.
+_POLL_SECONDS = 0.1
+
 _CONTROL = "control"  # The concurrency group of `halt` and `compile_seconds`.
 
 
@@ -50,10 +73,12 @@ def _remote(actor: type) -> Any:
 
 
 def _control(method: Any, *args: Any) -> Ref:
+    """Call an actor's method in the control group, so that it is answered during work."""
     return method.options(concurrency_group=_CONTROL).remote(*args)
 
 
 def _root_cause(error: BaseException) -> BaseException:
+    """The original exception inside Ray's wrappers."""
     while isinstance(error, exceptions.RayTaskError):
         error = error.cause
     return error
@@ -68,23 +93,26 @@ def _cluster_cpus() -> int:
 
 
 class Supervisor:
-    """A team, and the host of its present job."""
+    """A :class:`Team` of Ray actors, and also the :class:`Host` of its present job."""
 
     def __init__(self, storage: Storage, resources: Resources, say: Callable[[str], None]) -> None:
         self.storage, self.resources, self.say = storage, resources, say
-        self.saved: bytes | bytearray | None = None
-        self.next_snapshot = 0.0
-        self.saved_status: Status | None = None
-        self.faults, self.next_growth, self.give_up_at = 0, 0.0, math.inf
+        self.saved: bytes | bytearray | None = None  # The driver's last snapshot.
+        self.next_snapshot = 0.0  # When the next snapshot is due, on the monotonic clock.
+        self.saved_status: Status | None = None  # The status at the last snapshot.
+        self.faults = 0  # The faults since progress was last saved.
+        self.next_growth = 0.0  # When to ask for more workers.
+        self.give_up_at = math.inf  # When to stop waiting for actors, after a signal.
         self.driver: Handle | None = None
         self.workers: list[Handle] = []
-        self.pending: dict[Ref, Handle] = {}
-        self.name = _new_name()
+        self.pending: dict[Ref, Handle] = {}  # Workers that are starting, by their `start` call.
+        self.name = _new_name()  # The prefix of the actors' names.
         self.ready = False  # Whether the actors have the present job.
+        # Whether a halt is wanted, and whether the actors have been told so.
         self.halted = self.actors_halted = False
-        self.past_overhead = 0.0  # Of waits that have ended, and of actors that have gone.
-        self.compiling = 0.0
-        self.waiting_since: float | None = None
+        self.past_overhead = 0.0  # Seconds of finished waits, and of compiling by former actors.
+        self.compiling = 0.0  # Seconds of compiling by the present actors.
+        self.waiting_since: float | None = None  # When the present wait for workers began.
         self.blocks = actors.ship_storage(storage)
         disk, limit = storage.elsewhere, resources.memory_bytes
         self.keeper = Keeper(disk, limit) if isinstance(disk, DiskColumns) else None
@@ -102,21 +130,30 @@ class Supervisor:
         self._stop_actors()
 
     def host(self, job: Job, snapshot: bytes | None) -> Self:
-        self.job, self.shipment = job, actors.ship(job, self.blocks)
+        self.job = job
+        self.shipment = actors.ship(job, self.blocks)
         self._pass_on_halt()
-        self.saved, self.saved_status, self.ready, self.next_snapshot = snapshot, None, False, 0.0
+        self.saved, self.saved_status = snapshot, None
+        self.ready = False
+        self.next_snapshot = 0.0
         self.snapshot()  # So that a lost driver never has to choose the starts again.
         return self
 
     def _stop_actors(self) -> None:
         for actor in filter(None, [self.driver, *self.workers, *self.pending.values()]):
             ray.kill(actor)
-        self.driver, self.workers, self.pending, self.ready = None, [], {}, False
-        self.past_overhead, self.compiling = self.past_overhead + self.compiling, 0.0
-        self.actors_halted, self.name = False, _new_name()
+        self.driver, self.workers, self.pending = None, [], {}
+        self.ready = self.actors_halted = False
+        self.past_overhead += self.compiling
+        self.compiling = 0.0
+        self.name = _new_name()
 
     def _useful_workers(self) -> int:
-        """One for each chain, and shards if they were asked for or have CPUs to spare."""
+        """How many workers to ask for.
+
+        That is one for each chain, and shards too if they were requested or there are CPUs to
+        spare.
+        """
         problem, resources, cpus = self.job.analysis.problem, self.resources, _cluster_cpus()
         chains, shards = problem.settings.chains, resources.shards
         most = chains + (problem.p // LEAST_BLOCK * chains if shards is None else shards)
@@ -124,7 +161,10 @@ class Supervisor:
         return min(resources.workers or max(cpus, least), most)
 
     def _ask_for_workers(self) -> None:
-        """Requests stay open until there are CPUs, which is what makes an autoscaler add nodes."""
+        """Request the workers that are still missing.
+
+        Requests stay open until there are CPUs, which is what makes an autoscaler add nodes.
+        """
         for index in range(len(self.workers) + len(self.pending), self._useful_workers()):
             options = {"scheduling_strategy": "SPREAD", "name": f"{self.name}-worker-{index}"}
             worker = _remote(WorkerActor).options(num_cpus=1, **options).remote()
@@ -152,17 +192,21 @@ class Supervisor:
         self.ready = True
 
     def _mend_shards(self, keeper: Keeper) -> Shards:
-        """Nodes are asked for first, since whichever there are will own all the columns."""
+        """Give every piece of the matrix a live owner.
+
+        Nodes are asked for first, since whichever there are will own all the columns.
+        """
         request_resources(num_cpus=self._useful_workers())
         deadline = time.monotonic() + _FIRST_CPU_SECONDS
         while not _cluster_cpus():
-            self._check_patience()
+            self._give_up_if_overdue()
             if time.monotonic() > deadline:
                 raise RunError(_NO_CPU)
             time.sleep(_POLL_SECONDS)
         return keeper.mend(self.say)
 
-    def _check_patience(self) -> None:
+    def _give_up_if_overdue(self) -> None:
+        """Raise HaltedError if the time allowed after a signal has run out."""
         if time.monotonic() > self.give_up_at:
             self.ready = False
             raise HaltedError
@@ -175,10 +219,12 @@ class Supervisor:
         return bool(ready)
 
     def _await_workers(self) -> None:
-        start, told = time.monotonic(), False
+        """Wait for a first worker, and then for as long as others keep arriving."""
+        start = time.monotonic()
+        told = False
         deadline = start + _FIRST_CPU_SECONDS
         while self.pending and time.monotonic() < deadline:
-            self._check_patience()
+            self._give_up_if_overdue()
             if self._collect(0.1):
                 deadline = time.monotonic() + _STRAGGLER_SECONDS
             if self.workers and len(self.workers) >= _cluster_cpus():
@@ -190,6 +236,7 @@ class Supervisor:
             raise RunError(_NO_CPU)
 
     def _roles(self) -> tuple[list[Handle], list[Handle]]:
+        """Divide the workers into those that run chains and the shards, and tell the user."""
         count = len(self.workers)
         chains = self.job.analysis.problem.settings.chains
         runners = min(chains, max(count - (self.resources.shards or 0), 1))
@@ -197,18 +244,21 @@ class Supervisor:
         return self.workers[:runners], self.workers[runners:]
 
     def _pass_on_halt(self) -> None:
+        """Tell the actors if a halt has been asked for or lifted since they were last told."""
         if self.driver and (halted := self.halted) != self.actors_halted:
             self.actors_halted = halted
             for call in [_control(actor.halt, halted) for actor in (self.driver, *self.workers)]:
                 self._get(call)
 
     def _get(self, call: Ref) -> Any:
+        """Wait for a call's result, and pass on any halt meanwhile."""
         while not ray.wait([call], timeout=_POLL_SECONDS)[0]:
-            self._check_patience()
+            self._give_up_if_overdue()
             self._pass_on_halt()
         return ray.get(call)
 
     def _call(self, method: str, *args: Any) -> Any:
+        """Call a method of the driver, starting actors as needed and trying again after faults."""
         while True:
             try:
                 if not self.ready:
@@ -226,6 +276,7 @@ class Supervisor:
                 self._survive(error)
 
     def _survive(self, error: BaseException) -> None:
+        """Prepare to restart after a fault. Raise any other error, or one fault too many."""
         cause = _root_cause(error)
         if isinstance(cause, InputError | RunError | HaltedError):
             raise cause from None
@@ -255,7 +306,7 @@ class Supervisor:
         if status.done or time.monotonic() >= self.next_snapshot:
             faults = self.faults
             self.snapshot()
-            if self.faults > faults:
+            if self.faults > faults:  # The driver went back to an earlier snapshot.
                 return self.status(goal)
             self.faults = 0
         return status
@@ -275,11 +326,15 @@ class Supervisor:
         return self._call("outcome", goal, may_sample)
 
     def halt(self, halted: bool) -> None:
-        """Whoever is waiting for the driver passes it on: a signal handler must not call Ray."""
+        """Note a halt, for whoever is waiting for the driver to pass on.
+
+        This may run in a signal handler, which must not call Ray.
+        """
         self.halted = halted
 
     def interrupt(self) -> None:
-        self.halted, self.give_up_at = True, time.monotonic() + _SIGNAL_SECONDS
+        self.halted = True
+        self.give_up_at = time.monotonic() + _SIGNAL_SECONDS
 
     def overhead(self) -> float:
         driver, workers, since = self.driver, list(self.workers), self.waiting_since
