@@ -25,8 +25,13 @@ class Host(Protocol):
 
 
 class Team(Protocol):
+    """The threads or Ray actors that do the work of a command."""
+
     def host(self, job: Job, snapshot: bytes | None) -> Host:
-        """Take up a job whose source is in this team's storage. The last host is then spent."""
+        """Take up a job whose source is in this team's storage.
+
+        Any earlier host must not be used again.
+        """
 
     def halt(self, halted: bool) -> None:
         """Abandon work until told otherwise. Any thread or signal handler may call this."""
@@ -43,6 +48,7 @@ class Team(Protocol):
 
 @contextlib.contextmanager
 def open_team(storage: Storage, resources: Resources, say: Callable[[str], None]) -> Iterator[Team]:
+    """A team on Ray or on threads, as the resources ask. ``say`` shows the user a message."""
     if resources.ray:
         from raybvs.jobs.execution.cluster.connection import connect
 

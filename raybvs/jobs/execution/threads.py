@@ -24,21 +24,33 @@ T = TypeVar("T")
 
 # Below this many columns, handing a block to another thread costs more than it saves.
 LEAST_BLOCK = 16_384
-_LARGEST_BLOCK = 65_536  # Its scores then stay in the CPU's cache, and take little memory.
+
+# A block has at most this many columns, so that its scores stay in the CPU's cache and take little
+# memory.
+_LARGEST_BLOCK = 65_536
 
 
 def _blocks(p: int, threads: int) -> list[Block]:
+    """Split p columns into small enough blocks, with the same number for each thread."""
     return split_columns(p, threads * (p // (threads * _LARGEST_BLOCK) + 1))
 
 
 def _results(futures: list[Future[T]]) -> list[T]:
-    wait(futures)  # None may still be at work when another's error is raised.
+    """The results in order. An error is raised only once every task has ended."""
+    wait(futures)
     return [future.result() for future in futures]
 
 
 class ThreadTeam:
+    """A team of threads.
+
+    Chains and sweeps have separate executors, because a chain waits for its sweeps and could
+    otherwise hold the thread that they need.
+    """
+
     def __init__(self, threads: int, shards: int | None = None) -> None:
-        self.threads, self.shards, self.halted = threads, shards, np.zeros(1, np.int64)
+        self.threads, self.shards = threads, shards
+        self.halted = np.zeros(1, np.int64)
         self.chains, self.sweeps = ThreadPoolExecutor(threads), ThreadPoolExecutor(threads)
 
     def host(self, job: Job, snapshot: bytes | None = None) -> Driver:
@@ -51,7 +63,7 @@ class ThreadTeam:
         self.halt(True)
 
     def rest(self) -> None:
-        """Idle threads hold nothing."""
+        """Do nothing, since idle threads hold no resources."""
 
     def overhead(self) -> float:
         return jit.compile_seconds()
@@ -66,8 +78,10 @@ class ThreadPool:
     """A team's threads, as one job's driver commands them."""
 
     def __init__(self, job: Job, team: ThreadTeam) -> None:
-        self.worker, self.threads = Worker(job, team.halted), team.threads
-        self.halt, self._chains, self._sweeps = team.halted, team.chains, team.sweeps
+        self.worker = Worker(job, team.halted)
+        self.threads = team.threads
+        self.halt = team.halted
+        self._chains, self._sweeps = team.chains, team.sweeps
         p, chains = job.analysis.problem.p, job.analysis.settings.chains
         spare = min(max(team.threads // chains, 1), p // LEAST_BLOCK + 1)
         self._sweeping_threads = spare if team.shards is None else team.shards + 1
@@ -75,6 +89,7 @@ class ThreadPool:
         self._survey_blocks = _blocks(p, team.threads)
 
     def _make_rescorer(self, tuning: Tuning, output: SweepOutput) -> Rescorer:
+        """A rescorer that shares each sweep between the chain's own thread and spare ones."""
         sweepers = [
             self.worker.sweeper(tuning.regression, block, tuning.reference, output.part(*block))
             for block in self._chain_blocks
@@ -87,9 +102,9 @@ class ThreadPool:
                 for sweeper in waiting:
                     sweeper.score(state, flipped)
 
-            shared = [self._sweeps.submit(work) for _ in range(self._sweeping_threads - 1)]
+            helpers = [self._sweeps.submit(work) for _ in range(self._sweeping_threads - 1)]
             work()
-            for future in shared:
+            for future in helpers:
                 future.result()
 
         return rescore
@@ -106,8 +121,11 @@ class ThreadPool:
     def survey(
         self, regression: Regression, states: WeightedStates, small_odds: float | None
     ) -> Surveys:
-        submit = functools.partial(self._sweeps.submit, self.worker.survey, regression)
-        return _results([submit(block, states, small_odds) for block in self._survey_blocks])
+        futures = [
+            self._sweeps.submit(self.worker.survey, regression, block, states, small_odds)
+            for block in self._survey_blocks
+        ]
+        return _results(futures)
 
     def map(self, function: Callable[..., T], shared: Any, items: list[tuple[Any, ...]]) -> list[T]:
         return _results([self._chains.submit(function, self.worker, shared, *i) for i in items])

@@ -1,4 +1,7 @@
-"""--max-time. It counts from the choice of starts on, less compiling and waiting for actors."""
+"""The clock of ``--max-time``.
+
+It runs from the choice of starts on, and leaves out compiling and waiting for actors.
+"""
 
 import threading
 import time
@@ -6,6 +9,8 @@ from typing import Self
 
 from raybvs.jobs.execution.team import Team
 
+# The watchdog sleeps for at least this many seconds. While compiling holds the clock, it would
+# otherwise spin, but a longer sleep would overshoot the limit by more.
 _LEAST_WAIT = 0.05
 
 
@@ -13,7 +18,8 @@ class TimeLimit:
     """While it is entered, a thread halts the team as soon as the time is up."""
 
     def __init__(self, seconds: float, team: Team) -> None:
-        self._team, self._overhead = team, team.overhead()
+        self._team = team
+        self._overhead = team.overhead()
         self._end = time.monotonic() + seconds - self._overhead
         self._cancelled = threading.Event()
         self._watchdog = threading.Thread(target=self._watch, daemon=True)
@@ -28,7 +34,8 @@ class TimeLimit:
 
     def left(self) -> float:
         """A lower bound on the seconds left, which is exact when they have run out."""
-        if time.monotonic() >= self._end + self._overhead:  # On Ray, asking is not free.
+        # On Ray the overhead takes remote calls, so it is updated only when time seems to be up.
+        if time.monotonic() >= self._end + self._overhead:
             self._overhead = self._team.overhead()
         return self._end + self._overhead - time.monotonic()
 
