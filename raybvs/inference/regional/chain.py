@@ -15,6 +15,7 @@ from raybvs.inference.regional.region import (
     double_step,
     draw_effects,
     gram_row,
+    push,
     size_odds,
     step,
     temper,
@@ -34,53 +35,56 @@ from raybvs.system.native.jit import helper, inline, random_kernel
 from raybvs.system.native.pointers import address, floats_at
 from raybvs.system.native.structs import Floats, Floats2D, Ints, Struct
 
-INACTIVE = -1
+INACTIVE = -1  # The component of a variable that is not in the model.
 
 
 class Effort(Struct):
-    """What a visit does, by region."""
+    """How often each region is visited, and what a visit does. Arrays are by region."""
 
-    periods: Ints  # Passes from one to the next.
+    periods: Ints  # The number of passes from one visit to the next.
     steps: Ints
-    double_steps: Floats  # On average.
-    transitions: Ints  # Tempered ones,
-    rung_steps: Ints  # and their steps on each rung.
-    shaking: bool  # Whether all of them are accepted, which scatters the chains early in warm-up.
+    double_steps: Floats  # The average number in a visit, which need not be whole.
+    transitions: Ints  # The number of tempered transitions.
+    rung_steps: Ints  # The number of steps on each rung of a tempered transition.
+    dispersing: bool  # Accept every transition, to scatter the chains early in warm-up.
 
 
 class RegionalChain(Struct):
+    """One chain during a round: what it was given, its state, and the sums that it reports."""
+
     residual: Residual
     regression: Regression
     layout: RegionLayout
     effort: Effort
-    order: Ints  # Of the regions.
+    order: Ints  # The order in which a pass visits the regions.
     rates: Floats  # A variable is a candidate with probability 1 − exp(−rate).
     slab: Slab
     region: RegionWorkspace
-    halt: Ints
+    halt: Ints  # Its one entry is set from outside to abandon the round.
 
-    effect: Floats  # This and the next two are by variable.
-    component: Ints
-    log_odds: Floats  # Of an active one outside the working set, at its last visit.
-    size: int
-    outside: Ints  # Those variables, ascending, up to `outside_count`.
-    outside_count: int
-    spare: Ints
+    effect: Floats  # Every variable's effect, which is 0 if it is inactive.
+    component: Ints  # Every variable's component of the slab, or INACTIVE.
+    log_odds: Floats  # Outside the regions, a variable's conditional log odds at its last visit.
+    size: int  # The number of active variables.
+    outside: Ints  # The active variables outside the regions, in ascending order.
+    outside_count: int  # How many entries of `outside` are in use.
+    next_outside: Ints  # Room in which a pass builds the next `outside`.
     residual_ss: float = 0.0
     log_posterior: float = 0.0
 
     batch_length: int
     first_batch: int
-    first_pass: int  # Of the round. It visits every region.
-    latest: Floats2D  # Each member's PIP, E[β] and E[β²], as of the last visit to its home.
-    inclusion: Floats2D  # Sums of those over the passes: by batch and member,
-    effects: Floats2D  # and by member.
-    proposed: float = 0.0
+    first_pass: int  # The first pass of the round, which visits every region.
+    latest: Floats2D  # Each member's PIP, E[β] and E[β²] from the last visit that reported it.
+    inclusion: Floats2D  # The PIPs summed over the passes, by batch and member.
+    effects: Floats2D  # Each member's E[β] and E[β²], summed over the passes.
+    proposed: float = 0.0  # The number of flips proposed outside the regions.
     accepted: float = 0.0
 
 
 @helper
 def _set_effect(chain: RegionalChain, j: int, component: int, effect: float) -> None:
+    """Give variable ``j`` a new component and effect, and update the size and the residual."""
     change = effect - chain.effect[j]
     chain.size += (component != INACTIVE) - (chain.component[j] != INACTIVE)
     chain.component[j], chain.effect[j] = component, effect
@@ -89,70 +93,72 @@ def _set_effect(chain: RegionalChain, j: int, component: int, effect: float) -> 
 
 
 @inline
-def _put_back(region: RegionWorkspace, j: int, effect: float) -> None:
-    """Add a variable's part in y to what the region's ``cross`` is taken with."""
+def _add_to_cross(region: RegionWorkspace, j: int, effect: float) -> None:
+    """Update the region's ``cross`` as if ``effect`` times its variable ``j`` were added to y."""
     row = floats_at(gram_row(region, j), region.count)
     simd.add_scaled(region.cross, effect, row, region.count)
 
 
 @helper
 def _enter(chain: RegionalChain, index: int, members: Ints) -> None:
+    """Load a region into the workspace, with its own effects added back to the residual."""
     region, layout = chain.region, chain.layout
     region.count, region.size = len(members), 0
     region.table = address(layout.tables) + 8 * layout.offsets[index]
     for at, j in enumerate(members):
         region.norm[at] = floats_at(gram_row(region, at), region.count)[at]
-        region.cross[at], region.log_weight[at] = (
-            chain.residual.cross(j),
-            region.prior.log_weight[j],
-        )
+        region.cross[at] = chain.residual.cross(j)
+        region.log_weight[at] = region.prior.log_weight[j]
         region.inclusion[at] = 0.0
     for at, j in enumerate(members):
         if chain.component[j] != INACTIVE:
-            _put_back(region, at, chain.effect[j])
-            region.active[region.size], region.component[region.size] = at, chain.component[j]
-            region.size += 1
+            _add_to_cross(region, at, chain.effect[j])
+            push(region, at, chain.component[j])
     region.elsewhere = chain.size - region.size
 
 
 @helper
 def _leave(chain: RegionalChain, members: Ints) -> None:
+    """Copy the region's new effects to the chain, and take them out of the region's ``cross``."""
     region = chain.region
     for at, j in enumerate(members):
         component, effect = INACTIVE, 0.0
         for slot in range(region.size):
             if region.active[slot] == at:
                 component, effect = region.component[slot], region.effect[slot]
-                _put_back(region, at, -effect)
+                _add_to_cross(region, at, -effect)
         _set_effect(chain, j, component, effect)
 
 
 @helper
 def _observe(chain: RegionalChain, index: int) -> None:
-    """Note the steps' inclusion probabilities, and each effect's moments given all the others."""
+    """Set ``latest`` for the members that a region reports, just after a visit to it.
+
+    A PIP is the average over the visit's steps. An effect's moments are given all the other
+    effects.
+    """
     region, start = chain.region, chain.layout.starts[index]
     for at in range(region.count):
-        place, j = chain.layout.homes[start + at], chain.layout.variables[start + at]
+        place, j = chain.layout.report_places[start + at], chain.layout.variables[start + at]
         if place < 0:
             continue
         cross = region.cross[at] + region.norm[at] * chain.effect[j]
         log_odds = weigh(chain.slab, region.norm[at], cross, 1.0) + region.log_weight[at]
         log_odds += size_odds(region.prior, chain.size - (chain.component[j] != INACTIVE))
-        chance, (mean, square) = (
-            1.0 / (1.0 + math.exp(-log_odds)),
-            effect_moments(chain.slab, cross),
-        )
+        chance = 1.0 / (1.0 + math.exp(-log_odds))
+        mean, square = effect_moments(chain.slab, cross)
         chain.latest[0, place] = region.inclusion[at] / chain.effort.steps[index]
         chain.latest[1, place], chain.latest[2, place] = chance * mean, chance * square
 
 
 @helper
 def _visit_region(chain: RegionalChain, index: int, rng: Generator) -> None:
+    """Redraw a region's model many times with its effects integrated out, and then draw those."""
     layout, effort = chain.layout, chain.effort
     members = layout.variables[layout.starts[index] : layout.starts[index + 1]]
     _enter(chain, index, members)
     for _ in range(effort.transitions[index]):
-        temper(chain.region, effort.rung_steps[index], effort.shaking, rng)
+        temper(chain.region, effort.rung_steps[index], effort.dispersing, rng)
     for _ in range(int(effort.double_steps[index] + rng.random())):
         double_step(chain.region, rng)
     for _ in range(effort.steps[index]):
@@ -164,21 +170,20 @@ def _visit_region(chain: RegionalChain, index: int, rng: Generator) -> None:
 
 @helper
 def _visit_variable(chain: RegionalChain, j: int, rng: Generator) -> None:
-    """Propose a flip, with the effect integrated out, and then draw that afresh.
+    """Propose to flip ``j`` with its effect integrated out, and then draw the effect afresh.
 
     An active variable is always visited and an inactive one only as a candidate, which the
     acceptance ratio allows for.
     """
     slab, prior, norm = chain.slab, chain.region.prior, chain.regression.norm[j]
-    is_active, cross = (
-        chain.component[j] != INACTIVE,
-        chain.residual.cross(j) + norm * chain.effect[j],
-    )
+    is_active = chain.component[j] != INACTIVE
+    cross = chain.residual.cross(j) + norm * chain.effect[j]
     log_odds = weigh(slab, norm, cross, 1.0) + prior.log_weight[j]
     chain.log_odds[j] = log_odds = log_odds + size_odds(prior, chain.size - is_active)
     log_ratio = log_odds - math.log(-math.expm1(-chain.rates[j]))
     flips = -rng.standard_exponential() < (-log_ratio if is_active else log_ratio)
-    chain.proposed, chain.accepted = chain.proposed + 1.0, chain.accepted + flips
+    chain.proposed += 1.0
+    chain.accepted += flips
     if is_active == flips:
         _set_effect(chain, j, INACTIVE, 0.0)
         return
@@ -189,7 +194,10 @@ def _visit_variable(chain: RegionalChain, j: int, rng: Generator) -> None:
 
 @helper
 def _visit_outside(chain: RegionalChain, candidates: Ints, rng: Generator) -> None:
-    """The active variables and the candidates, merged in the order of the variables."""
+    """Visit the candidates and the active variables outside the regions, in ascending order.
+
+    The two sorted lists are merged, so that the order of the visits does not depend on the state.
+    """
     active, end = chain.outside[: chain.outside_count], len(chain.effect)
     a = b = count = 0
     while (a < len(active) or b < len(candidates)) and not chain.halt[0]:
@@ -198,17 +206,21 @@ def _visit_outside(chain: RegionalChain, candidates: Ints, rng: Generator) -> No
         j = min(first, second)
         a, b = a + (first == j), b + (second == j)
         _visit_variable(chain, j, rng)
-        chain.spare[count] = j
+        chain.next_outside[count] = j
         count += chain.component[j] != INACTIVE
     for at in range(count):
-        chain.outside[at] = chain.spare[at]
+        chain.outside[at] = chain.next_outside[at]
     chain.outside_count = count
 
 
 @helper
 def _count_active(chain: RegionalChain, added: int) -> tuple[float, float]:
-    """Renumber the components, and count them. Returns Σ β² / ratio and the log prior of γ."""
-    slab, prior, squares = chain.slab, chain.region.prior, 0.0
+    """Add ``added`` to each active variable's component, and recount ``slab.sizes``.
+
+    Returns Σ β² / ratio over the active variables, and the log prior of the model.
+    """
+    slab, prior = chain.slab, chain.region.prior
+    squares = 0.0
     log_prior = prior.log_size[chain.size]
     for c in range(slab.count):
         slab.sizes[c] = 0
@@ -224,13 +236,12 @@ def _count_active(chain: RegionalChain, added: int) -> tuple[float, float]:
 
 @helper
 def _visit_parameters(chain: RegionalChain, rng: Generator) -> None:
-    _count_active(chain, 0)
-    squares, log_prior = _count_active(chain, shift(chain.slab, rng))
-    evidence = chain.regression.evidence
+    """Update σ², g and the slab's weights, and record the log posterior."""
+    slab, prior, evidence = chain.slab, chain.region.prior, chain.regression.evidence
+    _count_active(chain, 0)  # `shift` needs to know which components are empty.
+    squares, log_prior = _count_active(chain, shift(slab, rng))
     chain.residual_ss = chain.residual.sum_of_squares()
-    density = redraw(
-        chain.slab, chain.region.prior, evidence, chain.size, squares, chain.residual_ss, rng
-    )
+    density = redraw(slab, prior, evidence, chain.size, squares, chain.residual_ss, rng)
     chain.log_posterior = log_prior + density
 
 
@@ -238,16 +249,17 @@ def _visit_parameters(chain: RegionalChain, rng: Generator) -> None:
 def run_passes(
     chain: RegionalChain, first: int, candidates: Ints, bounds: Ints, rng: Generator
 ) -> None:
-    """The iterations from ``first`` on. ``bounds`` parts the candidates of one from the next's."""
+    """Make ``len(bounds) - 1`` passes, numbered from ``first``.
+
+    The i-th of them has the candidates from ``bounds[i]`` to ``bounds[i + 1]``.
+    """
     for done in range(len(bounds) - 1):
-        batch = (first + done) // chain.batch_length - chain.first_batch
+        number = first + done
+        batch = number // chain.batch_length - chain.first_batch
         for index in chain.order:
             if chain.halt[0]:
                 return
-            if (
-                first + done == chain.first_pass
-                or (first + done + index) % chain.effort.periods[index] == 0
-            ):
+            if number == chain.first_pass or (number + index) % chain.effort.periods[index] == 0:
                 _visit_region(chain, index, rng)
         for place in range(len(chain.layout.members)):
             chain.inclusion[batch, place] += chain.latest[0, place]

@@ -1,4 +1,4 @@
-"""A regional chain between rounds."""
+"""The state of a regional chain between rounds, as it is stored in a checkpoint."""
 
 from typing import NamedTuple
 
@@ -12,23 +12,30 @@ from raybvs.system.native.structs import Floats, Ints
 
 
 class State(NamedTuple):
-    """Field names are part of the stored format."""
+    """The active variables and the parameters. Field names are part of the stored format."""
 
-    active: Ints  # Ascending.
-    component: Ints
-    effect: Floats
+    active: Ints  # The active variables, in ascending order.
+    component: Ints  # The slab's component that each active variable is in.
+    effect: Floats  # The effect of each active variable.
     parameters: Floats  # σ², g and the components' weights.
 
     def slab(self, problem: Problem[Gaussian]) -> Slab:
-        is_mixture = problem.settings.slab == "mixture"
-        return new_slab(problem.prior, is_mixture, problem.settings.learns_g, self.parameters)
+        """The slab at this state's parameters."""
+        return new_slab(problem.prior, problem.settings.learns_g, self.parameters)
 
     def without(self, dropped: slice) -> "State":
+        """This state with a slice of its active variables removed."""
         kept = np.delete(np.arange(len(self.active)), dropped)
         return State(self.active[kept], self.component[kept], self.effect[kept], self.parameters)
 
 
+def component_count(problem: Problem) -> int:
+    """The number of normal components in the slab."""
+    return len(MIXTURE_RATIOS) if problem.settings.slab == "mixture" else 1
+
+
 def empty_state(problem: Problem) -> State:
-    count = len(MIXTURE_RATIOS) if problem.settings.slab == "mixture" else 1
-    none, parameters = np.zeros(0, np.int64), [1.0, problem.prior.g, *[1 / count] * count]
-    return State(none, none, np.zeros(0), np.array(parameters))
+    """The state with no active variables, σ² = 1, the prior's g and equal weights."""
+    count = component_count(problem)
+    none = np.zeros(0, np.int64)
+    return State(none, none, np.zeros(0), np.array([1.0, problem.prior.g, *[1 / count] * count]))

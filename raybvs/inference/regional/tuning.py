@@ -1,46 +1,76 @@
-"""What the regional chains share: who is in the working set, and where the work goes."""
+"""Rules that turn rough PIPs into a working set, proposal rates and a verdict on slow variables.
 
-import math
+None of them changes the posterior that is sampled, so a poor choice costs only precision.
+Throughout, ``inclusion`` holds the rough PIPs, and a *tag* is a variable in such strong LD with a
+signal that it could take the signal's place.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from raybvs.data.matrices.matrix import Matrix
-from raybvs.inference.regional.chain import Effort
 from raybvs.inference.regional.layout import RegionLayout
-from raybvs.inference.regional.region import RUNGS
-from raybvs.models.scoring import costs
 from raybvs.system.native.arrays import largest
 from raybvs.system.native.structs import Floats, Floats2D, Ints, Mask
 
-_STRONG = 2.0  # The log odds from which a signal seldom leaves, so that it must move by swaps.
-_WINDOW = 201  # Variables among which the best is taken for the signal.
-_TAG_SLACK = 0.1  # The share of the best log odds that a tag may lack, before it counts against it.
-_LEAST_TAG = 1e-3
-_REACH, _PARTNER_R = 50, 0.27
+# A signal with log odds above this seldom leaves the model, so its tags can enter only by a swap
+# and must share its region. A weaker signal makes way for them by itself.
+_STRONG_LOG_ODDS = 2.0
+# A tag is compared with the best variable in a window of this many, centred on it. A much wider
+# window would compare it with an unrelated signal, and a narrower one would miss its own.
+_TAG_WINDOW = 201
+# A tag may fall short of the best log odds by this share without penalty, because one state gives
+# them only roughly. More slack admits more tags, and makes regions dearer.
+_TAG_SLACK = 0.1
+# This tag score earns a place in the working set. It is low because a tag that is left out can
+# hardly enter the model, while one that is let in costs only an occasional product.
+_LEAST_TAG_SCORE = 1e-3
 
-# Candidates that are drawn blindly, and by their estimates, for each active variable.
-_EXPLORATION, _BOLDNESS = 0.7, 2.5
-_LEAST_BLIND = 20.0
-_LEAST_TURNS, _MOST_TURNS = (
-    4,
-    40,
-)  # Steps in a visit, for each variable expected there and one more.
-_STEP_SHARE, _DOUBLE_SHARE = 0.3, 0.2  # Of the work of a visit's products.
-_WIDE_PERIOD = 8
-_OFTEN, _OFTEN_IF_NOISY = 2.0, 20.0  # A fringe's total, over a core's least estimate.
-_NOISE_FACTOR, _LEAST_NOISE = 30.0, 0.08
-_FULL_DOUBT = 0.15  # A core is visited in every pass if some PIP × (1 − PIP) is about this.
+# A variable's partners in LD are sought among this many neighbours on each side, at the cost of one
+# exact correlation for each.
+_PARTNER_REACH = 50
+# A neighbour with this absolute correlation is a partner. It is low because two weak partners may
+# together replace a variable. A lower value would lengthen the regions.
+_PARTNER_CORRELATION = 0.27
 
-MOST_LEVEL, _LEVEL_FACTOR = 4, 4
-_EXTRA_SHARE = 0.7  # Slow regions may add about this multiple of a pass's usual work.
-_STUCK = 0.1  # A variance between the chains' PIPs.
+# A cluster's unlikely members may together hold this multiple of the smallest PIP that makes a
+# member likely. With more, they are in the model too often to be visited rarely.
+_UNLIKELY_TOTAL = 2.0
+# That multiple grows by this much for each unit of `noise_floor`, since the error that rare visits
+# add matters less when the PIPs are noisy anyway.
+_UNLIKELY_TOTAL_PER_NOISE = 20.0
+
+# The noise floor is this multiple of k / n. A larger factor would tolerate slower regions, and a
+# smaller one would spend effort on noise that no work within a region can remove.
+_NOISE_FACTOR = 30.0
+# The noise floor is at least this. Otherwise a small model in a large cohort would make almost
+# every member likely, and every region slow.
+_LEAST_NOISE = 0.08
+
+# A pass draws this many candidates uniformly for each variable that is expected in the model. More
+# would find overlooked signals sooner, at the cost of a product for each.
+_UNIFORM_PER_ACTIVE = 0.7
+# A pass draws at least this many candidates uniformly, so that a nearly empty model still explores.
+_LEAST_UNIFORM = 20.0
+# A variable's rate as a candidate grows by this multiple of its rough PIP. An active variable whose
+# rate is below its odds is slow to leave, so the multiple allows for a PIP that is underestimated.
+_RATE_PER_PIP = 2.5
+
+# A variable's *level* counts the rounds in which it was slow, up to this limit. The extra effort
+# that its region asks for grows geometrically with the level.
+MOST_LEVEL = 4
+# A variance between the chains' PIPs above this is slow however short the round was. It is 0.25
+# when half of the chains always hold a variable and the others never do.
+_STUCK_VARIANCE = 0.1
 
 
 class RegionalTuning(NamedTuple):
+    """What all the chains share during a round."""
+
     layout: RegionLayout
-    rates: Floats
+    rates: Floats  # Each variable's rate as a candidate, which is 0 in the working set.
 
 
 def tag_scores(log_odds: Floats) -> Floats:
@@ -49,95 +79,53 @@ def tag_scores(log_odds: Floats) -> Floats:
     ``log_odds`` are at a state from which that signal has been taken out.
     """
     log_odds = np.maximum(log_odds, -1.0)
-    best = maximum_filter1d(log_odds, _WINDOW)
-    return np.exp(np.minimum(log_odds - (1 - _TAG_SLACK) * best, 0.0)) * (log_odds > _STRONG)
+    shortfall = log_odds - (1 - _TAG_SLACK) * maximum_filter1d(log_odds, _TAG_WINDOW)
+    return np.exp(np.minimum(shortfall, 0.0)) * (log_odds > _STRONG_LOG_ODDS)
 
 
 def block_in_ld(matrix: Matrix, j: int) -> Ints:
-    """The stretch over which a variable has partners. Any two there may together stand for it."""
-    near = np.arange(max(j - _REACH, 0), min(j + _REACH + 1, matrix.p))
-    partners = near[np.abs(matrix.correlations(j, near)) >= _PARTNER_R]
+    """All variables from the first partner of ``j`` to its last. A pair of them may replace it."""
+    near = np.arange(max(j - _PARTNER_REACH, 0), min(j + _PARTNER_REACH + 1, matrix.p))
+    partners = near[np.abs(matrix.correlations(j, near)) >= _PARTNER_CORRELATION]
     return np.arange(partners[0], partners[-1] + 1)
 
 
-def choose_members(inclusion: Floats, tags: Floats, partners: list[Ints], least_pip: float) -> Ints:
-    chosen = np.flatnonzero((inclusion >= least_pip) | (tags >= _LEAST_TAG))
-    return np.unique(np.concatenate([chosen, largest(inclusion, 1), *partners]))
+def choose_members(inclusion: Floats, tags: Floats, blocks: list[Ints], least_pip: float) -> Ints:
+    """The sorted working set. It always has the variable with the best PIP, so is never empty."""
+    chosen = np.flatnonzero((inclusion >= least_pip) | (tags >= _LEAST_TAG_SCORE))
+    return np.unique(np.concatenate([chosen, largest(inclusion, 1), *blocks]))
 
 
-def choose_core(inclusion: Floats, bounds: Ints, least_pip: float, noise: float) -> Mask:
-    """Given the members' estimates. A fringe that is often used is visited with its core."""
+def likely_members(inclusion: Floats, bounds: Ints, least_pip: float, noise: float) -> Mask:
+    """Mark the members that earn frequent visits, given their PIPs cluster by cluster.
+
+    If a cluster's other members together have a large PIP, the whole cluster is marked.
+    """
     least = least_pip * noise
-    fringe = np.add.reduceat(inclusion * (inclusion < least), bounds[:-1])
-    return (inclusion >= least) | np.repeat(
-        fringe >= least * (_OFTEN + _OFTEN_IF_NOISY * noise), np.diff(bounds)
-    )
+    unlikely_total = np.add.reduceat(inclusion * (inclusion < least), bounds[:-1])
+    is_whole = unlikely_total >= least * (_UNLIKELY_TOTAL + _UNLIKELY_TOTAL_PER_NOISE * noise)
+    return (inclusion >= least) | np.repeat(is_whole, np.diff(bounds))
 
 
 def noise_floor(inclusion: Floats, n: int) -> float:
-    """About how much a PIP varies between passes through the effects elsewhere, which is as k / n.
+    """About how much a PIP varies between passes because the effects elsewhere change.
 
-    Slowness that adds less than this is not worth mending.
+    It grows as k / n. Slowness that adds less variance than this is not worth mending.
     """
     return float(np.clip(_NOISE_FACTOR * inclusion.sum() / n, _LEAST_NOISE, 1.0))
 
 
 def candidate_rates(inclusion: Floats, members: Ints) -> Floats:
-    blind = max(_EXPLORATION * inclusion.sum(), _LEAST_BLIND) / len(inclusion)
-    rates = np.minimum(_BOLDNESS * inclusion + blind, 1.0)
+    """The Poisson rate, in each pass, at which each variable outside the regions is proposed."""
+    uniform = max(_UNIFORM_PER_ACTIVE * inclusion.sum(), _LEAST_UNIFORM) / len(inclusion)
+    rates = np.minimum(_RATE_PER_PIP * inclusion + uniform, 1.0)
     rates[members] = 0.0
     return rates
 
 
-def slow_members(by_chain: Floats2D, passes: int, noise: float) -> Ints:
-    """``by_chain`` has each chain's PIPs of the members, over a round of some passes."""
-    return np.flatnonzero(by_chain.var(axis=0) > min(noise / passes, _STUCK))
+def slow_members(by_chain: Floats2D, passes: int, noise: float) -> Mask:
+    """Mark the members on which the chains disagree by more than the noise explains.
 
-
-def plan_effort(
-    tuning: RegionalTuning,
-    inclusion: Floats,
-    levels: Ints,
-    n: int,
-    components: int,
-    tempering: str,
-    shaking: bool,
-) -> tuple[Effort, float]:
-    """And the work of a pass. ``levels`` says, by variable, how often it has been found slow."""
-    layout = tuning.layout
-    starts, counts, product = layout.starts[:-1], np.diff(layout.starts), costs.residual_product(n)
-    sizes = np.add.reduceat(inclusion[layout.variables], starts)
-    turn = 1 + np.rint(sizes).astype(np.int64)  # Steps in which each active variable is tried.
-    step_work, visit_work = costs.region_step(counts, sizes, components), (counts + sizes) * product
-    affordable = (_STEP_SHARE * visit_work / step_work).astype(np.int64)
-    steps = np.clip(affordable, _LEAST_TURNS * turn, _MOST_TURNS * turn)
-    double_work = counts * components * costs.region_step(counts, sizes + 1, components)
-    ways = turn**2 * (counts > 2)  # More double steps than this would repeat.
-    doubles = np.minimum(_DOUBLE_SHARE * visit_work / double_work, ways)
-    doubt = np.maximum.reduceat((inclusion * (1.05 - inclusion))[layout.variables], starts)
-    by_doubt = np.clip(np.rint(np.sqrt(_FULL_DOUBT / (doubt + 1e-9))), 1, _WIDE_PERIOD).astype(
-        np.int64
-    )
-    periods = np.where(layout.is_wide, _WIDE_PERIOD, by_doubt)
-    outside = tuning.rates.sum() + 2 * (inclusion.sum() - inclusion[layout.members].sum())
-    visiting = visit_work + steps * step_work + doubles * double_work
-    usual = outside * product + (visiting / periods).sum()
-
-    # A unit of extra effort is as many steps again and a tempered transition, in every pass. As
-    # much work again may go to double steps.
-    level = np.maximum.reduceat(levels[layout.variables], starts) * (counts > 1)
-    extra = float(_LEVEL_FACTOR) ** (level - 1) * (level > 0)
-    each = step_work * (steps + 2 * RUNGS * turn * (tempering != "off"))
-    extra *= min(1.0, _EXTRA_SHARE * usual / max(extra @ each, math.ulp(1)))
-    units, everywhere = np.ceil(extra).astype(np.int64), shaking or tempering == "on"
-    more_doubles = np.minimum(units * each / double_work, ways)
-    effort = Effort(
-        periods=np.where(units, 1, periods),
-        steps=steps * (1 + units),
-        double_steps=doubles + more_doubles,
-        transitions=np.maximum(units * (tempering != "off"), everywhere * (counts > 1)),
-        rung_steps=turn,
-        shaking=shaking,
-    )
-    added = units @ each + more_doubles @ double_work + visit_work @ (layout.is_wide * (units > 0))
-    return effort, float(usual + added)
+    ``by_chain`` has each chain's PIPs of the members, averaged over a round of some ``passes``.
+    """
+    return by_chain.var(axis=0) > min(noise / passes, _STUCK_VARIANCE)
