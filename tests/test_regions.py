@@ -70,7 +70,7 @@ def test_double_steps_cross_between_a_pair_and_its_tag(slab, doubles, monkeypatc
     assert (np.abs(result.pip - exact.pip).max() < 0.02) == (doubles > 0)
 
 
-def test_a_fringe_that_is_seldom_visited_matches_enumeration():
+def test_unlikely_members_that_are_seldom_visited_match_enumeration():
     X, y, covariates = problems.awkward(signal=2.0)
     run = {"covariates": covariates, "expected_size": 1}
     result = raybvs.fit(X, y, sampler="regions", options={"least_pip": 0.3}, precision=0.005, **run)
