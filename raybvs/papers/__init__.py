@@ -1,1 +1,1 @@
-"""Methods of the papers that are functions, not samplers of the posterior over models."""
+"""Published methods that are kept for comparison: two functions, and the samplers beside them."""

@@ -28,7 +28,11 @@ from raybvs.models.families import family_named
 from raybvs.models.scoring.gram import new_gram
 from raybvs.models.scoring.scorer import new_scorer
 from raybvs.models.scoring.sweep import working_scores
-from raybvs.papers.samplers.pseudo_prior import PseudoPriorChain, aim, leap
+from raybvs.papers.samplers.pseudo_prior import (
+    PseudoPriorChain,
+    centre_proposal,
+    finish_langevin_step,
+)
 from raybvs.settings import Count, Goal, Inputs, Options, Probability, Settings, split
 from raybvs.system.native.jit import random_kernel
 from raybvs.system.native.structs import Floats, Ints
@@ -36,13 +40,17 @@ from raybvs.system.store.folder import MemoryFolder
 
 
 class MixingTime(NamedTuple):
+    """What :func:`mixing_time` found."""
+
     iterations: float  # The first t at which the bound is below the tolerance; inf if unknown.
     seconds: float  # The time that one chain takes for them.
-    meeting_times: Floats  # τ for each pair; inf if it did not meet.
-    bound: Floats  # On the total variation distance, for t = 0, 1, …
+    meeting_times: Floats  # τ for each pair, or inf if the pair did not meet.
+    bound: Floats  # The bound on the total variation distance, for t = 0, 1, …
 
 
 class _Coupling(Options, frozen=True):
+    """The arguments of :func:`mixing_time` that describe the coupling, for validation."""
+
     sampler: Literal["olap", "pseudo-prior"]
     lag: Count
     pairs: Count
@@ -61,38 +69,42 @@ def _update_model(chain: Any, rng: Generator) -> None:
 
 
 class _Walker:
-    """One of a coupled pair."""
+    """One chain of a coupled pair."""
 
     def __init__(self, driver: Driver, start: Arrays) -> None:
         problem, tuning = driver.analysis.problem, driver.tuning
-        scorer = new_scorer(
-            new_gram(problem.source, tuning.regression), problem.prior, tuning.working
+        gram = new_gram(problem.source, tuning.regression)
+        scorer = new_scorer(gram, problem.prior, tuning.working)
+        self.chain: Any = driver.analysis.sampler.chain(
+            ChainInputs(problem, tuning, scorer, start, False, lambda _: working_scores(scorer))
         )
-        context = ChainInputs(
-            problem, tuning, scorer, start, False, lambda _: working_scores(scorer)
-        )
-        self.chain: Any = driver.analysis.sampler.chain(context)
 
     @property
     def coordinates(self) -> Ints:
-        """Which of the fixed and the p other coefficients θ holds."""
+        """The places of θ's entries among all the coefficients: the fixed ones and p more."""
         fixed = self.chain.glm.fixed
         return np.r_[:fixed, fixed + self.chain.model.active[: self.chain.model.size]]
 
     def update(self, kernel: Any, seed: int) -> None:
-        """With one seed, chains visit the same coordinates and couple each Bernoulli maximally."""
+        """Run a ``kernel`` on the chain, with the random numbers of a ``seed``.
+
+        Two chains with one seed visit the same coordinates, and couple each Bernoulli draw
+        maximally.
+        """
         self.chain.coordinates.sort()
         kernel(self.chain, np.random.default_rng(seed))
 
 
 def _coupled_langevin(first: _Walker, second: _Walker, rng: Generator) -> None:
-    """Shared noise, or within one model the reflection-maximal coupling of the two proposals."""
+    """Make one Langevin step in both chains.
+
+    If their models agree, the proposals have the reflection-maximal coupling. Otherwise they share
+    their noise.
+    """
     walkers = (first, second)
-    values = [aim(walker.chain) for walker in walkers]
-    noise, uniform = (
-        rng.standard_normal(first.chain.glm.fixed + first.chain.scorer.prior.p),
-        rng.random(),
-    )
+    values = [centre_proposal(walker.chain) for walker in walkers]
+    noise = rng.standard_normal(first.chain.glm.fixed + first.chain.scorer.prior.p)
+    uniform = rng.random()
     own, other = (noise[walker.coordinates] for walker in walkers)
     if np.array_equal(first.coordinates, second.coordinates):
         gap = (first.chain.centre - second.chain.centre)[: len(own)] / first.chain.step_size
@@ -100,21 +112,19 @@ def _coupled_langevin(first: _Walker, second: _Walker, rng: Generator) -> None:
         other = own + gap if meets else own - 2 * gap * (gap @ own) / (gap @ gap)
     for walker, value, step in zip(walkers, values, (own, other), strict=True):
         walker.chain.noise[: len(step)] = step
-        leap(walker.chain, value, uniform)
+        finish_langevin_step(walker.chain, value, uniform)
 
 
 def _meeting_time(
     driver: Driver, start: Arrays, plan: _Coupling, rng: Generator
 ) -> tuple[float, float]:
-    """τ, and the seconds that an iteration of one chain took."""
+    """Run one pair. Returns τ, and the seconds that an iteration of one chain took."""
     first, second = _Walker(driver, start), _Walker(driver, start)
     began = time.perf_counter()
     for _ in range(plan.lag):
         _iterate(first.chain, rng)
-    seconds, continuous = (
-        (time.perf_counter() - began) / plan.lag,
-        isinstance(first.chain, PseudoPriorChain),
-    )
+    seconds = (time.perf_counter() - began) / plan.lag
+    continuous = isinstance(first.chain, PseudoPriorChain)  # Its θ must meet too.
     for iteration in range(plan.lag + 1, plan.lag + plan.max_iterations + 1):
         seed = int(rng.integers(2**63))
         for walker in (first, second):
@@ -154,9 +164,8 @@ def mixing_time(
     check_request(model_features(settings), settings)
     dataset = load(Inputs(), Objects(X, y, covariates), family_named(family))
     analysis = build(Specification(settings), dataset)
-    job = Job(analysis, MemoryFolder())
     with contextlib.closing(ThreadTeam(2)) as team:
-        driver = team.host(job)
+        driver = team.host(Job(analysis, MemoryFolder()))
         start = driver.state.chains[0]
         while analysis.sampler.scales() and not driver.state.adaptive.frozen:
             driver.step(Goal())

@@ -21,11 +21,15 @@ from raybvs.system.native.structs import Floats, Floats2D, Struct
 
 
 class RandomDesignDraws(NamedTuple):
-    beta: Floats2D  # Draws by p.
+    """The draws of β and of the indicators z, with a row for each draw."""
+
+    beta: Floats2D
     inclusion: NDArray[np.bool_]
 
 
 class _Options(Options, frozen=True):
+    """The arguments of :func:`random_design_gibbs`, for validation."""
+
     p: Count
     q: Probability
     tau0: Positive
@@ -38,25 +42,27 @@ class _Options(Options, frozen=True):
 
 
 class _Bridge(Struct):
-    """Brownian motion with the variances of the prior given z, so that f is the likelihood alone.
+    """A Schrödinger bridge that carries the origin to a draw of β given z.
 
-    That keeps f bounded. One variance γ for all coordinates would need γ ≥ τ₁², and would leave
-    the Monte Carlo drift to find the narrow spike.
+    Its Brownian motion has the variances of the prior given z, so the density ratio f is the
+    likelihood alone, which is bounded. One variance γ for all coordinates would need γ ≥ τ₁², and
+    would leave the Monte Carlo drift to find the narrow spike.
     """
 
     n: int
-    square: float  # ‖y‖².
+    y_squared: float  # ‖y‖².
     noise_variance: float
     steps: int
-    scale: Floats
-    particles: Floats2D
-    log_f: Floats
+    scale: Floats  # Each coefficient's prior standard deviation, given z.
+    particles: Floats2D  # The random displacements from which the drift is estimated.
+    log_f: Floats  # The log likelihood at each particle.
 
 
 @helper
-def _cross(bridge: _Bridge, beta: Floats, rng: Generator) -> None:
-    """Euler steps of the Föllmer drift from the origin, eq. 2.20, with antithetic particles."""
-    particles, length = bridge.particles, 1.0 / bridge.steps
+def _draw_beta(bridge: _Bridge, beta: Floats, rng: Generator) -> None:
+    """Draw β by Euler steps of the Föllmer drift, eq. 2.20, with antithetic particles."""
+    particles = bridge.particles
+    length = 1.0 / bridge.steps
     for j in range(len(beta)):
         beta[j] = 0.0
     for step in range(bridge.steps):
@@ -64,12 +70,12 @@ def _cross(bridge: _Bridge, beta: Floats, rng: Generator) -> None:
         for i in range(len(particles)):
             variance = bridge.noise_variance
             for j in range(len(beta)):
-                fresh = i % 2 == 0
-                particles[i, j] = (
-                    bridge.scale[j] * rng.standard_normal() if fresh else -particles[i - 1, j]
-                )
+                if i % 2 == 0:
+                    particles[i, j] = bridge.scale[j] * rng.standard_normal()
+                else:
+                    particles[i, j] = -particles[i - 1, j]
                 variance += (beta[j] + reach * particles[i, j]) ** 2
-            bridge.log_f[i] = -0.5 * (bridge.n * math.log(variance) + bridge.square / variance)
+            bridge.log_f[i] = -0.5 * (bridge.n * math.log(variance) + bridge.y_squared / variance)
         total = log_sum(bridge.log_f, len(particles))
         for i in range(len(particles)):
             pull = length / reach * math.exp(bridge.log_f[i] - total)
@@ -83,12 +89,13 @@ def _cross(bridge: _Bridge, beta: Floats, rng: Generator) -> None:
 def _gibbs(
     bridge: _Bridge, q: float, tau0: float, tau1: float, beta: Floats2D, z: Any, rng: Generator
 ) -> None:
+    """Fill every row but the first, by drawing z given the last β and then β given z."""
     for draw in range(1, len(beta)):
         for j in range(beta.shape[1]):
             gap = 0.5 * (tau1**-2 - tau0**-2) * beta[draw - 1, j] ** 2
             z[draw, j] = rng.random() * (1.0 + (1.0 - q) / q * tau1 / tau0 * math.exp(gap)) < 1.0
             bridge.scale[j] = tau1 if z[draw, j] else tau0
-        _cross(bridge, beta[draw], rng)
+        _draw_beta(bridge, beta[draw], rng)
 
 
 def random_design_gibbs(
@@ -116,7 +123,7 @@ def random_design_gibbs(
         raise InputError("y must be a vector of finite numbers.")
     bridge = _Bridge(
         n=len(values),
-        square=float(values @ values),
+        y_squared=float(values @ values),
         noise_variance=sigma**2,
         steps=steps,
         scale=np.zeros(p),

@@ -1,4 +1,4 @@
-"""Chains that visit coordinates uniformly. Their state is a list of variables, with θ."""
+"""The base of the chains that hold their coefficients θ and visit coordinates uniformly."""
 
 import math
 from typing import Annotated, Any
@@ -19,13 +19,13 @@ Exponent = Annotated[float, Meta(ge=0, le=100)]
 
 
 class CoordinateChain(Chain):
-    """Keeps ``model.active`` sorted, with ``theta`` in step with it."""
+    """A chain whose state is a sorted list of active variables and their coefficients."""
 
     model: Subset
     glm: Glm
-    theta: Floats
-    coordinates: Ints
-    visits: int  # Coordinates updated in an iteration.
+    theta: Floats  # The fixed effects, and then the effects in the order of `model.active`.
+    coordinates: Ints  # All p variables, which are shuffled as they are visited.
+    visits: int  # The number of coordinates that an iteration updates.
 
     def state(self) -> Arrays:
         size = self.model.size
@@ -34,14 +34,11 @@ class CoordinateChain(Chain):
 
     @helper
     def prior_odds(self, size: int, j: int) -> float:
-        """Of adding ``j`` to a model of some size."""
-        if size >= self.scorer.prior.cap:
+        """The prior log odds of adding ``j`` to a model of some size."""
+        prior = self.scorer.prior
+        if size >= prior.cap:
             return -math.inf
-        return (
-            self.scorer.prior.log_size[size + 1]
-            - self.scorer.prior.log_size[size]
-            + self.scorer.prior.log_weight[j]
-        )
+        return prior.log_size[size + 1] - prior.log_size[size] + prior.log_weight[j]
 
     @inline
     def log_prior(self) -> float:
@@ -49,6 +46,7 @@ class CoordinateChain(Chain):
 
     @helper
     def insert(self, j: int, coefficient: float) -> None:
+        """Add variable ``j`` with its coefficient, keeping the model sorted."""
         model = self.model
         theta, slot = self.theta[self.glm.fixed :], model.size
         while slot > 0 and model.active[slot - 1] > j:
@@ -59,6 +57,7 @@ class CoordinateChain(Chain):
 
     @helper
     def erase(self, slot: int) -> None:
+        """Remove the variable in a slot with its coefficient, keeping the model sorted."""
         model, theta = self.model, self.theta[self.glm.fixed :]
         model.size -= 1
         for later in range(slot, model.size):
@@ -67,26 +66,22 @@ class CoordinateChain(Chain):
 
 def with_odds_exponent(problem: Problem, u: float | None) -> Problem:
     """With ``u``, the prior odds of each variable are p ** −u, in place of the size prior."""
-    return (
-        problem if u is None else problem.under(problem.resolved.with_odds_exponent(u, problem.p))
-    )
+    if u is None:
+        return problem
+    return problem.under(problem.resolved.with_odds_exponent(u, problem.p))
 
 
 def coordinate_fields(context: ChainInputs, visits: int) -> dict[str, Any]:
-    problem, glm = (
-        context.problem,
-        context.problem.likelihood.workspace(context.problem.prior.cap, context.problem.prior.g),
-    )
+    """The fields of a :class:`CoordinateChain`. A state with no θ takes the lasso's."""
+    problem, cap = context.problem, context.problem.prior.cap
+    glm = problem.likelihood.workspace(cap, problem.prior.g)
     active = unpack_models(context.state)[0].active
-    model = Subset(
-        size=len(active), active=np.pad(active, (0, problem.prior.cap + 1 - len(active)))
-    )
     start = context.tuning.shared["lasso"][np.r_[: glm.fixed, glm.fixed + active]]
     theta = np.zeros(len(glm.theta))
     theta[: len(start)] = context.state.get("theta", start)
     return {
         "scorer": context.scorer,
-        "model": model,
+        "model": Subset(size=len(active), active=np.pad(active, (0, cap + 1 - len(active)))),
         "glm": glm,
         "theta": theta,
         "coordinates": np.arange(problem.p),

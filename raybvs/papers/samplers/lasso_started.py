@@ -1,4 +1,4 @@
-"""What the samplers share that start from a lasso."""
+"""The base of the samplers that start from a lasso fit."""
 
 from typing import ClassVar
 
@@ -13,11 +13,13 @@ from raybvs.system.native.structs import Floats
 
 
 class LassoStarted(Sampler, frozen=True):
+    """A sampler that fits the lasso once, and shares its coefficients with all the chains."""
+
     default_start: ClassVar[str] = "lasso"
 
     def check_options(self, name: str, family: str) -> None:
         super().check_options(name, family)
-        scikit_learn()
+        scikit_learn()  # This fails early if the optional package is missing.
 
     def prepare(self, problem: Problem, threads: int) -> Arrays:
         return {"lasso": penalised_fit(problem, 1.0, threads)}
@@ -28,6 +30,5 @@ class LassoStarted(Sampler, frozen=True):
 
 def known_variance(problem: Problem, sigma: Positive | None, lasso: Floats) -> Floats:
     """σ² in the sampler's units, as given or as estimated from the lasso."""
-    return np.array(
-        [(sigma / problem.likelihood.unit) ** 2 if sigma else noise_variance(problem, lasso)]
-    )
+    variance = (sigma / problem.likelihood.unit) ** 2 if sigma else noise_variance(problem, lasso)
+    return np.array([variance])

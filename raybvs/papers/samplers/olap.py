@@ -40,18 +40,21 @@ from raybvs.settings import Count
 from raybvs.system.native.jit import helper
 from raybvs.system.native.structs import Floats
 
+# The share of the penalty that is L1, for each initial estimate other than the lasso.
 _L1_SHARES = {"elastic-net": 0.5, "ridge": 0.0}
 
 
 class OlapChain(CoordinateChain):
-    initial: Floats
+    """Gibbs sampling of the model alone. θ is drawn only when a draw is recorded."""
+
+    initial: Floats  # The initial estimate of the fixed effects and of all p others.
     laplace: bool
-    score: float = math.nan
+    score: float = math.nan  # The current model's score, or NaN before the first iteration.
 
     @helper
     def approximate(self) -> float:
-        scorer, model = self.scorer, self.model
-        glm, theta = self.glm, self.glm.theta
+        """Score the current model, and leave the estimate of its coefficients in ``glm.theta``."""
+        model, glm, theta = self.model, self.glm, self.glm.theta
         load_model(glm, model.active, model.size)
         for index in range(glm.dimension):
             own = index if index < glm.fixed else glm.fixed + model.active[index - glm.fixed]
@@ -65,7 +68,7 @@ class OlapChain(CoordinateChain):
             newton_step(glm, theta)
             for index in range(glm.dimension):
                 theta[index] += glm.step[index]
-        scorer.work += steps * costs.newton_step(len(glm.y), glm.dimension)
+        self.scorer.work += steps * costs.newton_step(len(glm.y), glm.dimension)
         value += evaluate(glm, theta)
         # A Poisson step can overshoot so far that the likelihood underflows.
         return value if value > -1e290 else -1e290
@@ -86,7 +89,8 @@ class OlapChain(CoordinateChain):
         for done in range(self.visits):
             j = shuffle_step(self.coordinates, done, len(self.coordinates), rng)
             # Comparing with the inclusion probability lets coupled chains share this number.
-            uniform, was_in = rng.random(), slot_of(model, j) >= 0
+            uniform = rng.random()
+            was_in = slot_of(model, j) >= 0
             if was_in or model.size < scorer.prior.cap:
                 self.toggle(j)
                 other = self.approximate()
@@ -110,10 +114,12 @@ class OlapChain(CoordinateChain):
 
 
 class Olap(LassoStarted, frozen=True):
+    """The options of OLAP. ``initial`` names the estimate from which each Newton step starts."""
+
     initial: Literal["lasso", "ridge", "elastic-net"] = "lasso"
     laplace: bool = False
-    u: Exponent | None = None
-    J: Count = 100
+    u: Exponent | None = None  # If given, each variable's prior odds are p ** −u.
+    J: Count = 100  # The number of coordinates that an iteration visits.
 
     def retarget(self, problem: Problem) -> Problem:
         return with_odds_exponent(problem, self.u)

@@ -41,42 +41,45 @@ from raybvs.system.native.structs import Floats
 
 
 class PseudoPriorChain(CoordinateChain):
-    rho: float
+    """Each iteration makes Gibbs updates of some coordinates, and then Langevin steps on θ."""
+
+    rho: float  # The precision ρ₀ of the pseudo-prior.
     step_size: float
     langevin_steps: int
-    centre: Floats  # Of the Langevin proposal.
-    noise: Floats
-    column: Floats  # Of the variable being visited.
+    centre: Floats  # The mean of the Langevin proposal.
+    noise: Floats  # The standard normal draws of the Langevin proposal.
+    column: Floats  # The values of the variable that is being visited.
 
     @helper
     def iterate(self, iteration: int, rng: Generator) -> None:
         self.update_model(rng)
         for _ in range(self.langevin_steps):
-            value = aim(self)
+            value = centre_proposal(self)
             for index in range(self.glm.dimension):
                 self.noise[index] = rng.standard_normal()
-            leap(self, value, rng.random())
+            finish_langevin_step(self, value, rng.random())
             self.scorer.work += costs.langevin_step(len(self.glm.y), self.glm.dimension)
 
     @helper
     def update_model(self, rng: Generator) -> None:
-        scorer, model = self.scorer, self.model
-        glm = self.glm
+        """Redraw the inclusion of ``visits`` random variables, each given all the coefficients."""
+        scorer, model, glm = self.scorer, self.model, self.glm
         load_model(glm, model.active, model.size)
         predict(glm, self.theta)
         current = shifted_likelihood(glm, self.column, 0.0)
         for done in range(self.visits):
             j = shuffle_step(self.coordinates, done, len(self.coordinates), rng)
-            uniform, theta = rng.random(), rng.standard_normal() / math.sqrt(self.rho)
+            # Both numbers are drawn whatever the state, so that coupled chains stay in step.
+            uniform = rng.random()
+            theta = rng.standard_normal() / math.sqrt(self.rho)
             slot = slot_of(model, j)
             was_in = slot >= 0
             theta, sign = (self.theta[glm.fixed + slot], -1.0) if was_in else (theta, 1.0)
             expand(glm.columns, j, glm.scale[j], self.column)
             other = shifted_likelihood(glm, self.column, sign * theta)
             odds = self.prior_odds(model.size - was_in, j) + sign * (other - current)
-            odds += 0.5 * (
-                math.log(glm.precision / self.rho) + (self.rho - glm.precision) * theta**2
-            )
+            log_precision_ratio = math.log(glm.precision / self.rho)
+            odds += 0.5 * (log_precision_ratio + (self.rho - glm.precision) * theta**2)
             if (uniform * (1.0 + math.exp(-odds)) < 1.0) != was_in:
                 simd.add_scaled(glm.eta, sign * theta, self.column, len(glm.y))
                 current = other
@@ -94,8 +97,8 @@ class PseudoPriorChain(CoordinateChain):
 
 
 @kernel
-def aim(chain: PseudoPriorChain) -> float:
-    """Centre the Langevin proposal, and return the log density here."""
+def centre_proposal(chain: PseudoPriorChain) -> float:
+    """Set the mean of the Langevin proposal, and return the log density at the current θ."""
     glm, model = chain.glm, chain.model
     load_model(glm, model.active, model.size)
     value = evaluate(glm, chain.theta)
@@ -106,8 +109,11 @@ def aim(chain: PseudoPriorChain) -> float:
 
 
 @kernel
-def leap(chain: PseudoPriorChain, value: float, uniform: float) -> None:
-    """Propose ``centre`` + ``step_size`` × ``noise``, and accept or reject it."""
+def finish_langevin_step(chain: PseudoPriorChain, value: float, uniform: float) -> None:
+    """Propose ``centre`` + ``step_size`` × ``noise``, and accept or reject it by ``uniform``.
+
+    ``value`` is the log density at the current θ.
+    """
     glm, size = chain.glm, chain.step_size
     for index in range(glm.dimension):
         glm.trial[index] = chain.centre[index] + size * chain.noise[index]
@@ -122,9 +128,11 @@ def leap(chain: PseudoPriorChain, value: float, uniform: float) -> None:
 
 
 class PseudoPrior(LassoStarted, frozen=True):
-    rho0: Positive | None = None
-    u: Exponent | None = None
-    J: Count = 100
+    """The options of this sampler. Warm-up tunes MALA to the acceptance rate ``target``."""
+
+    rho0: Positive | None = None  # The precision of the pseudo-prior.
+    u: Exponent | None = None  # If given, each variable's prior odds are p ** −u.
+    J: Count = 100  # The number of coordinates that an iteration visits.
     langevin_steps: Count = 5
     target: Probability = 0.574
 
@@ -139,8 +147,8 @@ class PseudoPrior(LassoStarted, frozen=True):
         return {"step": robbins_monro(scales["step"], excess / 2, stage)}
 
     def chain(self, context: ChainInputs) -> Chain:
-        problem, fields = context.problem, coordinate_fields(context, self.J)
-        information = problem.likelihood.information()
+        fields = coordinate_fields(context, self.J)
+        information = context.problem.likelihood.information()
         step = context.tuning.scales["step"]
         centre, noise = np.zeros((2, len(fields["theta"])))
         return PseudoPriorChain(

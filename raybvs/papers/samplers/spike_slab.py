@@ -44,20 +44,25 @@ from raybvs.system.native.structs import Floats, Floats2D, Ints
 
 
 class SpikeSlabChain(CoordinateChain):
-    """``glm.weights`` holds w, and ``glm.residual`` κ − w η. Subclasses define ``draw_weights``."""
+    """Each iteration draws the weights w, the active coefficients, and then z block by block.
 
-    lazy: bool
+    ``glm.weights`` holds w, and ``glm.residual`` holds κ − w η. A *setting* of a block says which
+    of its variables are active, and is numbered by its bit mask. Subclasses define
+    ``draw_weights``.
+    """
+
+    lazy: bool  # Whether half of the iterations, at random, do nothing.
     spike_precision: float
     kappa: Floats
-    weight_cost: float
-    deviation: Floats
+    weight_cost: float  # The work of drawing one individual's weight.
+    deviation: Floats  # A draw of θ less its conditional mean.
 
-    # For a block of coordinates: β, the columns plain and weighted, and their products.
+    # These describe the block of coordinates that is being updated.
     beta: Floats
     columns: Floats2D
-    weighted: Floats2D
-    products: Floats2D
-    log_weights: Floats  # Of each of the block's settings, numbered by their bits.
+    weighted: Floats2D  # The columns times w.
+    products: Floats2D  # The weighted inner products of the columns, each times its β.
+    log_weights: Floats  # The log weight of each setting.
 
     def draw_weights(self, rng: Generator) -> None: ...
 
@@ -72,18 +77,16 @@ class SpikeSlabChain(CoordinateChain):
         for first in range(0, self.visits, block):
             variables = self.coordinates[first : min(first + block, self.visits)]
             for a in range(len(variables)):
-                self.take_out(
-                    a, shuffle_step(self.coordinates, first + a, len(self.coordinates), rng), rng
-                )
+                j = shuffle_step(self.coordinates, first + a, len(self.coordinates), rng)
+                self.take_out(a, j, rng)
             self.weigh_settings(variables)
             self.put_back(variables, rng)
-        self.scorer.work += costs.spike_slab_step(
-            len(glm.y), glm.dimension, self.visits, block, self.weight_cost
-        )
+        n, visits = len(glm.y), self.visits
+        self.scorer.work += costs.spike_slab_step(n, glm.dimension, visits, block, self.weight_cost)
 
     @helper
     def draw_coefficients(self, rng: Generator) -> None:
-        """From any θ, one Newton step reaches the conditional mean."""
+        """Draw θ given z and w. One Newton step from any θ reaches the conditional mean."""
         glm = self.glm
         self.set_residual()
         newton_step(glm, self.theta)
@@ -102,7 +105,10 @@ class SpikeSlabChain(CoordinateChain):
 
     @helper
     def take_out(self, a: int, j: int, rng: Generator) -> None:
-        """Make ``j`` the block's coordinate ``a``. If it was inactive, its β is from the spike."""
+        """Take ``j`` out of the model, and make it the block's coordinate ``a``.
+
+        An active variable keeps its β, and an inactive one draws it from the spike.
+        """
         glm, column, weighted = self.glm, self.columns[a], self.weighted[a]
         expand(glm.columns, j, glm.scale[j], column)
         for at in range(0, len(glm.y), LANES):
@@ -117,7 +123,7 @@ class SpikeSlabChain(CoordinateChain):
 
     @helper
     def weigh_settings(self, variables: Ints) -> None:
-        """Each setting that includes coordinate a extends one over the coordinates before a."""
+        """Fill ``log_weights``, by adding each coordinate to every setting of the earlier ones."""
         glm, n, beta, products = self.glm, len(self.glm.y), self.beta, self.products
         self.log_weights[0] = 0.0
         for a, j in enumerate(variables):
@@ -147,6 +153,8 @@ class SpikeSlabChain(CoordinateChain):
 
 
 class LogisticChain(SpikeSlabChain):
+    """The binomial family, whose weights are Pólya-Gamma variables."""
+
     @helper
     def draw_weights(self, rng: Generator) -> None:
         predict(self.glm, self.theta)
@@ -161,11 +169,13 @@ class LogisticChain(SpikeSlabChain):
 
 
 class LinearChain(SpikeSlabChain):
+    """The Gaussian family, with a known ``variance`` σ²."""
+
     variance: float
 
     @inline
     def draw_weights(self, rng: Generator) -> None:
-        """They are all 1 / σ²."""
+        """There is nothing to draw, since every weight is 1 / σ²."""
 
     @helper
     def realise(self, draw: Draw, rng: Generator) -> None:
@@ -173,7 +183,7 @@ class LinearChain(SpikeSlabChain):
         load_model(glm, self.model.active, self.model.size)
         describe(glm, self.model, self.theta, draw)
         signal = simd.dot(glm.signal, glm.signal, n)
-        for c in range(glm.fixed):  # What the covariates explain of Xβ is theirs.
+        for c in range(glm.fixed):  # The part of Xβ that the covariates explain is not signal.
             signal -= simd.dot(glm.signal, glm.rows[c], n) ** 2
             draw.fixed[c] += self.scorer.gram.regression.basis_cross[c]
         draw.variance = self.variance
@@ -184,7 +194,11 @@ class LinearChain(SpikeSlabChain):
 
 
 class SpikeSlabGibbs(LassoStarted, frozen=True):
-    """The slab's variance τ₁² is g σ². ``sigma`` is in the trait's units, ``tau0`` in σ's."""
+    """The options of the spike-and-slab Gibbs sampler, whose slab has the variance τ₁² = g σ².
+
+    ``sigma`` is in the trait's units, and the spike's width ``tau0`` is in units of σ. ``block``
+    coordinates are drawn jointly.
+    """
 
     sigma: Positive | None = None
     tau0: Positive | None = None
