@@ -25,6 +25,8 @@ SwapShare = Annotated[float, Meta(ge=0, lt=1)]
 
 
 class AdsChain(CollapsedChain):
+    """Each step proposes one addition, deletion or swap, without regard to the data."""
+
     symmetric: bool
     swap_share: float
 
@@ -52,13 +54,14 @@ class AdsChain(CollapsedChain):
 
 
 class Ads(CollapsedSampler, frozen=True):
+    """The options of add-delete-swap. ``swap_share`` is the share of steps that propose a swap."""
+
     symmetric: bool = False
     swap_share: SwapShare = 0.2
 
     def chain(self, context: ChainInputs) -> Chain:
-        return AdsChain(
-            **self.fields(context), symmetric=self.symmetric, swap_share=self.swap_share
-        )
+        fields = self.fields(context)
+        return AdsChain(**fields, symmetric=self.symmetric, swap_share=self.swap_share)
 
     def least_iterations(self, problem: Problem) -> int:
         return 25 * problem.p

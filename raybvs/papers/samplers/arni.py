@@ -26,7 +26,7 @@ from raybvs.system.native.structs import Floats
 
 
 @inline
-def _bits(mask: int) -> int:
+def _count_bits(mask: int) -> int:
     count = 0
     while mask:
         mask, count = mask & (mask - 1), count + 1
@@ -34,17 +34,17 @@ def _bits(mask: int) -> int:
 
 
 class ArniChain(NeighbourhoodChain):
-    """Models are named by the mask of the neighbours that are flipped."""
+    """A model of the neighbourhood is numbered by the bit mask of the neighbours that it flips."""
 
     weighting: int
-    most: int
-    log_target: Floats  # log π(γ′) p(k | γ′), less its value at γ.
-    log_weights: Floats
+    max_neighbours: int
+    log_target: Floats  # For each mask, log π(γ′) p(k | γ′) less its value at the current model γ.
+    log_weights: Floats  # For each mask, the log weight with which it is proposed.
 
     @helper
     def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
         count = self.draw(scorer, model, rng)
-        if count > self.most:
+        if count > self.max_neighbours:
             self.count(-math.inf, 0)
             return
         copy_model(self.before, model)
@@ -53,14 +53,18 @@ class ArniChain(NeighbourhoodChain):
         forward = self.weigh(count, 0)
         chosen = by_log_weight(self.log_weights, 1 << count, forward, rng)
         # With a balancing function the acceptance ratio is a ratio of normalising constants.
-        if self.accept(forward - self.weigh(count, chosen), _bits(chosen), rng):
+        if self.accept(forward - self.weigh(count, chosen), _count_bits(chosen), rng):
             for index in range(count):
                 if chosen >> index & 1:
                     flip(scorer, model, self.neighbours[index])
 
     @helper
     def enumerate(self, scorer: Scorer, model: Model, count: int) -> None:
-        """Visit the masks in Gray-code order. An impossible addition waits until it is possible."""
+        """Fill ``log_target``, visiting the masks in Gray-code order so that each costs one flip.
+
+        An impossible addition is put off until a deletion makes it possible. Masks that need it get
+        −∞.
+        """
         self.log_target[0] = value = 0.0
         held = 0
         for step in range(1, 1 << count):
@@ -78,15 +82,18 @@ class ArniChain(NeighbourhoodChain):
 
     @helper
     def weigh(self, count: int, centre: int) -> float:
+        """Set the weights of proposals from the mask ``centre``. Returns the log of their total."""
         thinning = math.log(self.omega / (1.0 - self.omega))
         for mask in range(1 << count):
             log_t = self.log_target[mask] - self.log_target[centre]
             weight = log_weight(self.weighting, log_t, True, 0.0)
-            self.log_weights[mask] = weight + thinning * _bits(mask ^ centre)
+            self.log_weights[mask] = weight + thinning * _count_bits(mask ^ centre)
         return log_sum(self.log_weights, 1 << count)
 
 
 class Arni(Arn, frozen=True):
+    """The options of ARNI. A step may score up to 2 ** ``max_neighbours`` models."""
+
     target: Probability = 0.65
     weighting: Literal["hastings", "barker", "sqrt"] = "hastings"
     max_neighbours: Annotated[int, Meta(ge=1, le=20)] = 10
@@ -96,7 +103,7 @@ class Arni(Arn, frozen=True):
         return ArniChain(
             **self.neighbourhood_fields(context, **context.tuning.scales),
             weighting=weighting_code(self.weighting),
-            most=self.max_neighbours,
+            max_neighbours=self.max_neighbours,
             log_target=log_target,
             log_weights=log_weights,
         )

@@ -31,18 +31,21 @@ Scale = Annotated[float, Meta(gt=0, le=1)]
 
 
 class NeighbourhoodChain(CollapsedChain):
+    """Each step draws a neighbourhood, and proposes to flip a random part of it at once."""
+
     proposal: Proposal
     neighbours: Ints
-    before: Model  # To return to when a proposal is rejected.
-    xi: float
-    omega: float
-    offered: float = 0.0
+    before: Model  # The model to return to if a proposal is rejected.
+    xi: float  # The scale of each variable's probability of being a neighbour.
+    omega: float  # The probability of flipping each neighbour.
+    offered: float = 0.0  # The total size of the neighbourhoods, by which ξ is tuned.
 
     def totals(self) -> dict[str, float]:
         return super().totals() | {"offered": self.offered}
 
     @helper
     def draw(self, scorer: Scorer, model: Model, rng: Generator) -> int:
+        """Draw a neighbourhood into ``neighbours``, and return its size."""
         scales = (self.xi, self.xi)
         count = draw_neighbourhood(self.proposal, scorer, model, scales, self.neighbours, rng)
         self.offered += count * self.counting
@@ -67,6 +70,8 @@ class NeighbourhoodChain(CollapsedChain):
 
 
 class NeighbourhoodSampler(CollapsedSampler, frozen=True):
+    """What ASI, ARN and ARNI have in common."""
+
     swaps: Share = 2.0
 
     def neighbourhood_fields(self, context: ChainInputs, xi: float, omega: float) -> dict[str, Any]:
@@ -81,6 +86,8 @@ class NeighbourhoodSampler(CollapsedSampler, frozen=True):
 
 
 class Asi(NeighbourhoodSampler, frozen=True):
+    """The options of ASI. With ``adapt``, warm-up tunes ζ to the acceptance rate ``target``."""
+
     zeta: Scale = 0.5
     adapt: bool = True
     target: Probability = 0.234
@@ -93,12 +100,17 @@ class Asi(NeighbourhoodSampler, frozen=True):
         return {"zeta": robbins_monro(scales["zeta"], excess, stage)} if self.adapt else scales
 
     def chain(self, context: ChainInputs) -> Chain:
-        return NeighbourhoodChain(
-            **self.neighbourhood_fields(context, context.tuning.scales["zeta"], 1.0)
-        )
+        zeta = context.tuning.scales["zeta"]
+        return NeighbourhoodChain(**self.neighbourhood_fields(context, xi=zeta, omega=1.0))
 
 
 class Arn(NeighbourhoodSampler, frozen=True):
+    """The options of ARN.
+
+    If ``adapt`` is set, warm-up tunes ξ to neighbourhoods of some ``size``, and ω to the acceptance
+    rate ``target``.
+    """
+
     xi: Scale = 0.5
     omega: Probability = 0.5
     adapt: bool = True

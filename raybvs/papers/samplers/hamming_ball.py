@@ -24,8 +24,10 @@ from raybvs.system.native.structs import Floats
 
 
 class HammingBallChain(CollapsedChain):
+    """Each step makes a uniform flip and then an informed one. The index p means no flip."""
+
     scores: Scores
-    log_weights: Floats  # For each deletion from U, for U itself, and for all additions together.
+    log_weights: Floats  # The weights of each deletion from U, of U itself, and of all additions.
 
     @helper
     def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
@@ -33,7 +35,7 @@ class HammingBallChain(CollapsedChain):
         first = below(p + 1, rng)
         if first < p:
             if flip_ratio(scorer, model, first) == -math.inf:
-                self.leave_impossible(scorer, model, first, rng)
+                self.step_through_impossible(scorer, model, first, rng)
                 return
             flip(scorer, model, first)
         rescore(scorer, model, scores)
@@ -50,8 +52,11 @@ class HammingBallChain(CollapsedChain):
         self.count(0.0, (first != second) * ((first < p) + (second < p)))
 
     @helper
-    def leave_impossible(self, scorer: Scorer, model: Model, j: int, rng: Generator) -> None:
-        """U = γ + j is over the cap or singular, so its ball holds only γ and swaps into j."""
+    def step_through_impossible(self, scorer: Scorer, model: Model, j: int, rng: Generator) -> None:
+        """Finish a step whose U = γ + j is over the cap or singular.
+
+        The only possible models in its ball are γ and those that swap ``j`` in.
+        """
         weights, size = self.log_weights, model.size
         for slot in range(size):
             weights[slot] = swap_ratio(scorer, model, slot, j)
@@ -63,8 +68,11 @@ class HammingBallChain(CollapsedChain):
 
 
 class HammingBall(CollapsedSampler, frozen=True):
+    """The Hamming ball sampler, which has no options of its own."""
+
     def chain(self, context: ChainInputs) -> Chain:
-        scores, weights = context.all_scores(Weighing()), np.empty(context.problem.prior.cap + 2)
+        scores = context.all_scores(Weighing())
+        weights = np.empty(context.problem.prior.cap + 2)
         return HammingBallChain(**self.fields(context), scores=scores, log_weights=weights)
 
     def least_iterations(self, problem: Problem) -> int:

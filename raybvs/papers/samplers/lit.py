@@ -30,7 +30,8 @@ from raybvs.system.native.structs import Floats, Ints
 
 Exponent = Annotated[float, Meta(ge=-1000, le=1000)] | None
 
-# The power, then the exponents of p that bound an addition's weight and a deletion's.
+# Each of the paper's variants is a power of the posterior ratio and four exponents of p. Those are
+# the lower and upper thresholds of an addition's weight, and then of a deletion's.
 _VARIANTS = {
     "lit-1": (1.0, -1.0, 1.0, -1.0, 0.0),
     "lit-2": (1.0, -2.0, 2.0, -2.0, 1.0),
@@ -40,20 +41,24 @@ _VARIANTS = {
 
 
 class LitChain(CollapsedChain):
-    """Weights are logarithms. Z⁺(γ) totals those of all additions to γ, and Z⁻(γ) of deletions."""
+    """An informed chain, whose weights and thresholds are all held as logarithms.
+
+    Z⁺(γ) is the total weight of all additions to the model γ, and Z⁻(γ) that of all deletions. If
+    there is a *screening set*, an addition from outside it is not scored and has the lowest weight.
+    """
 
     delete_low: float
     delete_high: float
     swap_share: float
     pooled: bool  # LB-MH-2 weighs additions and deletions together.
-    before: Model  # To return to when a proposal is rejected.
+    before: Model  # The model to return to if a proposal is rejected.
 
-    scores: Scores  # Its additions have the power and their thresholds, and the screening set.
-    unscreened: int
-    weighed: int = 0  # The version of the scores that the next two are for.
-    log_screened: float = 0.0  # The total weight of additions from the screening set, and of all.
-    log_all: float = 0.0
-    deletions: Floats
+    scores: Scores  # `scores.additions` holds the power, the thresholds and the screening set.
+    unscreened: int  # The number of variables outside the screening set.
+    weighed: int = 0  # The version of `scores` for which the totals were last computed.
+    log_screened: float = 0.0  # The total weight of the additions from the screening set.
+    log_all: float = 0.0  # The total weight of all additions.
+    deletions: Floats  # The weight of deleting the variable in each slot.
 
     @helper
     def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
@@ -89,7 +94,7 @@ class LitChain(CollapsedChain):
 
     @helper
     def try_swap(self, scorer: Scorer, model: Model, rng: Generator) -> bool:
-        """An addition and then a deletion. Its reverse passes through the same larger model."""
+        """Try an addition and then a deletion. The reverse move has the same larger model."""
         if model.size == 0 or model.size == scorer.prior.cap:
             return False
         threshold = -rng.standard_exponential()
@@ -101,7 +106,10 @@ class LitChain(CollapsedChain):
 
     @helper
     def try_flip(self, scorer: Scorer, model: Model, rng: Generator) -> None:
-        """With a balancing function the acceptance ratio is a ratio of total weights."""
+        """Make a step of LB-MH-2, which draws from the additions and deletions together.
+
+        Its weights are balanced, so the acceptance ratio is a ratio of total weights.
+        """
         additions = self.weigh_additions(scorer, model)
         deletions = self.weigh_deletions(scorer, model, -1)
         total_before = log_add(additions, deletions)
@@ -116,6 +124,7 @@ class LitChain(CollapsedChain):
 
     @inline
     def keep_if(self, accepted: bool, model: Model) -> bool:
+        """Restore the saved model unless the move was ``accepted``, and return that verdict."""
         if not accepted:
             copy_model(model, self.before)
         return accepted
@@ -160,11 +169,12 @@ class LitChain(CollapsedChain):
 
     @helper
     def weigh_additions(self, scorer: Scorer, model: Model) -> float:
-        """log Z⁺."""
+        """Return log Z⁺, which is recomputed only if the scores have changed."""
         scores = self.scores
         rescore(scorer, model, scores)
         if self.weighed != scores.version:
-            self.weighed, unscreened = scores.version, self.unscreened
+            self.weighed = scores.version
+            unscreened = self.unscreened
             for slot in range(model.size):
                 unscreened -= not _is_screened(self, scorer, model.active[slot])
             self.log_screened = log_additions(scores)
@@ -173,6 +183,7 @@ class LitChain(CollapsedChain):
 
     @helper
     def choose_addition(self, scorer: Scorer, model: Model, rng: Generator) -> int:
+        """Draw an addition by the weights last computed, or return −1 if there is none."""
         if self.log_all == -math.inf:
             return -1
         if rng.random() < math.exp(self.log_screened - self.log_all):
@@ -184,7 +195,7 @@ class LitChain(CollapsedChain):
 
     @helper
     def weigh_deletions(self, scorer: Scorer, model: Model, barred: int) -> float:
-        """log Z⁻, without the variable ``barred``. Leaves the weights in ``deletions``."""
+        """Fill ``deletions`` and return log Z⁻, leaving out ``barred`` unless it is −1."""
         for slot in range(model.size):
             self.deletions[slot] = _deletion_weight(self, inclusion_odds(scorer, model, slot))
         if barred >= 0:
@@ -194,6 +205,7 @@ class LitChain(CollapsedChain):
 
 @inline
 def _is_screened(chain: LitChain, scorer: Scorer, j: int) -> bool:
+    """Whether ``j`` is in the screening set. If there is none, every variable is."""
     index, eligible = index_of(scorer, chain.scores, j), chain.scores.additions.eligible
     return index >= 0 and (len(eligible) == 0 or eligible[index] > 0.0)
 
@@ -212,6 +224,10 @@ def _deletion_weight(chain: LitChain, odds: float) -> float:
 
 
 class Lit(CollapsedSampler, frozen=True):
+    """The options of LIT-MH. Thresholds are exponents of p, and ``screen`` is a number of
+    variables.
+    """
+
     variant: Literal["lit-1", "lit-2", "lb-1", "lb-2"] = "lit-1"
     add_low: Exponent = None
     add_high: Exponent = None
@@ -221,6 +237,7 @@ class Lit(CollapsedSampler, frozen=True):
     screen: Annotated[int, Meta(ge=1, le=MAX_WORKING_SET)] | None = None
 
     def exponents(self) -> list[float]:
+        """The four thresholds, with the variant's own for any that the user did not set."""
         chosen = (self.add_low, self.add_high, self.delete_low, self.delete_high)
         pairs = zip(chosen, _VARIANTS[self.variant][1:], strict=True)
         return [default if value is None else value for value, default in pairs]
@@ -236,6 +253,7 @@ class Lit(CollapsedSampler, frozen=True):
             raise InputError("The variant lb-2 takes no thresholds.")
 
     def pinned(self, problem: Problem) -> Ints:
+        """The screening set, which is the variables with the best marginal evidence."""
         return marginal_ranking(problem.likelihood.least_squares, problem.prior, self.screen or 0)
 
     def prepare(self, problem: Problem, threads: int) -> dict:
@@ -243,9 +261,8 @@ class Lit(CollapsedSampler, frozen=True):
 
     def chain(self, context: ChainInputs) -> Chain:
         p, screen = context.problem.p, context.tuning.shared["screen"]
-        add_low, add_high, delete_low, delete_high = np.multiply(
-            self.exponents(), math.log(max(p, 2))
-        )
+        log_p = math.log(max(p, 2))
+        add_low, add_high, delete_low, delete_high = np.multiply(self.exponents(), log_p)
         weighing = Weighing(_VARIANTS[self.variant][0], add_low, add_high)
         if self.screen:
             scores = working_scores(context.scorer, weighing)

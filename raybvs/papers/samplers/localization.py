@@ -36,33 +36,38 @@ from raybvs.system.native.jit import helper
 from raybvs.system.native.logspace import log_sum
 from raybvs.system.native.structs import Floats, Floats2D, Ints, Ints2D
 
+# A model is ignored if its log weight is this far below the best one's, or below the total. That is
+# a share of 2 in a billion, so a lower value would add work and change next to nothing.
 _NEGLIGIBLE = -20.0
 
 
 class LocalizationChain(Chain):
-    """Mixture f has the models ``bounds[f]`` to ``bounds[f + 1]``. See :func:`_mixtures`."""
+    """Each iteration follows the process from θ = 0, and gives one independent draw.
 
-    variables: Ints
-    bounds: Ints
-    sizes: Ints
-    members: Ints2D
-    axes: Floats2D
-    precisions: Floats2D
-    pull: Floats
-    log_prior: Floats
-    times: Floats
-    variance: float
+    The posterior is a product of mixtures, whose models are described by :func:`_mixtures`.
+    """
+
+    variables: Ints  # The variables that are in any of the models.
+    bounds: Ints  # Mixture f has the models from `bounds[f]` to `bounds[f + 1]`.
+    sizes: Ints  # The size of each model.
+    members: Ints2D  # Each model's variables, as positions in `variables`.
+    axes: Floats2D  # The eigenvectors of each model's precision matrix, flattened.
+    precisions: Floats2D  # The eigenvalues of each model's precision matrix.
+    pull: Floats  # X′y / σ² for each of the variables.
+    log_prior: Floats  # Each model's log prior, with the normalising constant of its slab.
+    times: Floats  # The grid on which the process is discretised.
+    variance: float  # σ².
 
     theta: Floats
-    drift: Floats
-    rotated: Floats2D
-    log_weights: Floats
-    model: Subset  # With `beta`, the last draw.
-    beta: Floats
+    drift: Floats  # E[β | θ, t], as it is summed over the models.
+    rotated: Floats2D  # Each model's mean of β, along its own axes.
+    log_weights: Floats  # Each model's weight at the present θ and t.
+    model: Subset  # The variables of the last draw.
+    beta: Floats  # The effects of the last draw.
 
     @helper
     def tilt(self, mixture: int, time: float) -> float:
-        """Weigh a mixture's models at θ. ``rotated`` gets each one's mean along its own axes."""
+        """Set ``log_weights`` and ``rotated`` for a mixture. Returns its log total weight."""
         first, last, width = self.bounds[mixture], self.bounds[mixture + 1], self.members.shape[1]
         for m in range(first, last):
             value, members, axes = self.log_prior[m], self.members[m], self.axes[m]
@@ -78,19 +83,18 @@ class LocalizationChain(Chain):
 
     @helper
     def add_to_drift(self, m: int, weight: float) -> None:
-        width = self.members.shape[1]
+        """Add to ``drift`` a multiple of model ``m``'s mean, rotated back from its axes."""
+        members, axes, width = self.members[m], self.axes[m], self.members.shape[1]
         for a in range(self.sizes[m]):
             for b in range(self.sizes[m]):
-                self.drift[self.members[m, b]] += (
-                    weight * self.axes[m, a * width + b] * self.rotated[m, a]
-                )
+                self.drift[members[b]] += weight * axes[a * width + b] * self.rotated[m, a]
 
     @helper
     def iterate(self, iteration: int, rng: Generator) -> None:
-        scorer, model = self.scorer, self.model
-        theta, times, mixtures = self.theta, self.times, len(self.bounds) - 1
+        model, theta, drift, times = self.model, self.theta, self.drift, self.times
+        mixtures = len(self.bounds) - 1
         for index in range(len(theta)):
-            theta[index] = self.drift[index] = 0.0
+            theta[index] = drift[index] = 0.0
         for now in range(len(times) - 1):
             for mixture in range(mixtures):
                 total = self.tilt(mixture, times[now])
@@ -99,29 +103,24 @@ class LocalizationChain(Chain):
                         self.add_to_drift(m, math.exp(self.log_weights[m] - total))
             length = times[now + 1] - times[now]
             for index in range(len(theta)):
-                theta[index] += (
-                    length * self.drift[index] + math.sqrt(length) * rng.standard_normal()
-                )
-                self.drift[index] = 0.0
+                theta[index] += length * drift[index] + math.sqrt(length) * rng.standard_normal()
+                drift[index] = 0.0
         # What little spread is left at the last time is drawn exactly.
-        model.size, end = 0, times[len(times) - 1]
+        end = times[len(times) - 1]
+        model.size = 0
         for mixture in range(mixtures):
-            first, total = self.bounds[mixture], self.tilt(mixture, end)
-            m = first + by_log_weight(
-                self.log_weights[first:], self.bounds[mixture + 1] - first, total, rng
-            )
+            first, last = self.bounds[mixture], self.bounds[mixture + 1]
+            total = self.tilt(mixture, end)
+            m = first + by_log_weight(self.log_weights[first:], last - first, total, rng)
             for a in range(self.sizes[m]):
                 self.rotated[m, a] += rng.standard_normal() / math.sqrt(self.precisions[m, a] + end)
             self.add_to_drift(m, 1.0)
             for a in range(self.sizes[m]):
-                member = self.members[m, a]
-                model.active[model.size], self.beta[model.size] = (
-                    self.variables[member],
-                    self.drift[member],
-                )
+                model.active[model.size] = self.variables[self.members[m, a]]
+                self.beta[model.size] = drift[self.members[m, a]]
                 model.size += 1
         self.count(0.0, 0)
-        scorer.work += costs.localization(len(times), len(self.members), self.members.shape[1])
+        self.scorer.work += costs.localization(len(times), len(self.members), self.members.shape[1])
 
     @helper
     def realise(self, draw: Draw, rng: Generator) -> None:
@@ -135,9 +134,8 @@ class LocalizationChain(Chain):
             for b in range(model.size):
                 signal += beta * self.beta[b] * entry(scorer.gram, i, model.active[b])
         draw.variance = self.variance
-        draw.log_posterior = (fit - 0.5 * signal) / self.variance + log_model_prior(
-            scorer.prior, model
-        )
+        log_prior = log_model_prior(scorer.prior, model)
+        draw.log_posterior = (fit - 0.5 * signal) / self.variance + log_prior
         complete_draw(scorer, draw, signal, rng)
 
 
@@ -146,9 +144,8 @@ def _search(problem: Problem, start: Ints, variance: float, count: int) -> list[
     prior, plain = problem.prior, problem.likelihood.least_squares
     known = plain.evidence.changed(kind=KNOWN_VARIANCE)
     regression = plain.changed(evidence=known, cross=plain.cross / math.sqrt(variance))
-    sweeper = BlockSweeper(
-        problem.source, regression, prior, RowCache(problem.source), Block(0, problem.p)
-    )
+    cache = RowCache(problem.source)
+    sweeper = BlockSweeper(problem.source, regression, prior, cache, Block(0, problem.p))
     first = tuple(sorted(start.tolist()))
     scores, frontier = {first: 0.0}, [(0.0, first)]
     for _ in range(count + 2 * len(first)):
@@ -169,18 +166,19 @@ def _search(problem: Problem, start: Ints, variance: float, count: int) -> list[
 
 
 def _is_orthogonal(problem: Problem) -> bool:
+    """Whether the variables are independent a posteriori, in both the prior and the design."""
     if problem.prior.cap < problem.p or problem.settings.size_prior != "bernoulli":
         return False
-    gram = build_working_set(
-        problem.source, problem.likelihood.least_squares, np.arange(problem.p)
-    ).gram[:, : problem.p]
+    regression, p = problem.likelihood.least_squares, problem.p
+    gram = build_working_set(problem.source, regression, np.arange(p)).gram[:, :p]
     norm = gram.diagonal()
     return bool((np.abs(gram - np.diag(norm)) <= 1e-10 * np.sqrt(np.outer(norm, norm))).all())
 
 
 def _mixtures(problem: Problem, mixtures: list[list[tuple[int, ...]]], variance: float) -> Arrays:
-    """Each model's members, as positions in ``variables``, and the eigensystem of its precision."""
-    prior, models = problem.prior, [model for mixture in mixtures for model in mixture]
+    """The arrays by which :class:`LocalizationChain` describes the models of some mixtures."""
+    prior = problem.prior
+    models = [model for mixture in mixtures for model in mixture]
     variables = np.array(sorted({j for model in models for j in model}), np.int64)
     gram = build_working_set(problem.source, problem.likelihood.least_squares, variables).gram
     width = max(1, *map(len, models))
@@ -206,7 +204,11 @@ def _mixtures(problem: Problem, mixtures: list[list[tuple[int, ...]]], variance:
 
 
 class Localization(LassoStarted, IndependentSampler, frozen=True):
-    """Times grow by ``growth`` up to ``horizon`` × the largest precision, about n / σ²."""
+    """The options of stochastic localization, which keeps up to ``models`` models.
+
+    Each time on the grid is ``growth`` times the last. They end at ``horizon`` times the largest
+    precision, which is about n / σ².
+    """
 
     sigma: Positive | None = None
     models: Annotated[int, Meta(ge=1, le=100_000)] = 256
@@ -226,9 +228,8 @@ class Localization(LassoStarted, IndependentSampler, frozen=True):
             mixtures = [_search(problem, support(problem, shared["lasso"]), variance, self.models)]
         shared |= _mixtures(problem, mixtures, variance)
         # Nothing is learnt until t nears the precision of the most uncertain direction.
-        spread = variance * (
-            problem.prior.g + problem.n / problem.likelihood.least_squares.norm[: problem.p].min()
-        )
+        least_norm = problem.likelihood.least_squares.norm[: problem.p].min()
+        spread = variance * (problem.prior.g + problem.n / least_norm)
         first, last = 0.05 / spread, self.horizon * shared["precisions"].max()
         steps = max(math.ceil(math.log(last / first) / math.log(self.growth)), 2)
         return shared | {"times": np.append(0.0, np.geomspace(first, last, steps))}

@@ -29,10 +29,13 @@ from raybvs.system.native.structs import Ints
 
 
 class SubsetChain(TemperedGibbsChain):
-    subset: Ints  # The anchors come first.
-    anchors: int
+    """Each step flips a variable of the subset or makes the side moves, then draws a new subset."""
+
+    subset: Ints  # The variables that can be flipped next, with the anchors first.
+    anchors: int  # The number of anchors.
     others: Ints  # All variables that are not anchors.
-    # U(subset | i) for an anchor, relative to any other i. The side moves count as an anchor.
+    # The log probability of a subset after an anchor was flipped, relative to that after any other
+    # of its variables was. The side moves count as an anchor.
     log_anchor_share: float
     last: int  # The variable last flipped, or −1 if that was an anchor.
 
@@ -54,11 +57,14 @@ class SubsetChain(TemperedGibbsChain):
         """Draw the subset given the last flip, and the rates within it."""
         subset, filled, drawn = self.subset, self.anchors, 0
         if self.last >= 0:
-            subset[filled], filled = self.last, filled + 1
+            subset[filled] = self.last
+            filled += 1
         while filled < len(subset):
-            j, drawn = shuffle_step(self.others, drawn, len(self.others), rng), drawn + 1
+            j = shuffle_step(self.others, drawn, len(self.others), rng)
+            drawn += 1
             if j != self.last:
-                subset[filled], filled = j, filled + 1
+                subset[filled] = j
+                filled += 1
         for index, j in enumerate(subset):
             rate = log_ratio = flip_ratio(scorer, model, j)
             if slot_of(model, j) >= 0:
@@ -66,12 +72,16 @@ class SubsetChain(TemperedGibbsChain):
             elif log_ratio > -math.inf:
                 rate = log_add(self.log_ceiling + log_ratio, self.log_floor)
             self.log_rates[index] = rate + self.log_anchor_share * (index < self.anchors)
-        model.weight = math.exp(self.log_anchor_share) * self.close(len(subset))
+        model.weight = math.exp(self.log_anchor_share) * self.total_rates(len(subset))
         scorer.work += costs.SUBSET_RATE * len(subset)
 
 
 class WithinSubsetChain(SubsetChain):
-    """With the paper's estimator: conditional probabilities in the subset, and visits outside."""
+    """The same chain with the paper's estimator of the PIPs.
+
+    That averages conditional probabilities for the variables in the subset, and counts visits for
+    the rest.
+    """
 
     @inline
     def observe(self, sums: Sums, batch: int, draw: Draw, rng: Generator) -> None:
@@ -87,6 +97,8 @@ class WithinSubsetChain(SubsetChain):
 
 
 class SubsetWtgs(Wtgs, frozen=True):
+    """The options of subset wTGS. By default, half of the subset are anchors."""
+
     subset_size: Annotated[int, Meta(ge=2)] = 256
     anchor_size: Annotated[int, Meta(ge=0)] | None = None
     within_subset: bool = False

@@ -32,18 +32,18 @@ from raybvs.system.native.structs import Floats
 
 
 class TemperedGibbsChain(CollapsedChain):
-    """η = lean × the conditional inclusion probability + floor.
+    """The base of the chains whose η is slope × the conditional inclusion probability + floor.
 
-    With odds o of inclusion, an addition's rate is then (lean + floor) × o + floor, and a
-    deletion's is (lean + floor) + floor / o.
+    With odds o of inclusion, an addition's rate is then (slope + floor) × o + floor, and a
+    deletion's is (slope + floor) + floor / o.
     """
 
-    log_ceiling: float  # Of η, which is lean + floor.
-    log_floor: float
+    log_ceiling: float  # The log of the largest η, which is slope + floor.
+    log_floor: float  # The log of the smallest η.
     log_side_rate: float
-    log_rates: Floats  # The side moves come last.
-    choices: int = 0
-    log_total: float = 0.0
+    log_rates: Floats  # The rates of the flips, and then that of the side moves.
+    choices: int = 0  # How many of the rates are in use, or 0 before the first step.
+    log_total: float = 0.0  # The log of the sum of those rates.
 
     @inline
     def iterate(self, iteration: int, rng: Generator) -> None:
@@ -57,15 +57,15 @@ class TemperedGibbsChain(CollapsedChain):
         return log_add(self.log_ceiling, self.log_floor - log_odds)
 
     @helper
-    def close(self, count: int) -> float:
-        """Take the first ``count`` rates as the flips. Returns one over the total rate."""
+    def total_rates(self, count: int) -> float:
+        """Put the side moves' rate after those of ``count`` flips. Returns one over the total."""
         self.log_rates[count], self.choices = self.log_side_rate, count + 1
         self.log_total = log_sum(self.log_rates, self.choices)
         return math.exp(-self.log_total)
 
     @helper
     def choose(self, scorer: Scorer, model: Model, rng: Generator) -> int:
-        """The index of a flip's rate, or −1 after making the side moves."""
+        """Draw by the rates. Returns a flip's index, or makes the side moves and returns −1."""
         index = by_log_weight(self.log_rates, self.choices, self.log_total, rng)
         if index == self.choices - 1:
             side_moves(self.swaps, scorer, model, rng)
@@ -75,11 +75,15 @@ class TemperedGibbsChain(CollapsedChain):
 
 
 class FullSweepChain(TemperedGibbsChain):
-    """The rates are each deletion's, and then the two terms of all additions together."""
+    """A chain that scores all p flips after each change.
+
+    It has a rate for each deletion, and two for all the additions together: the sum of their terms
+    that grow with the odds, and the sum of their floors.
+    """
 
     scores: Scores
     busy_share: float  # The share of iterations in which anything happens.
-    log_odds: float = 0.0  # Of the sum of all inactive variables' odds.
+    log_odds: float = 0.0  # The log of the sum of all the inactive variables' odds.
 
     @helper
     def step(self, scorer: Scorer, model: Model, rng: Generator) -> None:
@@ -88,7 +92,8 @@ class FullSweepChain(TemperedGibbsChain):
             self.weigh(scorer, model)
         if rng.random() >= self.busy_share:
             return
-        index, scores = self.choose(scorer, model, rng), self.scores
+        scores = self.scores
+        index = self.choose(scorer, model, rng)
         if index == model.size:
             add(scorer, model, draw_addition(scorer, model, scores, self.log_odds, rng))
         elif index > model.size:
@@ -102,6 +107,7 @@ class FullSweepChain(TemperedGibbsChain):
 
     @helper
     def weigh(self, scorer: Scorer, model: Model) -> None:
+        """Set the rates at the current model, and the model's importance weight."""
         scores, size = self.scores, model.size
         rescore(scorer, model, scores)
         for slot in range(size):
@@ -110,24 +116,28 @@ class FullSweepChain(TemperedGibbsChain):
         self.log_odds = log_additions(scores)
         self.log_rates[size] = self.log_ceiling + self.log_odds
         self.log_rates[size + 1] = self.log_floor + math.log(scorer.prior.p - size)
-        model.weight = self.close(size + 2)
+        model.weight = self.total_rates(size + 2)
         scorer.work += costs.TGS_RATE * (size + 2)
 
 
 class Tgs(CollapsedSampler, frozen=True):
+    """Plain TGS, in which η is the same for every variable."""
+
     can_temper: ClassVar[bool] = False
 
     def eta(self, p: int) -> tuple[float, float]:
+        """The slope and the floor of η."""
         return 0.0, 1.0 / p
 
     def busy_share(self, p: int) -> float:
         return 1.0
 
     def rate_fields(self, context: ChainInputs, flips: int) -> dict[str, Any]:
-        lean, floor = self.eta(context.problem.p)
+        """The fields of a :class:`TemperedGibbsChain` with room for the rates of some ``flips``."""
+        slope, floor = self.eta(context.problem.p)
         has_side_moves = context.tuning.swap_count > 0 or context.problem.has_free_hyperparameters
         return self.fields(context) | {
-            "log_ceiling": math.log(lean + floor),
+            "log_ceiling": math.log(slope + floor),
             "log_floor": math.log(floor),
             "log_side_rate": 0.0 if has_side_moves else -math.inf,
             "log_rates": np.empty(flips + 1),
@@ -145,6 +155,8 @@ class Tgs(CollapsedSampler, frozen=True):
 
 
 class Wtgs(Tgs, frozen=True):
+    """Weighted TGS, in which η is the conditional inclusion probability plus ``explore`` / p."""
+
     explore: Positive = 5.0
 
     def eta(self, p: int) -> tuple[float, float]:
