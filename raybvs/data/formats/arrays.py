@@ -75,14 +75,8 @@ def open_array(array: Any, name: str) -> OpenedData:
                 yield values.T if wanted[part].all() else values.T[wanted[part]]
 
     kind = SINGLE if array.dtype.kind == "f" and array.dtype.itemsize <= 4 else DOUBLE
-    return OpenedData(
-        Individuals(name, n),
-        variable_table([f"x{j}" for j in range(p)]),
-        read,
-        None,
-        kind,
-        ploidy=None,
-    )
+    variables = variable_table([f"x{j}" for j in range(p)])
+    return OpenedData(Individuals(name, n), variables, read, dense_kind=kind, ploidy=None)
 
 
 def load_npy(path: str) -> Any:
@@ -108,9 +102,8 @@ def open_zarr(path: str) -> OpenedData:
 
 def frame_grid(value: Any, name: str) -> Grid | None:
     if isinstance(value, pa.Table | pa.RecordBatch):
-        return columnar_grid(
-            name, value.schema.names, lambda chosen: list(map(value.column, chosen))
-        )
+        names = value.schema.names
+        return columnar_grid(name, names, lambda chosen: list(map(value.column, chosen)))
     if not (is_pandas(value) and value.ndim == 2):
         return None
     names = [str(label) for label in value.columns]
@@ -150,14 +143,12 @@ def columns_of(value: Any, name: str) -> list[Column]:
 
 def sheet_from(value: Any, name: str, genotyped: Individuals, inputs: Inputs) -> Sheet:
     """A table is joined by its index, or failing that by a column that holds the IDs."""
-    columns, individuals = columns_of(value, name), individuals_of(value, name)
-    if (
-        genotyped.iid and genotyped.spellings.isdisjoint(individuals.spellings)
-    ) or individuals.iid is None:
-        grid = frame_grid(value, name) if len(columns) > 1 else None
-        if grid and (
-            find_ids(grid, [genotyped], inputs).matched
-            or "iid" in map(id_header, grid.header or ())
-        ):
+    columns = columns_of(value, name)
+    individuals = individuals_of(value, name)
+    shares_no_ids = genotyped.iid and genotyped.spellings.isdisjoint(individuals.spellings)
+    needs_id_column = shares_no_ids or individuals.iid is None
+    if needs_id_column and len(columns) > 1 and (grid := frame_grid(value, name)):
+        has_iid_heading = "iid" in map(id_header, grid.header or ())
+        if find_ids(grid, [genotyped], inputs).matched or has_iid_heading:
             return sheet_of(grid, [genotyped], inputs, from_file=False)
     return Sheet(individuals, columns)

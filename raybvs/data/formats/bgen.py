@@ -55,7 +55,8 @@ def _read_sample(path: str, inputs: Inputs) -> Sheet:
 
 
 def _individuals(path: str, file: Any, inputs: Inputs) -> Sheet:
-    n, sample = file.header.nsamples, inputs.sample or os.path.splitext(path)[0] + ".sample"
+    n = file.header.nsamples
+    sample = inputs.sample or os.path.splitext(path)[0] + ".sample"
     inside = Individuals(path, n, list(file.samples) if file.header.has_sample_ids else None)
     if not inputs.sample and not os.path.exists(sample):
         if inside.iid is None:
@@ -88,20 +89,15 @@ def open_bgen(path: str, inputs: Inputs) -> OpenedData:
         raise InputError(f"{path} is not a BGEN file, or it is empty or cut short.")
     with _opened(path) as file:
         sheet = _individuals(path, file, inputs)
-        sites = [
-            (
-                v.rsid if v.rsid not in ("", ".") else v.varid or ".",
-                v.chrom,
-                v.pos,
-                v.alleles,
-                v.next_variant_offset,
-            )
-            for v in file
-        ]
+        sites = []
+        for v in file:
+            rsid = v.rsid if v.rsid not in ("", ".") else v.varid or "."
+            sites.append((rsid, v.chrom, v.pos, v.alleles, v.next_variant_offset))
     if len(sites) != p or sites[-1][-1] > size:
         raise InputError(f"{path} is truncated: it should hold {p:,} variants.")
     name, chrom, pos, alleles, _ = map(list, zip(*sites, strict=True))
-    counted, other = [",".join(a[1:]) or "." for a in alleles], [a[0] for a in alleles]
+    alt = [",".join(each[1:]) or "." for each in alleles]
+    ref = [each[0] for each in alleles]
 
     def read(wanted: Mask) -> Iterator[NDArray[np.float32]]:
         with _opened(path) as file:
@@ -109,7 +105,5 @@ def open_bgen(path: str, inputs: Inputs) -> OpenedData:
             for part in batches(int(wanted.sum()), n):
                 yield np.array([_dosages(next(variants)) for _ in range(part.start, part.stop)])
 
-    variables = variable_table(
-        name, chrom=chrom, pos=pos, effect_allele=counted, other_allele=other
-    )
+    variables = variable_table(name, chrom=chrom, pos=pos, effect_allele=alt, other_allele=ref)
     return OpenedData(sheet.individuals, variables, read, sheet)

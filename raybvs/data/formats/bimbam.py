@@ -27,7 +27,8 @@ def open_bimbam(table: TextTable) -> OpenedData:
     def read(wanted: Mask) -> Iterator[Floats2D]:
         done = 0
         for rows in table.batches():
-            keep, done = wanted[done : done + len(rows.lines)], done + len(rows.lines)
+            keep = wanted[done : done + len(rows.lines)]
+            done += len(rows.lines)
             if keep.any():
                 yield rows.numbers(np.arange(3, table.width))[keep]
 

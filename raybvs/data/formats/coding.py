@@ -34,7 +34,8 @@ class Coding:
     def read(self, wanted: Mask) -> Iterator[Batch]:
         """The wanted variables, with NaN for the codes that the user has declared."""
         codes = numbers.numeric_codes(self.inputs.variable_codes)
-        codes += [-9] * (self.inputs.minus_nine == "missing")
+        if self.inputs.minus_nine == "missing":
+            codes.append(-9)
         rows = np.flatnonzero(wanted)
         for batch in self.opened.read(wanted):
             count = len(batch.offsets if isinstance(batch, BedRows) else batch)
@@ -87,9 +88,8 @@ class Coding:
 
     def _are_genotypes(self) -> bool:
         low, high = self._range()
-        return (
-            low >= -1 - _ROUNDING and high <= (_MOST_COPIES if low >= -_ROUNDING else 1) + _ROUNDING
-        )
+        most = _MOST_COPIES if low >= -_ROUNDING else 1
+        return low >= -1 - _ROUNDING and high <= most + _ROUNDING
 
     def _stop_if_sure(self) -> None:
         low, high = self._range()
@@ -102,7 +102,8 @@ class Coding:
 
     def settle(self, remarks: Remarks) -> tuple[int, float] | None:
         """The ploidy and the value that means no copies; or None if these are not genotypes."""
-        (low, high), given = self._range(), self.inputs.ploidy or self.opened.ploidy
+        low, high = self._range()
+        given = self.inputs.ploidy or self.opened.ploidy
         for value in self._strays():
             if self._are_genotypes() or max(low - value, value - high) > high - low:
                 remarks.warn(f"{self._found(value)}. If it means missing, see --missing-codes.")

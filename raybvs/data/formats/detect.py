@@ -49,20 +49,23 @@ def calls_of(path: str) -> str | None:
         return existing(companion[1], [usual, *_FILE_SETS], ("",)) or companion[1] + usual
     if os.path.isfile(path):
         return None
-    lone = (
-        path + s for s, (_, sides) in _FILE_SETS.items() if sides and existing(path, sides[0][:1])
+    with_variant_file = (
+        path + suffix
+        for suffix, (_, companions) in _FILE_SETS.items()
+        if companions and existing(path, companions[0][:1])
     )
-    return existing(path, _FILE_SETS, ("",)) or next(lone, None)
+    return existing(path, _FILE_SETS, ("",)) or next(with_variant_file, None)
 
 
 def _open_set(path: str, inputs: Inputs, split_alleles: bool) -> OpenedData:
     stem, suffix = os.path.splitext(path.removesuffix(".gz"))
     reader, companions = _FILE_SETS[suffix]
     if not os.path.exists(path):
-        advice = f" Unzip {path}.gz first." * os.path.exists(path + ".gz")
+        advice = f" Unzip {path}.gz first." if os.path.exists(path + ".gz") else ""
         raise InputError(f"{path} does not exist.{advice}")
     paths = [existing(stem, each) or stem + each[0] for each in companions]
-    return reader(path, *paths, inputs, *[split_alleles] * (suffix == ".pgen"))
+    options = [split_alleles] if suffix == ".pgen" else []
+    return reader(path, *paths, inputs, *options)
 
 
 def _open_one(path: str, companions: Companions) -> OpenedData:
@@ -108,8 +111,8 @@ def _expand(patterns: tuple[str, ...]) -> list[str]:
 
 
 def _unusable(sources: list[OpenedData], reason: str) -> Mask:
-    none = [np.zeros(len(source.variables), bool) for source in sources]
-    return np.concatenate([s.unusable.get(reason, n) for s, n in zip(sources, none, strict=True)])
+    masks = [each.unusable.get(reason, np.zeros(len(each.variables), bool)) for each in sources]
+    return np.concatenate(masks)
 
 
 def open_files(companions: Companions) -> OpenedData:
@@ -128,7 +131,8 @@ def open_files(companions: Companions) -> OpenedData:
     def read(wanted: Mask) -> Iterator[Batch]:
         start = 0
         for source in sources:
-            part, start = wanted[start:][: len(source.variables)], start + len(source.variables)
+            part = wanted[start : start + len(source.variables)]
+            start += len(source.variables)
             if part.any():
                 yield from source.read(part)
             first.remarks.adopt(source.remarks)

@@ -25,11 +25,9 @@ def open_file(path: str, inputs: Inputs) -> Square:
     named = [path] if found and found[2] != ".id" else []
     data = next(filter(os.path.exists, [*named, f"{stem}.bin", stem, f"{stem}.gz"]), path)
     individuals = replace(individuals, source=data)
-    return (
-        squares.open_binary(data, individuals)
-        if data.endswith(".bin")
-        else squares.open_rows(data, individuals, inputs)
-    )
+    if data.endswith(".bin"):
+        return squares.open_binary(data, individuals)
+    return squares.open_rows(data, individuals, inputs)
 
 
 def _read_ids(path: str, inputs: Inputs) -> Individuals:

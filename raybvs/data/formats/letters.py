@@ -39,7 +39,8 @@ class Alleles:
 
     def of_calls(self, fields: pa.Array, locate: Callable[[int], str]) -> NDArray[np.uint16]:
         coded = pc.dictionary_encode(fields)
-        indices, pairs = coded.indices.to_numpy(), []
+        indices = coded.indices.to_numpy()
+        pairs = []
         for index, call in enumerate(coded.dictionary.to_pylist()):
             if (pair := _pair(call.upper())) is None:
                 place = locate(int(np.argmax(indices == index)))

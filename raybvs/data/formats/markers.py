@@ -67,7 +67,8 @@ def _rows(table: TextTable) -> Iterator[Rows]:
 def _read_numbers(table: TextTable, columns: Ints, wanted: Mask) -> Iterator[NDArray[Any]]:
     done = 0
     for rows in _rows(table):
-        keep, done = wanted[done : done + len(rows.lines)], done + len(rows.lines)
+        keep = wanted[done : done + len(rows.lines)]
+        done += len(rows.lines)
         if keep.any():
             yield rows.numbers(columns)[keep]
 
@@ -82,7 +83,8 @@ def _counted_letters(table: TextTable, columns: Ints) -> Iterator[tuple[Any, lis
 def _read_letters(table: TextTable, columns: Ints, wanted: Mask) -> Iterator[NDArray[Any]]:
     done = 0
     for copies, _, _ in _counted_letters(table, columns):
-        keep, done = wanted[done : done + len(copies)], done + len(copies)
+        keep = wanted[done : done + len(copies)]
+        done += len(copies)
         if keep.any():
             yield letters.restored(copies[keep])
 
@@ -98,30 +100,31 @@ def _annotations(table: TextTable, top: list[str], roles: list[str]) -> dict[str
     known["other_allele"] = found.get("other", found.get("alt") if "counted" in found else None)
     known["chrom"] = found.get("chrom")
     if "pos" in found:
-        known["pos"] = plink1.positions(
-            table, np.concatenate(lines), found["pos"], roles.index("pos")
-        )
+        column = roles.index("pos")
+        known["pos"] = plink1.positions(table, np.concatenate(lines), found["pos"], column)
     return {name: column for name, column in known.items() if column is not None}
 
 
 def open_markers(table: TextTable) -> OpenedData:
     top = table.header or as_text(next(table.batches()).fields[: table.width])
     roles = [_role(top[0]) or "unused", *_leading_roles(top[1:])]
-    names, first = top[len(roles) :], next(_rows(table), None)
+    names = top[len(roles) :]
+    first = next(_rows(table), None)
     if not names or first is None:
         raise InputError(f"{table.path} has no {'variants' if names else 'individuals'}.")
     is_traw = [id_header(name) for name in top[:3]] == ["chr", "snp", "(c)m"]
     individuals = (
         split_family(table.path, names) if is_traw else Individuals(table.path, len(names), names)
     )
-    columns, known = np.arange(len(roles), table.width), _annotations(table, top, roles)
-    read, kind, ploidy = _read_numbers, SINGLE if is_traw else DOUBLE, 2 if is_traw else None
-    if _holds_letters(as_text(first.cells(columns)[0][:10_000])):
+    columns = np.arange(len(roles), table.width)
+    known = _annotations(table, top, roles)
+    has_letters = _holds_letters(as_text(first.cells(columns)[0][:10_000]))
+    if has_letters:
         found = [(counted, other) for _, counted, other in _counted_letters(table, columns)]
-        known["effect_allele"], known["other_allele"] = (
-            list(itertools.chain(*alleles)) for alleles in zip(*found, strict=True)
-        )
-        read, ploidy = _read_letters, 2
+        known["effect_allele"] = [allele for counted, _ in found for allele in counted]
+        known["other_allele"] = [allele for _, other in found for allele in other]
     remarks = Remarks([*table.file.notes, f"{table.path} has a column per individual."])
-    reader = functools.partial(read, table, columns)
-    return OpenedData(individuals, variable_table(**known), reader, None, kind, remarks, {}, ploidy)
+    read = functools.partial(_read_letters if has_letters else _read_numbers, table, columns)
+    kind = SINGLE if is_traw else DOUBLE
+    ploidy = 2 if is_traw or has_letters else None
+    return OpenedData(individuals, variable_table(**known), read, None, kind, remarks, {}, ploidy)

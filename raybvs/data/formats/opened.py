@@ -52,8 +52,10 @@ def variable_table(variable: Any, **known: Any) -> pa.Table:
     return table.set_column(2, "pos", pc.if_else(pc.greater(table["pos"], 0), table["pos"], None))
 
 
-def by_allele(variables: pa.Table) -> tuple[pa.Table, Ints, Ints]:
+def by_allele(variables: pa.Table, split: bool) -> tuple[pa.Table, Ints, Ints]:
     """A row for each ALT of each site; the number of its site; and its own number there, from 1."""
+    if not split:
+        return variables, np.arange(len(variables)), np.ones(len(variables), np.int64)
     alleles = pc.split_pattern(variables["effect_allele"].combine_chunks(), ",")
     sites = pc.list_parent_indices(alleles).to_numpy()
     table = variables.take(sites).set_column(3, "effect_allele", alleles.flatten())

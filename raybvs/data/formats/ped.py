@@ -27,8 +27,9 @@ def _read_map(path: str, inputs: Inputs) -> dict[str, pa.Array]:
 
 def open_ped(path: str, sites: str, inputs: Inputs) -> OpenedData:
     """Rows are individuals, so all the calls are held, to be turned on their side."""
-    known, table = _read_map(sites, inputs), TextTable(path, inputs, bare=True)
-    p, alleles, parts = len(known["variable"]), letters.Alleles(), list[letters.Pairs]()
+    known = _read_map(sites, inputs)
+    table = TextTable(path, inputs, bare=True)
+    p = len(known["variable"])
     if table.width not in (6 + p, 6 + 2 * p):
         raise InputError(
             f"{path}, line 1: found {table.width:,} fields, but the {p:,} variants of {sites} "
@@ -37,13 +38,15 @@ def open_ped(path: str, sites: str, inputs: Inputs) -> OpenedData:
     sheet = plink1.fam_sheet(table, 6)
     n = sheet.individuals.count
     memory.check(memory.needed(5 * n * p, p, 0), f"The calls in {path}")
+    alleles = letters.Alleles()
+    parts = []
     for rows in table.batches():
         fields, locate = rows.cells(np.arange(6, table.width))
-        codes = (
-            alleles.of_calls(fields, locate) if table.width == 6 + p else alleles.of_alleles(fields)
-        )
+        is_joined = table.width == 6 + p
+        codes = alleles.of_calls(fields, locate) if is_joined else alleles.of_alleles(fields)
         parts.append(codes.reshape(-1, p, 2))
-    copies, counted, other = np.empty((p, n), np.uint8), list[str](), list[str]()
+    copies = np.empty((p, n), np.uint8)
+    counted, other = list[str](), list[str]()
     for batch in batches(p, n):
         pairs = np.concatenate([part[:, batch] for part in parts]).swapaxes(0, 1)
         copies[batch], counted[batch], other[batch] = letters.count_rarer(pairs, alleles.names)

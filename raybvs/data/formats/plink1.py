@@ -26,8 +26,9 @@ MAGIC = b"\x6c\x1b\x01"
 _BATCH_BYTES = 1 << 23
 
 
-def _at_least(table: TextTable, width: int) -> TextTable:
-    if table.width < width:
+def _open_table(file: TextFile | str, inputs: Inputs) -> TextTable:
+    table = TextTable(file, inputs, bare=True)
+    if table.width < 5:
         raise InputError(f"{table.path}, line 1: found {table.width} fields where 6 were expected.")
     return table
 
@@ -52,7 +53,7 @@ def read_individuals(path: str, inputs: Inputs) -> Sheet:
         key = [names.index(name) for name in ID_HEADERS if name in names]
         others = [index for index in range(table.width) if index not in key]
         return pedigree_sheet(grid.individuals(key), grid_columns(grid, others))
-    table = _at_least(TextTable(file, inputs, bare=True), 5)
+    table = _open_table(file, inputs)
     return fam_sheet(table, table.width)
 
 
@@ -63,10 +64,11 @@ def positions(table: TextTable, lines: Ints, cells: pa.Array, column: int) -> In
 
 def read_variants(path: str, inputs: Inputs) -> pa.Table:
     """With no header the columns are a .bim's, of which the genetic position may be left out."""
-    table = _at_least(TextTable(path, inputs, bare=True), 5)
+    table = _open_table(path, inputs)
     chosen = [0, 1, 2, 3, 4] if table.width == 5 else [0, 1, 3, 4, 5]
     if table.header:
-        names, needed = [id_header(n) for n in table.header], ["chrom", "id", "pos", "alt", "ref"]
+        names = [id_header(name) for name in table.header]
+        needed = ["chrom", "id", "pos", "alt", "ref"]
         if absent := [name for name in needed if name not in names]:
             raise InputError(f"{path} has no column {absent[0].upper()}.")
         chosen = [names.index(name) for name in needed]
@@ -95,7 +97,8 @@ def _check_bed(path: str, n: int, p: int) -> None:
 
 
 def open_bed(path: str, sites: str, people: str, inputs: Inputs) -> OpenedData:
-    sheet, variables = read_individuals(people, inputs), read_variants(sites, inputs)
+    sheet = read_individuals(people, inputs)
+    variables = read_variants(sites, inputs)
     _check_bed(path, sheet.individuals.count, len(variables))
     row_bytes = -(-sheet.individuals.count // 4)
 

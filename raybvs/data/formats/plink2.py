@@ -19,13 +19,12 @@ def open_pgen(
     path: str, sites: str, people: str, inputs: Inputs, split_alleles: bool
 ) -> OpenedData:
     pgenlib = require("pgenlib", extra="pgen", purpose="Reading PLINK 2 files")
-    sheet, variables = plink1.read_individuals(people, inputs), plink1.read_variants(sites, inputs)
-    n, p, site = sheet.individuals.count, len(variables), np.arange(len(variables))
+    sheet = plink1.read_individuals(people, inputs)
+    variables = plink1.read_variants(sites, inputs)
+    n, p = sheet.individuals.count, len(variables)
     counts = 2 + pc.count_substring(variables["effect_allele"], ",").to_numpy()
     offsets = np.cumsum([0, *counts]).astype(np.uintp) if counts.max() > 2 else None
-    allele = np.ones_like(site)
-    if split_alleles:
-        variables, site, allele = by_allele(variables)
+    variables, site, allele = by_allele(variables, split_alleles)
 
     def read(wanted: Mask) -> Iterator[NDArray[np.float32]]:
         chosen, numbers = site[wanted].astype(np.uint32), allele[wanted]

@@ -34,7 +34,8 @@ class Square:
 
     def cut(self, rows: Ints) -> Floats2D:
         """The matrix of some rows, in that order."""
-        values, count = np.zeros((len(rows), len(rows))), 0
+        values = np.zeros((len(rows), len(rows)))
+        count = 0
         place = {row: index for index, row in enumerate(rows.tolist())}
         for count, row in enumerate(self.rows(), 1):
             if count - 1 in place:
@@ -92,10 +93,15 @@ def _binary_rows(path: str, dtype: str, lengths: Ints) -> Iterator[Floats]:
             yield np.fromfile(file, dtype, length)
 
 
+def starts_as_triangle(path: str, inputs: Inputs) -> bool:
+    _, first = next(words_by_line(path, inputs), (0, []))
+    return len(first) == 1
+
+
 def open_rows(path: str, individuals: Individuals, inputs: Inputs) -> Square:
     """PLINK's text: a lower triangle, a square, or a triangle filled up with zeros."""
-    n, (_, first) = individuals.count, next(words_by_line(path, inputs), (0, []))
-    ragged = len(first) == 1
+    n = individuals.count
+    ragged = starts_as_triangle(path, inputs)
 
     def rows() -> Iterator[Floats]:
         for row, (line, fields) in enumerate(words_by_line(path, inputs)):
@@ -150,12 +156,8 @@ def open_table(table: TextTable) -> Square:
         elif set(place) & set(individuals.iid or ()):
             raise InputError(f"{table.path}: the IDs of its columns are not those of its rows.")
     else:
-        named = (
-            header is not None
-            and header != [f"V{i + 1}" for i in range(n)]
-            and header != list(map(str, range(n)))
-        )
-        individuals = Individuals(table.path, n, header if named else None)
+        default_headers = [f"V{i + 1}" for i in range(n)], list(map(str, range(n)))
+        individuals = Individuals(table.path, n, None if header in default_headers else header)
 
     def rows() -> Iterator[Floats]:
         batches = (batch.numbers(columns) for batch in table.batches())

@@ -33,7 +33,8 @@ from raybvs.system.native.structs import Floats2D, Ints, Mask
 _RAW_HEADER = ["fid", "iid", "pat", "mat", "sex", "phenotype"]
 _RAW_NAME = re.compile(r"(.*)_([^_(]+)(?:\(/(.*)\))?", re.S)
 _MISSING_CALL = 3
-_NARROW, _EDGE = 64, 8  # A wider table's IDs are looked for near its edges, and by name.
+_NARROW = 64
+_EDGE = 8
 
 _Reader = Callable[[Ints, Mask], Iterator[Floats2D]]
 
@@ -51,8 +52,8 @@ def _searched(names: list[str], inputs: Inputs) -> list[int]:
 
 def _find_ids(grid: Grid, companions: Companions) -> Ids:
     """Whole numbers that never repeat, before columns of calls, are IDs whatever their heading."""
-    inputs, others = companions.inputs, companions.in_rows + companions.in_columns
-    ids = find_ids(grid, others, inputs)
+    inputs = companions.inputs
+    ids = find_ids(grid, companions.in_rows + companions.in_columns, inputs)
     rest = [index for index in ids.others[1:_EDGE] if index in (grid.searched or ())]
     of_calls = [set(grid.head(index)) <= {"0", "1", "2", "", "NA"} for index in rest]
     leads = not ids.key and ids.doubtful and ids.doubtful[0] == ids.others[0] and grid.count >= 10
@@ -64,13 +65,13 @@ def _find_ids(grid: Grid, companions: Companions) -> Ids:
 
 def _own_columns(listed: list[str], companions: Companions, source: str) -> list[int]:
     """Which of a table's columns are named as the trait, a covariate or the offset."""
-    inputs, own = companions.inputs, set()
+    inputs = companions.inputs
+    own = set()
     for wanted in inputs.named_columns:
         if wanted == inputs.trait and inputs.pheno:
             continue
-        is_elsewhere = wanted != inputs.trait and (
-            inputs.covar or inputs.pheno or companions.in_memory
-        )
+        has_other_tables = inputs.covar or inputs.pheno or companions.in_memory
+        is_elsewhere = wanted != inputs.trait and has_other_tables
         if is_elsewhere and (inputs.covar or wanted not in listed) and companions.have(wanted):
             continue
         if not (meant := columns_meant(wanted, listed, source)) and not is_elsewhere:
@@ -88,20 +89,16 @@ def _open(grid: Grid, ids: Ids, companions: Companions, read: _Reader) -> tuple[
     columns = [replace(column, name=listed[k]) for k, column in zip(own, columns, strict=True)]
     remarks = Remarks(list(grid.notes))
     if ids.key and headings.heading(grid, ids.key[-1]) != "iid":
-        remarks.note(
-            f"{grid.source}: the IDs are in {grid.name(ids.key[-1]) or 'a column with no heading'}."
-        )
+        heading = grid.name(ids.key[-1]) or "a column with no heading"
+        remarks.note(f"{grid.source}: the IDs are in {heading}.")
     if ids.doubtful[:1] == ids.others[:1] and grid.count >= 20 and ids.others and 0 not in own:
         remarks.note(f"{listed[0]!r} is a variable. If it holds IDs, name it with --id-column.")
     chosen = np.array(ids.others, np.int64)[candidates]
     sheet = Sheet(ids.individuals, columns, id_names=ids.declared, numbering=listed)
-    variables, reader = (
-        variable_table([listed[k] for k in candidates]),
-        functools.partial(read, chosen),
-    )
-    return OpenedData(
-        ids.individuals, variables, reader, sheet, DOUBLE, remarks, ploidy=None
-    ), chosen
+    variables = variable_table([listed[k] for k in candidates])
+    reader = functools.partial(read, chosen)
+    opened = OpenedData(ids.individuals, variables, reader, sheet, DOUBLE, remarks, ploidy=None)
+    return opened, chosen
 
 
 def _compact(values: Floats2D) -> NDArray[Any]:
@@ -118,7 +115,8 @@ def _restored(part: NDArray[Any]) -> Floats2D:
 
 def _read_text(table: TextTable, n: int, candidates: Ints, wanted: Mask) -> Iterator[Floats2D]:
     """Rows are individuals, so the whole table is held, compactly, to be turned on its side."""
-    chosen, parts = candidates[wanted], []
+    chosen = candidates[wanted]
+    parts = []
     for rows in table.batches():
         parts.append(_compact(rows.numbers(chosen)))
         size = n * len(chosen) * parts[-1].itemsize
@@ -149,24 +147,25 @@ def _streamed_grid(table: TextTable, first: list[int]) -> Grid:
 
 
 def open_text_table(table: TextTable, companions: Companions) -> OpenedData:
-    inputs, names = companions.inputs, table.header or [""] * table.width
+    inputs = companions.inputs
+    names = table.header or [""] * table.width
     if [id_header(name) for name in names[:6]] == _RAW_HEADER:
         return _open_raw(table, names)
     if markers.is_annotated(names) and (inputs.pheno or inputs.trait not in names):
         return markers.open_markers(table)
-    searched, named = _searched(names, inputs), {name.casefold() for name in inputs.named_columns}
-    grid = _streamed_grid(
-        table, searched + [i for i, n in enumerate(names) if n.casefold() in named]
-    )
-    ids, first = _find_ids(replace(grid, searched=searched), companions), next(table.batches())
+    searched = _searched(names, inputs)
+    asked = {name.casefold() for name in inputs.named_columns}
+    named = [index for index, name in enumerate(names) if name.casefold() in asked]
+    grid = _streamed_grid(table, searched + named)
+    ids = _find_ids(replace(grid, searched=searched), companions)
+    first = next(table.batches())
     top = table.header or as_text(first.fields[: table.width])
     by_name = not inputs.trait and not inputs.pheno and markers.names_markers(names)
     if by_name or any(has_column_per_individual(top, ids, other) for other in companions.in_rows):
         return markers.open_markers(table)
     for index in ids.key:
-        headings.refuse_summary_row(
-            grid.text(index)[-1], table, 0 if grid.lines is None else grid.lines[-1]
-        )
+        last_line = 0 if grid.lines is None else grid.lines[-1]
+        headings.refuse_summary_row(grid.text(index)[-1], table, last_line)
     opened, chosen = _open(grid, ids, companions, functools.partial(_read_text, table, grid.count))
     return replace(opened, unusable={"not numbers": _worded_columns(first)[chosen]})
 
@@ -178,14 +177,10 @@ def _open_raw(table: TextTable, names: list[str]) -> OpenedData:
     matches = [(name, _RAW_NAME.fullmatch(name)) for name in names[6:]]
     parts = [match.groups() if match else (name, None, None) for name, match in matches]
     name, counted, other = ([part[i] for part in parts] for i in range(3))
-    return OpenedData(
-        individuals,
-        variable_table(name, effect_allele=counted, other_allele=other),
-        functools.partial(_read_text, table, grid.count, np.arange(6, len(names))),
-        pedigree_sheet(individuals, grid_columns(grid, [4, 5])),
-        SINGLE,
-        ploidy=None,
-    )
+    variables = variable_table(name, effect_allele=counted, other_allele=other)
+    read = functools.partial(_read_text, table, grid.count, np.arange(6, len(names)))
+    sheet = pedigree_sheet(individuals, grid_columns(grid, [4, 5]))
+    return OpenedData(individuals, variables, read, sheet, SINGLE, ploidy=None)
 
 
 def _is_named(grid: Grid, ids: Ids) -> bool:
@@ -203,9 +198,8 @@ def open_columnar(
         chosen = candidates[wanted].tolist()
         for part in batches(len(chosen), grid.count):
             pairs = zip(chosen[part], grid.fetch(chosen[part]), strict=True)
-            yield np.array(
-                [Column(grid.name(i), grid.source, c, codes=codes).values() for i, c in pairs]
-            )
+            columns = (Column(grid.name(i), grid.source, cells, codes=codes) for i, cells in pairs)
+            yield np.array([column.values() for column in columns])
 
     grid = replace(grid, searched=_searched(grid.header or [], companions.inputs))
     grid.columns(grid.searched or [])

@@ -36,14 +36,12 @@ def _ends_whole(file: IO[bytes]) -> bool:
     """Whether a last line that has no line end is shaped like the one before."""
     file.seek(0)
     before, last = (line.split(b"\t") for line in [b"", *collections.deque(file, 2)][-2:])
-    like = [before[-1]] * (not before[0].startswith(b"#")) + last[9:-1][-1:]
-    shapes = {len(_SEPARATORS.findall(field)) for field in like}
+    comparable = last[9:-1][-1:]
+    if not before[0].startswith(b"#"):
+        comparable.append(before[-1])
+    fewest = min((len(_SEPARATORS.findall(field)) for field in comparable), default=0)
     is_cut = not last[-1] or bool(_SEPARATORS.fullmatch(last[-1][-1:]))
-    return (
-        len(last) == len(before)
-        and not is_cut
-        and len(_SEPARATORS.findall(last[-1])) >= min(shapes, default=0)
-    )
+    return len(last) == len(before) and not is_cut and len(_SEPARATORS.findall(last[-1])) >= fewest
 
 
 def _check_ending(path: str, remarks: Remarks) -> None:
@@ -120,24 +118,23 @@ def _unusable(path: str, formats: Mask, dosage: bool, remarks: Remarks) -> dict[
 
 
 def open_vcf(path: str, inputs: Inputs, split_alleles: bool) -> OpenedData:
-    remarks, sites, formats, ploidies = Remarks(), [], [], set()
+    remarks = Remarks()
+    sites, formats, ploidies = [], [], set()
     _check_ending(path, remarks)
     with _opened(path) as file:
         samples = list(file.samples)
-        for r in file:
-            sites.append((r.ID or ".", r.CHROM, r.POS, ",".join(r.ALT) or ".", r.REF))
-            keys = r.FORMAT
+        for record in file:
+            alts = ",".join(record.ALT) or "."
+            sites.append((record.ID or ".", record.CHROM, record.POS, alts, record.REF))
+            keys = record.FORMAT
             formats.append(("GT" in keys, "DS" in keys))
             if len(sites) <= _PLOIDY_RECORDS and "GT" in keys and samples:
-                ploidies |= _ploidies(r) - {1}
+                ploidies |= _ploidies(record) - {1}
     if not samples or not sites:
         raise InputError(f"{path} has no {'variants' if samples else 'individuals'}.")
     name, chrom, pos, alt, ref = map(list, zip(*sites, strict=True))
     variables = variable_table(name, chrom=chrom, pos=pos, effect_allele=alt, other_allele=ref)
-    site = np.arange(len(variables))
-    allele = np.ones_like(site)
-    if split_alleles:
-        variables, site, allele = by_allele(variables)
+    variables, site, allele = by_allele(variables, split_alleles)
 
     def read(wanted: Mask) -> Iterator[NDArray[np.float32]]:
         with _opened(path) as file:
@@ -150,10 +147,8 @@ def open_vcf(path: str, inputs: Inputs, split_alleles: bool) -> OpenedData:
                     row[:] = _values(record, number, inputs.dosage)
                 yield values
 
-    unusable, ploidy = (
-        _unusable(path, np.array(formats)[site], inputs.dosage, remarks),
-        max(ploidies, default=2),
-    )
+    unusable = _unusable(path, np.array(formats)[site], inputs.dosage, remarks)
+    ploidy = max(ploidies, default=2)
     if len(ploidies) > 1:
         remarks.warn(
             f"{path} mixes ploidies. ALT alleles are counted, and frequencies are of {ploidy}."
