@@ -1,7 +1,7 @@
 """The kinship of the analysed individuals: given as a matrix, or left to their genotypes."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -43,8 +43,9 @@ def read_kinship(study: Study, used: Ints) -> GivenKinship | None:
     if (opened := open_kinship(study)) is None:
         return None
     ours = study.individuals
-    theirs, labels = opened.individuals, [ours.labels[index] for index in used]
-    name, rows = theirs.source, study.join(theirs)[used]
+    labels = [ours.labels[index] for index in used]
+    name = opened.individuals.source
+    rows = study.join(opened.individuals)[used]
     if (lacking := np.flatnonzero(rows < 0)).size:
         raise InputError(
             f"{name} lacks {len(lacking):,} of the {len(used):,} analysed individuals, such as "
@@ -57,17 +58,15 @@ def read_kinship(study: Study, used: Ints) -> GivenKinship | None:
 
 
 def _check(values: Floats2D, name: str, labels: list[str]) -> None:
-    def pair(cell: Any) -> tuple[int, int]:
-        return divmod(int(cell), len(values))
 
     if not (finite := np.isfinite(values)).all():
-        i, j = pair(finite.argmin())
+        i, j = divmod(int(finite.argmin()), len(values))
         raise InputError(
             f"{name} has no value for the individuals {labels[i]!r} and {labels[j]!r}."
         )
     gaps = np.abs(values - values.T)
     if gaps.max() > _ASYMMETRY * np.abs(values).max():
-        i, j = pair(gaps.argmax())
+        i, j = divmod(int(gaps.argmax()), len(values))
         raise InputError(
             f"{name} is not symmetric: it has {values[i, j]:g} for the individuals {labels[i]!r} "
             f"and {labels[j]!r}, and {values[j, i]:g} the other way round."

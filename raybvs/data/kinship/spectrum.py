@@ -22,8 +22,10 @@ STORED_BYTES = 256_000_000  # Of rotated columns.
 # Told what is being done, and the share of it that is.
 Progress = Callable[[str, float], None]
 
-_BLOCK, _TILE = 2048, 768  # Variables and individuals. They fix the order of sums, and so the bits.
-_NEGATIVE_SHARE, _NEGATIVE_EIGENVALUE = 0.02, 0.5  # More than rounding and missing calls explain.
+_BLOCK = 2048
+_TILE = 768
+_NEGATIVE_SHARE = 0.02
+_NEGATIVE_EIGENVALUE = 0.5
 
 
 class Spectrum(msgspec.Struct):
@@ -51,15 +53,15 @@ def check_size(n: int) -> None:
             "Analyse a part of them with --keep, or leave out close relatives and give principal "
             "components with --covar in place of the background."
         )
-    memory.check(
-        background_bytes(n, 0), f"The kinship matrix and eigenvectors of {n:,} individuals"
-    )
+    what = f"The kinship matrix and eigenvectors of {n:,} individuals"
+    memory.check(background_bytes(n, 0), what)
 
 
 def genomic_kinship(genotypes: Matrix, threads: int, progress: Progress) -> Floats2D:
     """SS′ / p over the standardised variables, of which a block at a time is unpacked."""
     n, p = genotypes.n, genotypes.p
-    scale, kinship = np.sqrt((n - 1) / genotypes.sum_of_squares), np.zeros((n, n))
+    scale = np.sqrt((n - 1) / genotypes.sum_of_squares)
+    kinship = np.zeros((n, n))
     edges = np.linspace(0, n, -(-n // _TILE) + 1).astype(int)
     tiles = [slice(*ends) for ends in itertools.pairwise(edges)]
 
@@ -79,7 +81,8 @@ def genomic_kinship(genotypes: Matrix, threads: int, progress: Progress) -> Floa
 
 def normalise(kinship: Floats2D, name: str) -> None:
     """Double-centre it and scale it to the trace n − 1, in place."""
-    size, means = np.abs(kinship.diagonal()).sum(), kinship.mean(axis=0)
+    size = np.abs(kinship.diagonal()).sum()
+    means = kinship.mean(axis=0)
     kinship -= means
     kinship -= (means - means.mean())[:, None]
     if not (trace := kinship.trace()) > 1e-9 * size:
@@ -95,7 +98,8 @@ def decompose(kinship: Floats2D, basis: Floats2D, name: str) -> Spectrum:
     from scipy import linalg
 
     covariates = np.vstack([np.full(len(kinship), len(kinship) ** -0.5), basis])
-    (count, n), coupled = covariates.shape, covariates @ kinship
+    count, n = covariates.shape
+    coupled = covariates @ kinship
     own = coupled @ covariates.T
     # Project the covariates out and give them an eigenvalue below all others, so that they are
     # told apart from the null space that twins and clones leave.

@@ -35,9 +35,9 @@ def _by_length(pair: Pair) -> Pair | None:
     if not first or not second:
         return None
     lengths = len(first.strip("-")), len(second.strip("-"))
-    return (
-        None if lengths[0] == lengths[1] else ("I", "D") if lengths[0] > lengths[1] else ("D", "I")
-    )
+    if lengths[0] == lengths[1]:
+        return None
+    return ("I", "D") if lengths[0] > lengths[1] else ("D", "I")
 
 
 def _sign(ours: Pair, theirs: Pair) -> int:

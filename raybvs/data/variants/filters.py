@@ -35,8 +35,8 @@ def _in_region(region: str, variables: pa.Table) -> Mask:
     match = re.fullmatch(r"(.+):(\d{1,18})-(\d{1,18})", region.replace(",", ""))
     if not match:
         raise InputError(f"--region must look like 6:25000000-34000000, not {region!r}.")
-    start, end, pos = int(match[2]), int(match[3]), variables["pos"]
-    inside = pc.and_(pc.greater_equal(pos, start), pc.less_equal(pos, end))
+    pos = variables["pos"]
+    inside = pc.and_(pc.greater_equal(pos, int(match[2])), pc.less_equal(pos, int(match[3])))
     return _on_chromosome(match[1], variables) & _mask(inside)
 
 

@@ -95,7 +95,8 @@ def _names(rows: list[list[str]], known: pa.ChunkedArray) -> list[str]:
 
 def variables_in(flag: str, inputs: Inputs, variables: pa.Table, remarks: Remarks) -> Mask:
     """Which variables are in any of a flag's files."""
-    known, listed = variables["variable"], np.zeros(len(variables), bool)
+    known = variables["variable"]
+    listed = np.zeros(len(variables), bool)
     for path in inputs.listed(flag):
         names = pc.unique(pa.array(_names(ragged_rows(path, inputs), known), pa.string()))
         found = np.asarray(pc.is_in(known, names))

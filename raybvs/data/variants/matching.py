@@ -1,7 +1,7 @@
 """Match one table's variants to another's, by ID or position and by alleles."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,17 +47,9 @@ class Matches:
             whole[among] = values
             return whole
 
-        others = map(widened, (self.signs, self.faults, self.other_strand, self.palindromes))
-        signs, faults, other_strand, palindromes = others
-        return Matches(
-            widened(self.rows, -1),
-            signs,
-            faults,
-            other_strand,
-            palindromes,
-            self.moved,
-            self.placed,
-        )
+        zero_filled = ("signs", "faults", "other_strand", "palindromes")
+        arrays = {name: widened(getattr(self, name)) for name in zero_filled}
+        return replace(self, rows=widened(self.rows, -1), **arrays)
 
     def drop(self, unwanted: Mask, fault: int) -> None:
         self.rows[unwanted], self.signs[unwanted], self.faults[unwanted] = -1, 0, fault
@@ -114,11 +106,8 @@ def _choose(
     ]
     free = [(row, agreement) for row, agreement in fitting if row not in taken]
     if not free:
-        return (
-            -1,
-            alleles.Agreement(0),
-            REPEATED if fitting else OTHER_ALLELES if candidates else ABSENT,
-        )
+        fault = REPEATED if fitting else OTHER_ALLELES if candidates else ABSENT
+        return -1, alleles.Agreement(0), fault
     if len(free) == 1:
         return *free[0], 0
 
@@ -129,11 +118,8 @@ def _choose(
     best = [found for found in free if rank(found) == max(map(rank, free))]
     # An insertion and a deletion at one site may have the same two alleles.
     if len({theirs[row].pair for row, _ in best}) > 1:
-        best = [
-            (row, a)
-            for row, a in best
-            if theirs[row].pair == ours.pair and ours.name == theirs[row].name
-        ]
+        identical = (ours.name, ours.pair)
+        best = [(row, a) for row, a in best if (theirs[row].name, theirs[row].pair) == identical]
     return (*best[0], 0) if best else (-1, alleles.Agreement(0), AMBIGUOUS)
 
 
@@ -149,9 +135,10 @@ def match_variants(our_table: pa.Table, their_table: pa.Table) -> Matches:
     sites = [[theirs[row].site for row in by_name.get(v.name, ())] for v in ours]
     placed = [v.site not in s for v, s in zip(ours, sites, strict=True) if v.site and any(s)]
 
-    count, taken = len(ours), set[int]()
-    arrays = np.full(count, -1), np.zeros(count, np.int64), np.zeros(count, np.int64)
-    found = Matches(*arrays, np.zeros(count, bool), np.zeros(count, bool), sum(placed), len(placed))
+    count = len(ours)
+    found = replace(match_in_order(count), moved=sum(placed), placed=len(placed))
+    found.drop(np.ones(count, bool), ABSENT)
+    taken = set[int]()
     # Those with a namesake choose first, so that none loses it to another at its position.
     for index in sorted(range(count), key=lambda index: not sites[index]):
         variant = ours[index]
@@ -163,14 +150,12 @@ def match_variants(our_table: pa.Table, their_table: pa.Table) -> Matches:
             taken.add(row)
             found.rows[index], found.signs[index] = numbers[row], agreement.sign
             found.other_strand[index] = agreement.other_strand
-            found.palindromes[index] = alleles.is_palindrome(theirs[row].pair) and bool(
-                variant.pair[0]
-            )
+            has_allele = bool(variant.pair[0])
+            found.palindromes[index] = has_allele and alleles.is_palindrome(theirs[row].pair)
     return found
 
 
 def match_in_order(count: int) -> Matches:
+    signs, faults = np.ones(count, np.int64), np.zeros(count, np.int64)
     no = np.zeros(count, bool)
-    return Matches(
-        np.arange(count), np.ones(count, np.int64), np.zeros(count, np.int64), no, no.copy(), 0, 0
-    )
+    return Matches(np.arange(count), signs, faults, no, no.copy(), moved=0, placed=0)

@@ -67,9 +67,12 @@ class Places:
     """Finds the rows of a table of variants by position."""
 
     def __init__(self, chrom: pa.Array, pos: pa.Array) -> None:
-        coded, self.count = pc.dictionary_encode(pc.fill_null(chrom, "")), len(pos)
-        codes, positions = coded.indices.to_numpy(), pc.fill_null(pos, -1).to_numpy()
-        self.labels, self._order = coded.dictionary.to_pylist(), np.lexsort((positions, codes))
+        coded = pc.dictionary_encode(pc.fill_null(chrom, ""))
+        codes = coded.indices.to_numpy()
+        positions = pc.fill_null(pos, -1).to_numpy()
+        self.count = len(pos)
+        self.labels = coded.dictionary.to_pylist()
+        self._order = np.lexsort((positions, codes))
         self._positions = positions[self._order]
         self._bounds = codes[self._order].searchsorted(np.arange(len(self.labels) + 1))
         self._meant: dict[str, list[str]] = {}
