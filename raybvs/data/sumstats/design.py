@@ -36,7 +36,8 @@ class SummaryDesign:
 
     def correlations(self, chosen: Ints) -> Floats2D:
         """After the covariates are projected out."""
-        values, loadings = self.source.inner_products(chosen), self.loadings[chosen]
+        values = self.source.inner_products(chosen)
+        loadings = self.loadings[chosen]
         if loadings.shape[1]:
             values -= loadings @ loadings.T
         inverse = values.diagonal() ** -0.5

@@ -18,7 +18,8 @@ FAULTS = {
     matching.REPEATED: "duplicate",
     matching.AMBIGUOUS: "fits several variants of the panel",
 }
-_FEW_MATCH, _ENOUGH_TO_TELL = 0.2, 20
+_FEW_MATCH = 0.2
+_ENOUGH_TO_TELL = 20
 
 
 def _has_names(variants: pa.Table) -> bool:
@@ -27,9 +28,8 @@ def _has_names(variants: pa.Table) -> bool:
 
 def _example(variants: pa.Table) -> str:
     first = variants.slice(0, 1).to_pylist()[0]
-    return repr(first["variable"]) + (
-        f" at {first['chrom']}:{first['pos']}" if first["pos"] else ""
-    )
+    place = f" at {first['chrom']}:{first['pos']}" if first["pos"] else ""
+    return repr(first["variable"]) + place
 
 
 def _check_build(
@@ -49,13 +49,12 @@ def _check_build(
             f"{panel.source}, which suggests another genome build. Only IDs are matched."
         )
     elif not found.placed and not ours["pos"].null_count and not panel.variants["pos"].null_count:
-        counts = [
-            _within(a["pos"], b["pos"]) for a, b in ((ours, panel.variants), (panel.variants, ours))
-        ]
-        if min(counts) >= _ENOUGH_TO_TELL and matched < _FEW_MATCH * min(counts):
+        our_pos, their_pos = ours["pos"], panel.variants["pos"]
+        overlap = min(_within(our_pos, their_pos), _within(their_pos, our_pos))
+        if overlap >= _ENOUGH_TO_TELL and matched < _FEW_MATCH * overlap:
             remarks.warn(
                 f"Only {matched:,} variants of {source} are in {panel.source}, though both have "
-                f"{min(counts):,} or more in that region. That suggests another genome build."
+                f"{overlap:,} or more in that region. That suggests another genome build."
             )
 
 
@@ -69,9 +68,8 @@ def _by_frequency(found: Matches, stats: Statistics, panel: Panel, reasons: Reas
     if np.isnan(stats.frequency).all():
         raise InputError(
             f"The signs in {panel.source} are those of the {panel.counted} alleles, as its log "
-            "shows, "
-            "and the summary statistics have no frequencies to tell which those are. Compute it "
-            "with --keep-allele-order (ref-based in PLINK 2), or give the genotypes."
+            "shows, and the summary statistics have no frequencies to tell which those are. "
+            "Compute it with --keep-allele-order (ref-based in PLINK 2), or give the genotypes."
         )
     reasons.drop("no frequency to sign its LD", np.isnan(stats.frequency))
     found.signs = np.where(stats.frequency < 0.5, 1, -1) * (found.rows >= 0)
@@ -87,17 +85,16 @@ def line_up(
         if count != len(panel.variants):
             raise InputError(
                 f"{panel.source} is of the wrong size: it has {len(panel.variants):,} variants, "
-                "and "
-                f"{source} has {count:,}. With no names in both, they are matched in order."
+                f"and {source} has {count:,}. With no names in both, they are matched in order."
             )
         found = matching.match_in_order(count)
         remarks.note(
             f"Variants: matched to {panel.source} in order, as both count the same allele."
         )
     else:
-        rows = np.flatnonzero(reasons.kept)
-        found = matching.match_variants(stats.variants.take(rows), panel.variants)
-        _check_build(found, stats.variants.take(rows), panel, source, remarks)
+        ours = stats.variants.take(np.flatnonzero(reasons.kept))
+        found = matching.match_variants(ours, panel.variants)
+        _check_build(found, ours, panel, source, remarks)
         found = found.spread(reasons.kept)
         for table, name in ((stats.variants, source), (panel.variants, panel.source)):
             if table["effect_allele"].null_count == len(table) and not panel.counted:
@@ -113,8 +110,10 @@ def line_up(
 
 def named(stats: Statistics, panel: Panel, found: Matches) -> pa.Table:
     """The variants, with what the panel knows of them where the statistics say nothing."""
-    ours, theirs = stats.variants, panel.variants.take(pa.array(found.rows, mask=found.rows < 0))
-    same, is_known = found.signs >= 0, ~found.other_strand & (panel.counted is None)
+    ours = stats.variants
+    theirs = panel.variants.take(pa.array(found.rows, mask=found.rows < 0))
+    same = found.signs >= 0
+    is_known = ~found.other_strand & (panel.counted is None)
     alleles = theirs["effect_allele"], theirs["other_allele"]
     lent = {
         "chrom": theirs["chrom"],

@@ -4,6 +4,7 @@
 known only by its whole header.
 """
 
+import re
 from typing import NamedTuple
 
 from raybvs.data.tables.layout import id_header
@@ -79,18 +80,7 @@ _FORMATS = {
         "effect_allele=alt other_allele=ref se=sebeta frequency=af_alt",
     ),
 }
-_ALLELE_NAMES = (
-    "a0",
-    "a1",
-    "a2",
-    "allele0",
-    "allele1",
-    "allele2",
-    "allelea",
-    "alleleb",
-    "ref",
-    "alt",
-)
+_UNCLEAR_ALLELE = re.compile(r"a[012]|allele[012ab]|ref|alt")
 
 
 class Header(NamedTuple):
@@ -131,7 +121,8 @@ def recognise(header: list[str], declared: tuple[str, ...], source: str) -> Head
     if given.keys() & {"z", "beta", "odds_ratio"}:  # The user has chosen the statistic.
         columns = {r: at for r, at in columns.items() if r not in ("z", "beta", "odds_ratio")}
     columns |= given
-    if "effect_allele" not in columns and (unclear := [n for n in names if n in _ALLELE_NAMES]):
+    unclear = list(filter(_UNCLEAR_ALLELE.fullmatch, names))
+    if "effect_allele" not in columns and unclear:
         first, last = (header[names.index(n)] for n in (unclear[0], unclear[-1]))
         raise InputError(
             f"{source} is in no format that raybvs knows, so its effect allele is not clear. Name "

@@ -7,7 +7,8 @@ from raybvs.errors import InputError
 from raybvs.system.native.structs import Floats, Floats2D, Mask
 
 _ROUNDING = 0.02
-_LEAST_EIGENVALUE, _NEGATIVE_SHARE = -0.5, 0.02  # Beyond either, it is not for rounding.
+_LEAST_EIGENVALUE = -0.5
+_NEGATIVE_SHARE = 0.02
 _SAMPLE = 1000  # Rows that are looked at for signs.
 
 
@@ -21,7 +22,8 @@ def _refuse_squares(values: Floats2D, z: Floats, source: str) -> None:
     if values.min() < 0:
         return
     first, second = np.triu_indices(min(len(values), _SAMPLE), 1)
-    r, product = values[first, second], z[first] * z[second]
+    r = values[first, second]
+    product = z[first] * z[second]
     is_estimated = len(values) >= 20 and len(np.unique(r)) > 3 * len(values) and r.min() < 0.01
     opposed = product[(r > 0.5) & (np.abs(product) > 1)] < 0
     if is_estimated or (opposed.sum() >= 3 and opposed.mean() > 0.2):

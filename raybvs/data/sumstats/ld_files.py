@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from raybvs.data.formats import arrays, detect, plink1, squares
 from raybvs.data.formats.opened import variable_table
 from raybvs.data.formats.squares import Square
+from raybvs.data.sumstats.rows import optional_text
 from raybvs.data.tables import columnar, numbers
 from raybvs.data.tables.grid import text_grid
 from raybvs.data.tables.individuals import Individuals, as_text
@@ -26,7 +27,8 @@ from raybvs.system.native.structs import Floats2D
 
 _PLINK = re.compile(r"(.*?)\.(ld|(?:unphased|phased)\.vcor[12])(\.bin)?(\.gz|\.zst)?", re.S)
 _LARGEST_R = 1.05
-_CORNER, _SAMPLE = 12, 500  # The rows and columns that tell LD from genotypes.
+_CORNER = 12
+_SAMPLE = 500
 _POLYFUN = {
     "variable": ("rsid", "snp"),
     "chrom": ("chromosome", "chr"),
@@ -52,25 +54,14 @@ def _of_square(square: Square) -> LdMatrix:
     return LdMatrix(square, variable_table(names) if names else None)
 
 
-def _log_of(stem: str) -> str:
-    try:
-        return "\n".join(chunk for _, chunk in TextFile(stem + ".log").chunks())
-    except InputError:
-        return ""
-
-
-def _open_binary(path: str, variants: pa.Table | None) -> Square:
-    """With nothing to give its size, a square's first entry tells singles from doubles."""
-    if variants is None:
-        width = 8 if np.frombuffer(first_bytes(path, 8).ljust(8), "<f8")[0] == 1 else 4
-        count = round((os.path.getsize(path) / width) ** 0.5)
-    return squares.open_binary(
-        path, Individuals(path, count if variants is None else len(variants))
-    )
+def _binary_row_count(path: str) -> int:
+    width = 8 if np.frombuffer(first_bytes(path, 8).ljust(8), "<f8")[0] == 1 else 4
+    return round((os.path.getsize(path) / width) ** 0.5)
 
 
 def _open_plink(path: str, match: re.Match[str], inputs: Inputs) -> LdMatrix:
-    stem, kind, log = match[1], match[2], _log_of(match[1])
+    stem, kind = match[1], match[2]
+    log = optional_text(stem + ".log")
     if kind.endswith("2") or re.search(r"(?m)^\s*--r2\b", log):
         raise InputError(f"{path} holds r², which has no signs. Compute r: --r, or --r-unphased.")
     sites = inputs.ld_variants or detect.existing(stem, (".bim", ".pvar"))
@@ -81,8 +72,9 @@ def _open_plink(path: str, match: re.Match[str], inputs: Inputs) -> LdMatrix:
         is_known = variants and not rows.null_count and len(pc.unique(rows)) == len(rows)
         variants = variants.take(rows) if variants and is_known else variable_table(names)
     if match[3]:
-        square = _open_binary(path, variants)
-    elif len(next(squares.words_by_line(path, inputs), (0, []))[1]) == 1:
+        count = _binary_row_count(path) if variants is None else len(variants)
+        square = squares.open_binary(path, Individuals(path, count))
+    elif squares.starts_as_triangle(path, inputs):
         count = sum(1 for _ in squares.words_by_line(path, inputs))
         square = squares.open_rows(path, Individuals(path, count), inputs)
     else:
@@ -91,11 +83,8 @@ def _open_plink(path: str, match: re.Match[str], inputs: Inputs) -> LdMatrix:
             raise InputError(f"{path} lists pairs of variants. Write a matrix: --r square.")
         square = squares.open_table(table)
     counted: Literal["minor", "major"] | None = None
-    if (
-        kind == "ld"
-        and re.search(r"--r\b", log)
-        and not re.search("keep-allele-order|a[12]-allele|real-ref", log)
-    ):
+    keeps_order = re.search("keep-allele-order|a[12]-allele|real-ref", log)
+    if kind == "ld" and re.search(r"--r\b", log) and not keeps_order:
         counted = "minor"
     elif kind != "ld" and "--r-" in log and "ref-based" not in log:
         counted = "major"
@@ -109,36 +98,33 @@ def _open_polyfun(path: str, inputs: Inputs) -> LdMatrix:
     stem = path.removesuffix(".npz")
     if not (listed := inputs.ld_variants or detect.existing(stem, (".gz", ".parquet"), ("",))):
         raise InputError(f"{path} needs its variants in {stem}.gz or {stem}.parquet.")
-    grid = (
-        columnar.parquet_grid(listed)
-        if columnar.is_parquet(listed)
-        else text_grid(TextTable(listed, inputs))
-    )
-    names, known = [id_header(name) for name in grid.top()], {}
+    is_parquet = columnar.is_parquet(listed)
+    grid = columnar.parquet_grid(listed) if is_parquet else text_grid(TextTable(listed, inputs))
+    names = [id_header(name) for name in grid.top()]
+    known = {}
     for role, choices in _POLYFUN.items():
         if not (found := [names.index(name) for name in choices if name in names]):
             raise InputError(f"{listed} has no column {choices[0]}.")
         known[role] = grid.columns(found[:1])[0].cast(pa.string())
-    known["pos"] = numbers.parse(known["pos"], ".", lambda row: f"{listed}, row {row + 1}").astype(
-        np.int64
-    )
+    positions = numbers.parse(known["pos"], ".", lambda row: f"{listed}, row {row + 1}")
+    known["pos"] = positions.astype(np.int64)
     try:
         with reading(path):
             half = scipy.sparse.load_npz(path)
     except (ValueError, KeyError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} is not one of polyfun's sparse matrices: {error}") from None
     whole = (half + half.T if np.nanmax(half.diagonal()) < 0.75 else half).tocsr()
-    rows = (whole[start : start + 256].toarray() for start in range(0, whole.shape[0], 256))
-    square = Square(
-        Individuals(path, whole.shape[0]), lambda: (row for part in rows for row in part)
-    )
+    count = whole.shape[0]
+    parts = (whole[start : start + 256].toarray() for start in range(0, count, 256))
+    square = Square(Individuals(path, count), lambda: (row for part in parts for row in part))
     return LdMatrix(square, variable_table(**known))
 
 
 def _holds_correlations(top: Floats2D) -> bool:
     """From a few first rows. Genotypes are whole numbers, or have no ones down their diagonal."""
     size = min(top.shape)
-    corner, known = top[:size, :size], top[~np.isnan(top)]
+    corner = top[:size, :size]
+    known = top[~np.isnan(top)]
     has_diagonal = not (np.abs(corner.diagonal() - 1) > 0.01).any() and not np.isnan(corner).all()
     is_symmetric = size > 2 and np.allclose(corner, corner.T, 0, 1e-3, equal_nan=True)
     has_fractions = bool((known % 1).any())
@@ -164,21 +150,15 @@ def _open_text(path: str, inputs: Inputs) -> LdMatrix | None:
     if os.path.isdir(path) or detect.calls_of(path) or not os.path.isfile(on_disk(path)):
         return None
     file = TextFile(path, inputs.encoding)
-    if (
-        columnar.is_parquet(path)
-        or file.head.startswith((b"##", b"BCF"))
-        or b"bgen" in file.head[:20]
-    ):
+    is_vcf_or_bgen = file.head.startswith((b"##", b"BCF")) or b"bgen" in file.head[:20]
+    if columnar.is_parquet(path) or is_vcf_or_bgen:
         return None
     table = TextTable(file, inputs, plink_style=True)
     fields, width = next(table.batches()).fields, table.width
-    top = [
-        as_text(fields[k * width : (k + 1) * width][:_SAMPLE])
-        for k in range(min(len(fields) // width, _CORNER))
-    ]
-    values = np.array(
-        [[numbers.as_number(cell.replace(",", ".")) for cell in row] for row in top], float
-    )
+    count = min(len(fields) // width, _CORNER)
+    top = [as_text(fields[k * width : (k + 1) * width][:_SAMPLE]) for k in range(count)]
+    parsed = [[numbers.as_number(cell.replace(",", ".")) for cell in row] for row in top]
+    values = np.array(parsed, float)
     if any(_holds_correlations(values[:, margin:]) for margin in range(min(3, width))):
         return _of_square(squares.open_table(table))
     return None
@@ -194,19 +174,15 @@ def open_ld_matrix(value: Any, inputs: Inputs) -> LdMatrix | None:
         found = _open_plink(path, match, inputs)
     elif path.endswith(".npz"):
         found = _open_polyfun(path, inputs)
+    elif path.endswith(".npy"):
+        found = _open_array(arrays.load_npy(path), path)
     else:
-        found = (
-            _open_array(arrays.load_npy(path), path)
-            if path.endswith(".npy")
-            else _open_text(path, inputs)
-        )
-    if (
-        found
-        and inputs.ld_variants
-        and (found.variants is None or found.variants["pos"].null_count)
-    ):
+        found = _open_text(path, inputs)
+    if found is None:
+        return None
+    if inputs.ld_variants and (found.variants is None or found.variants["pos"].null_count):
         found = replace(found, variants=plink1.read_variants(inputs.ld_variants, inputs))
-    if found and found.variants and len(found.variants) != (size := found.square.individuals.count):
+    if found.variants and len(found.variants) != (size := found.square.individuals.count):
         raise InputError(
             f"{found.source} is of the wrong size: it has {size:,} rows, and the file that names "
             f"its variants has {len(found.variants):,}."

@@ -1,5 +1,6 @@
 """From summary statistics and their LD to a :class:`Dataset`."""
 
+import functools
 from typing import Any
 
 import msgspec
@@ -25,7 +26,7 @@ from raybvs.data.variants import filters
 from raybvs.data.variants.matching import Matches
 from raybvs.errors import InputError
 from raybvs.settings import Inputs
-from raybvs.system.native.structs import Floats, Mask
+from raybvs.system.native.structs import Floats
 
 
 def _chosen(
@@ -55,54 +56,23 @@ def _read_ld(
 ) -> tuple[Ld, Floats]:
     """The LD, and the panel's frequency of each row's effect allele."""
     Counts.of(reasons, "variants")
-    wanted, z = np.zeros(len(panel.variants), bool), np.zeros(len(panel.variants))
+    wanted = np.zeros(len(panel.variants), bool)
+    z = np.zeros(len(panel.variants))
     wanted[found.rows[reasons.kept]] = True
     z[found.rows[reasons.kept]] = (stats.z * found.signs)[reasons.kept]
     ld = panel.read(wanted, z, n, threads)
     for code, reason in enumerate(ld.reasons.names[2:], 2):
-        where = " in the panel" * (reason in ("constant", "all missing"))
+        where = " in the panel" if reason in ("constant", "all missing") else ""
         reasons.drop(reason + where, ld.reasons.codes[found.rows] == code)
 
     def frequency() -> Floats:
         counted = np.where(found.rows >= 0, ld.frequency[found.rows], np.nan)
         return np.where(found.signs < 0, 1 - counted, counted)
 
-    reasons.drop(
-        "A/T or C/G, of unknown strand", found.settle_strands(stats.frequency, frequency())
-    )
+    unknown_strand = found.settle_strands(stats.frequency, frequency())
+    reasons.drop("A/T or C/G, of unknown strand", unknown_strand)
     Counts.of(reasons, "variants")
     return ld, frequency()
-
-
-def _design(
-    stats: Statistics,
-    found: Matches,
-    ld: Ld,
-    kept: Mask,
-    sizes: Floats,
-    units: Floats,
-    weights: Floats,
-    n: int,
-    panel_size: float,
-) -> SummaryDesign:
-    """In the panel's order, which is the genome's."""
-    rows = np.flatnonzero(kept)
-    rows = rows[np.argsort(found.rows[rows])]
-    columns, signs = (
-        np.flatnonzero(ld.reasons.kept).searchsorted(found.rows[rows]),
-        found.signs[rows],
-    )
-    return SummaryDesign(
-        source=ld.source.take(columns),
-        loadings=ld.loadings[columns],
-        z=stats.z[rows] * signs,
-        sizes=sizes[rows],
-        units=units[rows] * signs,
-        prior_weights=weights[rows],
-        kept=rows,
-        n=n,
-        panel_size=panel_size,
-    )
 
 
 def _table(variants: pa.Table, reasons: Reasons, **columns: Floats) -> pa.Table:
@@ -116,9 +86,8 @@ def load_summary(
 ) -> Dataset:
     inputs = with_local_copies(inputs)
     panel, remarks = open_panel(inputs, objects)
-    rows = read_rows(
-        objects.sumstats, inputs, select(inputs, panel.variants, panel.is_named), remarks
-    )
+    selection = select(inputs, panel.variants, panel.is_named)
+    rows = read_rows(objects.sumstats, inputs, selection, remarks)
     return summary_dataset(rows, panel, inputs, objects.prior_weights, remarks, threads, settled)
 
 
@@ -150,35 +119,36 @@ def summary_dataset(
     n = scales.study_size(stated, ld.source.n if has_own_genotypes else None, panel.source)
     sizes = scales.sizes_by_variant(stats, reasons.kept, n, inputs)
     frequency = np.where(np.isnan(stats.frequency), in_panel, stats.frequency)
-    exact = stats.z**2 + sizes - 2 - ld.loadings.shape[1]
-    units, unit_name = scales.effect_units(
-        stats.se, frequency, np.where(inputs.in_sample, exact, n), reasons.kept
-    )
+    freedom = np.where(inputs.in_sample, stats.z**2 + sizes - 2 - ld.loadings.shape[1], n)
+    units, unit_name = scales.effect_units(stats.se, frequency, freedom, reasons.kept)
     size = 0.0 if inputs.in_sample else float(inputs.panel_size or ld.source.n)
-    design = _design(stats, found, ld, reasons.kept, sizes, units, weights, n, size)
 
+    kept = np.flatnonzero(reasons.kept)
+    kept = kept[np.argsort(found.rows[kept])]
+    columns = np.flatnonzero(ld.reasons.kept).searchsorted(found.rows[kept])
+    design = SummaryDesign(
+        source=ld.source.take(columns),
+        loadings=ld.loadings[columns],
+        z=stats.z[kept] * found.signs[kept],
+        sizes=sizes[kept],
+        units=units[kept] * found.signs[kept],
+        prior_weights=weights[kept],
+        kept=kept,
+        n=n,
+        panel_size=size,
+    )
+    keep_flagged = inputs.keep_flagged or inputs.in_sample
     design, expected, fits_badly = quality.diagnose(
-        design,
-        (stats.frequency, in_panel),
-        reasons,
-        inputs.keep_flagged or inputs.in_sample,
-        settled,
-        remarks,
-        threads,
+        design, (stats.frequency, in_panel), reasons, keep_flagged, settled, remarks, threads
     )
     variants = named(stats, panel, found)
     quality.warn_of_lost_signals(variants, stats.z, reasons, by_choice, remarks)
     if size:
         quality.remark_on_extent(variants, reasons, remarks)
     design = design.take(np.argsort(design.kept))
-    missing_rate = np.where(found.rows >= 0, ld.missing_rate[found.rows], np.nan)
+    missing = np.where(found.rows >= 0, ld.missing_rate[found.rows], np.nan)
     table = _table(
-        variants,
-        reasons,
-        frequency=frequency,
-        missing_rate=missing_rate,
-        z=stats.z,
-        expected_z=expected,
+        variants, reasons, frequency=frequency, missing_rate=missing, z=stats.z, expected_z=expected
     )
     account = Account(
         individuals=ld.individuals,
@@ -193,9 +163,5 @@ def summary_dataset(
         ploidy=ld.ploidy,
         summary=SummaryAccount(rows.description, n, size, design.panel_size, fits_badly, unit_name),
     )
-    return Dataset(
-        design,
-        table,
-        account,
-        lambda: summary_fingerprint(design, table["variable"], size, threads),
-    )
+    fingerprint = functools.partial(summary_fingerprint, design, table["variable"], size, threads)
+    return Dataset(design, table, account, fingerprint)

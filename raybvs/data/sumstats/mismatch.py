@@ -13,15 +13,20 @@ from raybvs.data.sumstats.design import SummaryDesign, shrinkage
 from raybvs.system.machine.cpus import in_parallel
 from raybvs.system.native.structs import Floats, Floats2D, Mask
 
-_BLOCK, _REACH = 250, 100  # Variants that are judged together, and neighbours on either side.
+_BLOCK = 250
+_REACH = 100
 _LEAST_SHRINKAGE = 0.005
-_QUIET_Z, _MANY = 4.0, 2000  # Among so many variants, a block with no such z is passed over.
-_OUTLYING, _OUTLYING_IF_FLIPPED, _FLIP_FITS = 6.0, 4.0, 3.0  # In standard deviations.
+_QUIET_Z = 4.0
+_MANY_VARIANTS = 2000
+_OUTLYING = 6.0
+_OUTLYING_IF_FLIPPED = 4.0
+_FLIP_FITS = 3.0
 
-_LEAST_VARIANTS, _JUDGED_BLOCKS = 30, 5  # To judge a whole panel by.
-# The mean square of the standardised gaps: what a matching panel gives, and its limit.
-_USUAL_NOISE, _MOST_NOISE = 0.6, 1.25
-_MOST_OUTLIERS = 2  # In a block, not counting flipped alleles.
+_LEAST_VARIANTS = 30
+_JUDGED_BLOCKS = 5
+_USUAL_NOISE = 0.6
+_MOST_NOISE = 1.25
+_MOST_OUTLIERS = 2
 _LEAST_SIZE = 25.0
 
 
@@ -33,16 +38,21 @@ class Agreement(NamedTuple):
 
 def _judge(r: Floats2D, z: Floats, sound: Mask, size: float) -> Agreement:
     """One wrong z spoils its neighbours' too, so the worst is struck out and the rest rejudged."""
-    delta, rows = max(shrinkage(size), _LEAST_SHRINKAGE), np.flatnonzero(sound)
+    delta = max(shrinkage(size), _LEAST_SHRINKAGE)
+    rows = np.flatnonzero(sound)
     covariance = (1 - delta) * r[np.ix_(rows, rows)]
     np.fill_diagonal(covariance, 1.0)
-    precision, own, left = np.linalg.inv(covariance), z[rows], np.ones(len(rows), bool)
-    expected, outliers = np.full(len(z), np.nan), 0
+    precision = np.linalg.inv(covariance)
+    own = z[rows]
+    left = np.ones(len(rows), bool)
+    outliers = 0
+    expected = np.full(len(z), np.nan)
     expected[~sound] = (1 - delta) * r[np.ix_(~sound, rows)] @ (precision @ own)
     while left.any():
         v = 1 / np.where(left, precision.diagonal(), 1.0)
         gap = (precision @ own) * v * left
-        mean, sd = own - gap, np.sqrt(v * (1 + np.square(own[left]).max() / size))
+        mean = own - gap
+        sd = np.sqrt(v * (1 + np.square(own[left]).max() / size))
         expected[rows[left]] = mean[left]
         is_flip = (own * mean < 0) & (np.abs(own + mean) < _FLIP_FITS * sd + np.abs(mean) / 2)
         unexcused = (np.abs(gap) - v * np.maximum(np.abs(own), np.abs(mean))) / sd
@@ -52,7 +62,8 @@ def _judge(r: Floats2D, z: Floats, sound: Mask, size: float) -> Agreement:
         if excess[worst] <= 1:
             break
         precision -= np.outer(precision[worst], precision[worst] * v[worst])
-        left[worst], outliers = False, outliers + (not is_flip[worst])
+        left[worst] = False
+        outliers += not is_flip[worst]
     contradicts = np.isin(np.arange(len(z)), rows[~left])
     if left.sum() < _LEAST_VARIANTS:
         return Agreement(expected, contradicts)
@@ -70,13 +81,15 @@ def _correlations(design: SummaryDesign, window: slice) -> Floats2D:
 
 def effective_size(design: SummaryDesign, sound: Mask, size: float) -> float:
     """The panel's size. If too noisy around a strong signal, it is halved until that is usual."""
-    z, strength = design.z, np.abs(design.z) * sound
+    z = design.z
+    strength = np.abs(z) * sound
     for index in range(_JUDGED_BLOCKS):
         lead = int(strength.argmax())
         if index and strength[lead] < _QUIET_Z:
             break
         window = _window(max(min(lead - _BLOCK // 2, len(z) - _BLOCK), 0), len(z))
-        r, strength[window] = _correlations(design, window), 0.0
+        r = _correlations(design, window)
+        strength[window] = 0.0
         limit = _MOST_NOISE
         while size >= 2 * _LEAST_SIZE and _judge(r, z[window], sound[window], size).noise > limit:
             size, limit = size / 2, _USUAL_NOISE
@@ -87,7 +100,7 @@ def check_variants(design: SummaryDesign, sound: Mask, size: float, threads: int
     """The variants must be in the order of the genome. Only ``sound`` ones predict others."""
     z, p = design.z, len(design.z)
     expected, contradicts = np.full(p, np.nan), np.zeros(p, bool)
-    least = 0.0 if p < _MANY else min(_QUIET_Z, np.abs(z).max())
+    least = 0.0 if p < _MANY_VARIANTS else min(_QUIET_Z, np.abs(z).max())
 
     def check(start: int) -> None:
         window = _window(start, p)

@@ -53,21 +53,22 @@ class GenotypePanel:
 
     @property
     def is_named(self) -> bool:
-        return self.variants["variable"][0].as_py() not in ("x0", "V1", "0") or bool(
-            self.variants["pos"][0].as_py()
-        )
+        has_default_names = self.variants["variable"][0].as_py() in ("x0", "V1", "0")
+        return not has_default_names or bool(self.variants["pos"][0].as_py())
 
     def read(self, wanted: Mask, z: Floats, n: float | None, threads: int) -> Ld:
-        study, reasons = self.study, Reasons(len(wanted))
+        study = self.study
+        reasons = Reasons(len(wanted))
         reasons.drop("unwanted", ~wanted)
         for reason, unusable in study.opened.unusable.items():
             reasons.drop(reason, unusable)
+        size = n if study.inputs.in_sample else None
         used, individuals, terms, fixed, _, remarks = self.adjustment or read_covariates(
-            study, n if study.inputs.in_sample else None
+            study, size
         )
         study.remarks.adopt(remarks)
         if terms:
-            names = ", ".join(term.name for term in terms[:12]) + ", …" * (len(terms) > 12)
+            names = ", ".join(term.name for term in terms[:12]) + (", …" if len(terms) > 12 else "")
             study.remarks.note(f"LD is of what these covariates leave of the genotypes: {names}.")
         if not reasons.kept.any():
             raise InputError(f"No variants are left to analyse: {reasons.describe()}.")
@@ -93,22 +94,20 @@ class MatrixPanel:
     remarks: Remarks
 
     def __post_init__(self) -> None:
-        self.source, self.counted, known = (
-            self.matrix.source,
-            self.matrix.counted,
-            self.matrix.variants,
-        )
-        count, self.is_named = self.matrix.square.individuals.count, known is not None
+        self.source = self.matrix.source
+        self.counted = self.matrix.counted
+        known = self.matrix.variants
+        self.is_named = known is not None
+        count = self.matrix.square.individuals.count
         self.variants = variable_table([f"x{j}" for j in range(count)]) if known is None else known
 
     def read(self, wanted: Mask, z: Floats, n: float | None, threads: int) -> Ld:
         """``z`` has an entry for each variant, for the allele that the matrix counts."""
-        inputs, reasons, rows = self.inputs, Reasons(len(wanted)), np.flatnonzero(wanted)
+        rows = np.flatnonzero(wanted)
+        reasons = Reasons(len(wanted))
         reasons.drop("unwanted", ~wanted)
-        memory.check(
-            memory.needed(24 * len(rows) ** 2, len(rows), 0),
-            f"The correlations of {len(rows):,} variants",
-        )
+        needed = memory.needed(24 * len(rows) ** 2, len(rows), 0)
+        memory.check(needed, f"The correlations of {len(rows):,} variants")
         values = self.matrix.square.cut(rows)
         if (undefined := ld_checks.undefined_rows(values)).any():
             self.remarks.warn(
@@ -117,24 +116,15 @@ class MatrixPanel:
             reasons.drop_kept("NaN in the LD matrix", undefined, wanted)
             Counts.of(reasons, "variants")
             values, rows = values[np.ix_(~undefined, ~undefined)], rows[~undefined]
-        size = inputs.panel_size or round(n or 1)
-        slack = shrinkage(size) / 4 if inputs.panel_size else 0.1 / size
+        size = self.inputs.panel_size or round(n or 1)
+        slack = shrinkage(size) / 4 if self.inputs.panel_size else 0.1 / size
         names = self.variants["variable"].take(rows).to_pylist()
         values = ld_checks.checked(values, z[rows], names, slack, self.source, self.remarks)
-        source, unknown = (
-            CorrelationTable(size, len(rows), Storage([values])),
-            np.full(len(wanted), np.nan),
-        )
-        return Ld(
-            source,
-            np.zeros((len(rows), 0)),
-            reasons,
-            unknown,
-            unknown,
-            Counts(size, size, {}),
-            2,
-            "a matrix of LD",
-        )
+        source = CorrelationTable(size, len(rows), Storage([values]))
+        loadings = np.zeros((len(rows), 0))
+        unknown = np.full(len(wanted), np.nan)
+        individuals = Counts(size, size, {})
+        return Ld(source, loadings, reasons, unknown, unknown, individuals, 2, "a matrix of LD")
 
 
 Panel = GenotypePanel | MatrixPanel

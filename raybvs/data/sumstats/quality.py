@@ -13,15 +13,16 @@ from raybvs.data.sumstats.design import SummaryDesign
 from raybvs.data.sumstats.scales import usual_size
 from raybvs.system.native.structs import Floats
 
-CONTRADICTS, OTHER_N, OTHER_FREQUENCY = FLAGS = (
-    "z contradicts its neighbours",
-    "n is out of line",
-    "frequency differs from the panel's",
-)
-_LEAST_N, _MOST_N = 0.7, 1.5  # Times the usual n.
-_FREQUENCY_GAP, _FREQUENCY_SDS = 0.2, 5.0
-SIGNIFICANT_Z = 5.45  # p = 5e-8.
-_MANY_FLAGS, _FEW_FLAGS = 0.1, 3  # A share of the variants with an expected z of 3 or more.
+CONTRADICTS = "z contradicts its neighbours"
+OTHER_N = "n is out of line"
+OTHER_FREQUENCY = "frequency differs from the panel's"
+_LEAST_N = 0.7
+_MOST_N = 1.5
+_FREQUENCY_GAP = 0.2
+_FREQUENCY_SDS = 5.0
+SIGNIFICANT_Z = 5.45
+_MANY_FLAGS = 0.1
+_FEW_FLAGS = 3
 _LONGEST_LOCUS = 10_000_000
 _WORST_SHRINKING = 8.0
 
@@ -41,14 +42,13 @@ class Diagnosis(NamedTuple):
 
 def _out_of_line(design: SummaryDesign, ours: Floats, theirs: Floats) -> Reasons:
     """``ours`` and ``theirs`` are the study's and the panel's frequencies of one allele."""
-    flags, size = Reasons(len(design.z)), design.panel_size
-    if size:
+    flags = Reasons(len(design.z))
+    if size := design.panel_size:
         shares = design.sizes / usual_size(design.sizes)
         flags.drop(OTHER_N, (shares < _LEAST_N) | (shares > _MOST_N))
         sd = np.sqrt(np.abs(ours * (1 - ours)) / (2 * size))
-        flags.drop(
-            OTHER_FREQUENCY, np.abs(ours - theirs) > np.maximum(_FREQUENCY_GAP, _FREQUENCY_SDS * sd)
-        )
+        allowed = np.maximum(_FREQUENCY_GAP, _FREQUENCY_SDS * sd)
+        flags.drop(OTHER_FREQUENCY, np.abs(ours - theirs) > allowed)
     return flags
 
 
@@ -69,11 +69,11 @@ def diagnose(
 ) -> Diagnosis:
     """``frequencies`` are the study's and the panel's, by row. Flagged rows leave ``reasons``."""
     flags = _out_of_line(design, *(values[design.kept] for values in frequencies))
-    expected, size = np.full(len(reasons.codes), np.nan), design.panel_size or design.n
+    expected = np.full(len(reasons.codes), np.nan)
+    size = design.panel_size or design.n
     settled = settled if settled and len(settled.statuses) == len(expected) else None
-    effective = (settled and settled.effective_size) or mismatch.effective_size(
-        design, flags.kept, size
-    )
+    effective = settled.effective_size if settled else 0.0
+    effective = effective or mismatch.effective_size(design, flags.kept, size)
     found, contradicts, _ = mismatch.check_variants(design, flags.kept, effective, threads)
     flags.drop(CONTRADICTS, contradicts)
     expected[design.kept] = found * np.sign(design.units)
@@ -85,24 +85,18 @@ def diagnose(
     Counts.of(reasons, "variants")
     design = design.take(np.flatnonzero(reasons.kept[design.kept]))
     if fits_badly := _fits_badly(flags, found, size, effective):
+        of_panel = "that the panel is of the study's ancestry"
         remarks.warn(
             "The LD fits the z-scores badly, so only the strongest signal can be trusted. Check "
-            "the "
-            + (
-                "alleles, and that the panel is of the study's ancestry."
-                if design.panel_size
-                else "alleles, and whether --in-sample is true."
-            )
+            f"the alleles, and {of_panel if design.panel_size else 'whether --in-sample is true'}."
         )
-    return Diagnosis(
-        replace(design, panel_size=design.panel_size and effective), expected, fits_badly
-    )
+    design = replace(design, panel_size=design.panel_size and effective)
+    return Diagnosis(design, expected, fits_badly)
 
 
 def remark_on_extent(variants: pa.Table, reasons: Reasons, remarks: Remarks) -> None:
-    spans = (
-        variants.filter(reasons.kept).group_by("chrom").aggregate([("pos", "min"), ("pos", "max")])
-    )
+    kept = variants.filter(reasons.kept)
+    spans = kept.group_by("chrom").aggregate([("pos", "min"), ("pos", "max")])
     lengths = [row["pos_max"] - row["pos_min"] for row in spans.drop_null().to_pylist()]
     if len(lengths) > 1 or sum(lengths) > _LONGEST_LOCUS:
         remarks.note(
@@ -123,7 +117,6 @@ def warn_of_lost_signals(
         remarks.warn(
             f"{counted(len(lost), 'variant')} with a strong signal had to be left out, such as "
             f"{variants['variable'][row].as_py()!r} (z = {z[row]:.1f}: "
-            f"{reasons.names[reasons.codes[row]]}). "
-            f"The largest |z| analysed is {best:.1f}. If the causal variant is among them, its set "
-            "is false."
+            f"{reasons.names[reasons.codes[row]]}). The largest |z| analysed is {best:.1f}. "
+            "If the causal variant is among them, its set is false."
         )

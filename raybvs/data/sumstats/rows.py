@@ -52,9 +52,8 @@ class SummaryRows:
         return len(next(iter(self.cells.values())))
 
     def column(self, role: str) -> Column:
-        return Column(
-            role, self.source, self.cells[role], self.lines, self.decimal, codes=self.codes
-        )
+        cells = self.cells[role]
+        return Column(role, self.source, cells, self.lines, self.decimal, codes=self.codes)
 
     def take(self, rows: Ints) -> "SummaryRows":
         cells = {role: column.take(rows) for role, column in self.cells.items()}
@@ -69,12 +68,13 @@ class SummaryRows:
 def _from_vcf(keys: pa.Array, sample: pa.Array) -> Cells:
     """GWAS-VCF holds a trait's statistics in its column, under the keys of FORMAT."""
     names, values = (pc.split_pattern(cells, ":") for cells in (keys, sample))
-    rows, flat = pc.list_parent_indices(names).to_numpy(), names.flatten()
+    rows = pc.list_parent_indices(names).to_numpy()
     place = np.arange(len(rows)) - names.offsets.to_numpy()[rows]
     given = place < pc.list_value_length(values).to_numpy()[rows]
     cells = {}
     for key, role in _VCF_KEYS.items():
-        at, chosen = np.full(len(keys), -1), given & np.asarray(pc.equal(flat, key))
+        chosen = given & np.asarray(pc.equal(names.flatten(), key))
+        at = np.full(len(keys), -1)
         at[rows[chosen]] = (values.offsets.to_numpy()[rows] + place)[chosen]
         cells[role] = pc.fill_null(values.flatten().take(pa.array(at, mask=at < 0)), "")
     return cells
@@ -105,18 +105,19 @@ def _text_batches(
         yield cells | {"line": pa.array(rows.lines)}
 
 
+def _keys_of(cells: Cells) -> Cells:
+    return {role: cells[role].cast(pa.string()) for role in _KEYS if role in cells}
+
+
 def _describe(header: Header, names: list[str]) -> str:
-    effect = header.columns.get("effect_allele")
-    return header.format + (
-        "" if effect is None else f", with {names[effect]} as the effect allele"
-    )
+    if (effect := header.columns.get("effect_allele")) is None:
+        return header.format
+    return f"{header.format}, with {names[effect]} as the effect allele"
 
 
 def _grid_of(value: Any, inputs: Inputs) -> Grid | None:
-    if inputs.sumstats:
-        return (
-            columnar.parquet_grid(inputs.sumstats) if columnar.is_parquet(inputs.sumstats) else None
-        )
+    if path := inputs.sumstats:
+        return columnar.parquet_grid(path) if columnar.is_parquet(path) else None
     value = pa.table(value) if isinstance(value, dict) else value
     if grid := arrays.frame_grid(value, "sumstats"):
         return grid
@@ -129,7 +130,8 @@ class _Keeper:
     """Rows that are far from any LD are kept, to be listed with that reason, while they are few."""
 
     def __init__(self, selection: Selection) -> None:
-        self.selection, self.outside, self.far = selection, 0, 0
+        self.selection = selection
+        self.outside = self.far = 0
 
     def __call__(self, keys: Cells) -> Mask:
         wanted = self.selection.inside(keys)
@@ -150,11 +152,10 @@ def stream_rows(
         source, names = grid.source, grid.top()
         header = recognise(names, inputs.columns, source)
         cells = dict(zip(header.columns, grid.columns(list(header.columns.values())), strict=True))
-        keys = {role: cells[role].cast(pa.string()) for role in _KEYS if role in cells}
+        keys = _keys_of(cells)
         wanted = keep(keys) if keys else np.ones(grid.count, bool)
-        parts = iter(
-            [{role: column.filter(wanted) for role, column in cells.items()}] * bool(wanted.any())
-        )
+        kept = {role: column.filter(wanted) for role, column in cells.items()}
+        parts = iter([kept] if wanted.any() else [])
     else:
         file = TextFile(source := inputs.sumstats or "", inputs.encoding)
         is_vcf = file.head.startswith(b"##fileformat=VCF")
@@ -168,9 +169,8 @@ def stream_rows(
         raise InputError(f"--trait chooses among the traits of a GWAS-VCF, and {source} is none.")
     for cells in parts:
         lines = cells.pop("line").to_numpy() if "line" in cells else None
-        yield SummaryRows(
-            source, _describe(header, names), cells, lines, decimal, inputs.variable_codes
-        )
+        description = _describe(header, names)
+        yield SummaryRows(source, description, cells, lines, decimal, inputs.variable_codes)
 
 
 def is_additive(rows: SummaryRows) -> Mask:
@@ -181,7 +181,8 @@ def is_additive(rows: SummaryRows) -> Mask:
 
 
 def read_rows(value: Any, inputs: Inputs, selection: Selection, remarks: Remarks) -> SummaryRows:
-    keep, source = _Keeper(selection), inputs.sumstats or "sumstats"
+    keep = _Keeper(selection)
+    source = inputs.sumstats or "sumstats"
     parts = list(stream_rows(value, inputs, keep, remarks))
     if keep.outside:
         remarks.note(
@@ -194,25 +195,25 @@ def read_rows(value: Any, inputs: Inputs, selection: Selection, remarks: Remarks
     lines = [part.lines for part in parts if part.lines is not None]
     rows = replace(parts[0], cells=cells, lines=np.concatenate(lines) if lines else None)
     if not (wanted := is_additive(rows)).any():
-        raise InputError(
-            f"{source} has no additive test: its TEST is {cells['test'][0].as_py()!r}."
-        )
+        test = cells["test"][0].as_py()
+        raise InputError(f"{source} has no additive test: its TEST is {test!r}.")
     if others := int((~wanted).sum()):
         remarks.note(f"{source}: {counted(others, 'row')} whose TEST is not ADD, and not listed.")
     if keep.far > _MOST_FAR_ROWS:
-        wanted = wanted & selection.near(
-            {r: cells[r].cast(pa.string()) for r in _KEYS if r in cells}
-        )
+        wanted = wanted & selection.near(_keys_of(cells))
         remarks.note(
             f"{source}: {keep.far:,} rows far from any variant that has LD, and not listed."
         )
     return rows.take(np.flatnonzero(wanted))
 
 
-def size_in_metadata(path: str) -> float | None:
-    """GWAS-SSF may give n in FILE-meta.yaml, as one size for each of its samples."""
+def optional_text(path: str) -> str:
     try:
-        text = "\n".join(chunk for _, chunk in TextFile(f"{path}-meta.yaml").chunks())
+        return "\n".join(chunk for _, chunk in TextFile(path).chunks())
     except InputError:
-        return None
+        return ""
+
+
+def size_in_metadata(path: str) -> float | None:
+    text = optional_text(f"{path}-meta.yaml")
     return sum(map(float, re.findall(r"(?m)^[\s-]*sample_size:\s*['\"]?([0-9]+)", text))) or None

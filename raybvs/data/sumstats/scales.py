@@ -53,13 +53,13 @@ def effect_units(
 ) -> tuple[Floats, Literal["file", "allele", "sd"]]:
     """The trait's SD over each variant's: from errors, else from frequencies, else unknown."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        by_error, by_frequency = se * np.sqrt(freedom), (2 * frequency * (1 - frequency)) ** -0.5
+        by_error = se * np.sqrt(freedom)
+        by_frequency = (2 * frequency * (1 - frequency)) ** -0.5
     by_frequency[~np.isfinite(by_frequency)] = np.nan
     has_error, has_frequency = (not np.isnan(v[kept]).all() for v in (by_error, by_frequency))
     usual = np.nanmedian(by_frequency[kept]) if has_frequency else 1.0
     shape = np.nan_to_num(by_frequency, nan=float(usual))
     if has_error:
-        return np.where(
-            by_error > 0, by_error, shape * np.nanmedian((by_error / shape)[kept])
-        ), "file"
+        imputed = shape * np.nanmedian((by_error / shape)[kept])
+        return np.where(by_error > 0, by_error, imputed), "file"
     return shape, "allele" if has_frequency else "sd"

@@ -28,7 +28,7 @@ def _named(keys: Cells, names: pa.Array) -> Mask:
 
 def select(inputs: Inputs, variants: pa.Table, is_named: bool) -> Selection:
     """A file with no positions is cut to --chr and --region by those of the ``variants``."""
-    names, is_cut = variants["variable"].combine_chunks(), bool(inputs.chr or inputs.region)
+    names = variants["variable"].combine_chunks()
     spans = variants.group_by("chrom").aggregate([("pos", "min"), ("pos", "max")]).drop_null()
     meanings = chromosomes.meanings(spans["chrom"].to_pylist())
 
@@ -37,7 +37,7 @@ def select(inputs: Inputs, variants: pa.Table, is_named: bool) -> Selection:
         return names.filter(filters.in_regions(variants, inputs))
 
     def inside(keys: Cells) -> Mask:
-        if not is_cut or not is_named:
+        if not (inputs.chr or inputs.region) or not is_named:
             return np.ones(len(next(iter(keys.values()))), bool)
         if "chrom" not in keys or "pos" not in keys:
             return _named(keys, names_inside())
@@ -47,12 +47,10 @@ def select(inputs: Inputs, variants: pa.Table, is_named: bool) -> Selection:
     def near(keys: Cells) -> Mask:
         found = _named(keys, names) | (not is_named)
         if "chrom" in keys and "pos" in keys:
-            coded, pos = (
-                pc.dictionary_encode(pc.fill_null(keys["chrom"], "")),
-                positions(keys["pos"]),
-            )
+            coded = pc.dictionary_encode(pc.fill_null(keys["chrom"], ""))
+            pos = pc.fill_null(positions(keys["pos"]), -1).to_numpy()
             labels = list(chromosomes.meanings(coded.dictionary.to_pylist()).values())
-            pos, codes = pc.fill_null(pos, -1).to_numpy(), coded.indices.to_numpy()
+            codes = coded.indices.to_numpy()
             for span in spans.to_pylist():
                 on = np.equal(labels, meanings[span["chrom"]])[codes]
                 found = found | (on & (pos >= span["pos_min"]) & (pos <= span["pos_max"]))

@@ -39,7 +39,8 @@ def _numbers(rows: SummaryRows, role: str) -> Floats:
 
 
 def _check(rows: SummaryRows, role: str, unfit: np.ndarray, rule: str) -> None:
-    for row in np.flatnonzero(unfit)[:1]:
+    if unfit.any():
+        row = int(unfit.argmax())
         found = rows.cells[role][row].as_py()
         raise InputError(f"{rows.column(role).place(row)}: found {found!r}, but {rule}.")
 
@@ -61,26 +62,19 @@ def _is_coarse(se: Floats) -> bool:
     """Whether errors have so few decimals that z would be visibly rounded, as METAL's can."""
     se = se[se > 0]
     places = (k for k in range(2, 7) if np.allclose(se * 10**k, np.rint(se * 10**k), 0, 1e-6))
-    return len(np.unique(se)) > 1 and bool(
-        0.5 * 10.0 ** -next(places, 99) > _COARSE * np.median(se)
-    )
+    rounding = 0.5 * 10.0 ** -next(places, 99)
+    return len(np.unique(se)) > 1 and bool(rounding > _COARSE * np.median(se))
 
 
 def _z_and_se(rows: SummaryRows, remarks: Remarks) -> tuple[Floats, Floats]:
     ratio, beta, se, z = (_numbers(rows, role) for role in ("odds_ratio", "beta", "se", "z"))
-    if "odds_ratio" in rows.cells:
-        _check(
-            rows, "odds_ratio", ratio < 0, "an odds ratio is positive. If it is a log, it is beta"
-        )
-    if "se" in rows.cells:
-        _check(rows, "se", se < 0, "a standard error is positive")
+    _check(rows, "odds_ratio", ratio < 0, "an odds ratio is positive. If it is a log, it is beta")
+    _check(rows, "se", se < 0, "a standard error is positive")
     beta = np.where(np.isnan(beta), np.log(ratio), beta)
     by_error = np.where(se > 0, beta / se, np.nan)
     has_p = rows.cells.keys() & {"p", "log10_p"}
-    lacking, coarse = (
-        np.isnan(z) & np.isnan(by_error) & ~np.isnan(beta),
-        np.isnan(z).all() and _is_coarse(se),
-    )
+    lacking = np.isnan(z) & np.isnan(by_error) & ~np.isnan(beta)
+    coarse = np.isnan(z).all() and _is_coarse(se)
     if has_p and (lacking.any() or coarse):
         from scipy.special import ndtri_exp
 
@@ -111,13 +105,8 @@ def variants_of(rows: SummaryRows) -> pa.Table:
     pos = pa.array(np.clip(np.nan_to_num(np.asarray(pos)), 0, 2**62).astype(np.int64))
     effect, other = (pc.ascii_upper(a) for a in (rows.text("effect_allele"), _other_alleles(rows)))
     place = pc.binary_join_element_wise(chrom, pos.cast(pa.string()), ":")
-    return variable_table(
-        pc.coalesce(name, place, "."),
-        chrom=chrom,
-        pos=pos,
-        effect_allele=effect,
-        other_allele=other,
-    )
+    name = pc.coalesce(name, place, ".")
+    return variable_table(name, chrom=chrom, pos=pos, effect_allele=effect, other_allele=other)
 
 
 def read_statistics(rows: SummaryRows, remarks: Remarks) -> Statistics:
@@ -128,13 +117,12 @@ def read_statistics(rows: SummaryRows, remarks: Remarks) -> Statistics:
     if not np.isnan(effective).all():
         n = effective
         remarks.note("n is the effective size, 4 / (1 / cases + 1 / controls).")
-    if "frequency" in rows.cells:
-        _check(rows, "frequency", (frequency < 0) | (frequency > 1), "a frequency is from 0 to 1")
-    if "prior_weight" in rows.cells:
-        _check(rows, "prior_weight", weights < 0, "a weight is 0 or more")
+    _check(rows, "frequency", (frequency < 0) | (frequency > 1), "a frequency is from 0 to 1")
+    _check(rows, "prior_weight", weights < 0, "a weight is 0 or more")
     reasons = Reasons(rows.count)
     reasons.drop("test failed", np.asarray(rows.text("failure").is_valid()))
     reasons.drop("no z", np.isnan(z))
     reasons.drop("z is infinite or p is 0", np.abs(z) > _LARGEST_Z)
-    z, n = np.where(np.isfinite(z), z, np.nan), np.where(n > 0, n, np.nan)
+    z = np.where(np.isfinite(z), z, np.nan)
+    n = np.where(n > 0, n, np.nan)
     return Statistics(variants_of(rows), z, se, n, frequency, weights, reasons)
