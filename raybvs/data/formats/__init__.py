@@ -1,1 +1,1 @@
-"""One reader per format, each a :class:`raybvs.data.formats.opened.OpenedData`."""
+"""Readers of file formats. Those of genotypes return :class:`opened.OpenedData`."""

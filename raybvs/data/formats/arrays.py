@@ -29,6 +29,7 @@ def is_pandas(value: Any) -> bool:
 
 
 def _as_array(value: Any, name: str) -> Any:
+    """Convert to a NumPy array, in which any masked entries become NaN."""
     if isinstance(value, np.ma.MaskedArray):
         return np.ma.filled(value.astype(np.float64), np.nan)
     try:
@@ -38,6 +39,7 @@ def _as_array(value: Any, name: str) -> Any:
 
 
 def _arrow(values: Any, what: str) -> pa.Array:
+    """Convert to a plain Arrow array. ``what`` names the values in error messages."""
     try:
         cells = values if isinstance(values, pa.Array | pa.ChunkedArray) else pa.array(values)
     except (pa.ArrowException, TypeError) as error:
@@ -46,7 +48,10 @@ def _arrow(values: Any, what: str) -> pa.Array:
 
 
 def individuals_of(value: Any, name: str) -> Individuals:
-    """A pandas index holds IDs, unless it repeats or only counts the rows."""
+    """The individuals in the rows of an object in memory.
+
+    A pandas index is taken for their IDs, unless it has repeats or only counts the rows.
+    """
     if is_pandas(value) and value.index.is_unique:
         ids = [str(label) for label in value.index]
         if ids != [str(row) for row in range(len(ids))]:
@@ -56,7 +61,7 @@ def individuals_of(value: Any, name: str) -> Individuals:
 
 
 def open_array(array: Any, name: str) -> OpenedData:
-    """Anything that can be sliced like an individuals-by-variables array."""
+    """Open anything that can be sliced like an individuals-by-variables array."""
     if len(array.shape) != 2 or 0 in array.shape:
         raise InputError(f"{name} must be individuals by variables, not of shape {array.shape}.")
     if array.dtype.kind not in "biufO":
@@ -80,6 +85,7 @@ def open_array(array: Any, name: str) -> OpenedData:
 
 
 def load_npy(path: str) -> Any:
+    """Map a .npy file into memory without reading its values."""
     try:
         return np.load(on_disk(path), mmap_mode="r", allow_pickle=False)
     except Exception as error:  # A damaged header fails in NumPy's parser in many ways.
@@ -101,6 +107,7 @@ def open_zarr(path: str) -> OpenedData:
 
 
 def frame_grid(value: Any, name: str) -> Grid | None:
+    """View an Arrow table or a pandas data frame as a grid. Anything else gives None."""
     if isinstance(value, pa.Table | pa.RecordBatch):
         names = value.schema.names
         return columnar_grid(name, names, lambda chosen: list(map(value.column, chosen)))
@@ -115,7 +122,7 @@ def frame_grid(value: Any, name: str) -> Grid | None:
 
 
 def open_object(value: Any, companions: Companions) -> OpenedData:
-    """The ``X`` that was passed to a Python function."""
+    """Open the ``X`` that was passed to a Python function."""
     if grid := frame_grid(value, "X"):
         return open_columnar(grid, companions, individuals_of(value, "X"))
     if hasattr(value, "tocsc"):
@@ -124,7 +131,7 @@ def open_object(value: Any, companions: Companions) -> OpenedData:
 
 
 def columns_of(value: Any, name: str) -> list[Column]:
-    """A trait, covariates or an offset that were passed to a Python function."""
+    """Split a trait, covariates or an offset given in memory into named columns."""
     if isinstance(value, pa.Table):
         named = list(zip(value.column_names, value.columns, strict=True))
     elif is_pandas(value):
@@ -142,7 +149,11 @@ def columns_of(value: Any, name: str) -> list[Column]:
 
 
 def sheet_from(value: Any, name: str, genotyped: Individuals, inputs: Inputs) -> Sheet:
-    """A table is joined by its index, or failing that by a column that holds the IDs."""
+    """Make a sheet of a trait or covariates given in memory.
+
+    A table is joined to the ``genotyped`` individuals by its index. If the index names none of
+    them, a column of IDs is used, provided that there is one.
+    """
     columns = columns_of(value, name)
     individuals = individuals_of(value, name)
     shares_no_ids = genotyped.iid and genotyped.spellings.isdisjoint(individuals.spellings)

@@ -1,4 +1,7 @@
-"""BGEN, through the bgen package. The second allele is counted, and a haploid dosage doubled."""
+"""Read BGEN through the bgen package.
+
+The second allele is counted, and a haploid dosage is doubled.
+"""
 
 import contextlib
 import os
@@ -23,8 +26,11 @@ from raybvs.errors import InputError, require
 from raybvs.settings import Inputs
 from raybvs.system.native.structs import Mask
 
-_ROUNDING = 2e-4  # Of the package's single-precision sums.
-_HEADER = struct.Struct("<4I4s")  # The offset of the variants, its own length, p, n and the magic.
+# The bgen package sums probabilities in single precision. A dosage times 255 that is this close to
+# a whole number is taken to be one. A much larger tolerance would round finer dosages too.
+_ROUNDING = 2e-4
+# A file starts with the offset of its variants, the length of its header, p, n and magic bytes.
+_HEADER = struct.Struct("<4I4s")
 
 
 def is_bgen(path: str) -> bool:
@@ -33,6 +39,7 @@ def is_bgen(path: str) -> bool:
 
 @contextlib.contextmanager
 def _opened(path: str) -> Iterator[Any]:
+    """Open the file, and turn the bgen package's errors into an ``InputError``."""
     bgen = require("bgen", extra="bgen", purpose="Reading BGEN")
     try:
         with bgen.BgenReader(on_disk(path), delay_parsing=True) as file:
@@ -44,6 +51,7 @@ def _opened(path: str) -> Iterator[Any]:
 
 
 def _read_sample(path: str, inputs: Inputs) -> Sheet:
+    """Read an Oxford .sample file, in which columns of type D are categorical."""
     grid, types = without_oxford_types(text_grid(TextTable(path, inputs, plink_style=True)))
     if not types:
         raise InputError(f"{path} is not a .sample file: it lacks the header and the row of types.")
@@ -55,6 +63,7 @@ def _read_sample(path: str, inputs: Inputs) -> Sheet:
 
 
 def _individuals(path: str, file: Any, inputs: Inputs) -> Sheet:
+    """The individuals named by the .sample file, or else by the BGEN file itself."""
     n = file.header.nsamples
     sample = inputs.sample or os.path.splitext(path)[0] + ".sample"
     inside = Individuals(path, n, list(file.samples) if file.header.has_sample_ids else None)
@@ -74,14 +83,17 @@ def _individuals(path: str, file: Any, inputs: Inputs) -> Sheet:
 
 
 def _dosages(variant: Any) -> NDArray[np.float32]:
+    """One variant's dosages of its second allele, on the diploid scale."""
     dosages, ploidy = variant.alt_dosage, variant.ploidy
     whole = np.rint(255 * dosages)
-    if not (np.abs(255 * dosages - whole) > _ROUNDING).any():  # Stored in eight bits.
+    # Probabilities stored in eight bits give multiples of 1/255, which are restored exactly.
+    if not (np.abs(255 * dosages - whole) > _ROUNDING).any():
         dosages = whole / 255
     return np.where(ploidy == 1, 2 * dosages, dosages) if ploidy.min() < 2 else dosages
 
 
 def open_bgen(path: str, inputs: Inputs) -> OpenedData:
+    """Open a BGEN file, with one pass over it to list the variants."""
     header = first_bytes(path, _HEADER.size).ljust(_HEADER.size, b"?")
     offset, length, p, n, magic = _HEADER.unpack(header)
     size = os.path.getsize(on_disk(path))

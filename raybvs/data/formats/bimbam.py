@@ -1,4 +1,7 @@
-"""BIMBAM mean genotypes: a row per variant with its ID, two alleles and the first's dosages."""
+"""Read BIMBAM mean genotypes.
+
+Each row has a variant's ID, its two alleles, and then every individual's dosage of the first.
+"""
 
 import re
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""How variables are coded, as their values show: the ploidy, and any codes for missing."""
+"""Infer from the values how variables are coded: their ploidy, and any codes for missing."""
 
 import math
 from collections.abc import Iterator
@@ -15,24 +15,34 @@ from raybvs.data.tables import numbers, sentinels
 from raybvs.settings import Inputs
 from raybvs.system.native.structs import Mask
 
-_ROUNDING = 0.01  # By which dosages may pass their limits.
-_MOST_SUSPECTS = 4  # With more, whole numbers outside 0 to 2 are nothing special in these data.
+# Rounded dosages may pass their limits by this much and still count as genotypes.
+_ROUNDING = 0.01
+# With more distinct suspects than this, whole numbers outside 0 to 2 are ordinary in these data,
+# and only those that look like codes, such as −999, are set aside.
+_MOST_SUSPECTS = 4
+# The highest ploidy that is inferred. A higher limit would take more counts for genotypes.
 _MOST_COPIES = 8
-_GENOTYPE_CODES = (-1, 5, 255)  # Besides those of traits.
+# These may mean a missing genotype, besides the codes that ``sentinels`` knows for traits.
+_GENOTYPE_CODES = (-1, 5, 255)
 
 
 @dataclass
 class Coding:
-    """Watches the values as they are read. Suspects are set aside, and the rest lie in a range."""
+    """Watches the variables as they are read, to learn how they are coded.
+
+    A *suspect* is a whole number outside 0 to 2 that is a variable's least or greatest value, and
+    so may be a code for missing. ``suspects`` maps each to the name of a variable that has it. All
+    other values seen so far lie between ``low`` and ``high``.
+    """
 
     opened: OpenedData
     inputs: Inputs
     low: float = math.inf
     high: float = -math.inf
-    suspects: dict[float, str] = field(default_factory=dict)  # Each with a variable that has it.
+    suspects: dict[float, str] = field(default_factory=dict)
 
     def read(self, wanted: Mask) -> Iterator[Batch]:
-        """The wanted variables, with NaN for the codes that the user has declared."""
+        """Stream the wanted variables, with NaN for the missing codes that the user declared."""
         codes = numbers.numeric_codes(self.inputs.variable_codes)
         if self.inputs.minus_nine == "missing":
             codes.append(-9)
@@ -44,28 +54,32 @@ class Coding:
             elif count:
                 batch = np.where(np.isin(batch, codes), np.nan, batch) if codes else batch
                 self._watch(batch, rows[:count])
-                self._stop_if_sure()
+                self._refuse_clear_codes()
             rows = rows[count:]
             yield batch
 
     def _watch(self, values: NDArray[Any], rows: NDArray[np.int64]) -> None:
+        """Record a batch's suspects and range. ``rows`` numbers its variables."""
         for _ in range(_MOST_SUSPECTS):
             ends = np.array([np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)])
             with np.errstate(invalid="ignore"):
-                odd = np.unique(ends[((ends < 0) | (ends > 2)) & (ends % 1 == 0)]).tolist()
-            if len({*odd, *self.suspects}) > _MOST_SUSPECTS:
-                odd = [value for value in odd[:2] + odd[-2:] if sentinels.is_code(value)]
-            if not odd:
+                found = np.unique(ends[((ends < 0) | (ends > 2)) & (ends % 1 == 0)]).tolist()
+            if len({*found, *self.suspects}) > _MOST_SUSPECTS:
+                found = [value for value in found[:2] + found[-2:] if sentinels.is_code(value)]
+            if not found:
                 break
-            for value in odd:
+            for value in found:
                 row = rows[(ends == value).any(axis=0).argmax()]
                 self.suspects.setdefault(value, self.opened.variables["variable"][row].as_py())
-            values = np.where(np.isin(values, odd), np.nan, values)
+            values = np.where(np.isin(values, found), np.nan, values)
         self.low = float(np.fmin.reduce(ends, axis=None, initial=self.low))
         self.high = float(np.fmax.reduce(ends, axis=None, initial=self.high))
 
     def _range(self) -> tuple[float, float]:
-        """With the suspects that continue it: 3 and 4 in a tetraploid, and −1 in −1/0/1."""
+        """The range of the values, extended by the suspects that continue it.
+
+        Examples are 3 and 4 in a tetraploid, and −1 in the coding −1/0/1.
+        """
         low, high = self.low, self.high
         for value in sorted(self.suspects, key=abs):
             if high < value <= max(high + 1, self.inputs.ploidy or self.opened.ploidy or 0):
@@ -74,12 +88,14 @@ class Coding:
                 low = value
         return low, high
 
-    def _strays(self) -> list[float]:
+    def _outlying_suspects(self) -> list[float]:
+        """The suspects outside the range, except a −9 that the user declared a value."""
         low, high = self._range()
         meant = -9 if self.inputs.minus_nine == "value" else None
         return [v for v in self.suspects if low <= high and not low <= v <= high and v != meant]
 
-    def _found(self, value: float) -> str:
+    def _describe(self, value: float) -> str:
+        """The start of a message about a suspect outside the range."""
         low, high = self._range()
         return (
             f"The variables in {self.opened.individuals.source} lie between {low:g} and {high:g}, "
@@ -87,26 +103,32 @@ class Coding:
         )
 
     def _are_genotypes(self) -> bool:
+        """Whether the range fits allele counts, or the coding −1/0/1."""
         low, high = self._range()
         most = _MOST_COPIES if low >= -_ROUNDING else 1
         return low >= -1 - _ROUNDING and high <= most + _ROUNDING
 
-    def _stop_if_sure(self) -> None:
+    def _refuse_clear_codes(self) -> None:
+        """Refuse genotypes that clearly hold an undeclared code for missing."""
         low, high = self._range()
         if self.inputs.missing_codes or not self._are_genotypes():
             return
-        for value in self._strays():
+        for value in self._outlying_suspects():
             is_code = value in _GENOTYPE_CODES or sentinels.is_code(value)
             if is_code and (high <= 2 + _ROUNDING or abs(value) > 2 * high or value < -1 <= low):
-                raise sentinels.ask(self._found(value), value)
+                raise sentinels.ask(self._describe(value), value)
 
     def settle(self, remarks: Remarks) -> tuple[int, float] | None:
-        """The ploidy and the value that means no copies; or None if these are not genotypes."""
+        """Decide the coding once all values have been read, and remark on any doubts.
+
+        Returns the ploidy and the value that means no copies of the allele, or None if the
+        variables are not genotypes.
+        """
         low, high = self._range()
         given = self.inputs.ploidy or self.opened.ploidy
-        for value in self._strays():
+        for value in self._outlying_suspects():
             if self._are_genotypes() or max(low - value, value - high) > high - low:
-                remarks.warn(f"{self._found(value)}. If it means missing, see --missing-codes.")
+                remarks.warn(f"{self._describe(value)}. If it means missing, see --missing-codes.")
         source = self.opened.individuals.source
         if not self._are_genotypes():
             return (given, 0.0) if given else None

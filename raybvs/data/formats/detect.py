@@ -23,25 +23,32 @@ from raybvs.settings import Inputs
 from raybvs.system.native.structs import Mask
 
 _VCF_MAGIC = (b"##fileformat=VCF", b"BCF\x02")
-_PACKED = ("", ".zst", ".gz")
-_SITES, _PEOPLE = (".bim", ".pvar"), (".fam", ".psam")
-# By the suffix of the calls: the reader, and each companion's suffixes, the usual one first.
+_ZIPPED = ("", ".zst", ".gz")
+_VARIANT_FILES = (".bim", ".pvar")
+_SAMPLE_FILES = (".fam", ".psam")
+# The suffix of a genotype file gives its reader, and the suffixes that each of its companion files
+# may have. The usual suffix comes first.
 _FILE_SETS: dict[str, tuple[Callable[..., OpenedData], list[tuple[str, ...]]]] = {
-    ".bed": (plink1.open_bed, [_SITES, _PEOPLE]),
-    ".pgen": (plink2.open_pgen, [_SITES[::-1], _PEOPLE[::-1]]),
+    ".bed": (plink1.open_bed, [_VARIANT_FILES, _SAMPLE_FILES]),
+    ".pgen": (plink2.open_pgen, [_VARIANT_FILES[::-1], _SAMPLE_FILES[::-1]]),
     ".ped": (ped.open_ped, [(".map",)]),
     ".bgen": (bgen.open_bgen, []),
 }
 _COMPANION = re.compile(r"(.*)\.(bim|fam|pvar|psam|map)(\.zst|\.gz)?", re.S)
 
 
-def existing(stem: str, suffixes: Iterable[str], packings: tuple[str, ...] = _PACKED) -> str | None:
-    paths = (stem + suffix + packing for suffix in suffixes for packing in packings)
+def existing(stem: str, suffixes: Iterable[str], endings: tuple[str, ...] = _ZIPPED) -> str | None:
+    """The first file that exists of ``stem`` plus a suffix, compressed or not."""
+    paths = (stem + suffix + ending for suffix in suffixes for ending in endings)
     return next(filter(os.path.isfile, paths), None)
 
 
 def calls_of(path: str) -> str | None:
-    """The file of calls in the set that ``path`` names, by its prefix or by any of its files."""
+    """The genotype file of the set that ``path`` names, by its prefix or any of its files.
+
+    Returns None if ``path`` names no set. The file itself may be absent, so that the caller can say
+    which one is missing.
+    """
     if path.endswith((*_FILE_SETS, ".ped.gz")):
         return path
     if companion := _COMPANION.fullmatch(path):
@@ -58,6 +65,7 @@ def calls_of(path: str) -> str | None:
 
 
 def _open_set(path: str, inputs: Inputs, split_alleles: bool) -> OpenedData:
+    """Open a genotype file together with the files that name its variants and individuals."""
     stem, suffix = os.path.splitext(path.removesuffix(".gz"))
     reader, companions = _FILE_SETS[suffix]
     if not os.path.exists(path):
@@ -69,6 +77,7 @@ def _open_set(path: str, inputs: Inputs, split_alleles: bool) -> OpenedData:
 
 
 def _open_one(path: str, companions: Companions) -> OpenedData:
+    """Open one path, whose format is told by its name or its first bytes."""
     inputs = companions.inputs
     if calls := calls_of(path):
         return _open_set(calls, inputs, companions.split_alleles)
@@ -95,27 +104,30 @@ def _open_one(path: str, companions: Companions) -> OpenedData:
     return tables.open_text_table(table, companions)
 
 
-def _natural(path: str) -> list[int | str]:
+def _natural_sort_key(path: str) -> list[int | str]:
+    """Compare runs of digits as numbers, so that chr2 precedes chr10."""
     return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", path)]
 
 
 def _expand(patterns: tuple[str, ...]) -> list[str]:
-    """One path per file or PLINK set. Wildcards are sorted so that chr2 precedes chr10."""
+    """Expand wildcards to one path for each file or PLINK set, in natural order."""
     paths: dict[object, str] = {}
     for pattern in patterns:
         is_plain = os.path.exists(pattern) or (calls_of(pattern) and not glob.has_magic(pattern))
         matches = [] if is_plain else glob.glob(pattern) or glob.glob(pattern + ".bed")
-        for path in sorted(matches, key=_natural) or [pattern]:
+        for path in sorted(matches, key=_natural_sort_key) or [pattern]:
             paths.setdefault(calls_of(path) or path, path)
     return list(paths.values())
 
 
 def _unusable(sources: list[OpenedData], reason: str) -> Mask:
+    """Mark, across all the files, the variables that are unusable for this reason."""
     masks = [each.unusable.get(reason, np.zeros(len(each.variables), bool)) for each in sources]
     return np.concatenate(masks)
 
 
 def open_files(companions: Companions) -> OpenedData:
+    """Open all the data files as one. They must list the same individuals in the same order."""
     inputs = companions.inputs
     paths = _expand(inputs.data)
     first, *others = sources = [_open_one(path, companions) for path in paths]

@@ -12,6 +12,10 @@ from raybvs.settings import Inputs
 
 
 def open_file(path: str, inputs: Inputs) -> Square:
+    """Open a kinship matrix: a .npy file, a .grm or .rel set, or a text table.
+
+    A set may be named by any of its files, and a .grm set also by its prefix.
+    """
     if path.endswith(".npy"):
         return squares.open_object(arrays.load_npy(path), path)
     found = re.fullmatch(r"(.*\.(?:grm|rel))(\.bin|\.id|\.gz)?", path, re.IGNORECASE)
@@ -31,6 +35,7 @@ def open_file(path: str, inputs: Inputs) -> Square:
 
 
 def _read_ids(path: str, inputs: Inputs) -> Individuals:
+    """Read a .id file, which lists FID and IID or only IID, with or without a header."""
     rows = [fields for _, fields in squares.words_by_line(path, inputs)]
     width = min([2, *map(len, rows)])
     if rows and rows[0][0] in ("#FID", "#IID"):

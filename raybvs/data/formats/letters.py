@@ -1,4 +1,4 @@
-"""Calls that are written as alleles: AG, A/G, or one of IUPAC's letters."""
+"""Decode calls that are written as alleles: AG, A/G, or one of IUPAC's letters."""
 
 import re
 from collections.abc import Callable
@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from raybvs.errors import InputError
 
-Pairs = NDArray[np.uint16]  # Variants by individuals by two allele codes. 0 is missing.
+# An array of variants by individuals by two allele codes. The code 0 means missing.
+Pairs = NDArray[np.uint16]
 
 _UNKNOWN = ("", "0", "N", "NA", ".", "?", "-9")
 _HETEROZYGOTES = {"R": "AG", "Y": "CT", "S": "CG", "W": "AT", "K": "GT", "M": "AC", "0": "+-"}
@@ -18,7 +19,7 @@ _CALL = re.compile(r"([A-Z0-9+-])[/|: ]?([A-Z0-9+-])")
 
 
 class Alleles:
-    """Gives each allele a number as it is met."""
+    """Gives each allele a numeric code when it is first met. Unknown alleles get 0."""
 
     def __init__(self) -> None:
         self.codes = dict.fromkeys(_UNKNOWN, 0)
@@ -33,11 +34,16 @@ class Alleles:
         return self.codes[allele]
 
     def of_alleles(self, fields: pa.Array) -> NDArray[np.uint16]:
+        """The code of each field, where a field holds a single allele."""
         coded = pc.dictionary_encode(fields)
         codes = np.array([self.code(allele) for allele in coded.dictionary.to_pylist()], np.uint16)
         return codes[coded.indices.to_numpy()]
 
     def of_calls(self, fields: pa.Array, locate: Callable[[int], str]) -> NDArray[np.uint16]:
+        """The two codes of each field, where a field holds a whole call such as AG.
+
+        ``locate`` describes a field's place in the file, for error messages.
+        """
         coded = pc.dictionary_encode(fields)
         indices = coded.indices.to_numpy()
         pairs = []
@@ -50,6 +56,7 @@ class Alleles:
 
 
 def _pair(call: str) -> tuple[str, ...] | None:
+    """The two alleles of a call, or None if the text is not a call."""
     if call in ("", "NA", "--", "./.", ".", "?", "??", "-9"):
         return "0", "0"
     if len(call) == 1:
@@ -59,11 +66,13 @@ def _pair(call: str) -> tuple[str, ...] | None:
 
 
 def count_rarer(pairs: Pairs, names: list[str]) -> tuple[NDArray[np.uint8], list[str], list[str]]:
-    """Copies of each variant's rarer allele, 3 where missing; that allele; and the other.
+    """Count the copies of each variant's rarer allele, with 3 for a missing call.
 
-    A third allele is listed after the rarer one, which marks the variant as multi-allelic.
+    Returns the counts, the rarer alleles and the other alleles. If a variant has a third allele,
+    ",*" is added to its rarer one, which marks it as multi-allelic.
     """
     flat = pairs.reshape(len(pairs), -1)
+    # Subtracting 1 wraps the code for missing round to the top, so that the minimum ignores it.
     high, low = flat.max(axis=1), (flat - np.uint16(1)).min(axis=1) + np.uint16(1)
     highs, lows = ((flat == code[:, None]).sum(axis=1) for code in (high, low))
     low = np.where(low == high, 0, low)
@@ -76,4 +85,5 @@ def count_rarer(pairs: Pairs, names: list[str]) -> tuple[NDArray[np.uint8], list
 
 
 def restored(copies: NDArray[np.uint8]) -> NDArray[np.float32]:
+    """Turn the counts of ``count_rarer`` into floats, with NaN for missing calls."""
     return np.array([0, 1, 2, np.nan], np.float32)[copies]

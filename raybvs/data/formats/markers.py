@@ -21,6 +21,7 @@ from raybvs.data.tables.text import Rows, TextTable
 from raybvs.errors import InputError
 from raybvs.system.native.structs import Ints, Mask
 
+# Each role that a column of annotations can have, with a pattern for its headings.
 _ROLES = {
     "variable": r"(snp|marker|rs|variant|locus)s?[ _.]?(id|name|#)?",
     "chrom": r"chr|chrom|chromosome",
@@ -39,6 +40,7 @@ def _role(heading: str) -> str | None:
 
 
 def _leading_roles(header: list[str]) -> list[str]:
+    """The roles of the first columns, up to the first heading that has none."""
     return [role for role in itertools.takewhile(bool, map(_role, header)) if role]
 
 
@@ -48,16 +50,21 @@ def is_annotated(header: list[str]) -> bool:
 
 
 def names_markers(header: list[str]) -> bool:
+    """Whether the first heading says that the rows are variants, as "SNP" does."""
     return _role(header[0]) == "variable"
 
 
 def _holds_letters(cells: list[str]) -> bool:
+    """Whether most of the cells that are not missing hold something other than numbers."""
     present = [cell for cell in cells if cell.lower() not in numbers.MISSING]
     return 2 * sum(map(numbers.is_value, present)) < len(present)
 
 
 def _rows(table: TextTable) -> Iterator[Rows]:
-    """IDs that are numbers do not look like a header, and so come as the first row."""
+    """Stream the rows of variants, without the row of individuals' IDs.
+
+    IDs that are numbers do not look like a header, so the table then gives them as its first row.
+    """
     for index, rows in enumerate(table.batches()):
         skipped = int(index == 0 and table.header is None)
         if len(rows.lines) > skipped:
@@ -74,6 +81,7 @@ def _read_numbers(table: TextTable, columns: Ints, wanted: Mask) -> Iterator[NDA
 
 
 def _counted_letters(table: TextTable, columns: Ints) -> Iterator[tuple[Any, list[str], list[str]]]:
+    """Stream the result of ``letters.count_rarer`` for each batch of rows."""
     alleles = letters.Alleles()
     for rows in _rows(table):
         pairs = alleles.of_calls(*rows.cells(columns)).reshape(len(rows.lines), len(columns), 2)
@@ -90,6 +98,10 @@ def _read_letters(table: TextTable, columns: Ints, wanted: Mask) -> Iterator[NDA
 
 
 def _annotations(table: TextTable, top: list[str], roles: list[str]) -> dict[str, Any]:
+    """Read the variants' IDs, alleles and positions, as arguments of ``variable_table``.
+
+    ALT is the effect allele, unless another column is named as the counted one.
+    """
     parts = [(rows.lines, *map(rows.column, range(len(roles)))) for rows in _rows(table)]
     lines, *cells = zip(*parts, strict=True)
     headings.refuse_summary_row(cells[0][-1][-1].as_py(), table, lines[-1][-1])
@@ -106,6 +118,7 @@ def _annotations(table: TextTable, top: list[str], roles: list[str]) -> dict[str
 
 
 def open_markers(table: TextTable) -> OpenedData:
+    """Open a table whose rows have a variant's annotations and then its calls or dosages."""
     top = table.header or as_text(next(table.batches()).fields[: table.width])
     roles = [_role(top[0]) or "unused", *_leading_roles(top[1:])]
     names = top[len(roles) :]

@@ -1,4 +1,4 @@
-"""What every reader provides."""
+"""The opened data that every reader of genotypes returns, and its table of variables."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -30,22 +30,27 @@ VARIABLES = pa.schema(
 class OpenedData:
     """Opened data, of which only the names have been read.
 
-    ``read`` streams the variables that a mask selects, in order and for all individuals.
-    ``sheet`` holds the trait and covariate columns that came with the data.
+    ``read`` streams the variables that a mask selects, in order and for all individuals. ``sheet``
+    holds the trait and covariate columns that came with the data.
     """
 
     individuals: Individuals
     variables: pa.Table
     read: Callable[[Mask], Iterator[Batch]]
     sheet: Sheet | None = None
-    dense_kind: int = SINGLE
-    remarks: Remarks = field(default_factory=Remarks)  # Reading may add to them.
-    unusable: dict[str, Mask] = field(default_factory=dict)  # By the reason.
-    ploidy: int | None = 2  # None if the format does not say, and so may hold codes for missing.
+    dense_kind: int = SINGLE  # The precision in which values other than hard calls are stored.
+    remarks: Remarks = field(default_factory=Remarks)  # Reading the values may add remarks.
+    # For each reason that variables cannot be used, a mask of those variables.
+    unusable: dict[str, Mask] = field(default_factory=dict)
+    # The ploidy is None if the format does not state it. Such data may hold codes for missing.
+    ploidy: int | None = 2
 
 
 def variable_table(variable: Any, **known: Any) -> pa.Table:
-    """A table of variables. A position of 0 or less means that it is not known."""
+    """Build a table of variables from their names and any other known columns.
+
+    A position of 0 or less becomes null.
+    """
     given = {"variable": variable, **known}
     columns = [given.get(column.name, pa.nulls(len(variable))) for column in VARIABLES]
     table = pa.table(columns, schema=VARIABLES)
@@ -53,7 +58,11 @@ def variable_table(variable: Any, **known: Any) -> pa.Table:
 
 
 def by_allele(variables: pa.Table, split: bool) -> tuple[pa.Table, Ints, Ints]:
-    """A row for each ALT of each site; the number of its site; and its own number there, from 1."""
+    """Give each ALT allele of a site its own row, if ``split`` is set.
+
+    Returns the table, each row's site in ``variables``, and the number of its allele at that site,
+    counting from 1.
+    """
     if not split:
         return variables, np.arange(len(variables)), np.ones(len(variables), np.int64)
     alleles = pc.split_pattern(variables["effect_allele"].combine_chunks(), ",")

@@ -17,6 +17,7 @@ from raybvs.system.native.structs import Mask
 
 
 def _read_map(path: str, inputs: Inputs) -> dict[str, pa.Array]:
+    """Read a .map file, in which the genetic position may be left out."""
     table = TextTable(path, inputs, bare=True)
     if table.width not in (3, 4):
         raise InputError(f"{path}, line 1: found {table.width} fields where 4 were expected.")
@@ -26,7 +27,10 @@ def _read_map(path: str, inputs: Inputs) -> dict[str, pa.Array]:
 
 
 def open_ped(path: str, sites: str, inputs: Inputs) -> OpenedData:
-    """Rows are individuals, so all the calls are held, to be turned on their side."""
+    """Open a .ped file and its .map, which ``sites`` names.
+
+    The rows are individuals, so all the calls are read into memory to be transposed.
+    """
     known = _read_map(sites, inputs)
     table = TextTable(path, inputs, bare=True)
     p = len(known["variable"])
@@ -42,8 +46,8 @@ def open_ped(path: str, sites: str, inputs: Inputs) -> OpenedData:
     parts = []
     for rows in table.batches():
         fields, locate = rows.cells(np.arange(6, table.width))
-        is_joined = table.width == 6 + p
-        codes = alleles.of_calls(fields, locate) if is_joined else alleles.of_alleles(fields)
+        one_field_each = table.width == 6 + p
+        codes = alleles.of_calls(fields, locate) if one_field_each else alleles.of_alleles(fields)
         parts.append(codes.reshape(-1, p, 2))
     copies = np.empty((p, n), np.uint8)
     counted, other = list[str](), list[str]()

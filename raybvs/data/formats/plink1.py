@@ -1,5 +1,7 @@
-"""PLINK's .bed, and the files that name its individuals and variants: .fam or .psam, and .bim or
-.pvar. The allele in a .bim's fifth column is counted, which is a .pvar's ALT.
+"""Read PLINK's .bed, and the files that name its individuals and variants.
+
+Individuals are in a .fam or .psam, and variants in a .bim or .pvar. The counted allele is that of a
+.bim's fifth column, which is a .pvar's ALT.
 """
 
 import os
@@ -23,10 +25,12 @@ from raybvs.settings import Inputs
 from raybvs.system.native.structs import Ints, Mask
 
 MAGIC = b"\x6c\x1b\x01"
+# A .bed is read this many bytes at a time. Larger batches need fewer reads but more memory.
 _BATCH_BYTES = 1 << 23
 
 
 def _open_table(file: TextFile | str, inputs: Inputs) -> TextTable:
+    """Open a file that is laid out like a .fam or a .bim, and so has five columns or more."""
     table = TextTable(file, inputs, bare=True)
     if table.width < 5:
         raise InputError(f"{table.path}, line 1: found {table.width} fields where 6 were expected.")
@@ -34,7 +38,7 @@ def _open_table(file: TextFile | str, inputs: Inputs) -> TextTable:
 
 
 def fam_sheet(table: TextTable, width: int) -> Sheet:
-    """From a table's first columns, which are those of a .fam."""
+    """Read IDs, sex and traits from the first ``width`` columns, which are those of a .fam."""
     lines, (fid, iid, sex, *traits) = table.columns([0, 1, *range(4, width)])
     named = {"SEX": sex} | {str(number): cells for number, cells in enumerate(traits, 1)}
     columns = [
@@ -44,6 +48,7 @@ def fam_sheet(table: TextTable, width: int) -> Sheet:
 
 
 def read_individuals(path: str, inputs: Inputs) -> Sheet:
+    """Read a .fam or a .psam. A .psam with no header is laid out like a .fam."""
     file = TextFile(path, inputs.encoding)
     if ".psam" in path[-10:] and (table := TextTable(file, inputs, plink_style=True)).header:
         grid = text_grid(table)
@@ -58,12 +63,16 @@ def read_individuals(path: str, inputs: Inputs) -> Sheet:
 
 
 def positions(table: TextTable, lines: Ints, cells: pa.Array, column: int) -> Ints:
+    """Parse a column of base-pair positions. Missing and negative ones become 0."""
     values = numbers.parse(cells, ".", lambda row: table.place(lines[row], column))
     return np.clip(np.nan_to_num(values), 0, 2**62).astype(np.int64)
 
 
 def read_variants(path: str, inputs: Inputs) -> pa.Table:
-    """With no header the columns are a .bim's, of which the genetic position may be left out."""
+    """Read a .bim or a .pvar.
+
+    With no header the columns are those of a .bim, whose genetic position may be left out.
+    """
     table = _open_table(path, inputs)
     chosen = [0, 1, 2, 3, 4] if table.width == 5 else [0, 1, 3, 4, 5]
     if table.header:
@@ -78,6 +87,7 @@ def read_variants(path: str, inputs: Inputs) -> pa.Table:
 
 
 def _check_bed(path: str, n: int, p: int) -> None:
+    """Refuse a file that is not a variant-major .bed of n individuals and p variants."""
     with reading(path), open(path, "rb") as file:
         magic, size = file.read(3), os.fstat(file.fileno()).st_size
     expected = 3 + p * -(-n // 4)
@@ -97,6 +107,7 @@ def _check_bed(path: str, n: int, p: int) -> None:
 
 
 def open_bed(path: str, sites: str, people: str, inputs: Inputs) -> OpenedData:
+    """Open a .bed, whose variants are listed in ``sites`` and individuals in ``people``."""
     sheet = read_individuals(people, inputs)
     variables = read_variants(sites, inputs)
     _check_bed(path, sheet.individuals.count, len(variables))

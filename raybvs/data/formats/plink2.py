@@ -1,4 +1,4 @@
-"""PLINK 2: .pgen, through pgenlib. ALT is counted, as a dosage if stored."""
+"""Read PLINK 2's .pgen through pgenlib. ALT is counted, as a dosage if one is stored."""
 
 import os
 from collections.abc import Iterator
@@ -18,6 +18,10 @@ from raybvs.system.native.structs import Mask
 def open_pgen(
     path: str, sites: str, people: str, inputs: Inputs, split_alleles: bool
 ) -> OpenedData:
+    """Open a .pgen, whose variants are listed in ``sites`` and individuals in ``people``.
+
+    At a multi-allelic site, the hard calls of one ALT allele are read in place of dosages.
+    """
     pgenlib = require("pgenlib", extra="pgen", purpose="Reading PLINK 2 files")
     sheet = plink1.read_individuals(people, inputs)
     variables = plink1.read_variants(sites, inputs)

@@ -26,14 +26,17 @@ from raybvs.system.native.structs import Floats, Floats2D, Ints
 
 @dataclass(frozen=True)
 class Square:
-    """``rows`` streams the matrix in order. A row of a lower triangle ends at the diagonal."""
+    """An opened symmetric matrix, whose ``rows`` streams it in order.
+
+    If it is ``triangular``, only the lower triangle is given and each row ends at the diagonal.
+    """
 
     individuals: Individuals
     rows: Callable[[], Iterable[Floats]]
     triangular: bool = False
 
     def cut(self, rows: Ints) -> Floats2D:
-        """The matrix of some rows, in that order."""
+        """Read the submatrix of the given rows and the same columns, in that order."""
         values = np.zeros((len(rows), len(rows)))
         count = 0
         place = {row: index for index, row in enumerate(rows.tolist())}
@@ -53,7 +56,7 @@ class Square:
 
 
 def open_object(value: Any, name: str) -> Square:
-    """An array, or a pandas table whose index and columns name the individuals."""
+    """Open an array, or a pandas table whose index and columns name the individuals."""
     individuals = arrays.individuals_of(value, name) if np.ndim(value) == 2 else None
     if individuals and individuals.iid and set(map(str, value.columns)) == set(individuals.iid):
         value = value.rename(columns=str)[individuals.iid]
@@ -66,6 +69,7 @@ def open_object(value: Any, name: str) -> Square:
 
 
 def words_by_line(path: str, inputs: Inputs) -> Iterator[tuple[int, list[str]]]:
+    """Stream the number and the words of each line that is not blank."""
     for first, chunk in TextFile(path, inputs.encoding).chunks():
         for number, line in enumerate(chunk.split("\n"), first):
             if fields := line.split():
@@ -73,7 +77,10 @@ def words_by_line(path: str, inputs: Inputs) -> Iterator[tuple[int, list[str]]]:
 
 
 def open_binary(path: str, individuals: Individuals) -> Square:
-    """Its size tells a triangle from a square, and singles from doubles."""
+    """Open a matrix of raw floats.
+
+    The file's size tells a triangle from a square, and single from double precision.
+    """
     n = individuals.count
     with reading(path):
         size = os.path.getsize(path)
@@ -94,29 +101,33 @@ def _binary_rows(path: str, dtype: str, lengths: Ints) -> Iterator[Floats]:
 
 
 def starts_as_triangle(path: str, inputs: Inputs) -> bool:
+    """Whether a text file's first line has one entry, as a lower triangle's does."""
     _, first = next(words_by_line(path, inputs), (0, []))
     return len(first) == 1
 
 
 def open_rows(path: str, individuals: Individuals, inputs: Inputs) -> Square:
-    """PLINK's text: a lower triangle, a square, or a triangle filled up with zeros."""
+    """Open PLINK's text: a lower triangle, a square, or a triangle filled up with zeros."""
     n = individuals.count
-    ragged = starts_as_triangle(path, inputs)
+    triangular = starts_as_triangle(path, inputs)
 
     def rows() -> Iterator[Floats]:
         for row, (line, fields) in enumerate(words_by_line(path, inputs)):
-            if len(fields) != (expected := row + 1 if ragged else n):
+            if len(fields) != (expected := row + 1 if triangular else n):
                 raise InputError(
                     f"{path}, line {line}: found {len(fields):,} numbers where {expected:,} were "
                     f"expected, for the {n:,} rows that are named beside it."
                 )
             yield numbers.parse(pa.array(fields), ".", lambda _, line=line: f"{path}, line {line}")  # type: ignore[misc]
 
-    return Square(individuals, rows, ragged)
+    return Square(individuals, rows, triangular)
 
 
 def _refuse_entries_as_ids(table: TextTable, margin: list[pa.Array]) -> None:
-    """A stray column, or a bad cell that makes the first row a header, puts entries there."""
+    """Refuse a table whose supposed columns of IDs hold entries of the matrix.
+
+    That happens if it has a stray column, or if a bad cell made its first row look like a header.
+    """
     for column, cells in enumerate(margin, 1):
         if all(re.fullmatch(r"\D?\d[.,]\d\S*", cell) for cell in cells.to_pylist()):
             words = [field for field in table.header or () if not numbers.is_value(field)]
@@ -130,7 +141,7 @@ def _refuse_entries_as_ids(table: TextTable, margin: list[pa.Array]) -> None:
 
 
 def open_table(table: TextTable) -> Square:
-    """A square, with or without IDs above it and in one or two columns to its left."""
+    """Open a square table, with or without IDs above it and in up to two columns at its left."""
     lines, cells = table.columns(list(range(min(table.width, 2))))
     header, skipped = table.header, 0
     if header is None and len(lines) > 2:  # IDs that are numbers look like a row of data.

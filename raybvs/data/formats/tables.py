@@ -33,13 +33,18 @@ from raybvs.system.native.structs import Floats2D, Ints, Mask
 _RAW_HEADER = ["fid", "iid", "pat", "mat", "sex", "phenotype"]
 _RAW_NAME = re.compile(r"(.*)_([^_(]+)(?:\(/(.*)\))?", re.S)
 _MISSING_CALL = 3
+# Every column of a table up to this width is searched for IDs. Searched columns are held as text,
+# which would be costly for a table of many variables.
 _NARROW = 64
+# In a wider table, only so many columns at each edge are searched, and those named like IDs.
 _EDGE = 8
 
+# Given the columns that are variables and a mask of those wanted, a reader streams their values.
 _Reader = Callable[[Ints, Mask], Iterator[Floats2D]]
 
 
-def _searched(names: list[str], inputs: Inputs) -> list[int]:
+def _id_candidates(names: list[str], inputs: Inputs) -> list[int]:
+    """The columns that are searched for IDs."""
     asked = {name.casefold() for name in inputs.id_column} | {"fid"}
     return [
         index
@@ -51,13 +56,17 @@ def _searched(names: list[str], inputs: Inputs) -> list[int]:
 
 
 def _find_ids(grid: Grid, companions: Companions) -> Ids:
-    """Whole numbers that never repeat, before columns of calls, are IDs whatever their heading."""
+    """Find the columns of IDs in a table of variables.
+
+    A first column of whole numbers that never repeat is taken for IDs, whatever its heading, if
+    most of the next few columns hold hard calls.
+    """
     inputs = companions.inputs
     ids = find_ids(grid, companions.in_rows + companions.in_columns, inputs)
     rest = [index for index in ids.others[1:_EDGE] if index in (grid.searched or ())]
-    of_calls = [set(grid.head(index)) <= {"0", "1", "2", "", "NA"} for index in rest]
+    holds_calls = [set(grid.head(index)) <= {"0", "1", "2", "", "NA"} for index in rest]
     leads = not ids.key and ids.doubtful and ids.doubtful[0] == ids.others[0] and grid.count >= 10
-    if leads and 2 * sum(of_calls) > len(of_calls) and IN_ORDER not in inputs.id_column:
+    if leads and 2 * sum(holds_calls) > len(holds_calls) and IN_ORDER not in inputs.id_column:
         key = ids.others[:1]
         return Ids(key, ids.others[1:], grid.individuals(key), 0, [], [])
     return ids
@@ -81,7 +90,10 @@ def _own_columns(listed: list[str], companions: Companions, source: str) -> list
 
 
 def _open(grid: Grid, ids: Ids, companions: Companions, read: _Reader) -> tuple[OpenedData, Ints]:
-    """The table, and which of its columns are variables."""
+    """Split a table into variables and a sheet of its trait and covariates.
+
+    Returns the opened data, and the columns of the table that are variables.
+    """
     listed = [grid.name(index) if grid.header else f"V{index + 1}" for index in ids.others]
     own = _own_columns(listed, companions, grid.source)
     candidates = np.delete(np.arange(len(listed)), own)
@@ -102,7 +114,7 @@ def _open(grid: Grid, ids: Ids, companions: Companions, read: _Reader) -> tuple[
 
 
 def _compact(values: Floats2D) -> NDArray[Any]:
-    """Hard calls as bytes, anything else as it is."""
+    """Store hard calls as bytes, and leave any other values as they are."""
     gaps = np.isnan(values)
     if (gaps | (values == 0) | (values == 1) | (values == 2)).all():
         return np.where(gaps, _MISSING_CALL, values).astype(np.uint8)
@@ -110,11 +122,15 @@ def _compact(values: Floats2D) -> NDArray[Any]:
 
 
 def _restored(part: NDArray[Any]) -> Floats2D:
+    """Undo ``_compact``."""
     return np.array([0.0, 1.0, 2.0, np.nan])[part] if part.dtype == np.uint8 else part
 
 
 def _read_text(table: TextTable, n: int, candidates: Ints, wanted: Mask) -> Iterator[Floats2D]:
-    """Rows are individuals, so the whole table is held, compactly, to be turned on its side."""
+    """Stream the wanted variables of a text table.
+
+    The rows are individuals, so the wanted columns are all held in memory to be transposed.
+    """
     chosen = candidates[wanted]
     parts = []
     for rows in table.batches():
@@ -126,7 +142,7 @@ def _read_text(table: TextTable, n: int, candidates: Ints, wanted: Mask) -> Iter
 
 
 def _worded_columns(rows: Rows) -> Mask:
-    """The columns, such as remarks, that hold words and not a single number."""
+    """Mark the columns, such as comments, whose first rows have words and no number."""
     width = rows.table.width
     fields = rows.fields[: 200 * width]
     numeric = np.asarray(pc.match_substring_regex(fields, r"^\W*\pN")).reshape(-1, width)
@@ -135,7 +151,10 @@ def _worded_columns(rows: Rows) -> Mask:
 
 
 def _streamed_grid(table: TextTable, first: list[int]) -> Grid:
-    """Each fetch is a pass over the file, so the first is for all that will probably be needed."""
+    """View a text table as a grid, with the columns ``first`` read at once.
+
+    Any other fetch costs a pass over the file, so ``first`` should list all that are likely needed.
+    """
     lines, cells = table.columns(first)
     held = dict(zip(first, cells, strict=True))
 
@@ -147,13 +166,14 @@ def _streamed_grid(table: TextTable, first: list[int]) -> Grid:
 
 
 def open_text_table(table: TextTable, companions: Companions) -> OpenedData:
+    """Open delimited text, whether its rows are individuals or variants."""
     inputs = companions.inputs
     names = table.header or [""] * table.width
     if [id_header(name) for name in names[:6]] == _RAW_HEADER:
         return _open_raw(table, names)
     if markers.is_annotated(names) and (inputs.pheno or inputs.trait not in names):
         return markers.open_markers(table)
-    searched = _searched(names, inputs)
+    searched = _id_candidates(names, inputs)
     asked = {name.casefold() for name in inputs.named_columns}
     named = [index for index, name in enumerate(names) if name.casefold() in asked]
     grid = _streamed_grid(table, searched + named)
@@ -171,7 +191,10 @@ def open_text_table(table: TextTable, companions: Companions) -> OpenedData:
 
 
 def _open_raw(table: TextTable, names: list[str]) -> OpenedData:
-    """PLINK's --export A: variables are named ID_counted, or ID_counted(/other)."""
+    """Open the output of PLINK's --export A.
+
+    Its variables are named ID_counted or ID_counted(/other), after their alleles.
+    """
     grid = _streamed_grid(table, [0, 1, 4, 5])
     individuals = grid.individuals([0, 1])
     matches = [(name, _RAW_NAME.fullmatch(name)) for name in names[6:]]
@@ -183,7 +206,8 @@ def _open_raw(table: TextTable, names: list[str]) -> OpenedData:
     return OpenedData(individuals, variables, read, sheet, SINGLE, ploidy=None)
 
 
-def _is_named(grid: Grid, ids: Ids) -> bool:
+def _are_clearly_ids(grid: Grid, ids: Ids) -> bool:
+    """Whether the column of IDs was declared, has a heading for IDs, or holds words."""
     name, head = headings.heading(grid, ids.key[-1]), grid.head(ids.key[-1])
     return bool(ids.declared) or headings.is_id_name(name) or headings.is_worded(head)
 
@@ -191,7 +215,11 @@ def _is_named(grid: Grid, ids: Ids) -> bool:
 def open_columnar(
     grid: Grid, companions: Companions, indexed: Individuals | None = None
 ) -> OpenedData:
-    """A data frame is ``indexed``. Its index outranks numbers that are not named as IDs."""
+    """Open a Parquet file, an Arrow table or a data frame.
+
+    ``indexed`` holds the individuals of a data frame's index. They are used if no column has IDs,
+    or if they match another table's and the column has only numbers that are not named as IDs.
+    """
     codes = companions.inputs.variable_codes
 
     def read(candidates: Ints, wanted: Mask) -> Iterator[Floats2D]:
@@ -201,11 +229,11 @@ def open_columnar(
             columns = (Column(grid.name(i), grid.source, cells, codes=codes) for i, cells in pairs)
             yield np.array([column.values() for column in columns])
 
-    grid = replace(grid, searched=_searched(grid.header or [], companions.inputs))
+    grid = replace(grid, searched=_id_candidates(grid.header or [], companions.inputs))
     grid.columns(grid.searched or [])
     ids = _find_ids(grid, companions)
     if indexed and (indexed.iid or not ids.key):
         by_index = any(not indexed.spellings.isdisjoint(o.spellings) for o in companions.in_rows)
-        if not ids.key or (by_index and not _is_named(grid, ids)):
+        if not ids.key or (by_index and not _are_clearly_ids(grid, ids)):
             ids = replace(ids, key=[], others=sorted(ids.others + ids.key), individuals=indexed)
     return _open(grid, ids, companions, read)[0]

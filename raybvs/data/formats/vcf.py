@@ -27,13 +27,18 @@ from raybvs.system.native.structs import Mask
 
 _BGZF_START = b"\x1f\x8b\x08\x04"
 _BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
+# cyvcf2 pads a call of lower ploidy with this code. A missing allele is −1.
 _ABSENT_ALLELE = -2
+# The ploidy is inferred from so many first records. More would slow the pass that lists variants.
 _PLOIDY_RECORDS = 100
 _SEPARATORS = re.compile(rb"[:/|]")
 
 
 def _ends_whole(file: IO[bytes]) -> bool:
-    """Whether a last line that has no line end is shaped like the one before."""
+    """Whether a last line that has no line end looks like a complete record.
+
+    It must have as many fields as the line before, and its last call as many parts as a neighbour.
+    """
     file.seek(0)
     before, last = (line.split(b"\t") for line in [b"", *collections.deque(file, 2)][-2:])
     comparable = last[9:-1][-1:]
@@ -45,7 +50,7 @@ def _ends_whole(file: IO[bytes]) -> bool:
 
 
 def _check_ending(path: str, remarks: Remarks) -> None:
-    """htslib reads a file cut at a block or a field as if it were whole."""
+    """Refuse a truncated file, which htslib may read as if it were whole."""
     with reading(path), open(on_disk(path), "rb") as file:
         start = file.read(4)
         file.seek(max(os.fstat(file.fileno()).st_size - len(_BGZF_END), 0))
@@ -59,6 +64,7 @@ def _check_ending(path: str, remarks: Remarks) -> None:
 
 @contextlib.contextmanager
 def _opened(path: str) -> Iterator[Any]:
+    """Open the file, and turn cyvcf2's errors into an ``InputError``."""
     cyvcf2 = require("cyvcf2", extra="vcf", purpose="Reading VCF and BCF")
     cyvcf2.cyvcf2.set_htslib_log_level(0)
     try:
@@ -71,6 +77,7 @@ def _opened(path: str) -> Iterator[Any]:
 
 
 def _calls(alleles: NDArray[Any]) -> NDArray[Any]:
+    """Count ALT copies in an array of individuals by alleles. Haploid calls are doubled."""
     first = alleles[:, 0]
     if alleles.shape[1] <= 2:
         second = np.where(alleles[:, -1] == _ABSENT_ALLELE, first, alleles[:, -1])
@@ -80,6 +87,10 @@ def _calls(alleles: NDArray[Any]) -> NDArray[Any]:
 
 
 def _values(record: Any, allele: int, dosage: bool) -> NDArray[Any]:
+    """One record's counts or dosages of the ALT with the number ``allele``, from 1.
+
+    Where a dosage is missing, the call stands in for it.
+    """
     keys = record.FORMAT
     if "GT" not in keys:
         return record.format("DS")[:, allele - 1]
@@ -92,7 +103,8 @@ def _values(record: Any, allele: int, dosage: bool) -> NDArray[Any]:
     haploid = (
         alleles[:, 1] == _ABSENT_ALLELE if alleles.shape[1] > 1 else np.full(len(dosages), True)
     )
-    # A lone "." may be a diploid's. Some programs double haploid dosages themselves.
+    # Haploid dosages are doubled, unless one above 1 shows that the file has doubled them already.
+    # A lone "." is no evidence of a haploid, since it may be a diploid's missing call.
     if (haploid & (alleles[:, 0] >= 0)).any() and not (dosages[haploid] > 1.001).any():
         dosages = np.where(haploid, 2 * dosages, dosages)
     gaps = np.isnan(dosages)
@@ -100,11 +112,13 @@ def _values(record: Any, allele: int, dosage: bool) -> NDArray[Any]:
 
 
 def _ploidies(record: Any) -> set[int]:
+    """The ploidies that occur among one record's calls."""
     alleles = record.genotype.array()[:, :-1]
     return set(np.unique((alleles[alleles[:, 0] >= 0] != _ABSENT_ALLELE).sum(axis=1)).tolist())
 
 
 def _unusable(path: str, formats: Mask, dosage: bool, remarks: Remarks) -> dict[str, Mask]:
+    """Mark the records with nothing to read. ``formats`` says if each has GT, and DS."""
     calls, dosages = formats.T
     if not (usable := calls | (dosages & dosage)).any():
         convert = f"plink2 --vcf {shlex.quote(path)} dosage=GP --make-pgen"
@@ -118,6 +132,7 @@ def _unusable(path: str, formats: Mask, dosage: bool, remarks: Remarks) -> dict[
 
 
 def open_vcf(path: str, inputs: Inputs, split_alleles: bool) -> OpenedData:
+    """Open a VCF or BCF file, with one pass over it to list the variants."""
     remarks = Remarks()
     sites, formats, ploidies = [], [], set()
     _check_ending(path, remarks)
