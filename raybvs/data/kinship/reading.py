@@ -12,7 +12,9 @@ from raybvs.data.study import Study
 from raybvs.errors import InputError
 from raybvs.system.native.structs import Floats2D, Ints
 
-_ASYMMETRY = 1e-3  # Of the largest entry. Less is taken for rounding.
+# An asymmetry up to this share of the largest entry is taken for rounding, and averaged away. A
+# much smaller limit would refuse matrices that were written with few digits.
+_ASYMMETRY = 1e-3
 
 
 @dataclass(frozen=True)
@@ -22,14 +24,17 @@ class GenomicKinship:
     origin: ClassVar[Literal["genotypes"]] = "genotypes"
     name: ClassVar[str] = "The kinship matrix"
     matrix: Matrix
-    rows: Ints  # Of the summary.
+    rows: Ints  # Each variable's row in the summary.
 
 
 @dataclass(frozen=True)
 class GivenKinship:
+    """A kinship matrix that the user gave, cut down to the analysed individuals."""
+
     origin: ClassVar[Literal["given"]] = "given"
     name: str
-    values: Floats2D | None  # None if it came from memory, to a command that has since ended.
+    # The values are None if they were passed in memory to a command that has since ended.
+    values: Floats2D | None
 
 
 def open_kinship(study: Study) -> squares.Square | None:
@@ -40,6 +45,7 @@ def open_kinship(study: Study) -> squares.Square | None:
 
 
 def read_kinship(study: Study, used: Ints) -> GivenKinship | None:
+    """Read and check the given kinship of the individuals ``used``, if there is one."""
     if (opened := open_kinship(study)) is None:
         return None
     ours = study.individuals
@@ -58,6 +64,7 @@ def read_kinship(study: Study, used: Ints) -> GivenKinship | None:
 
 
 def _check(values: Floats2D, name: str, labels: list[str]) -> None:
+    """Refuse a matrix that has a missing entry or is not symmetric."""
 
     if not (finite := np.isfinite(values)).all():
         i, j = divmod(int(finite.argmin()), len(values))

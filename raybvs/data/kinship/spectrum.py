@@ -1,4 +1,4 @@
-"""The kinship matrix K: from genotypes, and into the eigenvectors that a background needs."""
+"""Compute the kinship matrix K from genotypes, and the eigenvectors that a background needs."""
 
 import functools
 import itertools
@@ -16,37 +16,55 @@ from raybvs.system.machine.cpus import in_parallel
 from raybvs.system.native.simd import padded
 from raybvs.system.native.structs import Floats2D, Singles2D
 
+# Decomposing K takes time in proportion to n³, and 28 n² bytes, which is 17.5 GB at this limit.
 MAX_INDIVIDUALS = 25_000
-STORED_BYTES = 256_000_000  # Of rotated columns.
+# The memory for columns that are stored rotated by the eigenvectors. Any other column is rotated
+# whenever it is scored, so this trades memory for time.
+STORED_BYTES = 256_000_000
 
-# Told what is being done, and the share of it that is.
+# A progress callback is told the name of a task, and the share of it that is done.
 Progress = Callable[[str, float], None]
 
+# K is summed over blocks of so many variables. Larger blocks take more memory once unpacked. The
+# size fixes the order of the sums, so changing it changes the bits of the results.
 _BLOCK = 2048
+# Threads share out tiles of K with at most so many individuals a side. Larger tiles leave fewer to
+# share. This size also fixes the bits, so it must not depend on the number of threads.
 _TILE = 768
+# Rounding and missing calls cause slightly negative eigenvalues, which are set to zero. K is
+# refused if they add up to more than this share of n, which is about its trace.
 _NEGATIVE_SHARE = 0.02
+# K is also refused if a single eigenvalue is further than this below zero.
 _NEGATIVE_EIGENVALUE = 0.5
 
 
 class Spectrum(msgspec.Struct):
-    """K in the orthonormal covariates Q, and in its eigenvectors U once those are taken out."""
+    """K expressed in the basis of the covariates and of its own eigenvectors.
+
+    Q is an orthonormal basis of the covariates, with the intercept. U holds the eigenvectors of K
+    after the covariates have been projected out.
+    """
 
     eigenvalues: np.ndarray
-    eigenvectors: np.ndarray  # Singles, a padded row each.
+    eigenvectors: np.ndarray  # Each is a row in single precision, padded for SIMD.
     coupling: np.ndarray  # Q′KU.
     covariate_kinship: np.ndarray  # Q′KQ.
 
 
 def unwatched(task: str, share: float) -> None:
-    """The progress of work that nobody is watching."""
+    """A progress callback that does nothing."""
 
 
 def background_bytes(n: int, p: int) -> int:
-    """The eigendecomposition holds K and LAPACK's workspace; later come the rotated columns."""
+    """Estimate the memory that a background needs for n individuals and p variables.
+
+    The eigendecomposition holds K and LAPACK's workspace. The rotated columns come later.
+    """
     return 28 * n * n + min(4 * n * p, STORED_BYTES) + 300 * p + 200 * min(p, 1024) ** 2
 
 
 def check_size(n: int) -> None:
+    """Refuse a background for more individuals than the limit or the memory allows."""
     if n > MAX_INDIVIDUALS:
         raise InputError(
             f"A background can have up to {MAX_INDIVIDUALS:,} individuals, and there are {n:,}. "
@@ -58,7 +76,10 @@ def check_size(n: int) -> None:
 
 
 def genomic_kinship(genotypes: Matrix, threads: int, progress: Progress) -> Floats2D:
-    """SS′ / p over the standardised variables, of which a block at a time is unpacked."""
+    """Compute K = SS′ / p, where S holds the standardised variables.
+
+    Only one block of variables is unpacked at a time.
+    """
     n, p = genotypes.n, genotypes.p
     scale = np.sqrt((n - 1) / genotypes.sum_of_squares)
     kinship = np.zeros((n, n))
@@ -80,7 +101,7 @@ def genomic_kinship(genotypes: Matrix, threads: int, progress: Progress) -> Floa
 
 
 def normalise(kinship: Floats2D, name: str) -> None:
-    """Double-centre it and scale it to the trace n − 1, in place."""
+    """Double-centre the kinship matrix and scale it to the trace n − 1, in place."""
     size = np.abs(kinship.diagonal()).sum()
     means = kinship.mean(axis=0)
     kinship -= means
@@ -94,7 +115,10 @@ def normalise(kinship: Floats2D, name: str) -> None:
 
 
 def decompose(kinship: Floats2D, basis: Floats2D, name: str) -> Spectrum:
-    """Overwrites ``kinship``. ``basis`` has orthonormal rows that span the centred covariates."""
+    """Project the covariates out of K and find its eigenvectors. Overwrites ``kinship``.
+
+    ``basis`` has orthonormal rows that span the centred covariates.
+    """
     from scipy import linalg
 
     covariates = np.vstack([np.full(len(kinship), len(kinship) ** -0.5), basis])

@@ -20,6 +20,7 @@ from raybvs.system.native.structs import Floats, Mask
 
 
 def _mask(condition: Any) -> Mask:
+    """Convert an Arrow condition to a NumPy mask, in which null is False."""
     return np.asarray(pc.fill_null(condition, False))
 
 
@@ -41,6 +42,7 @@ def _in_region(region: str, variables: pa.Table) -> Mask:
 
 
 def _drop_by_place(reasons: Reasons, variables: pa.Table, inputs: Inputs, remarks: Remarks) -> None:
+    """Leave out the variables that are outside --chr or --region."""
     if inputs.chr:
         on = [_on_chromosome(label, variables) for label in inputs.chr]
         reasons.drop("outside --chr", ~np.any(on, axis=0))
@@ -53,13 +55,14 @@ def _drop_by_place(reasons: Reasons, variables: pa.Table, inputs: Inputs, remark
 
 
 def in_regions(variables: pa.Table, inputs: Inputs) -> Mask:
+    """Mark the variables that pass --chr and --region."""
     reasons = Reasons(len(variables))
     _drop_by_place(reasons, variables, inputs, Remarks())
     return reasons.kept
 
 
 def filter_by_name(variables: pa.Table, inputs: Inputs, remarks: Remarks) -> Reasons:
-    """The filters that need no genotypes."""
+    """Apply the filters that need no genotypes."""
     reasons = Reasons(len(variables))
     if inputs.extract:
         reasons.drop("not in --extract", ~lists.variables_in("extract", inputs, variables, remarks))
@@ -71,7 +74,11 @@ def filter_by_name(variables: pa.Table, inputs: Inputs, remarks: Remarks) -> Rea
 
 
 def filter_by_values(matrix: Matrix, frequency: Floats, inputs: Inputs, reasons: Reasons) -> Mask:
-    """The filters on the analysed individuals' values. Returns the columns that pass."""
+    """Apply the filters on the analysed individuals' values.
+
+    ``matrix`` holds the variables that ``reasons`` has kept so far. Returns a mask of its columns
+    that pass.
+    """
     loaded = reasons.kept
     reasons.drop_kept("all missing", matrix.missing == matrix.n, loaded)
     reasons.drop_kept("constant", matrix.sum_of_squares <= 1e-200, loaded)
@@ -86,7 +93,7 @@ def filter_by_values(matrix: Matrix, frequency: Floats, inputs: Inputs, reasons:
 
 
 def _read_prior_weights(path: str, inputs: Inputs, variables: pa.Table, remarks: Remarks) -> Floats:
-    """A weight for every variable. Those that the file does not list get the mean weight."""
+    """Read a weight for every variable. Those not listed get the mean weight."""
     table = TextTable(path, inputs)
     if table.width != 2:
         raise InputError(f"{path} must have 2 columns, a variable and a weight, not {table.width}.")
@@ -110,7 +117,7 @@ def _read_prior_weights(path: str, inputs: Inputs, variables: pa.Table, remarks:
 
 
 def prior_weights(variables: pa.Table, inputs: Inputs, given: Any, remarks: Remarks) -> Floats:
-    """From --prior-weights, or else as ``given`` in memory, or else all equal."""
+    """The weights from --prior-weights, or else those ``given`` in memory, or else ones."""
     if path := inputs.prior_weights:
         return _read_prior_weights(path, inputs, variables, remarks)
     if given is None:

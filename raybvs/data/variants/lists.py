@@ -23,7 +23,10 @@ _VARIANT_HEADINGS = ("id", "snp", "rsid", "rs", "marker", "variant", "variable",
 
 
 def _grid(path: str, rows: list[list[str]], known: set[str]) -> Grid:
-    """A list has a header only if its first row names nobody."""
+    """View a list of individuals as a grid, padding its short rows.
+
+    The first row can be a header only if it has none of the ``known`` IDs.
+    """
     top, header = rows[0], None
     if known.isdisjoint(top) and len(rows) > 1:
         is_named = any(headings.is_id_name(id_header(cell)) or cell == "x" for cell in top)
@@ -42,9 +45,11 @@ def _grid(path: str, rows: list[list[str]], known: set[str]) -> Grid:
 
 
 def _listed_individuals(path: str, inputs: Inputs, ours: Individuals, remarks: Remarks) -> Mask:
+    """Mark those of our individuals that one file lists."""
     if ours.iid is None:
         raise InputError(f"{path} lists IDs, but {ours.source} has none.")
     rows = ragged_rows(path, inputs)
+    # A single line with more known IDs than an FID and an IID lists several individuals.
     if len(rows) == 1 and len(set(rows[0]) & ours.spellings) > 2:
         rows = [[word] for word in rows[0]]
     rows = [
@@ -68,12 +73,16 @@ def _listed_individuals(path: str, inputs: Inputs, ours: Individuals, remarks: R
 
 
 def individuals_in(flag: str, inputs: Inputs, ours: Individuals, remarks: Remarks) -> Mask:
-    """Who is in any of a flag's files."""
+    """Mark the individuals that any of a flag's files lists."""
     return np.any([_listed_individuals(p, inputs, ours, remarks) for p in inputs.listed(flag)], 0)
 
 
 def _names(rows: list[list[str]], known: pa.ChunkedArray) -> list[str]:
-    """Of a table, the column that names most variables. Of any other list, every word."""
+    """The variant names in a list.
+
+    In a table, they are the column that clearly names the most ``known`` variables. In any other
+    list they are all the words, except that a line which is a known name stays whole.
+    """
 
     def found(names: list[str]) -> Mask:
         return np.asarray(pc.is_in(pa.array(names, pa.string()), known))
@@ -94,7 +103,7 @@ def _names(rows: list[list[str]], known: pa.ChunkedArray) -> list[str]:
 
 
 def variables_in(flag: str, inputs: Inputs, variables: pa.Table, remarks: Remarks) -> Mask:
-    """Which variables are in any of a flag's files."""
+    """Mark the variables that any of a flag's files lists."""
     known = variables["variable"]
     listed = np.zeros(len(variables), bool)
     for path in inputs.listed(flag):

@@ -11,10 +11,16 @@ import pyarrow.compute as pc
 from raybvs.data.variants import alleles, chromosomes
 from raybvs.system.native.structs import Floats, Ints, Mask
 
-ABSENT, OTHER_ALLELES, REPEATED, AMBIGUOUS = range(1, 5)  # Why a variant has no match.
+# A variant has no match if the other table lacks it, has it with other alleles, has already matched
+# it to another of ours, or has several variants that fit equally well.
+ABSENT, OTHER_ALLELES, REPEATED, AMBIGUOUS = range(1, 5)
 
-_MIXED_STRANDS = 0.01  # If more than this share are on the other strand, any may be.
-_CLEAR_FREQUENCY = 0.1  # How far from one half a frequency must be to tell the strand.
+# If more than this share of the other matches are on the opposite strand, an A/T or C/G variant may
+# be too. With a share of zero, one stray allele would put them all in doubt.
+_MIXED_STRANDS = 0.01
+# A frequency tells the strand only if it is this far from one half. A smaller margin keeps more
+# variants, but lets a difference between populations pass for a change of strand.
+_CLEAR_FREQUENCY = 0.1
 
 
 class _Variant(NamedTuple):
@@ -25,22 +31,23 @@ class _Variant(NamedTuple):
 
 @dataclass
 class Matches:
-    """Each array has an entry for each of our variants."""
+    """How our variants match those of another table. Arrays have an entry for each of ours."""
 
-    rows: Ints  # In theirs, or −1.
-    signs: Ints  # −1 where they count the other allele.
-    faults: Ints  # 0, or why there is no match.
+    rows: Ints  # The matching row of their table, or −1 if there is none.
+    signs: Ints  # 1 if they count the same allele, −1 if the other, and 0 with no match.
+    faults: Ints  # The reason that there is no match, or 0 if there is one.
     other_strand: Mask
-    palindromes: Mask
-    moved: int  # Matches by ID whose positions differ,
-    placed: int  # among so many that have positions in both.
+    palindromes: Mask  # The matches that are A/T or C/G, whose alleles cannot tell the strand.
+    moved: int  # How many variants have the same ID in both tables but different positions.
+    placed: int  # How many variants have the same ID, and a position, in both tables.
 
     @property
     def other_build(self) -> bool:
+        """Whether most shared IDs have moved, which suggests another genome build."""
         return 2 * self.moved > self.placed
 
     def spread(self, among: Mask) -> "Matches":
-        """For all of our variants, if only some were matched."""
+        """Extend the matches of the variants ``among`` to all, leaving the rest unmatched."""
 
         def widened(values: Any, rest: int = 0) -> Any:
             whole = np.full(len(among), rest, values.dtype)
@@ -52,13 +59,14 @@ class Matches:
         return replace(self, rows=widened(self.rows, -1), **arrays)
 
     def drop(self, unwanted: Mask, fault: int) -> None:
+        """Leave the ``unwanted`` variants unmatched, for the reason ``fault``."""
         self.rows[unwanted], self.signs[unwanted], self.faults[unwanted] = -1, 0, fault
 
     def settle_strands(self, ours: Floats | None = None, theirs: Floats | None = None) -> Mask:
-        """A/T and C/G variants are taken as written, unless others show that strands differ.
+        """Decide the strands of A/T and C/G variants, and return a mask of the undecided.
 
-        Then both files' frequencies must tell, as seen from our effect allele. Returns those for
-        which they do not.
+        They are taken as written, unless other variants show that the files' strands differ. Then
+        the frequencies of our effect allele in both files, ``ours`` and ``theirs``, must decide.
         """
         clear = (self.rows >= 0) & ~self.palindromes
         if self.other_strand.sum() <= _MIXED_STRANDS * clear.sum():
@@ -73,6 +81,7 @@ class Matches:
 
 
 def _variants(table: pa.Table, labels: list[str]) -> list[_Variant]:
+    """A table's rows in comparable form. ``labels`` are the chromosomes of its whole file."""
     meanings = chromosomes.meanings(labels)
     columns = (table[name].to_pylist() for name in table.column_names[:5])
     return [
@@ -90,6 +99,7 @@ def _labels(table: pa.Table) -> list[str]:
 
 
 def _index(keys: list[Any]) -> dict[Any, list[int]]:
+    """Map each key, other than None, to the rows that have it."""
     index = defaultdict(list)
     for row, key in enumerate(keys):
         index[key].append(row)
@@ -100,7 +110,11 @@ def _index(keys: list[Any]) -> dict[Any, list[int]]:
 def _choose(
     ours: _Variant, candidates: list[int], theirs: list[_Variant], taken: set[int]
 ) -> tuple[int, alleles.Agreement, int]:
-    """The best candidate, how its alleles agree, and the fault if there is none."""
+    """Choose the best of the ``candidates`` that is not yet ``taken``.
+
+    Returns its row, how its alleles agree, and 0. If there is none, the row is −1 and the last item
+    is the fault. The same strand counts most, then the same position, then the same ID.
+    """
     fitting = [
         (row, a) for row in candidates if (a := alleles.compare(ours.pair, theirs[row].pair)).sign
     ]
@@ -124,7 +138,10 @@ def _choose(
 
 
 def match_variants(our_table: pa.Table, their_table: pa.Table) -> Matches:
-    """Each of theirs serves once. If IDs show that the genome builds differ, only IDs count."""
+    """Match each of our variants to one of theirs, which no other may then match.
+
+    If the shared IDs show that the genome builds differ, positions are not used to find candidates.
+    """
     near = pc.is_in(their_table["variable"], our_table["variable"].combine_chunks())
     if our_table["pos"].null_count < len(our_table):
         near = pc.or_(near, pc.is_in(their_table["pos"], our_table["pos"].combine_chunks()))
@@ -139,7 +156,8 @@ def match_variants(our_table: pa.Table, their_table: pa.Table) -> Matches:
     found = replace(match_in_order(count), moved=sum(placed), placed=len(placed))
     found.drop(np.ones(count, bool), ABSENT)
     taken = set[int]()
-    # Those with a namesake choose first, so that none loses it to another at its position.
+    # Variants whose ID is in their table choose first, so that none loses its match to another
+    # variant at the same position.
     for index in sorted(range(count), key=lambda index: not sites[index]):
         variant = ours[index]
         candidates = by_name.get(variant.name, [])
@@ -156,6 +174,7 @@ def match_variants(our_table: pa.Table, their_table: pa.Table) -> Matches:
 
 
 def match_in_order(count: int) -> Matches:
+    """Match each variant to the same row of the other table, with the same allele."""
     signs, faults = np.ones(count, np.int64), np.zeros(count, np.int64)
     no = np.zeros(count, bool)
     return Matches(np.arange(count), signs, faults, no, no.copy(), moved=0, placed=0)

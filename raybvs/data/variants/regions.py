@@ -18,7 +18,7 @@ _ENDS = re.compile(r"([0-9]{1,18})(?:\.0)? ([0-9]{1,18})(?:\.0)?")
 
 
 class Region(NamedTuple):
-    """Both ends are included."""
+    """A stretch of one chromosome, which includes both of its ends."""
 
     chrom: str
     start: int
@@ -33,7 +33,10 @@ class Region(NamedTuple):
 
 
 def read_regions(path: str, inputs: Inputs) -> list[Region]:
-    """Lines of CHR:FROM-TO, or of three columns, and then perhaps a name. A .bed counts from 0."""
+    """Read a file of regions, without repeats.
+
+    A line has CHR:FROM-TO or three columns, and then perhaps a name. A .bed file counts from 0.
+    """
     regions: list[Region] = []
     shift = int(bool(re.search(r"\.bed(\.gz)?$", path, re.I)))
     for number, row in enumerate(ragged_rows(path, inputs)):
@@ -52,7 +55,7 @@ def read_regions(path: str, inputs: Inputs) -> list[Region]:
 
 
 def merged(regions: list[Region]) -> list[Region]:
-    """Those that overlap become one. Chromosomes keep the order in which they first come."""
+    """Merge regions that overlap. Chromosomes keep the order in which they first appear."""
     order = {chrom: k for k, chrom in enumerate(dict.fromkeys(r.chrom for r in regions))}
     joined: list[Region] = []
     for region in sorted(regions, key=lambda region: (order[region.chrom], region.start)):
@@ -75,26 +78,27 @@ class Places:
         self._order = np.lexsort((positions, codes))
         self._positions = positions[self._order]
         self._bounds = codes[self._order].searchsorted(np.arange(len(self.labels) + 1))
-        self._meant: dict[str, list[str]] = {}
+        self._selected_labels: dict[str, list[str]] = {}
 
     @classmethod
     def of(cls, variants: pa.Table) -> "Places":
         return cls(variants["chrom"].combine_chunks(), variants["pos"].combine_chunks())
 
     def rows(self, region: Region | None) -> Ints:
-        """Ascending. With no region, all."""
+        """The rows in a region, in ascending order. With no region, all the rows."""
         if region is None:
             return np.arange(self.count)
-        if region.chrom not in self._meant:
-            self._meant[region.chrom] = chromosomes.selected(region.chrom, self.labels)
+        if region.chrom not in self._selected_labels:
+            self._selected_labels[region.chrom] = chromosomes.selected(region.chrom, self.labels)
         found = [np.zeros(0, np.int64)]
-        for code in map(self.labels.index, self._meant[region.chrom]):
+        for code in map(self.labels.index, self._selected_labels[region.chrom]):
             on = slice(self._bounds[code], self._bounds[code + 1])
             start, stop = self._positions[on].searchsorted([region.start, region.end + 1])
             found.append(self._order[on][start:stop])
         return np.sort(np.concatenate(found))
 
     def covered(self, regions: list[Region]) -> Mask:
+        """Mark the rows that lie in any of the regions."""
         inside = np.zeros(self.count, bool)
         for region in regions:
             inside[self.rows(region)] = True
