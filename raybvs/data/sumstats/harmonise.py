@@ -18,7 +18,10 @@ FAULTS = {
     matching.REPEATED: "duplicate",
     matching.AMBIGUOUS: "fits several variants of the panel",
 }
+# Another genome build is suspected if less than this share of the variants match where the files
+# overlap. A higher share would also warn of files that merely typed different variants.
 _FEW_MATCH = 0.2
+# Both files need so many variants in the overlap, since among fewer a low share may be chance.
 _ENOUGH_TO_TELL = 20
 
 
@@ -27,6 +30,7 @@ def _has_names(variants: pa.Table) -> bool:
 
 
 def _example(variants: pa.Table) -> str:
+    """Describe a table's first variant, for an error message."""
     first = variants.slice(0, 1).to_pylist()[0]
     place = f" at {first['chrom']}:{first['pos']}" if first["pos"] else ""
     return repr(first["variable"]) + place
@@ -35,7 +39,10 @@ def _example(variants: pa.Table) -> str:
 def _check_build(
     found: Matches, ours: pa.Table, panel: Panel, source: str, remarks: Remarks
 ) -> None:
-    """In two builds of a genome, one ID has two positions, and few positions meet."""
+    """Refuse files with no match, and warn if they seem to be of different genome builds.
+
+    The signs of that are shared IDs at different positions, or few matches where the files overlap.
+    """
     matched = int((found.rows >= 0).sum())
     if not matched:
         raise InputError(
@@ -59,12 +66,17 @@ def _check_build(
 
 
 def _within(positions: pa.ChunkedArray, others: pa.ChunkedArray) -> int:
+    """Count the ``positions`` that lie within the range of the ``others``."""
     values = positions.to_numpy()
     return int(((values >= pc.min(others).as_py()) & (values <= pc.max(others).as_py())).sum())
 
 
-def _by_frequency(found: Matches, stats: Statistics, panel: Panel, reasons: Reasons) -> None:
-    """PLINK's matrices count each variant's minor or major allele, unless told otherwise."""
+def _sign_by_frequency(found: Matches, stats: Statistics, panel: Panel, reasons: Reasons) -> None:
+    """Set the signs for a matrix that counts minor or major alleles, as PLINK's may.
+
+    The statistics' frequencies say which allele that is. Minor and major give the same matrix,
+    because turning every variant round changes no correlation.
+    """
     if np.isnan(stats.frequency).all():
         raise InputError(
             f"The signs in {panel.source} are those of the {panel.counted} alleles, as its log "
@@ -79,7 +91,10 @@ def _by_frequency(found: Matches, stats: Statistics, panel: Panel, reasons: Reas
 def line_up(
     stats: Statistics, panel: Panel, reasons: Reasons, source: str, remarks: Remarks
 ) -> Matches:
-    """The matches of the rows that ``reasons`` keeps. The others are dropped from it."""
+    """Match the rows that ``reasons`` keeps to the panel, and drop those that have no match.
+
+    If either side does not name its variants, they are matched in order.
+    """
     count = len(stats.z)
     if not panel.is_named or not _has_names(stats.variants):
         if count != len(panel.variants):
@@ -104,22 +119,23 @@ def line_up(
     for fault, reason in FAULTS.items():
         reasons.drop(reason, found.faults == fault)
     if panel.counted:
-        _by_frequency(found, stats, panel, reasons)
+        _sign_by_frequency(found, stats, panel, reasons)
     return found
 
 
 def named(stats: Statistics, panel: Panel, found: Matches) -> pa.Table:
-    """The variants, with what the panel knows of them where the statistics say nothing."""
+    """The statistics' variants, with their missing annotations filled in from the panel."""
     ours = stats.variants
     theirs = panel.variants.take(pa.array(found.rows, mask=found.rows < 0))
     same = found.signs >= 0
     is_known = ~found.other_strand & (panel.counted is None)
     alleles = theirs["effect_allele"], theirs["other_allele"]
-    lent = {
+    from_panel = {
         "chrom": theirs["chrom"],
         "pos": theirs["pos"] if not found.other_build else pa.nulls(len(ours), pa.int64()),
         "effect_allele": pc.if_else(is_known, alleles[0], None),
         "other_allele": pc.if_else(is_known, pc.if_else(same, *alleles[::-1]), None),
     }
     names = (ours if _has_names(ours) else theirs)["variable"].fill_null(".")
-    return pa.table({"variable": names} | {k: pc.coalesce(ours[k], v) for k, v in lent.items()})
+    filled = {name: pc.coalesce(ours[name], column) for name, column in from_panel.items()}
+    return pa.table({"variable": names} | filled)

@@ -16,7 +16,8 @@ ROLES = (
     *("id", "chrom", "pos", "effect_allele", "other_allele", "frequency", "prior_weight"),
     *("z", "beta", "odds_ratio", "se", "p", "log10_p", "n", "cases", "controls"),
 )
-# These mean the same in every file. A format's own names come before them.
+# These headings mean the same in every file, unless a format has its own for the role. Each word is
+# ROLE=HEADINGS, where a | separates alternatives in order of preference.
 _COMMON = (
     "id=snp|rsid|rsids|id|markername|variant_id|variant|marker chrom=chr|chrom|chromosome "
     "pos=bp|pos|position|base_pair_location z=z|zscore|z_score beta=beta "
@@ -25,7 +26,8 @@ _COMMON = (
     "cases=n_case|n_cases controls=n_ctrl|n_controls frequency=effect_allele_frequency|eaf "
     "effect_allele=effect_allele|ea other_allele=other_allele|non_effect_allele|nea|oa"
 )
-# Each has the names that it must have, and its roles. A | separates alternatives.
+# Each format has the headings that identify it, and then its roles, written as in _COMMON. The
+# first format that fits is chosen.
 _FORMATS = {
     "harmonised GWAS Catalog": (
         "hm_effect_allele hm_other_allele",
@@ -80,19 +82,24 @@ _FORMATS = {
         "effect_allele=alt other_allele=ref se=sebeta frequency=af_alt",
     ),
 }
+# These headings name an allele without saying whether it is the effect allele.
 _UNCLEAR_ALLELE = re.compile(r"a[012]|allele[012ab]|ref|alt")
 
 
 class Header(NamedTuple):
+    """The name of a file's format, and the index of the column that has each role."""
+
     format: str
-    columns: dict[str, int]  # By role.
+    columns: dict[str, int]
 
 
 def _roles(text: str) -> dict[str, list[str]]:
+    """Parse words of the form ROLE=HEADING|HEADING into each role's headings."""
     return {role: names.split("|") for role, _, names in (w.partition("=") for w in text.split())}
 
 
 def _declared(header: list[str], declared: tuple[str, ...], source: str) -> dict[str, int]:
+    """The column of each role that the user named with --columns."""
     columns = {}
     for role, equals, name in (pair.partition("=") for pair in declared):
         role = role.replace("-", "_")
@@ -107,6 +114,10 @@ def _declared(header: list[str], declared: tuple[str, ...], source: str) -> dict
 
 
 def recognise(header: list[str], declared: tuple[str, ...], source: str) -> Header:
+    """Find a file's format and its columns' roles. The ``declared`` roles take precedence.
+
+    The file is refused if its effect allele is unclear, or if z cannot be derived from it.
+    """
     names = [id_header(name) for name in header]
     name, roles = "a table of other columns", _roles(_COMMON)
     for known, (needed, own) in _FORMATS.items():

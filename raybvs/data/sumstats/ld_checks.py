@@ -6,22 +6,32 @@ from raybvs.data.remarks import Remarks
 from raybvs.errors import InputError
 from raybvs.system.native.structs import Floats, Floats2D, Mask
 
+# An error up to this size is put down to rounding. A much smaller limit would refuse matrices that
+# were written with few digits.
 _ROUNDING = 0.02
+# Negative eigenvalues are set to zero, but one below this is too large to come from rounding.
 _LEAST_EIGENVALUE = -0.5
+# The matrix is also refused if its negative eigenvalues add up to more than this share of the
+# trace.
 _NEGATIVE_SHARE = 0.02
-_SAMPLE = 1000  # Rows that are looked at for signs.
+# Only so many first rows are searched for evidence of r², as the cost grows with their square.
+_SAMPLED_ROWS = 1000
 
 
 def undefined_rows(values: Floats2D) -> Mask:
-    """Those of variants that do not vary, and so are NaN with every other."""
+    """Mark the rows that are NaN with every other, as those of constant variants are."""
     return np.isnan(values).sum(axis=1) >= max(len(values) - 1, 1)
 
 
 def _refuse_squares(values: Floats2D, z: Floats, source: str) -> None:
-    """Estimated correlations take both signs, and variants in close LD have z of one sign."""
+    """Refuse a matrix that seems to hold r² in place of r.
+
+    One with no negative entry is refused if it looks estimated from data, which would give both
+    signs, or if variants that it puts in close LD often have z-scores of opposite signs.
+    """
     if values.min() < 0:
         return
-    first, second = np.triu_indices(min(len(values), _SAMPLE), 1)
+    first, second = np.triu_indices(min(len(values), _SAMPLED_ROWS), 1)
     r = values[first, second]
     product = z[first] * z[second]
     is_estimated = len(values) >= 20 and len(np.unique(r)) > 3 * len(values) and r.min() < 0.01
@@ -34,6 +44,10 @@ def _refuse_squares(values: Floats2D, z: Floats, source: str) -> None:
 
 
 def _make_semidefinite(values: Floats2D, slack: float, source: str, remarks: Remarks) -> Floats2D:
+    """Set negative eigenvalues to zero if any is below −``slack``.
+
+    A Cholesky factorisation is tried first, since it is much cheaper than finding eigenvalues.
+    """
     from scipy import linalg
 
     raised = values.copy()
@@ -62,7 +76,7 @@ def _make_semidefinite(values: Floats2D, slack: float, source: str, remarks: Rem
 def checked(
     values: Floats2D, z: Floats, names: list[str], slack: float, source: str, remarks: Remarks
 ) -> Floats2D:
-    """A matrix with no eigenvalue below −``slack``."""
+    """Check a correlation matrix, and repair it so that no eigenvalue is below −``slack``."""
 
     def pair(cell: int) -> str:
         i, j = divmod(int(cell), len(values))

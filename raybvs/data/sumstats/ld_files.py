@@ -26,9 +26,13 @@ from raybvs.settings import Inputs
 from raybvs.system.native.structs import Floats2D
 
 _PLINK = re.compile(r"(.*?)\.(ld|(?:unphased|phased)\.vcor[12])(\.bin)?(\.gz|\.zst)?", re.S)
+# A matrix may be LD if no entry is larger than this. It allows for rounding, and excludes a 2.
 _LARGEST_R = 1.05
-_CORNER = 12
-_SAMPLE = 500
+# LD is told from genotypes by so many first rows, so that a large file need not be read for it.
+_SAMPLED_ROWS = 12
+# In a text file only so many columns of those rows are looked at, as each is parsed in Python.
+_SAMPLED_COLUMNS = 500
+# The headings that polyfun's list of variants may have for each column.
 _POLYFUN = {
     "variable": ("rsid", "snp"),
     "chrom": ("chromosome", "chr"),
@@ -40,9 +44,12 @@ _POLYFUN = {
 
 @dataclass(frozen=True)
 class LdMatrix:
+    """An opened matrix of LD, and what is known of its variants."""
+
     square: Square
-    variants: pa.Table | None  # None if only their order is known.
-    counted: Literal["minor", "major"] | None = None  # If not the allele that ``variants`` names.
+    variants: pa.Table | None  # This is None if only their order is known.
+    # The allele that the signs refer to, if it is not the effect allele of ``variants``.
+    counted: Literal["minor", "major"] | None = None
 
     @property
     def source(self) -> str:
@@ -50,16 +57,22 @@ class LdMatrix:
 
 
 def _of_square(square: Square) -> LdMatrix:
+    """A matrix whose variants are named by its own labels, if it has any."""
     names = square.individuals.iid
     return LdMatrix(square, variable_table(names) if names else None)
 
 
 def _binary_row_count(path: str) -> int:
+    """Infer the size of a binary square whose variants are not listed.
+
+    Its first entry is 1, which tells single from double precision.
+    """
     width = 8 if np.frombuffer(first_bytes(path, 8).ljust(8), "<f8")[0] == 1 else 4
     return round((os.path.getsize(path) / width) ** 0.5)
 
 
 def _open_plink(path: str, match: re.Match[str], inputs: Inputs) -> LdMatrix:
+    """Open a matrix that PLINK wrote. Its log, if present, tells which allele is counted."""
     stem, kind = match[1], match[2]
     log = optional_text(stem + ".log")
     if kind.endswith("2") or re.search(r"(?m)^\s*--r2\b", log):
@@ -92,7 +105,7 @@ def _open_plink(path: str, match: re.Match[str], inputs: Inputs) -> LdMatrix:
 
 
 def _open_polyfun(path: str, inputs: Inputs) -> LdMatrix:
-    """It stores A, with R = A + A′."""
+    """Open one of polyfun's sparse matrices, which store A such that R = A + A′."""
     import scipy.sparse
 
     stem = path.removesuffix(".npz")
@@ -113,6 +126,7 @@ def _open_polyfun(path: str, inputs: Inputs) -> LdMatrix:
             half = scipy.sparse.load_npz(path)
     except (ValueError, KeyError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} is not one of polyfun's sparse matrices: {error}") from None
+    # The diagonal of A is one half. A diagonal nearer to 1 shows that R itself was stored.
     whole = (half + half.T if np.nanmax(half.diagonal()) < 0.75 else half).tocsr()
     count = whole.shape[0]
     parts = (whole[start : start + 256].toarray() for start in range(0, count, 256))
@@ -121,7 +135,10 @@ def _open_polyfun(path: str, inputs: Inputs) -> LdMatrix:
 
 
 def _holds_correlations(top: Floats2D) -> bool:
-    """From a few first rows. Genotypes are whole numbers, or have no ones down their diagonal."""
+    """Judge from its first rows whether a matrix holds LD and not genotypes.
+
+    Genotypes are whole numbers, or lack the symmetry and the diagonal of ones.
+    """
     size = min(top.shape)
     corner = top[:size, :size]
     known = top[~np.isnan(top)]
@@ -134,6 +151,7 @@ def _holds_correlations(top: Floats2D) -> bool:
 
 
 def _open_array(value: Any, name: str) -> LdMatrix | None:
+    """Open an array as a matrix of LD, or return None if it is not one."""
     if np.ndim(value) == 1:
         raise InputError(f"{name} is a vector. Give the LD first, and the z-scores as sumstats.")
     if hasattr(value, "tocsc") or isinstance(value, pa.Table) or np.ndim(value) != 2:
@@ -141,12 +159,13 @@ def _open_array(value: Any, name: str) -> LdMatrix | None:
     array = np.asarray(value)
     if array.dtype.kind not in "iuf" or not array.size:
         return None
-    if _holds_correlations(array[:_CORNER].astype(float)):
+    if _holds_correlations(array[:_SAMPLED_ROWS].astype(float)):
         return _of_square(squares.open_object(value, name))
     return None
 
 
 def _open_text(path: str, inputs: Inputs) -> LdMatrix | None:
+    """Open a text file as a matrix of LD, or return None if it is not one."""
     if os.path.isdir(path) or detect.calls_of(path) or not os.path.isfile(on_disk(path)):
         return None
     file = TextFile(path, inputs.encoding)
@@ -155,8 +174,8 @@ def _open_text(path: str, inputs: Inputs) -> LdMatrix | None:
         return None
     table = TextTable(file, inputs, plink_style=True)
     fields, width = next(table.batches()).fields, table.width
-    count = min(len(fields) // width, _CORNER)
-    top = [as_text(fields[k * width : (k + 1) * width][:_SAMPLE]) for k in range(count)]
+    count = min(len(fields) // width, _SAMPLED_ROWS)
+    top = [as_text(fields[k * width : (k + 1) * width][:_SAMPLED_COLUMNS]) for k in range(count)]
     parsed = [[numbers.as_number(cell.replace(",", ".")) for cell in row] for row in top]
     values = np.array(parsed, float)
     if any(_holds_correlations(values[:, margin:]) for margin in range(min(3, width))):
@@ -165,7 +184,7 @@ def _open_text(path: str, inputs: Inputs) -> LdMatrix | None:
 
 
 def open_ld_matrix(value: Any, inputs: Inputs) -> LdMatrix | None:
-    """None if the data are genotypes."""
+    """Open ``value``, or else the data file, as a matrix of LD. Genotypes give None."""
     if value is not None:
         found = _open_array(value, "data")
     elif len(inputs.data) > 1:

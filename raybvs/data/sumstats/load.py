@@ -29,10 +29,13 @@ from raybvs.settings import Inputs
 from raybvs.system.native.structs import Floats
 
 
-def _chosen(
+def _apply_filters(
     stats: Statistics, panel: Panel, inputs: Inputs, weights: Floats, remarks: Remarks
 ) -> Reasons:
-    """The user's own filters. Rows of named variants have been cut to their region already."""
+    """Apply the user's own filters.
+
+    If the panel names its variants, --chr and --region were already applied as the rows were read.
+    """
     uncut = msgspec.structs.replace(inputs, chr=(), region=None) if panel.is_named else inputs
     reasons = filters.filter_by_name(stats.variants, uncut, remarks)
     reasons.drop("prior weight 0", weights == 0)
@@ -44,6 +47,7 @@ def _chosen(
 
 
 def _weights(stats: Statistics, inputs: Inputs, given: Any, remarks: Remarks) -> Floats:
+    """The prior weights that the user gave, or else those in the statistics, or else ones."""
     own = stats.prior_weights
     if inputs.prior_weights or given is not None or np.isnan(own).all():
         return filters.prior_weights(stats.variants, inputs, given, remarks)
@@ -54,13 +58,17 @@ def _weights(stats: Statistics, inputs: Inputs, given: Any, remarks: Remarks) ->
 def _read_ld(
     stats: Statistics, panel: Panel, found: Matches, reasons: Reasons, n: float | None, threads: int
 ) -> tuple[Ld, Floats]:
-    """The LD, and the panel's frequency of each row's effect allele."""
+    """Read the matched variants' LD, and drop rows that are unusable or of unknown strand.
+
+    Returns the LD, and the panel's frequency of each row's effect allele.
+    """
     Counts.of(reasons, "variants")
     wanted = np.zeros(len(panel.variants), bool)
     z = np.zeros(len(panel.variants))
     wanted[found.rows[reasons.kept]] = True
     z[found.rows[reasons.kept]] = (stats.z * found.signs)[reasons.kept]
     ld = panel.read(wanted, z, n, threads)
+    # The first two of the panel's reasons are "ok" and "unwanted", which say nothing new.
     for code, reason in enumerate(ld.reasons.names[2:], 2):
         where = " in the panel" if reason in ("constant", "all missing") else ""
         reasons.drop(reason + where, ld.reasons.codes[found.rows] == code)
@@ -76,6 +84,7 @@ def _read_ld(
 
 
 def _table(variants: pa.Table, reasons: Reasons, **columns: Floats) -> pa.Table:
+    """The table of variants, with the given columns and then each variant's status."""
     for name, values in columns.items():
         variants = variants.append_column(name, pa.array(values, mask=np.isnan(values)))
     return variants.append_column("status", reasons.statuses())
@@ -84,6 +93,7 @@ def _table(variants: pa.Table, reasons: Reasons, **columns: Floats) -> pa.Table:
 def load_summary(
     inputs: Inputs, objects: Objects, threads: int, settled: Settled | None = None
 ) -> Dataset:
+    """Read summary statistics and their LD. A resumed run passes what it had ``settled``."""
     inputs = with_local_copies(inputs)
     panel, remarks = open_panel(inputs, objects)
     selection = select(inputs, panel.variants, panel.is_named)
@@ -100,10 +110,11 @@ def summary_dataset(
     threads: int,
     settled: Settled | None = None,
 ) -> Dataset:
+    """Filter the rows, match them to the panel, and check that they fit its LD."""
     stats = read_statistics(rows, remarks)
     weights = _weights(stats, inputs, given_weights, remarks)
-    reasons = _chosen(stats, panel, inputs, weights, remarks)
-    by_choice = len(reasons.names) - 1
+    reasons = _apply_filters(stats, panel, inputs, weights, remarks)
+    last_user_reason = len(reasons.names) - 1
     reasons.adopt(stats.reasons)
     Counts.of(reasons, "variants")
 
@@ -123,6 +134,7 @@ def summary_dataset(
     units, unit_name = scales.effect_units(stats.se, frequency, freedom, reasons.kept)
     size = 0.0 if inputs.in_sample else float(inputs.panel_size or ld.source.n)
 
+    # The check for mismatch needs the variants in the panel's order, which is the genome's.
     kept = np.flatnonzero(reasons.kept)
     kept = kept[np.argsort(found.rows[kept])]
     columns = np.flatnonzero(ld.reasons.kept).searchsorted(found.rows[kept])
@@ -142,7 +154,7 @@ def summary_dataset(
         design, (stats.frequency, in_panel), reasons, keep_flagged, settled, remarks, threads
     )
     variants = named(stats, panel, found)
-    quality.warn_of_lost_signals(variants, stats.z, reasons, by_choice, remarks)
+    quality.warn_of_lost_signals(variants, stats.z, reasons, last_user_reason, remarks)
     if size:
         quality.remark_on_extent(variants, reasons, remarks)
     design = design.take(np.argsort(design.kept))

@@ -1,4 +1,4 @@
-"""Where LD comes from: genotypes, or a matrix. Either gives a source for some variants."""
+"""The two kinds of LD panel, genotypes and a matrix, which both give LD for chosen variants."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -25,12 +25,17 @@ from raybvs.system.native.structs import Floats, Floats2D, Mask
 
 
 class Ld(NamedTuple):
-    """Of the variants that were asked for and that ``reasons`` keeps, in the panel's order."""
+    """The LD that was read from a panel.
+
+    ``source`` and ``loadings`` cover the variants that ``reasons`` keeps, in the panel's order.
+    ``frequency``, which is that of the counted allele, and ``missing_rate`` cover all the panel's
+    variants, and are NaN where they are not known.
+    """
 
     source: Matrix | CorrelationTable
     loadings: Floats2D
     reasons: Reasons
-    frequency: Floats  # Of the counted allele; this and the next cover every variant, or are NaN.
+    frequency: Floats
     missing_rate: Floats
     individuals: Counts
     ploidy: int | None
@@ -39,9 +44,11 @@ class Ld(NamedTuple):
 
 @dataclass
 class GenotypePanel:
+    """Genotypes from which LD is computed as it is needed."""
+
     study: Study
-    adjustment: Adjustment | None = None  # If it is known already.
-    counted = None
+    adjustment: Adjustment | None = None  # The individuals and covariates, if already read.
+    counted = None  # Genotypes count their effect allele, unlike some matrices of LD.
 
     @property
     def source(self) -> str:
@@ -53,10 +60,12 @@ class GenotypePanel:
 
     @property
     def is_named(self) -> bool:
+        """Whether the variants have real names or positions to be matched by."""
         has_default_names = self.variants["variable"][0].as_py() in ("x0", "V1", "0")
         return not has_default_names or bool(self.variants["pos"][0].as_py())
 
     def read(self, wanted: Mask, z: Floats, n: float | None, threads: int) -> Ld:
+        """Read the wanted variants' genotypes, and their loadings on the covariates."""
         study = self.study
         reasons = Reasons(len(wanted))
         reasons.drop("unwanted", ~wanted)
@@ -89,6 +98,8 @@ class GenotypePanel:
 
 @dataclass
 class MatrixPanel:
+    """A precomputed matrix of LD."""
+
     matrix: LdMatrix
     inputs: Inputs
     remarks: Remarks
@@ -102,7 +113,10 @@ class MatrixPanel:
         self.variants = variable_table([f"x{j}" for j in range(count)]) if known is None else known
 
     def read(self, wanted: Mask, z: Floats, n: float | None, threads: int) -> Ld:
-        """``z`` has an entry for each variant, for the allele that the matrix counts."""
+        """Read and check the correlations of the wanted variants.
+
+        ``z`` has an entry for each variant of the panel, for the allele that the matrix counts.
+        """
         rows = np.flatnonzero(wanted)
         reasons = Reasons(len(wanted))
         reasons.drop("unwanted", ~wanted)
@@ -131,6 +145,7 @@ Panel = GenotypePanel | MatrixPanel
 
 
 def open_panel(inputs: Inputs, objects: Objects) -> tuple[Panel, Remarks]:
+    """Open the data as a matrix of LD or as genotypes, and refuse options that do not apply."""
     if (matrix := open_ld_matrix(objects.X, inputs)) is None:
         if inputs.ld_variants:
             raise InputError(

@@ -16,32 +16,51 @@ from raybvs.system.native.structs import Floats
 CONTRADICTS = "z contradicts its neighbours"
 OTHER_N = "n is out of line"
 OTHER_FREQUENCY = "frequency differs from the panel's"
+# The LD explains z-scores only if they come from much the same people. So a variant is flagged if
+# its n is outside these multiples of the usual n. Tighter limits would lose more variants.
 _LEAST_N = 0.7
 _MOST_N = 1.5
+# A frequency is flagged only if it differs from the panel's by more than this, which leaves room
+# for ordinary differences between populations.
 _FREQUENCY_GAP = 0.2
+# The difference must also exceed so many standard errors, so that a small panel flags few by
+# chance.
 _FREQUENCY_SDS = 5.0
+# This |z| is genome-wide significant: its p-value is 5e-8.
 SIGNIFICANT_Z = 5.45
+# The LD fits badly if the contradictions number this share of the variants that carry a signal,
+# which are those with an expected |z| above 3.
 _MANY_FLAGS = 0.1
+# There must also be so many contradictions, so that one or two stray errors do not condemn a panel.
 _FEW_FLAGS = 3
+# Variants that span more base pairs than this get a note that they cover several loci.
 _LONGEST_LOCUS = 10_000_000
+# The LD also fits badly if the panel's effective size is smaller than its real size by this factor,
+# which is three halvings.
 _WORST_SHRINKING = 8.0
 
 
 class Settled(NamedTuple):
-    """What a run decided about mismatch. It keeps to that when it resumes."""
+    """The variants' statuses and the panel's effective size, which a resumed run must keep."""
 
     statuses: list[str]
     effective_size: float
 
 
 class Diagnosis(NamedTuple):
-    design: SummaryDesign  # Without the flagged variants, and at the panel's effective size.
-    expected: Floats  # By row.
+    """The outcome of checking the statistics against their LD."""
+
+    design: SummaryDesign  # The variants that remain, with the panel at its effective size.
+    expected: Floats  # Each row's z as its neighbours predict it, or NaN if it was not checked.
     fits_badly: bool
 
 
 def _out_of_line(design: SummaryDesign, ours: Floats, theirs: Floats) -> Reasons:
-    """``ours`` and ``theirs`` are the study's and the panel's frequencies of one allele."""
+    """Flag variants whose n is unusual, or whose frequency is far from the panel's.
+
+    ``ours`` and ``theirs`` are the study's and the panel's frequencies of the same allele. Nothing
+    is flagged if the LD is the study's own.
+    """
     flags = Reasons(len(design.z))
     if size := design.panel_size:
         shares = design.sizes / usual_size(design.sizes)
@@ -53,6 +72,7 @@ def _out_of_line(design: SummaryDesign, ours: Floats, theirs: Floats) -> Reasons
 
 
 def _fits_badly(flags: Reasons, expected: Floats, size: float, effective: float) -> bool:
+    """Whether many z-scores contradict the LD, or the panel's effective size fell far."""
     contradicting = flags.counts().get(CONTRADICTS, 0)
     many = contradicting >= max(_FEW_FLAGS, _MANY_FLAGS * (np.abs(expected) > 3).sum())
     return bool(many or size >= _WORST_SHRINKING * effective)
@@ -67,7 +87,11 @@ def diagnose(
     remarks: Remarks,
     threads: int,
 ) -> Diagnosis:
-    """``frequencies`` are the study's and the panel's, by row. Flagged rows leave ``reasons``."""
+    """Flag the variants that do not fit the LD, and find the panel's effective size.
+
+    ``frequencies`` are the study's and the panel's, for each row of the statistics. Flagged rows
+    are dropped from ``reasons``, unless ``keep_flagged`` is set.
+    """
     flags = _out_of_line(design, *(values[design.kept] for values in frequencies))
     expected = np.full(len(reasons.codes), np.nan)
     size = design.panel_size or design.n
@@ -95,6 +119,7 @@ def diagnose(
 
 
 def remark_on_extent(variants: pa.Table, reasons: Reasons, remarks: Remarks) -> None:
+    """Advise one analysis for each locus if the variants seem to span several."""
     kept = variants.filter(reasons.kept)
     spans = kept.group_by("chrom").aggregate([("pos", "min"), ("pos", "max")])
     lengths = [row["pos_max"] - row["pos_min"] for row in spans.drop_null().to_pylist()]
@@ -106,12 +131,17 @@ def remark_on_extent(variants: pa.Table, reasons: Reasons, remarks: Remarks) -> 
 
 
 def warn_of_lost_signals(
-    variants: pa.Table, z: Floats, reasons: Reasons, by_choice: int, remarks: Remarks
+    variants: pa.Table, z: Floats, reasons: Reasons, last_user_reason: int, remarks: Remarks
 ) -> None:
-    """A set cannot hold a variant that was left out. Reasons up to ``by_choice`` are the user's."""
+    """Warn if a strong signal was left out, since no credible set can then hold it.
+
+    Reasons with codes up to ``last_user_reason`` are the user's own filters, and cause no warning.
+    """
     strength = np.nan_to_num(np.abs(z))
     best = strength[reasons.kept].max()
-    lost = np.flatnonzero((reasons.codes > by_choice) & (strength > max(SIGNIFICANT_Z, 0.9 * best)))
+    lost = np.flatnonzero(
+        (reasons.codes > last_user_reason) & (strength > max(SIGNIFICANT_Z, 0.9 * best))
+    )
     if lost.size:
         row = int(lost[strength[lost].argmax()])
         remarks.warn(

@@ -22,24 +22,32 @@ from raybvs.errors import InputError
 from raybvs.settings import Inputs
 from raybvs.system.native.structs import Ints, Mask
 
-Cells = dict[str, pa.Array]  # By role.
+Cells = dict[str, pa.Array]  # The cells of each column, keyed by the column's role.
 
 _KEYS = ("id", "chrom", "pos")
 _ADDITIVE = r"^ADD(-(WGR|COND|FIRTH|SPA|LR).*)?$"
 _VCF_KEYS = {"ES": "beta", "SE": "se", "LP": "log10_p", "AF": "frequency", "SS": "n", "EZ": "z"}
+# Up to so many rows far from the panel's variants are kept, so that the summary can say why they
+# were left out. With no limit, a genome-wide file would be held in memory for one locus.
 _MOST_FAR_ROWS = 200_000
 
 
 @dataclass(frozen=True)
 class Selection:
-    """Tests on rows' IDs, chromosomes and positions."""
+    """Tests that choose rows from their IDs, chromosomes and positions alone."""
 
-    inside: Callable[[Cells], Mask]  # Of --chr and --region.
-    near: Callable[[Cells], Mask]  # To the variants that have LD.
+    inside: Callable[[Cells], Mask]  # Marks the rows inside --chr and --region.
+    near: Callable[[Cells], Mask]  # Marks the rows with an ID, or within the span, of the panel.
 
 
 @dataclass(frozen=True)
 class SummaryRows:
+    """Rows of summary statistics, whose cells are not yet parsed.
+
+    ``description`` names the format. ``lines`` are the line numbers in a text file, ``decimal`` is
+    its decimal mark, and ``codes`` are the user's codes for missing.
+    """
+
     source: str
     description: str
     cells: Cells
@@ -60,13 +68,14 @@ class SummaryRows:
         return replace(self, cells=cells, lines=None if self.lines is None else self.lines[rows])
 
     def text(self, role: str) -> pa.Array:
+        """A column as strings. Missing cells are null, as are all if the column is absent."""
         if role not in self.cells:
             return pa.nulls(self.count, pa.string())
         return numbers.blanked(self.cells[role].cast(pa.string()))
 
 
 def _from_vcf(keys: pa.Array, sample: pa.Array) -> Cells:
-    """GWAS-VCF holds a trait's statistics in its column, under the keys of FORMAT."""
+    """Split a GWAS-VCF's column for one trait into statistics, by the keys of FORMAT."""
     names, values = (pc.split_pattern(cells, ":") for cells in (keys, sample))
     rows = pc.list_parent_indices(names).to_numpy()
     place = np.arange(len(rows)) - names.offsets.to_numpy()[rows]
@@ -81,6 +90,7 @@ def _from_vcf(keys: pa.Array, sample: pa.Array) -> Cells:
 
 
 def _vcf_header(table: TextTable, inputs: Inputs) -> Header:
+    """The columns of a GWAS-VCF, where "sample" is that of the chosen trait."""
     traits = (table.header or [])[9:]
     if len(traits) != 1 and not inputs.trait:
         raise InputError(f"{table.path} holds {len(traits)} traits. Choose one with --trait.")
@@ -93,6 +103,7 @@ def _vcf_header(table: TextTable, inputs: Inputs) -> Header:
 def _text_batches(
     table: TextTable, header: Header, keep: Callable[[Cells], Mask]
 ) -> Iterator[Cells]:
+    """Stream the cells of the rows that ``keep`` accepts, with their line numbers."""
     keys = {role: index for role, index in header.columns.items() if role in _KEYS}
 
     def wanted(cells: list[pa.Array]) -> Mask:
@@ -106,6 +117,7 @@ def _text_batches(
 
 
 def _keys_of(cells: Cells) -> Cells:
+    """The IDs, chromosomes and positions among the cells, as strings."""
     return {role: cells[role].cast(pa.string()) for role in _KEYS if role in cells}
 
 
@@ -116,6 +128,7 @@ def _describe(header: Header, names: list[str]) -> str:
 
 
 def _grid_of(value: Any, inputs: Inputs) -> Grid | None:
+    """View statistics in Parquet or in memory as a grid. A text file gives None."""
     if path := inputs.sumstats:
         return columnar.parquet_grid(path) if columnar.is_parquet(path) else None
     value = pa.table(value) if isinstance(value, dict) else value
@@ -126,8 +139,11 @@ def _grid_of(value: Any, inputs: Inputs) -> Grid | None:
     return columnar.columnar_grid("sumstats", ["z"], lambda _: [columns[0].cells])
 
 
-class _Keeper:
-    """Rows that are far from any LD are kept, to be listed with that reason, while they are few."""
+class _RowFilter:
+    """Chooses the rows to keep, and counts those outside the region or far from the panel.
+
+    Far rows are kept while they are few, so that they can be listed with their reason.
+    """
 
     def __init__(self, selection: Selection) -> None:
         self.selection = selection
@@ -146,7 +162,7 @@ class _Keeper:
 def stream_rows(
     value: Any, inputs: Inputs, keep: Callable[[Cells], Mask], remarks: Remarks
 ) -> Iterator[SummaryRows]:
-    """From ``inputs.sumstats``, or else from a ``value`` in memory, a batch at a time."""
+    """Stream the rows that ``keep`` accepts, from ``inputs.sumstats`` or else ``value``."""
     decimal: str | None = "."
     if grid := _grid_of(value, inputs):
         source, names = grid.source, grid.top()
@@ -174,14 +190,15 @@ def stream_rows(
 
 
 def is_additive(rows: SummaryRows) -> Mask:
-    """False for the rows that test covariates or other models."""
+    """Mark the rows of additive tests, as opposed to those of covariates or other models."""
     if "test" not in rows.cells:
         return np.ones(rows.count, bool)
     return np.asarray(pc.match_substring_regex(rows.cells["test"], _ADDITIVE))
 
 
 def read_rows(value: Any, inputs: Inputs, selection: Selection, remarks: Remarks) -> SummaryRows:
-    keep = _Keeper(selection)
+    """Read the selected rows of additive tests, and note how many others there were."""
+    keep = _RowFilter(selection)
     source = inputs.sumstats or "sumstats"
     parts = list(stream_rows(value, inputs, keep, remarks))
     if keep.outside:
@@ -208,6 +225,7 @@ def read_rows(value: Any, inputs: Inputs, selection: Selection, remarks: Remarks
 
 
 def optional_text(path: str) -> str:
+    """The whole text of a file, or an empty string if it cannot be read."""
     try:
         return "\n".join(chunk for _, chunk in TextFile(path).chunks())
     except InputError:
@@ -215,5 +233,6 @@ def optional_text(path: str) -> str:
 
 
 def size_in_metadata(path: str) -> float | None:
+    """The sum of the sample sizes in GWAS-SSF's FILE-meta.yaml, if it gives any."""
     text = optional_text(f"{path}-meta.yaml")
     return sum(map(float, re.findall(r"(?m)^[\s-]*sample_size:\s*['\"]?([0-9]+)", text))) or None

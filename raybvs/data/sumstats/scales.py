@@ -10,23 +10,33 @@ from raybvs.errors import InputError
 from raybvs.settings import Inputs
 from raybvs.system.native.structs import Floats, Mask
 
+# The smallest sample size that is used. Converting z to a correlation needs n to exceed 2.
 _LEAST_N = 5
-_IN_SAMPLE_GAP = 0.05  # By which missing calls may leave the largest n short of the genotypes'.
+# With --in-sample, the stated n may differ from the number genotyped by this share, as missing
+# calls can lower it. A larger gap suggests that they are not the same people.
+_IN_SAMPLE_GAP = 0.05
 
 
 def usual_size(sizes: Floats) -> float:
-    """The 90th percentile, since many variants of a meta-analysis lack some studies."""
+    """The typical n of a variant.
+
+    It is the 90th percentile, since many variants of a meta-analysis are absent from some studies.
+    """
     return float(np.nanpercentile(sizes, 90, method="higher"))
 
 
 def stated_size(stats: Statistics, kept: Mask, inputs: Inputs) -> float | None:
+    """The study's size from --n, or else from the rows, or else from a file of metadata."""
     if inputs.n or np.isnan(sizes := stats.n[kept]).all():
         return inputs.n or (size_in_metadata(inputs.sumstats) if inputs.sumstats else None)
     return float(np.nanmax(sizes)) if inputs.in_sample else usual_size(sizes)
 
 
 def study_size(stated: float | None, genotyped: int | None, source: str) -> int:
-    """``genotyped`` counts the study's own individuals, if it is their genotypes that give LD."""
+    """Decide the study's n, and refuse one that is absent or contradicts the genotypes.
+
+    ``genotyped`` counts the study's own individuals, if it is their genotypes that give the LD.
+    """
     if genotyped and stated and abs(stated - genotyped) > _IN_SAMPLE_GAP * stated:
         raise InputError(
             f"--in-sample says that the LD is the study's own, but the study has {stated:,.0f} "
@@ -42,7 +52,11 @@ def study_size(stated: float | None, genotyped: int | None, source: str) -> int:
 
 
 def sizes_by_variant(stats: Statistics, kept: Mask, n: int, inputs: Inputs) -> Floats:
-    """--n rescales those of the file, which still say which variants were tested in fewer."""
+    """Each variant's sample size, which is ``n`` where the file gives none.
+
+    --n rescales the file's sizes, so that they still show which variants were tested in fewer
+    people.
+    """
     known = not np.isnan(stats.n[kept]).all()
     factor = n / usual_size(stats.n[kept]) if inputs.n and known else 1.0
     return np.where(np.isnan(stats.n), n, np.maximum(stats.n * factor, _LEAST_N))
@@ -51,7 +65,12 @@ def sizes_by_variant(stats: Statistics, kept: Mask, n: int, inputs: Inputs) -> F
 def effect_units(
     se: Floats, frequency: Floats, freedom: Floats, kept: Mask
 ) -> tuple[Floats, Literal["file", "allele", "sd"]]:
-    """The trait's SD over each variant's: from errors, else from frequencies, else unknown."""
+    """The trait's SD divided by each variant's, and the name of the resulting units.
+
+    Standard errors and degrees of ``freedom`` give effects in the file's own units ("file").
+    Without errors, frequencies give them in trait SDs per allele ("allele"). With neither, effects
+    stay standardised ("sd").
+    """
     with np.errstate(divide="ignore", invalid="ignore"):
         by_error = se * np.sqrt(freedom)
         by_frequency = (2 * frequency * (1 - frequency)) ** -0.5

@@ -13,7 +13,10 @@ from raybvs.system.native.structs import Mask
 
 
 def positions(cells: pa.Array) -> pa.Array:
-    """Null for whatever is not a number. Rows that are kept are parsed strictly later."""
+    """Parse positions leniently, with null for whatever is not a number.
+
+    The rows that are kept are parsed strictly later.
+    """
     try:
         return cells.cast(pa.int64())
     except pa.ArrowInvalid:
@@ -22,12 +25,17 @@ def positions(cells: pa.Array) -> pa.Array:
 
 
 def _named(keys: Cells, names: pa.Array) -> Mask:
+    """Mark the rows whose ID is among ``names``."""
     count = len(next(iter(keys.values())))
     return np.asarray(pc.is_in(keys["id"], names)) if "id" in keys else np.zeros(count, bool)
 
 
 def select(inputs: Inputs, variants: pa.Table, is_named: bool) -> Selection:
-    """A file with no positions is cut to --chr and --region by those of the ``variants``."""
+    """Build the tests that choose rows, for a panel with these ``variants``.
+
+    A file with no positions is cut to --chr and --region by the panel's positions for its IDs. If
+    the panel is not named, rows are matched in order, so all are kept.
+    """
     names = variants["variable"].combine_chunks()
     spans = variants.group_by("chrom").aggregate([("pos", "min"), ("pos", "max")]).drop_null()
     meanings = chromosomes.meanings(spans["chrom"].to_pylist())

@@ -17,13 +17,16 @@ from raybvs.system.native.structs import Floats
 
 _SCIENTIFIC = re.compile(r"([0-9]+[.,]?[0-9]*)[eE]([-+]?[0-9]{1,9})")
 _SITE = r"^(?:chr)?(?P<chrom>[0-9]+|[XY])[:_](?P<pos>[0-9]{1,12})(?:[:_].*)?$"
+# A larger |z| is treated as infinite, and its variant is left out.
 _LARGEST_Z = 1e4
-_COARSE = 0.005  # The rounding of an error, relative to it, beyond which a p-value is better.
+# If rounding can change the median standard error by more than this share, z is better derived from
+# the p-value. That is so for errors that are written with one or two digits.
+_COARSE = 0.005
 
 
 @dataclass(frozen=True)
 class Statistics:
-    """An entry for each row. Whatever the file does not give is NaN."""
+    """Parsed statistics, with an entry for each row. Whatever the file does not give is NaN."""
 
     variants: pa.Table
     z: Floats
@@ -35,10 +38,12 @@ class Statistics:
 
 
 def _numbers(rows: SummaryRows, role: str) -> Floats:
+    """A column as numbers, or all NaN if the file does not have it."""
     return rows.column(role).values() if role in rows.cells else np.full(rows.count, np.nan)
 
 
 def _check(rows: SummaryRows, role: str, unfit: np.ndarray, rule: str) -> None:
+    """Refuse the first row that is ``unfit``, and quote the ``rule`` that it breaks."""
     if unfit.any():
         row = int(unfit.argmax())
         found = rows.cells[role][row].as_py()
@@ -46,7 +51,7 @@ def _check(rows: SummaryRows, role: str, unfit: np.ndarray, rule: str) -> None:
 
 
 def _log_p(rows: SummaryRows) -> Floats:
-    """The natural logarithm, also of p-values that are too small for a double."""
+    """The natural logarithms of the p-values, even of those too small for a double."""
     p = _numbers(rows, "p")
     _check(rows, "p", (p < 0) | (p > 1), "a p-value lies between 0 and 1")
     log_p = np.log(p)
@@ -67,6 +72,11 @@ def _is_coarse(se: Floats) -> bool:
 
 
 def _z_and_se(rows: SummaryRows, remarks: Remarks) -> tuple[Floats, Floats]:
+    """Each row's z-score and standard error.
+
+    z is the file's own, or else the effect over its error, or else it comes from the p-value. A
+    missing error is recovered as the effect over z, unless z is too near zero to divide by.
+    """
     ratio, beta, se, z = (_numbers(rows, role) for role in ("odds_ratio", "beta", "se", "z"))
     _check(rows, "odds_ratio", ratio < 0, "an odds ratio is positive. If it is a log, it is beta")
     _check(rows, "se", se < 0, "a standard error is positive")
@@ -79,7 +89,7 @@ def _z_and_se(rows: SummaryRows, remarks: Remarks) -> tuple[Floats, Floats]:
         from scipy.special import ndtri_exp
 
         by_p = -np.sign(beta) * ndtri_exp(_log_p(rows) - math.log(2))
-        # A p-value is used only within the rounding of the effect and its error.
+        # A p-value replaces a coarse ratio only if |z| is above 2 and they agree within a tenth.
         better = coarse & (np.abs(by_p - by_error) < 0.1 * np.abs(by_error)) & (np.abs(by_p) > 2)
         if (used := lacking | better).any():
             remarks.note(f"z is from the p-value for {used.sum():,} variants.")
@@ -90,7 +100,7 @@ def _z_and_se(rows: SummaryRows, remarks: Remarks) -> tuple[Floats, Floats]:
 
 
 def _other_alleles(rows: SummaryRows) -> pa.Array:
-    """PLINK 2 tests REF or ALT, and may not name the other."""
+    """Each row's other allele. PLINK 2 tests REF or ALT, and may not name the other."""
     other, tested = rows.text("other_allele"), rows.text("effect_allele")
     if "ref" not in rows.cells or "alt" not in rows.cells:
         return other
@@ -98,8 +108,9 @@ def _other_alleles(rows: SummaryRows) -> pa.Array:
 
 
 def variants_of(rows: SummaryRows) -> pa.Table:
+    """The rows' table of variants. One with no ID is named by its chromosome and position."""
     name, chrom, pos = rows.text("id"), rows.text("chrom"), _numbers(rows, "pos")
-    if "pos" not in rows.cells:  # An ID such as 1:12345:A:G gives it.
+    if "pos" not in rows.cells:  # An ID such as 1:12345:A:G gives the position.
         site = pc.extract_regex(name, _SITE)
         chrom, pos = pc.struct_field(site, "chrom"), pc.struct_field(site, "pos").cast(pa.float64())
     pos = pa.array(np.clip(np.nan_to_num(np.asarray(pos)), 0, 2**62).astype(np.int64))
@@ -110,6 +121,7 @@ def variants_of(rows: SummaryRows) -> pa.Table:
 
 
 def read_statistics(rows: SummaryRows, remarks: Remarks) -> Statistics:
+    """Parse and check the rows, and mark those that have no usable z."""
     with np.errstate(divide="ignore", invalid="ignore"):
         z, se = _z_and_se(rows, remarks)
         effective = 4 / (1 / _numbers(rows, "cases") + 1 / _numbers(rows, "controls"))
