@@ -4,17 +4,14 @@ import os
 import warnings
 from typing import Any
 
-from raybvs.jobs.compiling import with_help
 from raybvs.jobs.console import Console
-from raybvs.jobs.run import resume as resuming
-from raybvs.jobs.run.execute import execute
 from raybvs.jobs.run.files import read_result
-from raybvs.jobs.run.prepare import prepare
 from raybvs.jobs.run.result import Result, split_data
+from raybvs.jobs.run.running import resume_options, resume_run, start_run
 from raybvs.jobs.scan.report import warnings_of
 from raybvs.jobs.scan.result import Scan
 from raybvs.jobs.scan.running import start_scan
-from raybvs.settings import Goal, Inputs, Reporting, Resources, Settings, split
+from raybvs.settings import RUN_GROUPS, split
 from raybvs.system.store.folder import MemoryFolder, open_folder
 
 Path = str | os.PathLike[str]
@@ -101,12 +98,10 @@ def fit_summary(
 
 def _run(data: dict[str, Any], options: dict[str, Any], out: Path | None, progress: bool) -> Result:
     named, objects = split_data(data)
-    groups = split(named | options, Inputs, Settings, Goal, Resources, Reporting)
-    inputs, settings, goal, resources, reporting = groups
+    groups = split(named | options, *RUN_GROUPS)
     folder = None if out is None else open_folder(out)
-    with _Quiet(progress) as console, with_help(settings, resources):
-        prepared = prepare(inputs, objects, settings, resources, folder, console)
-        return execute(prepared, goal, resources, reporting, folder, console)
+    with _Quiet(progress) as console:
+        return start_run(groups, objects, folder, console)
 
 
 def scan(
@@ -143,9 +138,9 @@ def open_scan(directory: Path) -> Scan:
 
 def resume(directory: Path, *, progress: bool = False, **options: Any) -> Result:
     """Continue or extend a run. ``options`` are the flags of `raybvs resume`."""
-    goal, resources, reporting = resuming.resume_options(options)
+    goal, resources, reporting = resume_options(options)
     with _Quiet(progress) as console:
-        result = resuming.resume(open_folder(directory), goal, resources, reporting, console)
+        result = resume_run(open_folder(directory), goal, resources, reporting, console)
     return _with_warnings(result)
 
 

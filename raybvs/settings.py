@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Annotated, Any, Literal, TypeVar
 
 import msgspec
-from msgspec import Meta
+from msgspec import Meta, inspect
 
 from raybvs.errors import InputError
 
@@ -215,6 +215,9 @@ class Reporting(Options, frozen=True):
     min_purity: Fraction = 0.5
 
 
+# The groups of options that a run takes.
+RUN_GROUPS = (Inputs, Settings, Goal, Resources, Reporting)
+
 O = TypeVar("O", bound=Options)  # noqa: E741
 
 
@@ -246,7 +249,8 @@ def parse(kind: type[O], values: Mapping[str, Any], spell: Any = flag) -> O:
 def split(values: Mapping[str, Any], *kinds: type[Options]) -> list[Any]:
     """Deal keywords out to the groups that own them."""
     known = [name for kind in kinds for name in kind.__struct_fields__ if name != "scanned_traits"]
-    for name in values.keys() - known:
+    if unknown := values.keys() - known:
+        name = next(iter(unknown))
         raise InputError(f"The option {name!r} is not known. {suggest(name, known)}")
     return [
         parse(kind, {name: values[name] for name in values.keys() & kind.__struct_fields__})
@@ -255,28 +259,25 @@ def split(values: Mapping[str, Any], *kinds: type[Options]) -> list[Any]:
 
 
 def _convert(value: Any, annotation: Any, label: str) -> Any:
-    info = msgspec.inspect.type_info(annotation)
+    info = inspect.type_info(annotation)
     choices = getattr(info, "types", (info,))
     plain = _plain(value)
     if annotation == Several:
         items = [str(item) for item in (plain if isinstance(plain, list) else [plain])]
         plain = items[0] if len(items) == 1 else items or None
-    elif any(
-        isinstance(choice, msgspec.inspect.TupleType | msgspec.inspect.VarTupleType)
-        for choice in choices
-    ):
+    elif any(isinstance(choice, inspect.TupleType | inspect.VarTupleType) for choice in choices):
         if isinstance(plain, str) and label != "--data":
             plain = [part.strip() for part in plain.split(",")]
         plain = [f"{k}={v}" for k, v in plain.items()] if isinstance(plain, dict) else plain
         items = plain if isinstance(plain, list) else [plain]
         plain = [str(item) if isinstance(item, int | float) else item for item in items]
-    elif isinstance(choices[0], msgspec.inspect.StrType):
+    elif isinstance(choices[0], inspect.StrType):
         plain = ",".join(map(str, plain)) if isinstance(plain, list) else str(plain)
     elif isinstance(plain, str) and re.fullmatch(r"[-+]?[\d.]*\d\.?(e[-+]?\d+)?", plain, re.I):
         plain = int(plain) if plain.lstrip("+-").isdigit() else _float_or_text(plain)
-    elif isinstance(choices[0], msgspec.inspect.BoolType):
+    elif isinstance(choices[0], inspect.BoolType):
         plain = {"on": True, "yes": True, "off": False, "no": False}.get(str(plain), plain)
-    elif isinstance(plain, bool) and isinstance(choices[0], msgspec.inspect.LiteralType):
+    elif isinstance(plain, bool) and isinstance(choices[0], inspect.LiteralType):
         plain = "on" if plain else "off"
     try:
         return msgspec.convert(plain, annotation, strict=False)
@@ -304,19 +305,14 @@ def _plain(value: Any) -> Any:
 
 
 def _describe(info: Any) -> str:
-    kinds = msgspec.inspect
-    if isinstance(info, kinds.LiteralType):
+    if isinstance(info, inspect.LiteralType):
         return " or ".join(map(repr, info.values))
-    if isinstance(info, kinds.IntType | kinds.FloatType):
+    if isinstance(info, inspect.IntType | inspect.FloatType):
         bounds = {"above": info.gt, "at least": info.ge, "below": info.lt, "at most": info.le}
         limits = [f"{word} {at:g}" for word, at in bounds.items() if at is not None and at < 1e15]
-        noun = "a whole number" if isinstance(info, kinds.IntType) else "a number"
+        noun = "a whole number" if isinstance(info, inspect.IntType) else "a number"
         return f"{noun} {' and '.join(limits)}".strip()
-    if isinstance(info, kinds.TupleType):
+    if isinstance(info, inspect.TupleType):
         return f"{len(info.item_types)} values, each {_describe(info.item_types[0])}"
-    names: dict[Any, str] = {
-        kinds.BoolType: "true or false",
-        kinds.DictType: "a dict",
-        kinds.NoneType: "",
-    }
-    return names.get(type(info), "text")
+    names = {inspect.BoolType: "true or false", inspect.DictType: "a dict", inspect.NoneType: ""}
+    return names.get(info.__class__, "text")

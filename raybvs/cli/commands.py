@@ -10,7 +10,7 @@ import typer
 
 from raybvs._version import __version__
 from raybvs.cli import REPORTED, flags, report_failure
-from raybvs.cli.flags import Text, Texts, data, filters, model, running, sampling, summaries
+from raybvs.cli.flags import Text, Texts, data, filters, model, plain, running, sampling, summaries
 from raybvs.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -148,28 +148,22 @@ def run(
 ) -> None:
     """Find which variables affect a trait. The same command continues an existing run."""
     given = flags.values_of(locals(), "out", "option", "dry_run")
-    from raybvs.settings import Goal, Inputs, Reporting, Resources, Settings, split
+    from raybvs.settings import RUN_GROUPS, split
 
-    given["options"] = _pairs(option or [])
-    groups = split(given, Inputs, Settings, Goal, Resources, Reporting)
-    inputs, settings, goal, resources, reporting = groups
+    groups = split(given | {"options": _pairs(option or [])}, *RUN_GROUPS)
     if not out and not dry_run:
         raise InputError("Name the run folder with --out.")
     from raybvs.cli import show
     from raybvs.data.study import Objects
-    from raybvs.jobs.compiling import with_help
     from raybvs.jobs.console import Console
-    from raybvs.jobs.run.execute import execute
-    from raybvs.jobs.run.prepare import prepare
+    from raybvs.jobs.run.running import describe_run, start_run
     from raybvs.system.store.folder import open_folder
 
-    folder = open_folder(out) if out and not dry_run else None
-    with Console(enabled=not dry_run) as console, with_help(settings, resources):
-        prepared = prepare(inputs, Objects(), settings, resources, folder, console)
-        if folder is None:
-            show.lines(prepared.dataset.account.lines())
-            return
-        result = execute(prepared, goal, resources, reporting, folder, console)
+    if dry_run or not out:
+        return show.lines(describe_run(groups, Console(enabled=False)))
+    folder = open_folder(out)
+    with Console() as console:
+        result = start_run(groups, Objects(), folder, console)
     show.closing(result, folder)
 
 
@@ -198,11 +192,8 @@ def scan(
 
     own = {"traits": traits, "regions": regions, "window": window}
     given = flags.values_of(arguments | own, "out", "option", "dry_run")
-    scans.start(
-        given | {"options": _pairs(arguments["option"] or [])},
-        arguments["out"],
-        arguments["dry_run"],
-    )
+    given["options"] = _pairs(arguments["option"] or [])
+    scans.start(given, arguments["out"], arguments["dry_run"])
 
 
 @command
@@ -241,13 +232,11 @@ def resume(
     given = flags.values_of(locals(), "directory")
     from raybvs.cli import show
     from raybvs.jobs.console import Console
-    from raybvs.jobs.run import resume as resuming
-    from raybvs.system.store.folder import open_folder
-    from raybvs.system.store.records import holds
+    from raybvs.jobs.run.running import resume_options, resume_run
 
-    goal, resources, reporting = resuming.resume_options(given)
-    folder = open_folder(directory)
-    if holds(folder, "scan"):
+    goal, resources, reporting = resume_options(given)
+    folder, is_scan = _open(directory)
+    if is_scan:
         from raybvs.cli import scans
         from raybvs.jobs.scan.running import resume_scan
 
@@ -255,8 +244,17 @@ def resume(
             resume_scan(folder, goal, resources, reporting, console)
         return scans.summary(folder, 10)
     with Console() as console:
-        result = resuming.resume(folder, goal, resources, reporting, console)
+        result = resume_run(folder, goal, resources, reporting, console)
     show.closing(result, folder)
+
+
+def _open(directory: str) -> tuple[Any, bool]:
+    """Open a folder, and say whether it holds a scan."""
+    from raybvs.system.store.folder import open_folder
+    from raybvs.system.store.records import holds
+
+    folder = open_folder(directory)
+    return folder, holds(folder, "scan")
 
 
 def _read(directory: str) -> Any:
@@ -271,11 +269,9 @@ def _read(directory: str) -> Any:
 def status(directory: flags.Directory) -> None:
     """Show the progress of a live, dead or finished run."""
     from raybvs.cli import scans, show
-    from raybvs.system.store.folder import open_folder
-    from raybvs.system.store.records import holds
 
-    folder = open_folder(directory)
-    (scans if holds(folder, "scan") else show).status(folder)
+    folder, is_scan = _open(directory)
+    (scans if is_scan else show).status(folder)
 
 
 @command
@@ -285,10 +281,9 @@ def summary(
 ) -> None:
     """Show a run's top variables, credible sets, models and effects."""
     from raybvs.cli import scans, show
-    from raybvs.system.store.folder import open_folder
-    from raybvs.system.store.records import holds
 
-    if holds(folder := open_folder(directory), "scan"):
+    folder, is_scan = _open(directory)
+    if is_scan:
         return scans.summary(folder, top)
     show.summary(_read(directory), top)
 
@@ -297,11 +292,9 @@ def summary(
 def report(directory: flags.Directory) -> None:
     """Write DIR/report.html again, or for a run that has not finished."""
     from raybvs.jobs.run.files import REPORT, write_report
-    from raybvs.system.store.folder import open_folder
-    from raybvs.system.store.records import holds
 
-    folder = open_folder(directory)
-    if holds(folder, "scan"):
+    folder, is_scan = _open(directory)
+    if is_scan:
         from raybvs.jobs.scan import report as scan_report
         from raybvs.jobs.scan.record import read_record
 
@@ -359,23 +352,19 @@ def compile(
     compiling.compile_kernels(family or ["gaussian"], sampler or [], workers)
 
 
-def _option(text: str, metavar: str, *names: str) -> Any:
-    return typer.Option(*names, help=text, metavar=metavar, show_default=False)
-
-
 @command
 def simulate(
-    out: Annotated[str, _option("Prefix of the files to write.", "PREFIX")],
-    design: Annotated[Text, _option("genotypes (default), linear or glm.", "NAME")] = None,
-    n: Annotated[Text, _option("Individuals. Default 1000.", "N", "--n")] = None,
-    p: Annotated[Text, _option("Variables. Default 10000.", "P", "--p")] = None,
-    causal: Annotated[Text, _option("Variables with an effect. Default 10.", "K")] = None,
-    family: Annotated[Text, _option("gaussian (default), binomial or poisson.", "NAME")] = None,
-    heritability: Annotated[Text, _option("For genotypes. Default 0.4.", "H")] = None,
-    missing: Annotated[Text, _option("Share of missing calls. Default 0.", "F")] = None,
-    rho: Annotated[Text, _option("Correlation of neighbouring columns. Default 0.6.", "R")] = None,
-    snr: Annotated[Text, _option("Signal-to-noise ratio, for linear. Default 2.", "S")] = None,
-    seed: Annotated[Text, _option("Default 0.", "N")] = None,
+    out: Annotated[str, plain("Prefix of the files to write.", "PREFIX")],
+    design: Annotated[Text, plain("genotypes (default), linear or glm.", "NAME")] = None,
+    n: Annotated[Text, plain("Individuals. Default 1000.", "N", "--n")] = None,
+    p: Annotated[Text, plain("Variables. Default 10000.", "P", "--p")] = None,
+    causal: Annotated[Text, plain("Variables with an effect. Default 10.", "K")] = None,
+    family: Annotated[Text, plain("gaussian (default), binomial or poisson.", "NAME")] = None,
+    heritability: Annotated[Text, plain("For genotypes. Default 0.4.", "H")] = None,
+    missing: Annotated[Text, plain("Share of missing calls. Default 0.", "F")] = None,
+    rho: Annotated[Text, plain("Correlation of neighbouring columns. Default 0.6.", "R")] = None,
+    snr: Annotated[Text, plain("Signal-to-noise ratio, for linear. Default 2.", "S")] = None,
+    seed: Annotated[Text, plain("Default 0.", "N")] = None,
 ) -> None:
     """Write genotypes with LD, or a paper's Gaussian design, and a trait with known causes."""
     given = flags.values_of(locals(), "out")

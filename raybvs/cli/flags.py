@@ -33,7 +33,7 @@ def values_of(arguments: dict[str, Any], *others: str) -> dict[str, Any]:
     }
 
 
-def _panel(title: str) -> Any:
+def _panel(title: str | None) -> Any:
     def option(text: str, metavar: str | None = None, *names: str) -> Any:
         return typer.Option(
             *names, help=text, metavar=metavar, rich_help_panel=title, show_default=False
@@ -44,7 +44,7 @@ def _panel(title: str) -> Any:
 
 data, filters, model = _panel("Data"), _panel("Filters"), _panel("Model")
 sampling, stopping, running = _panel("Sampler"), _panel("Stopping"), _panel("Running")
-scope = _panel("Analyses")
+scope, plain = _panel("Analyses"), _panel(None)
 sets, summaries = _panel("Credible sets"), _panel("Summary statistics")
 
 Text = str | None

@@ -12,7 +12,6 @@ from raybvs.jobs.scan import running
 from raybvs.jobs.scan.report import notes_of, strongest_first, verdict, warnings_of
 from raybvs.jobs.scan.result import Scan
 from raybvs.settings import Goal, Resources, split
-from raybvs.system.store import lease
 from raybvs.system.store.folder import Folder, open_folder
 
 
@@ -50,19 +49,12 @@ def summary(folder: Folder, count: int) -> None:
 
 
 def status(folder: Folder) -> None:
-    record = (scan := Scan(folder))._record
-    state: str = record.state
-    if state == "running" and not lease.is_held(folder):
-        state = show.DEAD
-    left = record.seconds * (record.analyses / max(record.done, 1) - 1)
-    more = f"; about {duration(left)} left" * (0 < record.done < record.analyses)
-    show.lines(
-        [
-            f"State: {state}",
-            f"Time: {duration(record.seconds)}{more}",
-            verdict(record, scan.analyses),
-        ]
-    )
+    scan = Scan(folder)
+    record = scan._record
+    timing = f"Time: {duration(record.seconds)}"
+    if 0 < record.done < record.analyses:
+        timing += f"; about {duration(record.seconds * (record.analyses / record.done - 1))} left"
+    show.lines([show.state_line(folder, record.state), timing, verdict(record, scan.analyses)])
 
 
 def rerun(directory: str, analysis: str, out: str, given: dict[str, Any]) -> None:

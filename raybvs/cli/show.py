@@ -18,7 +18,6 @@ from raybvs.system.store import lease
 from raybvs.system.store.folder import Folder
 
 _LEAST_SETS = 50  # That a summary lists.
-DEAD = "dead (the same command, or raybvs resume, continues it)"
 
 
 def lines(texts: Iterable[str]) -> None:
@@ -116,32 +115,36 @@ def summary(result: Result, count: int) -> None:
     _verdict(result)
 
 
+def state_line(folder: Folder, state: str) -> str:
+    """Describe the state of a run or scan. A running one whose lease nobody holds has died."""
+    if state == "running" and not lease.is_held(folder):
+        return "State: dead (the same command, or raybvs resume, continues it)"
+    return f"State: {state}"
+
+
 def status(folder: Folder) -> None:
     record = manifest.read(folder)
-    state: str = record.state
-    if state == "running" and not lease.is_held(folder):
-        state = DEAD
+    finished = record.state == "finished"
     shown = [
-        f"State: {state}",
+        state_line(folder, record.state),
         f"Data: {record.n:,} individuals, {record.p:,} variables",
         f"Sampler: {record.sampler.name}, {record.settings.chains} chains",
     ]
     if progress := manifest.read_progress(folder, record):
-        finished = record.state == "finished"
         error = record.diagnostics["max_pip_mcse"] if finished else progress.error
         iterations = record.iterations if finished else progress.iterations
         target = f" of {record.goal.iterations:,}" if record.goal.iterations else ""
+        warming = " (still warming up)" if progress.warming_up and not finished else ""
         shown += [
             f"Progress: {iterations:,}{target} iterations per chain, after {progress.warmup:,} of "
-            f"warm-up{' (still warming up)' * (progress.warming_up and not finished)}",
+            f"warm-up{warming}",
             f"Largest error: {'not yet known' if error is None else f'{error:.2g}'}"
             f" (target {record.goal.error:g})",
             f"Throughput: {progress.iterations_per_second:,.0f} iterations a second, all chains",
         ]
     last = "none yet"
     if saved := record.last_checkpoint:
-        last = (
-            f"{duration(max(time.time() - saved.time, 0))} ago, at {saved.iterations:,} iterations"
-        )
+        age = duration(max(time.time() - saved.time, 0))
+        last = f"{age} ago, at {saved.iterations:,} iterations"
     shown.append(f"Last checkpoint: {last}")
-    lines(shown + [verdict.headline(record)] * (record.state == "finished"))
+    lines([*shown, verdict.headline(record)] if finished else shown)

@@ -1,16 +1,38 @@
-"""Continue a run from what its folder says of it."""
+"""Start or continue a run. The command line and the Python interface both come this way."""
 
 from typing import Any
 
 import msgspec
 
 from raybvs.data.study import Objects
+from raybvs.jobs.compiling import with_help
 from raybvs.jobs.run import manifest
 from raybvs.jobs.run.execute import execute
 from raybvs.jobs.run.prepare import Audience, prepare, prepare_stored
 from raybvs.jobs.run.result import Result
 from raybvs.settings import Goal, Reporting, Resources, parse, split
 from raybvs.system.store.folder import Folder
+
+
+def start_run(
+    groups: list[Any], objects: Objects, folder: Folder | None, audience: Audience
+) -> Result:
+    """Start or continue the run in ``folder``. With no folder, nothing is kept on disk.
+
+    ``groups`` holds the validated options, in the order of ``settings.RUN_GROUPS``.
+    """
+    inputs, settings, goal, resources, reporting = groups
+    with with_help(settings, resources):
+        prepared = prepare(inputs, objects, settings, resources, folder, audience)
+        return execute(prepared, goal, resources, reporting, folder, audience)
+
+
+def describe_run(groups: list[Any], audience: Audience) -> list[str]:
+    """Make a dry run: read and check the files, and return the account of what was read."""
+    inputs, settings, _, resources, _ = groups
+    with with_help(settings, resources):
+        prepared = prepare(inputs, Objects(), settings, resources, None, audience)
+    return prepared.dataset.account.lines()
 
 
 def resume_options(given: dict[str, Any]) -> tuple[Goal, Resources, dict[str, Any]]:
@@ -21,7 +43,7 @@ def resume_options(given: dict[str, Any]) -> tuple[Goal, Resources, dict[str, An
     return goal, resources, reporting
 
 
-def resume(
+def resume_run(
     folder: Folder, goal: Goal, resources: Resources, reporting: dict[str, Any], audience: Audience
 ) -> Result:
     """Whatever is not given stays as the run last had it."""
