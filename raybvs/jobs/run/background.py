@@ -44,17 +44,16 @@ def compute(dataset: Dataset, share: float | None, threads: int, progress: Progr
     progress("Finding the eigenvectors of kinship", math.nan)
     spectrum = kinships.decompose(kinship, design.trait.basis, given.name)
     del kinship
-    rotation = new_rotation(
-        design.matrix, design.trait.residual, spectrum, share, threads, progress
-    )
-    return Unsaved(copy, rotation)
+    residual = design.trait.residual
+    return Unsaved(copy, new_rotation(design.matrix, residual, spectrum, share, threads, progress))
 
 
-def save(folder: Folder, kinship: Singles2D, rotation: Rotation) -> None:
+def save(folder: Folder, unsaved: Unsaved) -> None:
+    kinship = unsaved.kinship
     header = io.BytesIO()
     np.lib.format.write_array_header_1_0(header, np.lib.format.header_data_from_array_1_0(kinship))
     folder.write(_KINSHIP, iter([header.getvalue(), kinship.data]), durable=True)
-    folder.write(_ROTATION, codec.encode(rotation), durable=True)
+    folder.write(_ROTATION, codec.encode(unsaved.rotation), durable=True)
 
 
 def read_rotation(folder: Folder) -> Rotation | None:

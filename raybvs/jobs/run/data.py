@@ -74,7 +74,8 @@ def _read_block(folder: Folder, index: int) -> np.ndarray:
 
 
 def _store_summary(folder: Folder, design: SummaryDesign) -> StoredSummary:
-    source, columns = design.source, None
+    source = design.source
+    columns = None
     if isinstance(source, Matrix):
         columns = _store_columns(folder, source)
     else:
@@ -97,10 +98,9 @@ def _read_summary(folder: Folder) -> SummaryDesign:
 def _store_individuals(folder: Folder, dataset: Dataset[Design]) -> StoredDesign:
     design = dataset.design
     genome = dataset.kinship if isinstance(dataset.kinship, GenomicKinship) else None
+    columns = _store_columns(folder, genome.matrix if genome else design.matrix)
     return StoredDesign(
-        **msgspec.structs.asdict(
-            _store_columns(folder, genome.matrix if genome else design.matrix)
-        ),
+        **msgspec.structs.asdict(columns),
         trait=design.trait.values,
         offset=design.trait.offset,
         covariates=design.trait.covariates,
@@ -111,23 +111,22 @@ def _store_individuals(folder: Folder, dataset: Dataset[Design]) -> StoredDesign
 
 
 def store_design(folder: Folder, dataset: Dataset) -> None:
-    if "design" not in folder.names("data"):
-        is_summary = isinstance(dataset.design, SummaryDesign)
-        stored = (
-            _store_summary(folder, dataset.design)
-            if is_summary
-            else _store_individuals(folder, dataset)
-        )
-        folder.write(_DESIGN, codec.encode(stored), durable=True)
+    if "design" in folder.names("data"):
+        return
+    stored: StoredSummary | StoredDesign
+    if isinstance(dataset.design, SummaryDesign):
+        stored = _store_summary(folder, dataset.design)
+    else:
+        stored = _store_individuals(folder, dataset)
+    folder.write(_DESIGN, codec.encode(stored), durable=True)
 
 
 def stored_dataset(folder: Folder, record: Manifest, threads: int) -> Dataset:
     variables = tables.read_parquet(folder, tables.VARIABLES).drop_columns("mean")
     try:
         if record.account.summary:
-            return Dataset(
-                _read_summary(folder), variables, record.account, record.fingerprint.copy
-            )
+            summary = _read_summary(folder)
+            return Dataset(summary, variables, record.account, record.fingerprint.copy)
         stored = codec.decode(folder.read(_DESIGN) or b"", "design", StoredDesign)
         matrix = _read_columns(folder, stored, record.n)
     except codec.DamagedError:
@@ -137,10 +136,8 @@ def stored_dataset(folder: Folder, record: Manifest, threads: int) -> Dataset:
         ) from None
     kinship: GenomicKinship | GivenKinship | None = None
     if stored.genome is not None:
-        kinship, matrix = (
-            GenomicKinship(matrix, stored.genome),
-            matrix.select(np.isin(stored.genome, stored.kept)),
-        )
+        kinship = GenomicKinship(matrix, stored.genome)
+        matrix = matrix.select(np.isin(stored.genome, stored.kept))
     elif record.settings.background:
         kinship = GivenKinship("kinship", None)
     trait = new_trait(stored.trait, stored.offset, stored.covariates)

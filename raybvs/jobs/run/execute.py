@@ -37,7 +37,8 @@ def _claim(folder: Folder, prepared: Prepared) -> Manifest:
         manifest.check_data(folder, record, prepared.dataset)
     if prepared.read_again:
         record.fingerprint, record.fingerprint_version = fresh.fingerprint, FORMAT_VERSION
-    record.inputs, record.reading = fresh.inputs, fresh.reading or record.reading
+    record.inputs = fresh.inputs
+    record.reading = fresh.reading or record.reading
     return record
 
 
@@ -66,7 +67,8 @@ def execute(
         if goal.iterations and record.stopped_by != "max_time":
             goal = msgspec.structs.replace(goal, iterations=max(goal.iterations, record.iterations))
         record.goal, record.reporting = goal, reporting
-        session = Session(folder, lease if kept else None, record)
+        interval = resources.checkpoint_interval
+        session = Session(folder, lease if kept else None, record, interval, audience.watch)
         if state:
             audience.say(f"Continuing from {state.iterations:,} iterations per chain.")
         if kept:
@@ -76,19 +78,17 @@ def execute(
             if record.inputs is None:
                 store_design(folder, dataset)
             if prepared.unsaved:
-                background.save(folder, prepared.unsaved.kinship, prepared.unsaved.rotation)
+                background.save(folder, prepared.unsaved)
         prepared.unsaved = None
         job = Job(prepared.analysis, folder)
         snapshot = bytes(codec.encode(state)) if state else None
-        team = stack.enter_context(
-            open_team(job.analysis.problem.source.storage, resources, audience.say)
-        )
+        storage = job.analysis.problem.source.storage
+        team = stack.enter_context(open_team(storage, resources, audience.say))
         try:
             with Signals(team.interrupt) as signals:
-                interval = resources.checkpoint_interval
-                outcome = session.run(team, signals, job, snapshot, interval, audience.watch)
+                outcome = session.run(team, signals, job, snapshot)
         except Interrupted as stop:
-            advice = f" Continue with: raybvs resume {shlex.quote(folder.location)}" * kept
+            advice = f" Continue with: raybvs resume {shlex.quote(folder.location)}" if kept else ""
             raise Interrupted(stop.signal_number, f"{stop}{advice}") from None
         team.rest()
         del snapshot, state  # Sums that the results have no use for.

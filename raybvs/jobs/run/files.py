@@ -41,7 +41,8 @@ def _draws(folder: Folder, record: Manifest) -> trace.Draws:
 
 
 def _assemble(record: Manifest, summary: pa.Table, means: Floats, draws: trace.Draws) -> Result:
-    sample, names = Sample(draws), [term.name for term in record.account.covariates]
+    sample = Sample(draws)
+    names = [term.name for term in record.account.covariates]
     posterior = joint.summarise(sample, summary["pip"].to_numpy(), names)
     if record.settings.slab == "mixture":
         posterior.slab = joint.estimates(sample, record.hyperparameters)
@@ -60,13 +61,11 @@ def finish(
     """The result of a run that has ended. This completes ``record``, but writes nothing."""
     how = "with a longer --max-time or more --iterations"
     if kept:
-        how = (
-            f"with: raybvs resume {shlex.quote(folder.location)} --precision {record.goal.error:g}"
-        )
+        location = shlex.quote(folder.location)
+        how = f"with: raybvs resume {location} --precision {record.goal.error:g}"
     draws = _draws(folder, record)
-    found = conclude(
-        analysis, dataset, outcome, Sample(draws), record.goal, record.reporting, how, threads
-    )
+    goal, reporting = record.goal, record.reporting
+    found = conclude(analysis, dataset, outcome, Sample(draws), goal, reporting, how, threads)
     record.state = "finished"
     record.converged = outcome.converged
     record.sampler.enumerates = outcome.enumerated
@@ -74,9 +73,10 @@ def finish(
     record.warnings = found.warnings
 
     result = _assemble(record, found.summary, with_means(dataset)["mean"].to_numpy(), draws)
-    posterior, likelihood, kinship = result._posterior, analysis.problem.likelihood, dataset.kinship
+    posterior = result._posterior
     posterior.credible_sets, posterior.unplaced = found.sets, found.unplaced
     posterior.loci = found.loci
+    likelihood, kinship = analysis.problem.likelihood, dataset.kinship
     if (means := likelihood.mean_fixed_effects(outcome.estimates.beta, found.draws)) is not None:
         for effect, mean in zip(posterior.covariate_effects.values(), means.tolist(), strict=True):
             effect.mean = mean
@@ -112,16 +112,16 @@ def read_result(folder: Folder, warn: Callable[[str], None]) -> Result:
     record = manifest.read(folder)
     if record.state == "finished":
         variables = tables.read_parquet(folder, tables.VARIABLES)
+        text = folder.read(joint.KEY) or b""
         try:
-            posterior = msgspec.json.decode(
-                folder.read(joint.KEY) or b"", type=joint.PosteriorSummary
-            )
+            posterior = msgspec.json.decode(text, type=joint.PosteriorSummary)
         except msgspec.DecodeError:
             raise InputError(
                 f"{folder.location}/{joint.KEY} is missing or damaged. "
                 "raybvs resume writes it again."
             ) from None
-        summary, means = tables.read_parquet(folder, _SUMMARY), variables["mean"].to_numpy()
+        summary = tables.read_parquet(folder, _SUMMARY)
+        means = variables["mean"].to_numpy()
         background = None
         if record.kinship == "genotypes":
             background = tables.read_parquet(folder, _BACKGROUND_EFFECTS)["effect"].to_numpy()
@@ -129,7 +129,8 @@ def read_result(folder: Folder, warn: Callable[[str], None]) -> Result:
     if (state := checkpoints.load(folder, DriverState, warn)) is None:
         raise InputError(f"{folder.location} has no checkpoint yet, and so no results.")
     record.iterations, record.draws, record.slots = state.iterations, state.draws, state.slots
-    record.diagnostics, record.warnings = {"adaptation": state.adaptive.history}, []
+    record.diagnostics = {"adaptation": state.adaptive.history}
+    record.warnings = []
     variables = tables.read_parquet(folder, tables.VARIABLES)
     summary = summary_table(variables, estimates_of(state, record.p))
     return _assemble(record, summary, variables["mean"].to_numpy(), _draws(folder, record))

@@ -115,14 +115,12 @@ def check_settings(folder: Folder, manifest: Manifest, settings: Settings) -> No
     for values in (stored, asked):
         values["options"] = meaning(values["options"])
     spellings = {"options": "--option"}
-    _refuse(
-        folder,
-        [
-            f"{spellings.get(name, flag(name))} was {shown(stored[name])} and is now {shown(value)}"
-            for name, value in asked.items()
-            if value != stored[name]
-        ],
-    )
+    differences = [
+        f"{spellings.get(name, flag(name))} was {shown(stored[name])} and is now {shown(value)}"
+        for name, value in asked.items()
+        if value != stored[name]
+    ]
+    _refuse(folder, differences)
 
 
 def _fingerprint_like(manifest: Manifest, dataset: Dataset) -> dict[str, str]:

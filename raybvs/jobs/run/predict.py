@@ -67,7 +67,8 @@ def _predictors(
     count = min(len(sample), _MOST_PREDICTORS, max(_MOST_VALUES // n, 64))
     chosen = resample(sample.weight[None])[0][np.linspace(0, len(sample) - 1, count).astype(int)]
     variable = sample.variable[chosen]
-    rows, (draw, slot) = np.unique(variable[variable >= 0]), np.nonzero(variable >= 0)
+    draw, slot = np.nonzero(variable >= 0)
+    rows = np.unique(variable[draw, slot])
     effects = np.zeros((len(rows), count))
     effects[rows.searchsorted(variable[draw, slot]), draw] = sample.beta[chosen][draw, slot]
     return Predictors(rows.astype(np.int64), effects, sample.covariate_effect[chosen].T)
@@ -114,9 +115,9 @@ def _term_values(study: Study, term: Term, groups: list[list[Sheet]], key: str) 
 
 
 def _fixed_part(record: Manifest, study: Study, fixed: Floats2D, notes: list[str]) -> Floats2D:
-    terms, n = record.account.covariates, study.opened.individuals.count
+    terms = record.account.covariates
     given = study.sheets(study.objects.covariates, "covariates", "covar")
-    values = np.full((len(terms), n), np.nan)
+    values = np.full((len(terms), study.opened.individuals.count), np.nan)
     names = list(dict.fromkeys(term.column for term in terms))
     unnamed = isinstance(study.objects.covariates, np.ndarray | list)
     by_place = unnamed and len(given[0].columns) == len(names)
@@ -127,9 +128,8 @@ def _fixed_part(record: Manifest, study: Study, fixed: Floats2D, notes: list[str
             row[:] = _term_values(study, term, [given, study.own], key)
     if lacking := int(np.isnan(values).any(axis=0).sum()):
         notes.append(f"{lacking:,} individuals lack covariates, which take their training means.")
-    values = np.where(
-        np.isnan(values), np.array([[term.mean] for term in terms]).reshape(-1, 1), values
-    )
+    means = np.array([term.mean for term in terms])
+    values = np.where(np.isnan(values), means[:, None], values)
     if record.account.has_offset and study.objects.offset is None and not study.inputs.offset:
         notes.append("No offset was given, so the predictions are for an offset of 0.")
     return fixed[0] + values.T @ fixed[1:] + study.offset(given, study.own)[:, None]
@@ -146,34 +146,39 @@ def predict(
     objects: Objects,
 ) -> Prediction:
     """Missing calls and absent variables take their training means."""
-    study, notes = _open(record, inputs, objects), list[str]()
+    study = _open(record, inputs, objects)
     source, n = study.opened, study.opened.individuals.count
-    beta, shift = np.nan_to_num(summary["beta"].to_numpy()), 0.0
-    if background is not None:  # It has mean zero, which the intercept does not allow for.
-        beta, shift = beta + background, float(np.nan_to_num(means) @ background)
+    unknown = np.isnan(means)  # An LD matrix has no means.
+    means = np.nan_to_num(means)
+    beta = np.nan_to_num(summary["beta"].to_numpy())
+    shift = 0.0
+    notes: list[str] = []
+    if background is not None:
+        # The background has mean zero, so its effects apply to centred genotypes. The intercept
+        # does not allow for that, and the shift does.
+        beta = beta + background
+        shift = float(means @ background)
     elif record.kinship:
         notes.append(_NO_BACKGROUND[record.kinship])
     if record.account.summary and record.account.summary.units == "sd":
         notes.append("The effects are per standard deviation of a variant, so the score is rough.")
     model = _predictors(record, beta, posterior, sample, n)
     if objects.X is not None and not hasattr(objects.X, "columns"):
-        if len(source.variables) != len(summary):
-            raise InputError(
-                f"X has {len(source.variables):,} columns; the run had {len(summary):,}."
-            )
+        if (columns := len(source.variables)) != len(summary):
+            raise InputError(f"X has {columns:,} columns; the run had {len(summary):,}.")
         found, signs = model.rows, np.ones(len(model.rows), np.int64)
     else:
         found, signs = _find(summary, model.rows, source.variables)
     if (absent := model.rows[found < 0]).size:
         notes.append(_absence(summary, absent, len(model.rows), source.individuals.source))
 
-    unknown, means = np.isnan(means), np.nan_to_num(means)  # An LD matrix has no means.
     eta = _fixed_part(record, study, model.fixed, notes) + means[model.rows] @ model.effects - shift
     order = np.flatnonzero(found >= 0)
     order = order[np.argsort(found[order])]
     wanted = np.zeros(len(source.variables), bool)
     wanted[found[order]] = True
-    coding, ploidy = Coding(source, study.inputs), record.account.ploidy or 2
+    coding = Coding(source, study.inputs)
+    ploidy = record.account.ploidy or 2
     for values in (part for batch in coding.read(wanted) for part in as_values(batch, n)):
         these, order = order[: len(values)], order[len(values) :]
         counted = np.where(signs[these, None] < 0, ploidy - values, values)

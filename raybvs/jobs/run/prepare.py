@@ -76,9 +76,8 @@ def _prepare(
     account.notes += [note for note in analysis.notes if note not in account.notes]
     held = problem.source.storage.nbytes
     if analysis.sampler.by_region:
-        account.allow_for_regions(
-            held, column_bytes(problem.likelihood.matrix.kind, problem.n), settings.chains
-        )
+        per_column = column_bytes(problem.likelihood.matrix.kind, problem.n)
+        account.allow_for_regions(held, per_column, settings.chains)
     else:
         others = background_bytes(problem.n, problem.p) if settings.background else 0
         likely_size = min(math.ceil(2 * problem.prior.expected_size), problem.prior.cap)
@@ -142,7 +141,8 @@ def prepare(
     audience: Audience,
 ) -> Prepared:
     """Read and check everything, the cheap things first."""
-    began, earlier = time.perf_counter(), manifest.find(folder) if folder else None
+    began = time.perf_counter()
+    earlier = manifest.find(folder) if folder else None
     settings = support.with_implied(settings, inputs, objects)
     asked = support.features(settings, inputs, objects)
     if folder and earlier:

@@ -14,8 +14,10 @@ from raybvs.jobs.run import verdict
 from raybvs.jobs.run.result import Result
 from raybvs.settings import flag
 
-_MOST_CHAINS, _TOP_VARIABLES = 8, 25
-_PLOTS_AMONG_MANY, _MOST_LISTED = 24, 25_000
+_MOST_CHAINS = 8
+_TOP_VARIABLES = 25
+_PLOTS_AMONG_MANY = 24
+_MOST_LISTED = 25_000
 _ADAPTED = {
     "omega": "ω",
     "zeta": "ζ",
@@ -70,12 +72,7 @@ def _settings(result: Result) -> dict[str, Any]:
     record = result._record
     asked = msgspec.structs.asdict(record.inputs) if record.inputs else {}
     settings = msgspec.structs.asdict(record.settings) | msgspec.structs.asdict(record.prior)
-    settings |= {
-        "u": None,
-        "sampler": record.sampler.name,
-        "options": None,
-        "warmup": record.warmup,
-    }
+    settings.update(u=None, sampler=record.sampler.name, options=None, warmup=record.warmup)
     if record.settings.learns_g:
         settings["g"] = "auto"
     shown = {
@@ -94,15 +91,15 @@ def render(result: Result) -> str:
     record, posterior = result._record, result._posterior
     genome = plots.Genome(result.summary)
     plotted = MOST_LOCI if len(posterior.credible_sets) <= MOST_LOCI else _PLOTS_AMONG_MANY
-    sets = [
-        (
-            found,
-            result.summary.take(found.members[:6]).to_pylist(),
-            genome.locus(found.members, posterior.loci[number] if posterior.loci else None, number),
-        )
-        for number, found in enumerate(posterior.credible_sets[:plotted])
-    ]
+    sets = []
+    for number, found in enumerate(posterior.credible_sets[:plotted]):
+        members = result.summary.take(found.members[:6]).to_pylist()
+        locus = posterior.loci[number] if posterior.loci else None
+        sets.append((found, members, genome.locus(found.members, locus, number)))
     listed = posterior.credible_sets[plotted:_MOST_LISTED]
+    leads = result.summary.take(pa.array([found.members[0] for found in listed], pa.int64()))
+    unplaced = [(u.index, verdict.unplaced_reason(u.coverage, record)) for u in posterior.unplaced]
+    sizes = posterior.model_size
     return template("jobs/run/report.html.jinja").render(
         record=record,
         posterior=posterior,
@@ -111,23 +108,12 @@ def render(result: Result) -> str:
         expected_size=genome.pip.sum(),
         manhattan=genome.manhattan(posterior),
         sets=sets,
-        listed=list(
-            zip(
-                listed,
-                result.summary.take(
-                    pa.array([s.members[0] for s in listed], pa.int64())
-                ).to_pylist(),
-                strict=True,
-            )
-        ),
+        listed=list(zip(listed, leads.to_pylist(), strict=True)),
         mismatch=record.account.summary and plots.against_expected(result.summary),
-        unplaced=[
-            (u.index, verdict.unplaced_reason(u.coverage, record)) for u in posterior.unplaced
-        ],
+        unplaced=unplaced,
         top=result._top(_TOP_VARIABLES),
         effects={effect.index: effect for effect in posterior.effects},
-        sizes=posterior.model_size
-        and plots.histogram(posterior.model_size, "Variables in the model"),
+        sizes=sizes and plots.histogram(sizes, "Variables in the model"),
         traces=_traces(result),
         adaptation=_adaptation(record.diagnostics.get("adaptation", [])),
         settings=_settings(result),

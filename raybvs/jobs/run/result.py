@@ -27,9 +27,12 @@ from raybvs.system.native.structs import Floats
 from raybvs.system.store.trace import Draws
 
 _ARVIZ_VARIABLES = 100
+# The options that stand for these data arguments. The other arguments keep their names.
+_OPTION_NAMES = {"X": "data", "y": "trait"}
 
 
-def is_path(value: Any) -> bool:
+def _is_text(value: Any) -> bool:
+    """Whether a value names a file or a column, as opposed to holding the data."""
     return isinstance(value, str | os.PathLike)
 
 
@@ -37,15 +40,9 @@ def split_data(given: dict[str, Any]) -> tuple[dict[str, Any], Objects]:
     """Sort a function's data arguments into options, which name files, and objects."""
     options, objects = {}, {}
     for name, value in given.items():
-        listed = isinstance(value, list | tuple) and bool(value) and all(map(is_path, value))
-        if name == "X" and (listed or is_path(value)):
-            options["data"] = value
-        elif name == "y" and is_path(value):
-            options["trait"] = value
-        elif name == "covariates" and (listed or is_path(value)):
-            options["covariates"] = value
-        elif is_path(value):
-            options[name] = value
+        listed = isinstance(value, list | tuple) and bool(value) and all(map(_is_text, value))
+        if _is_text(value) or (listed and name in ("X", "covariates")):
+            options[_OPTION_NAMES.get(name, name)] = value
         else:
             objects[name] = value
     return options, Objects(**objects)
@@ -111,13 +108,9 @@ class Result:
     def top_models(self) -> pa.Table:
         """The models drawn most often: ``variables``, ``indices`` and ``probability``."""
         models = self._posterior.top_models
-        return pa.table(
-            {
-                "variables": [self._names(model.members) for model in models],
-                "indices": [model.members for model in models],
-                "probability": [model.probability for model in models],
-            }
-        )
+        indices = [model.members for model in models]
+        columns = {"variables": list(map(self._names, indices)), "indices": indices}
+        return pa.table(columns | {"probability": [model.probability for model in models]})
 
     @property
     def median_model(self) -> np.ndarray:
@@ -137,14 +130,12 @@ class Result:
     @property
     def background_share(self) -> dict[str, float] | None:
         """Of the variance that the selected variables leave, as above. None with no background."""
-        share = self._posterior.background_share
-        return msgspec.structs.asdict(share) if share else None
+        return msgspec.to_builtins(self._posterior.background_share)
 
     @property
     def dispersion(self) -> dict[str, float] | None:
         """The negative binomial's φ, as above. None in the other families."""
-        dispersion = self._posterior.dispersion
-        return msgspec.structs.asdict(dispersion) if dispersion else None
+        return msgspec.to_builtins(self._posterior.dispersion)
 
     @property
     def slab(self) -> dict[str, dict[str, float]]:
@@ -167,9 +158,8 @@ class Result:
     def covariate_effects(self) -> pa.Table:
         """The intercept and each covariate: ``mean``, ``sd``, ``lower`` and ``upper``."""
         effects = self._posterior.covariate_effects.items()
-        return pa.Table.from_pylist(
-            [{"covariate": k, **msgspec.structs.asdict(v)} for k, v in effects]
-        )
+        rows = [{"covariate": name, **msgspec.structs.asdict(effect)} for name, effect in effects]
+        return pa.Table.from_pylist(rows)
 
     def _predict(self, options: dict[str, Any], objects: Objects) -> Prediction:
         """Data are read as the run read its own, unless the options say otherwise."""
@@ -209,44 +199,36 @@ class Result:
         coords = {name: np.arange(size) for name, size in zip(by_draw, chosen.shape, strict=False)}
         scalars = ["size", "variance_explained"]
         scalars += family_named(self._record.settings.family).parameters
-        scalars += ["g"] * self._record.settings.learns_g
+        if self._record.settings.learns_g:
+            scalars.append("g")
         scalars += self._record.hyperparameters[1:]
-        posterior = {name: (by_draw, draws.stat(name)) for name in scalars}
-        is_old, names = arviz.__version__.startswith("0."), self._names(rows)
+        posterior: dict[str, Any] = {name: (by_draw, draws.stat(name)) for name in scalars}
+        is_old = arviz.__version__.startswith("0.")
+        dimension = "variable" if is_old else "variant"  # ArviZ 1 has its own use for "variable".
+        posterior["inclusion"] = (*by_draw, dimension), inclusion.astype(np.int8)
+        posterior["beta"] = (*by_draw, dimension), beta
+        posterior["covariate_effect"] = (*by_draw, "covariate"), draws.covariate_effect
+        names = self._names(rows)
         counts = Counter(names)
-        dimension = "variable" if is_old else "variant"  # ArviZ 1 has its own use for the first.
-        labels = {
-            dimension: [n + f"#{j}" * (counts[n] > 1) for n, j in zip(names, rows, strict=True)],
-            "covariate": list(self._posterior.covariate_effects),
-        }
-        statistics = {"lp": "log_posterior", "acceptance_rate": "acceptance_rate"}
+        distinct = [f"{n}#{j}" if counts[n] > 1 else n for n, j in zip(names, rows, strict=True)]
+        labels = {dimension: distinct, "covariate": list(self._posterior.covariate_effects)}
+        stat_names = {"lp": "log_posterior", "acceptance_rate": "acceptance_rate"}
+        stats = {theirs: (by_draw, draws.stat(ours)) for theirs, ours in stat_names.items()}
         groups = {
-            "posterior": xarray.Dataset(
-                posterior
-                | {
-                    "inclusion": ((*by_draw, dimension), inclusion.astype(np.int8)),
-                    "beta": ((*by_draw, dimension), beta),
-                    "covariate_effect": ((*by_draw, "covariate"), draws.covariate_effect),
-                },
-                coords | labels,
-            ),
-            "sample_stats": xarray.Dataset(
-                {theirs: (by_draw, draws.stat(ours)) for theirs, ours in statistics.items()}, coords
-            ),
+            "posterior": xarray.Dataset(posterior, coords | labels),
+            "sample_stats": xarray.Dataset(stats, coords),
         }
-        if is_old:
-            return arviz.InferenceData(**groups)
-        return xarray.DataTree.from_dict(groups)
+        return arviz.InferenceData(**groups) if is_old else xarray.DataTree.from_dict(groups)
 
     def _top(self, count: int) -> list[dict[str, Any]]:
         """The likeliest variables' rows of the summary, with the credible set of each."""
         sets = self._posterior.credible_sets
         set_of = {j: number for number, found in enumerate(sets, 1) for j in found.members}
         rows = largest(self.pip, count)
-        records = self._summary.take(rows).to_pylist()
-        pairs = zip(rows.tolist(), records, strict=True)
         return [
-            row | {"index": j, "set": set_of.get(j)} for j, row in pairs if row["status"] == "ok"
+            row | {"index": j, "set": set_of.get(j)}
+            for j, row in zip(rows.tolist(), self._summary.take(rows).to_pylist(), strict=True)
+            if row["status"] == "ok"
         ]
 
     def _overview(self) -> list[str]:
@@ -256,9 +238,7 @@ class Result:
 
     def __repr__(self) -> str:
         rows = [f"  {row['pip']:.3f}  {printable(row['variable'])}" for row in self._top(10)]
-        return "\n".join(
-            ["raybvs.Result: " + "\n".join(self._overview()), "    PIP  variable", *rows]
-        )
+        return "raybvs.Result: " + "\n".join([*self._overview(), "    PIP  variable", *rows])
 
     def _repr_html_(self) -> str:
         columns = ("variable", "pip", "pip_mcse", "beta", "set")

@@ -22,7 +22,8 @@ from raybvs.system.store.lease import Lease
 
 _PROGRESS_SECONDS = 2.0
 # Past the time limit, a run that has no draws yet may take this long to get a few.
-_LEAST_GRACE_SECONDS, _GRACE_SHARE = 2.0, 0.02
+_LEAST_GRACE_SECONDS = 2.0
+_GRACE_SHARE = 0.02
 
 # Told the status, and the estimated seconds left.
 Watcher = Callable[[Status, float], None]
@@ -31,8 +32,11 @@ Watcher = Callable[[Status, float], None]
 class Session:
     """One command's stretch of a run. With no lease the folder is scratch, and nothing is kept."""
 
-    def __init__(self, folder: Folder, lease: Lease | None, record: Manifest) -> None:
+    def __init__(
+        self, folder: Folder, lease: Lease | None, record: Manifest, interval: float, watch: Watcher
+    ) -> None:
         self.folder, self.lease, self.record = folder, lease, record
+        self.interval, self.watch = interval, watch
         self.flushed = 0  # Chunks known to be on disk.
         self.speed = 0.0
 
@@ -42,13 +46,15 @@ class Session:
         Every later chunk goes, whether or not it was committed. The one that takes its place may
         hold smaller models, and so would not overwrite all its parts.
         """
-        record, chains = self.record, self.record.settings.chains
+        record = self.record
         self.flushed = state.chunks if state else 0
-        extent = trace.Extent(chains, state.draws if state else 0, state.slots if state else 1)
-        record.state, record.stopped_by, record.converged = "running", None, False
-        record.draws, record.slots = extent.draws, extent.slots
+        record.state = "running"
+        record.stopped_by = None
+        record.converged = False
+        record.draws, record.slots = (state.draws, state.slots) if state else (0, 1)
         manifest.write(self.folder, record)
         if stale := trace.stored_from(self.folder, self.flushed):
+            extent = trace.Extent(record.settings.chains, record.draws, record.slots)
             self._commit_trace(extent, state.adaptive.history if state else [])
             for key in stale:
                 self.folder.delete(key)
@@ -67,9 +73,8 @@ class Session:
         return ProgressRecord(time.time(), status.warming_up, *counts, error, self.speed)
 
     def _note(self, status: Status) -> None:
-        record = self.record
-        record.warmup, record.iterations = status.warmup, status.iterations
-        record.draws, record.slots = status.extent.draws, status.extent.slots
+        self.record.warmup, self.record.iterations = status.warmup, status.iterations
+        self.record.draws, self.record.slots = status.extent.draws, status.extent.slots
 
     @contextlib.contextmanager
     def timed(self, name: str) -> Iterator[None]:
@@ -86,7 +91,8 @@ class Session:
         if self.lease is None:
             return
         with self.timed("checkpoints"):
-            snapshot, status = host.snapshot(), host.status(goal)
+            snapshot = host.snapshot()
+            status = host.status(goal)
             self._flush(status.extent)
             self.lease.check()
             if snapshot is not None:
@@ -97,20 +103,13 @@ class Session:
                 self._commit_trace(status.extent, status.history)
                 manifest.write(self.folder, self.record)
 
-    def _rounds(
-        self,
-        host: Host,
-        signals: Signals,
-        goal: Goal,
-        limit: TimeLimit,
-        interval: float,
-        watch: Watcher,
-    ) -> bool:
+    def _rounds(self, host: Host, signals: Signals, goal: Goal, limit: TimeLimit) -> bool:
         """Run until the goal is met, which returns True, or until a signal or the deadline."""
         status = host.status(goal)
         saved = told = time.monotonic()
         while not status.done and not signals.received and limit.left() > 0:
-            before, start = status, time.monotonic()
+            before = status
+            start = time.monotonic()
             try:
                 with self.timed("warmup" if status.warming_up else "sampling"):
                     status = host.step(goal)
@@ -122,8 +121,8 @@ class Session:
             gained = status.warmup + status.iterations - before.warmup - before.iterations
             if gained > 0:
                 self.speed = gained * status.extent.chains / (now - start)
-            watch(status, min(self._seconds_left(status, goal), limit.left()))
-            if now - saved >= interval and not status.done:
+            self.watch(status, min(self._seconds_left(status, goal), limit.left()))
+            if now - saved >= self.interval and not status.done:
                 self.checkpoint(host, goal)
                 saved = time.monotonic()
             if self.lease and now - told >= _PROGRESS_SECONDS:
@@ -132,26 +131,15 @@ class Session:
         return status.done
 
     def _seconds_left(self, status: Status, goal: Goal) -> float:
-        if (
-            status.warming_up
-            or not self.speed
-            or (goal.iterations is None and not status.iterations)
-        ):
+        has_target = goal.iterations is not None or status.iterations > 0
+        if status.warming_up or not self.speed or not has_target:
             return math.nan
         needed = goal.iterations or status.iterations * (status.error / goal.error) ** 2
         return max(needed - status.iterations, 0.0) * status.extent.chains / self.speed
 
-    def run(
-        self,
-        team: Team,
-        signals: Signals,
-        job: Job,
-        snapshot: bytes | None,
-        interval: float,
-        watch: Watcher,
-    ) -> Outcome:
+    def run(self, team: Team, signals: Signals, job: Job, snapshot: bytes | None) -> Outcome:
         try:
-            return self._run(team, signals, job, snapshot, interval, watch)
+            return self._run(team, signals, job, snapshot)
         except HaltedError:  # A signal came before there were workers, and so anything to save.
             if not signals.received:
                 raise
@@ -160,20 +148,12 @@ class Session:
             manifest.write(self.folder, self.record)
         raise signals.interruption()
 
-    def _run(
-        self,
-        team: Team,
-        signals: Signals,
-        job: Job,
-        snapshot: bytes | None,
-        interval: float,
-        watch: Watcher,
-    ) -> Outcome:
+    def _run(self, team: Team, signals: Signals, job: Job, snapshot: bytes | None) -> Outcome:
         goal = self.record.goal
         team.halt(bool(signals.received))
         with TimeLimit(goal.seconds, team) as limit:
             host = team.host(job, snapshot)
-            done = self._rounds(host, signals, goal, limit, interval, watch)
+            done = self._rounds(host, signals, goal, limit)
         memory.release()
         self.checkpoint(host, goal, publish=False)
 
@@ -183,7 +163,8 @@ class Session:
             with TimeLimit(max(limit.left(), 0.0) + grace, team), self.timed("sampling"):
                 outcome = None if signals.received else host.outcome(goal)
         except HaltedError:
-            outcome, done = host.outcome(goal, may_sample=False), False
+            outcome = host.outcome(goal, may_sample=False)
+            done = False
         if signals.received or outcome is None:
             self.record.state = "interrupted"
             self.checkpoint(host, goal)

@@ -4,12 +4,11 @@ from raybvs.jobs.run.manifest import Manifest
 
 
 def headline(record: Manifest) -> str:
-    summary, text = record.account.summary, _convergence(record)
-    if summary and summary.panel_size:
+    text = _convergence(record)
+    if (summary := record.account.summary) and summary.panel_size:
         text += " With a panel's LD, this is a generalised posterior."
-        text += (
-            " The panel fits badly: only the strongest signal can be trusted." * summary.fits_badly
-        )
+        if summary.fits_badly:
+            text += " The panel fits badly: only the strongest signal can be trusted."
     return text
 
 
