@@ -13,7 +13,8 @@ from raybvs.inference.driver.driver import Status
 from raybvs.jobs.output.tsv import printable
 from raybvs.system.native import jit
 
-_LINE_SECONDS, _TICK_SECONDS = 5.0, 0.5
+_LINE_SECONDS = 5.0
+_TICK_SECONDS = 0.5
 
 
 def duration(seconds: float) -> str:
@@ -24,9 +25,13 @@ class Console:
     def __init__(self, enabled: bool = True) -> None:
         self.enabled = enabled
         self._bar: Any = None
-        self._lock, self._task_name = threading.Lock(), ""
-        self._stack, self._closed, self._kernels = contextlib.ExitStack(), threading.Event(), 0
-        self._started, self._printed = time.monotonic(), -math.inf
+        self._lock = threading.Lock()
+        self._stack = contextlib.ExitStack()
+        self._closed = threading.Event()
+        self._kernels = 0  # The number of kernels whose compilation has begun.
+        self._started = time.monotonic()
+        self._printed = -math.inf  # When the last plain line of progress was printed.
+        self._task_name = ""  # The task that `progress` last printed a line about.
 
     def __enter__(self) -> Self:
         self._stack.enter_context(jit.observed(self._note_compiling))
@@ -61,7 +66,8 @@ class Console:
     def watch(self, status: Status, seconds_left: float) -> None:
         if not self.enabled:
             return
-        text, now = f"Warming up: {status.warmup:,} iterations per chain", time.monotonic()
+        now = time.monotonic()
+        text = f"Warming up: {status.warmup:,} iterations per chain"
         if status.iterations:
             text = f"Sampling: {status.iterations:,} iterations, largest error {status.error:.2g}"
             text += f", about {duration(seconds_left)} left" if math.isfinite(seconds_left) else ""
@@ -77,16 +83,14 @@ class Console:
         """Of a computation before sampling. ``share`` is NaN if there is no telling."""
         if not self.enabled:
             return
-        text = task + ("…" if math.isnan(share) else f": {share:.0%}") + detail
+        unknown = math.isnan(share)
+        text = task + ("…" if unknown else f": {share:.0%}") + detail
+        pause = _LINE_SECONDS if unknown else 2 * _LINE_SECONDS
         now = time.monotonic()
         with self._lock:
             if sys.stderr.isatty():
-                self._show(
-                    text, 0.0 if math.isnan(share) else share, None if math.isnan(share) else 1.0
-                )
-            elif task != self._task_name or now - self._printed >= _LINE_SECONDS * (
-                2 - math.isnan(share)
-            ):
+                self._show(text, 0.0 if unknown else share, None if unknown else 1.0)
+            elif task != self._task_name or now - self._printed >= pause:
                 self._task_name, self._printed = task, now
                 self.say(text)
 
@@ -95,9 +99,8 @@ class Console:
             from rich import console, progress
 
             columns = progress.BarColumn(20), progress.TextColumn("{task.description}")
-            self._bar = progress.Progress(
-                *columns, console=console.Console(stderr=True), transient=True
-            )
+            stderr = console.Console(stderr=True)
+            self._bar = progress.Progress(*columns, console=stderr, transient=True)
             self._task = self._bar.add_task(text, total=None)
             self._bar.start()
         self._bar.update(self._task, description=text, completed=done, total=total)

@@ -14,10 +14,12 @@ from raybvs.data.reasons import INCLUDED
 from raybvs.system.native.structs import Floats, Ints, Mask
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 52, 14, 12, 38
-_MOST_MARKS, _MOST_LABELS = 12_000, 40
+_MOST_DOTS = 12_000
+_MOST_LABELS = 40
 _MOST_LINE_POINTS = 300
 _NEAR = 50  # Variables either side of a set, whose spread is its plot's least.
-LD_BANDS, _LEAD_COLOUR = 5, 6
+_LD_BANDS = 5
+_LEAD_COLOUR = 6
 
 
 @dataclass
@@ -55,9 +57,8 @@ class Plot:
         )
         self.left, self.right = _LEFT, self.width - _RIGHT
         self.top, self.bottom = _TOP, self.height - _BOTTOM
-        self.x_ticks = [
-            (float(self.x(v)), text) for v, text in _ticks(*self.x_range, self.width // 110)
-        ]
+        x_ticks = _ticks(*self.x_range, self.width // 110)
+        self.x_ticks = [(float(self.x(v)), text) for v, text in x_ticks]
         self.y_ticks = [(float(self.y(v)), text) for v, text in _ticks(*self.y_range, 4)]
 
     def x(self, values: Floats | float) -> Any:
@@ -70,14 +71,13 @@ class Plot:
         """One dot for each occupied pair of pixels, so the size does not grow with p."""
         cells = (self.x(x) // 2).astype(int) * self.height + (self.y(y) // 2).astype(int)
         occupied = np.flatnonzero(np.bincount(cells))
-        occupied = occupied[np.argsort(occupied % self.height, kind="stable")[:_MOST_MARKS]]
-        self.dots = "".join(
-            f"M{2 * (c // self.height) + 1} {2 * (c % self.height) + 1}h0"
-            for c in occupied.tolist()
-        )
+        occupied = occupied[np.argsort(occupied % self.height, kind="stable")[:_MOST_DOTS]]
+        points = (divmod(cell, self.height) for cell in occupied.tolist())
+        self.dots = "".join(f"M{2 * column + 1} {2 * row + 1}h0" for column, row in points)
 
     def line(self, x: Floats, y: Floats) -> None:
-        step, known = len(x) // _MOST_LINE_POINTS + 1, np.isfinite(y)
+        step = len(x) // _MOST_LINE_POINTS + 1
+        known = np.isfinite(y)
         points = zip(self.x(x[known][::step]), self.y(y[known][::step]), strict=True)
         self.lines.append(" ".join(f"{a:g},{b:g}" for a, b in points))
 
@@ -103,7 +103,8 @@ class Genome:
     """Where each variable lies along one axis: by position if most have one, else by index."""
 
     def __init__(self, summary: pa.Table) -> None:
-        self.summary, self.pip = summary, summary["pip"].to_numpy()
+        self.summary = summary
+        self.pip = summary["pip"].to_numpy()
         self.pos = pc.fill_null(summary["pos"], 0).to_numpy().astype(float)
         self.placed = 2 * np.count_nonzero(self.pos) > len(self.pos)
         coded = pc.dictionary_encode(pc.fill_null(summary["chrom"], "").combine_chunks())
@@ -140,9 +141,8 @@ class Genome:
     def _window(self, members: list[int], locus: Locus | None) -> tuple[Floats, Mask, str]:
         """An axis for a set, the variables to show along it, and its title."""
         lead, rows = members[0], np.array(members)
-        local = (
-            self.placed and (self.chrom[rows] == self.chrom[lead]).all() and self.pos[rows].all()
-        )
+        on_one_chromosome = (self.chrom[rows] == self.chrom[lead]).all()
+        local = self.placed and on_one_chromosome and self.pos[rows].all()
         axis = self.pos / 1e6 if local else np.arange(len(self.pos), dtype=float)
         near = axis[max(lead - _NEAR, 0) : lead + _NEAR + 1]
         margin = max(np.ptp(axis[rows]) / 2, np.median(np.abs(near - axis[lead])) * 2, 1e-5)
@@ -163,19 +163,17 @@ class Genome:
             self._mark(pips, axis[j], j, colour)
         if locus is None:
             return [pips]
-        rows, log_p, r2 = (
-            np.array(values)[shown[locus.rows]] for values in (locus.rows, locus.log_p, locus.r2)
-        )
+        visible = shown[locus.rows]
+        rows, log_p, r2 = (np.array(v)[visible] for v in (locus.rows, locus.log_p, locus.r2))
         tests = Plot(300, 150, span, (0, max(log_p.max(), 1.0)), "", "−log₁₀ p")
-        for band in range(LD_BANDS):
-            chosen = np.minimum(r2 * LD_BANDS + 1e-9, LD_BANDS - 1).astype(int) == band
+        for band in range(_LD_BANDS):
+            chosen = np.minimum(r2 * _LD_BANDS + 1e-9, _LD_BANDS - 1).astype(int) == band
             points = zip(tests.x(axis[rows[chosen]]), tests.y(log_p[chosen]), strict=True)
             tests.ld_dots.append("".join(f"M{x:.0f} {y:.0f}h0" for x, y in points))
         height = float(log_p[rows == members[0]][0])
         name = f"{self.summary['variable'][members[0]].as_py()}: −log₁₀ p {height:.1f}"
-        tests.marks.append(
-            Mark(float(tests.x(axis[members[0]])), float(tests.y(height)), _LEAD_COLOUR, name)
-        )
+        x, y = float(tests.x(axis[members[0]])), float(tests.y(height))
+        tests.marks.append(Mark(x, y, _LEAD_COLOUR, name))
         return [tests, pips]
 
 
@@ -190,14 +188,12 @@ def lines(x: Floats, series: Floats, x_title: str, y_title: str, width: int = 47
 
 def histogram(probabilities: list[float], x_title: str) -> Plot:
     sizes: Ints = np.flatnonzero(probabilities)
-    plot = Plot(
-        470, 190, (sizes[0] - 1, sizes[-1] + 1), (0, max(probabilities)), x_title, "Probability"
-    )
+    x_range = sizes[0] - 1, sizes[-1] + 1
+    plot = Plot(470, 190, x_range, (0, max(probabilities)), x_title, "Probability")
     plot.x_ticks = [(x, text) for x, text in plot.x_ticks if text.replace(",", "").isdecimal()]
     width = 0.8 * (plot.right - plot.left) / (np.ptp(sizes) + 2)
-    plot.bars = [
-        (float(plot.x(k)) - width / 2, float(plot.y(probabilities[k])), width) for k in sizes
-    ]
+    for k in sizes:
+        plot.bars.append((float(plot.x(k)) - width / 2, float(plot.y(probabilities[k])), width))
     return plot
 
 

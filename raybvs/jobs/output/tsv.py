@@ -34,8 +34,7 @@ def _cells(column: pa.Array) -> pa.Array:
 
 
 def _rows(batch: pa.RecordBatch) -> bytes:
-    *cells, last = map(_cells, batch.columns)
-    lines = pc.binary_join_element_wise(*cells, last, "\t")
+    lines = pc.binary_join_element_wise(*map(_cells, batch.columns), "\t")
     joined = pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")
     return joined[0].as_buffer().to_pybytes() + b"\n"
 

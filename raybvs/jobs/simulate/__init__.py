@@ -17,8 +17,8 @@ def write_simulation(prefix: str, plan: Simulation) -> list[str]:
     is_plink = plan.design == "genotypes"
     suffixes = [*((".bed", ".bim", ".fam") if is_plink else (".npy",)), ".pheno", ".causal.tsv"]
     paths = [prefix + suffix for suffix in suffixes]
-    for path in filter(os.path.exists, paths):
-        raise InputError(f"{path} exists. Choose another --out, or remove it.")
+    if existing := list(filter(os.path.exists, paths)):
+        raise InputError(f"{existing[0]} exists. Choose another --out, or remove it.")
     rng = np.random.default_rng(plan.seed)
     try:
         Path(prefix).parent.mkdir(parents=True, exist_ok=True)

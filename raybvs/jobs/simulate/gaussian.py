@@ -18,7 +18,8 @@ def write_design(prefix: str, plan: Simulation, rng: Generator) -> tuple[Vector,
         effects = np.resize(_PATTERN, count) * plan.snr * math.sqrt(math.log(plan.p) / plan.n)
     else:
         effects = rng.uniform(2, 3, count) * rng.choice([-1, 1], count)
-    predictor, column = np.zeros(plan.n), rng.standard_normal(plan.n)
+    predictor = np.zeros(plan.n)
+    column = rng.standard_normal(plan.n)
     with open(prefix + ".npy", "wb") as file:
         header = {"descr": "<f8", "fortran_order": True, "shape": (plan.n, plan.p)}
         np.lib.format.write_array_header_1_0(file, header)

@@ -15,9 +15,11 @@ from numpy.typing import NDArray
 from raybvs.jobs.simulate.plan import Causal, Simulation, Vector
 
 _WINDOW = 16
-_HOTSPOT_CHANCE, _CROSSOVER_SHARE = 0.3, 0.1
+_HOTSPOT_CHANCE = 0.3
+_CROSSOVER_SHARE = 0.1
 _BRANCH_POINTS = 9
-_CHROMOSOMES, _SPACING = 22, 3000
+_CHROMOSOMES = 22
+_SPACING = 3000
 _MISSING = 3
 _NOISE_VARIANCE = {
     "gaussian": 1.0,
@@ -54,7 +56,9 @@ def write_genotypes(prefix: str, plan: Simulation, rng: Generator) -> tuple[Vect
     Every causal variant explains the same variance, and together they explain ``heritability``.
     """
     chosen = np.sort(rng.choice(plan.p, min(plan.causal, plan.p), replace=False))
-    predictor, causal, done = np.zeros(plan.n), [], 0
+    predictor = np.zeros(plan.n)
+    causal = []
+    done = 0  # The number of variants written so far.
     chromosomes = min(_CHROMOSOMES, -(-plan.p // 1000))
     with open(prefix + ".bed", "wb") as bed, open(prefix + ".bim", "w") as bim:
         bed.write(b"\x6c\x1b\x01")
@@ -66,11 +70,8 @@ def write_genotypes(prefix: str, plan: Simulation, rng: Generator) -> tuple[Vect
                     effect = rng.choice([-1, 1]) / (column.std() or math.inf)
                     predictor += effect * (column - column.mean())
                     causal.append((j, f"snp{j}", effect))
-                calls.flat[
-                    rng.integers(
-                        calls.size, size=rng.poisson(-calls.size * math.log1p(-plan.missing))
-                    )
-                ] = _MISSING
+                hits = rng.poisson(-calls.size * math.log1p(-plan.missing))
+                calls.flat[rng.integers(calls.size, size=hits)] = _MISSING
                 bed.write(_bed_bytes(calls))
                 bim.writelines(
                     f"{chromosome}\tsnp{j}\t0\t{(j - first + 1) * _SPACING}\tA\tG\n"
