@@ -4,6 +4,8 @@ Coverage is counted in the joint draws. A sum of PIPs would overstate it wheneve
 in the model together.
 """
 
+from dataclasses import dataclass
+
 import msgspec
 import numpy as np
 import pyarrow as pa
@@ -46,29 +48,38 @@ class Unplaced(msgspec.Struct):
     coverage: float
 
 
+@dataclass
 class _Finder:
-    """Candidates are numbered by falling PIP."""
+    """Grows credible sets among some candidate variables, which are numbered by falling PIP."""
 
-    def __init__(
-        self,
-        source: Source,
-        columns: Ints,
-        rows: Ints,
-        pip: Floats,
-        sample: Sample,
-        reporting: Reporting,
-    ) -> None:
-        self.source, self.sample, self.reporting = source, sample, reporting
-        self.columns, self.rows, self.pip = columns, rows[columns], pip[columns]
-        self.free = np.ones(len(self.columns), bool)
+    source: Source
+    sample: Sample
+    reporting: Reporting
+    columns: Ints  # Each candidate's column in the source.
+    rows: Ints  # Each candidate's row in the summary.
+    pip: Floats  # Each candidate's PIP.
 
     def _correlations(self, one: int, others: Ints) -> Floats:
         return np.abs(self.source.correlations(self.columns[one], self.columns[others]))
 
-    def grow(self, lead: int) -> tuple[list[int], float, float]:
+    def grow_all(self) -> tuple[list[CredibleSet], list[Unplaced]]:
+        """Grow a set from each candidate that is in none yet. Keep those with enough coverage."""
+        free = np.ones(len(self.columns), bool)
+        sets = []
+        reached = {}  # The coverage that the set around each lead variable reached.
+        for lead in range(int((self.pip >= _LEAST_LEAD_PIP).sum()) if len(self.sample) else 0):
+            if free[lead]:
+                members, reached[lead], purity = self._grow(lead, np.flatnonzero(free))
+                if reached[lead] >= self.reporting.coverage:
+                    free[members] = False
+                    sets.append(CredibleSet(self.rows[members].tolist(), reached[lead], purity))
+        likely = [lead for lead in reached if free[lead] and self.pip[lead] >= _HIGH_PIP]
+        return sets, [Unplaced(int(self.rows[lead]), reached[lead]) for lead in likely]
+
+    def _grow(self, lead: int, pool: Ints) -> tuple[list[int], float, float]:
         """Add whichever eligible variable covers most of the draws not yet covered."""
-        target, least = self.reporting.coverage, min(self.reporting.min_purity, _IDENTICAL)
-        pool = np.flatnonzero(self.free)
+        target = self.reporting.coverage
+        least = min(self.reporting.min_purity, _IDENTICAL)
         needed = 0.0 if self.pip[lead] >= _HIGH_PIP else target - _SHORTFALL
         if self.pip[pool].sum() < needed:
             return [lead], 0.0, 1.0
@@ -77,21 +88,25 @@ class _Finder:
         if self.pip[pool].sum() < needed:
             return [lead], 0.0, 1.0
         draws = [self.sample.draws_with(row) for row in self.rows[pool]]
-        owner, flat = np.repeat(np.arange(len(pool)), list(map(len, draws))), np.concatenate(draws)
-        uncovered, members, purity = self.sample.weight.copy(), [], 1.0
-        waiting, chosen = np.ones(len(pool), bool), int(pool.searchsorted(lead))
+        flat = np.concatenate(draws)
+        owner = np.repeat(np.arange(len(pool)), list(map(len, draws)))
+        uncovered = self.sample.weight.copy()  # A draw's weight is zeroed once it is covered.
+        waiting = np.ones(len(pool), bool)  # The variables of the pool that are not yet members.
+        chosen = int(pool.searchsorted(lead))
+        members = []
+        purity = 1.0
         while True:
             correlations = self._correlations(pool[chosen], pool)
             # Identical columns cannot be told apart, so they go in together.
             for twin in np.flatnonzero(waiting & (correlations >= _IDENTICAL)):
                 members.append(int(pool[twin]))
-                uncovered[draws[twin]], waiting[twin] = 0.0, False
+                uncovered[draws[twin]] = 0.0
+                waiting[twin] = False
             waiting[chosen] = False
             closeness = np.minimum(closeness, correlations)
             coverage = float(1 - uncovered.sum())
-            gains = np.bincount(owner, uncovered[flat], len(pool)) * (
-                waiting & (closeness >= least)
-            )
+            eligible = waiting & (closeness >= least)
+            gains = np.bincount(owner, uncovered[flat], len(pool)) * eligible
             if coverage >= target or gains.max() <= 0:
                 return sorted(members), coverage, purity
             chosen = int(gains.argmax())
@@ -109,13 +124,15 @@ def find_sets(
 
     Where the ``clusters`` of variables in LD are known, each set lies within one.
     """
-    source, sets, unplaced = problem.source, list[CredibleSet](), list[Unplaced]()
+    source = problem.source
+    sets, unplaced = list[CredibleSet](), list[Unplaced]()
     if clusters and isinstance(source, Matrix):
         source = source.holding(np.concatenate(clusters))
     for cluster in clusters or [np.arange(problem.p)]:
         columns = cluster[largest(pip[cluster], _CANDIDATES)]
         if pip[columns].sum() >= min(reporting.coverage - _SHORTFALL, _HIGH_PIP):
-            found = _grow_all(_Finder(source, columns, problem.kept, pip, sample, reporting))
+            rows = problem.kept[columns]
+            found = _Finder(source, sample, reporting, columns, rows, pip[columns]).grow_all()
             sets, unplaced = sets + found[0], unplaced + found[1]
     if clusters:
         regression = problem.likelihood.least_squares
@@ -128,31 +145,11 @@ def find_sets(
     return sets, unplaced
 
 
-def _grow_all(finder: _Finder) -> tuple[list[CredibleSet], list[Unplaced]]:
-    sample, reporting, sets, reached = finder.sample, finder.reporting, [], {}
-    for lead in range(int((finder.pip >= _LEAST_LEAD_PIP).sum()) if len(sample) else 0):
-        if finder.free[lead]:
-            members, reached[lead], purity = finder.grow(lead)
-            if reached[lead] >= reporting.coverage:
-                finder.free[members] = False
-                sets.append(CredibleSet(finder.rows[members].tolist(), reached[lead], purity))
-    unplaced = [
-        Unplaced(int(finder.rows[lead]), coverage)
-        for lead, coverage in reached.items()
-        if finder.free[lead] and finder.pip[lead] >= _HIGH_PIP
-    ]
-    return sets, unplaced
-
-
 def sets_table(sets: list[CredibleSet], summary: pa.Table) -> pa.Table:
     """A row for each member."""
-    rows = [
-        {"set": number, "index": j, "coverage": found.coverage, "purity": found.purity} | member
-        for number, found in enumerate(sets, 1)
-        for j, member in zip(
-            found.members,
-            summary.select(["variable", "pip"]).take(found.members).to_pylist(),
-            strict=True,
-        )
-    ]
+    rows = []
+    for number, found in enumerate(sets, 1):
+        shared = {"set": number, "coverage": found.coverage, "purity": found.purity}
+        members = summary.select(["variable", "pip"]).take(found.members).to_pylist()
+        rows += [shared | row | {"index": j} for j, row in zip(found.members, members, strict=True)]
     return pa.Table.from_pylist(rows, SET_SCHEMA)

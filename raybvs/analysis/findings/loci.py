@@ -31,10 +31,9 @@ def find_loci(problem: Problem, sets: list[CredibleSet], draws: Joint) -> list[L
     leads, windows = [], []
     for found in sets[:MOST_LOCI]:
         members = problem.kept.searchsorted(found.members[:_MOST_MEMBERS])
-        near = np.arange(
-            max(members[0] - _NEIGHBOURS, 0), min(members[0] + _NEIGHBOURS + 1, problem.p)
-        )
-        leads.append(members[0])
+        lead = members[0]
+        near = np.arange(max(lead - _NEIGHBOURS, 0), min(lead + _NEIGHBOURS + 1, problem.p))
+        leads.append(lead)
         windows.append(np.union1d(near, members))
     if not windows:
         return []

@@ -27,17 +27,18 @@ def overdispersion(problem: Problem, draws: Joint) -> float | None:
     if type(likelihood) is not Poisson or not len(draws.weight):
         return None
     plain, dispersed = (likelihood.workspace(prior.cap, prior.g) for _ in range(2))
-    dispersed.link, null, y = DISPERSED_LOG, likelihood.null_coefficients(), likelihood.trait.values
+    dispersed.link = DISPERSED_LOG
+    null = likelihood.null_coefficients()
     rows = draws.variables[np.linspace(0, len(draws.weight) - 1, _MODELS).astype(int)]
     models = [np.sort(row[row >= 0]).astype(np.int64) for row in rows]
     among = np.unique(np.concatenate(models))
     selected = select_forward(likelihood, prior, dispersed, among, 1, NEVER)
-    fits = (
-        laplace(prior, plain, m, np.r_[null, np.zeros(len(m))]) for m in [*models, selected.active]
-    )
+    models.append(selected.active)
+    fits = (laplace(prior, plain, model, np.r_[null, np.zeros(len(model))]) for model in models)
     poisson = max(fits, key=lambda fit: fit.log_posterior)
     whole = laplace(prior, dispersed, poisson.active, poisson.theta)
     best = max(selected, whole, key=lambda fit: fit.log_posterior)
+    y = likelihood.trait.values
     saturated = y @ np.log(np.maximum(y, 1.0)) - y.sum()  # Which the Poisson's terms leave out.
     factor = float(1 + y.mean() / best.dispersion)
     is_clear = best.log_posterior - poisson.log_posterior - saturated > _DECISIVE

@@ -23,24 +23,25 @@ from raybvs.system.native.structs import Floats, Floats2D
 ALARM = 4.5  # As a Student t on the random signs, about one run in 5,000.
 
 _SUSPECT = 2.5  # Earns a second look, at the most individuals.
-_DRAWS, _SIGN_FLIPS = 4, 24
+_DRAWS = 4
+_SIGN_FLIPS = 24
 _MOST_INDIVIDUALS = 2000
 _LEAST_VARIABLES = 200  # Fewer are no genome.
-_SCORE_SHARE, _COVARIANCE_SHARE = 0.02, 0.05  # Of the run's work,
+_SCORE_SHARE = 0.02
+_COVARIANCE_SHARE = 0.05
 _LEAST_WORK = 1e9  # which counts as at least this if it was cut short.
 _FACTORING_WORK = 0.06  # Times the cube of the number of individuals.
-_READING_WORK, _CHECKING_WORK = 1.0, 2.0  # For each value of the matrix.
+_READING_WORK = 1.0
+_CHECKING_WORK = 2.0
 
 
 def _residuals(likelihood: IndividualLikelihood, draws: Joint) -> Floats2D:
-    matrix, trait, found = likelihood.matrix, likelihood.trait, []
+    matrix, trait = likelihood.matrix, likelihood.trait
+    found = []
     for draw in np.cumsum(draws.weight).searchsorted((np.arange(_DRAWS) + 0.5) / _DRAWS):
         used = draws.variables[draw] >= 0
-        variables, beta, fixed = (
-            draws.variables[draw, used],
-            draws.beta[draw, used],
-            draws.fixed[draw],
-        )
+        variables, beta = draws.variables[draw, used], draws.beta[draw, used]
+        fixed = draws.fixed[draw]
         eta = fixed[0] + fixed[1:] @ trait.covariates + trait.offset + beta @ matrix.mean[variables]
         found.append(trait.values - likelihood.mean(eta + matrix.combine(variables, beta)))
     return np.array(found)
@@ -67,8 +68,9 @@ def _covariance_test(matrix: Matrix, vectors: Floats2D, work: float) -> float:
     scale = np.sqrt(matrix.n / len(chosen) / matrix.sum_of_squares)
     parts = batches(len(chosen), matrix.n)
     genotypes = np.vstack([matrix.singles(chosen[part], scale)[:, :count].copy() for part in parts])
-    covariance, first = genotypes.T @ genotypes, vectors[:, :count].T.astype(np.float32)
+    covariance = genotypes.T @ genotypes
     covariance[np.diag_indices(count)] += 1
+    first = vectors[:, :count].T.astype(np.float32)
     fits = (first * np.linalg.solve(covariance, first)).sum(axis=0, dtype=float)
     return _excess(-fits / (np.square(first, dtype=float).sum(axis=0) + 1e-300))
 
@@ -77,18 +79,17 @@ def background_evidence(
     analysis: Analysis, draws: Joint, work: float, threads: int
 ) -> float | None:
     """The larger z-score of the two tests, on as much data as a share of the ``work`` buys."""
-    likelihood, n, p = analysis.problem.likelihood, analysis.problem.n, analysis.problem.p
-    if (
-        p < _LEAST_VARIABLES
-        or not len(draws.weight)
-        or not isinstance(likelihood, IndividualLikelihood)
-    ):
+    likelihood = analysis.problem.likelihood
+    n, p = analysis.problem.n, analysis.problem.p
+    has_draws = len(draws.weight) > 0
+    if p < _LEAST_VARIABLES or not has_draws or not isinstance(likelihood, IndividualLikelihood):
         return None
     residuals = _residuals(likelihood, draws)
     residuals /= np.linalg.norm(residuals, axis=1, keepdims=True) + 1e-300
     signs = analysis.stream(0, chain=0).choice([-1.0, 1.0], (_SIGN_FLIPS, n))
     vectors = np.vstack([residuals, signs * np.resize(residuals, signs.shape)])
-    matrix, work = likelihood.matrix, max(work, _LEAST_WORK) + _READING_WORK * n * p
+    matrix = likelihood.matrix
+    work = max(work, _LEAST_WORK) + _READING_WORK * n * p
     evidence = max(
         _score_test(matrix, vectors, _SCORE_SHARE * work, threads),
         _covariance_test(matrix, vectors, _COVARIANCE_SHARE * work),

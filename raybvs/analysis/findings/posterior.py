@@ -14,7 +14,9 @@ from raybvs.system.native.structs import Floats
 KEY = "posterior.json"
 
 _LEVELS = (0.025, 0.975)
-_MODELS, _EFFECTS, _LEAST_PIP = 20, 1000, 0.01
+_MODELS = 20
+_EFFECTS = 1000
+_LEAST_PIP = 0.01
 _OPTIONAL = ("background_share", "dispersion")
 
 Number = float | None  # JSON has no NaN.
@@ -79,11 +81,11 @@ def _top_models(sample: Sample) -> list[LikelyModel]:
     mass: dict[bytes, float] = {}
     for model, weight in zip(np.sort(sample.variable, axis=1), sample.weight.tolist(), strict=True):
         mass[model.tobytes()] = mass.get(model.tobytes(), 0.0) + weight
-    best = sorted(mass, key=lambda key: -mass[key])[:_MODELS]
-    members = (np.frombuffer(key, sample.variable.dtype) for key in best)
-    return [
-        LikelyModel(m[m >= 0].tolist(), mass[key]) for m, key in zip(members, best, strict=True)
-    ]
+    top = []
+    for key in sorted(mass, key=lambda key: -mass[key])[:_MODELS]:
+        slots = np.frombuffer(key, sample.variable.dtype)
+        top.append(LikelyModel(slots[slots >= 0].tolist(), mass[key]))
+    return top
 
 
 def summarise(sample: Sample, pip: Floats, covariates: list[str]) -> PosteriorSummary:

@@ -40,9 +40,8 @@ class Sample:
     def joint(self, problem: Problem) -> Joint:
         variables = np.where(self.variable >= 0, problem.kept.searchsorted(self.variable), -1)
         hyper = np.column_stack([self.stat(name) for name in problem.hyperparameters])
-        return Joint(
-            variables, self.beta.astype(np.float64), self.covariate_effect, hyper, self.weight
-        )
+        beta = self.beta.astype(np.float64)
+        return Joint(variables, beta, self.covariate_effect, hyper, self.weight)
 
     @functools.cached_property
     def _index(self) -> tuple[NDArray[np.int32], Ints]:

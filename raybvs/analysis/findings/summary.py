@@ -11,7 +11,8 @@ from raybvs.inference.estimates.pips import Estimates
 
 
 def summary_table(variables: pa.Table, estimates: Estimates) -> pa.Table:
-    kept, known = np.asarray(pc.equal(variables["status"], INCLUDED)), variables.column_names
+    kept = np.asarray(pc.equal(variables["status"], INCLUDED))
+    known = variables.column_names
     columns = {name: variables[name] for name in VARIABLES.names}
     for name, values in estimates._asdict().items():
         column = np.zeros(len(kept))
@@ -20,6 +21,5 @@ def summary_table(variables: pa.Table, estimates: Estimates) -> pa.Table:
     columns["status"] = variables["status"]
     for name in STATISTICS:  # Format 1 did not keep them.
         columns[name] = variables[name] if name in known else pa.nulls(len(kept), pa.float64())
-    return pa.table(
-        columns | {name: variables[name] for name in SUMMARY_STATISTICS if name in known}
-    )
+    columns |= {name: variables[name] for name in SUMMARY_STATISTICS if name in known}
+    return pa.table(columns)

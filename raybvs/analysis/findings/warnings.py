@@ -31,7 +31,8 @@ def why_unconverged(
             f"Continue {how} ; if that does not help, start a new run with {remedy}."
         )
     if not error <= precision:
-        longer = f", which needs about {(error / precision) ** 2:.1f} times the run" * (error > 0)
+        factor = (error / precision) ** 2  # This is NaN if the error is not yet known.
+        longer = f", which needs about {factor:.1f} times the run" if error > 0 else ""
         return f"The Monte Carlo error is above {precision:g}{longer}. Continue {how}"
     if all(check.passed for check in outcome.checks):
         return f"This sampler has not yet visited each variable often enough. Continue {how}"
@@ -45,14 +46,16 @@ def why_unconverged(
 def of_slow_regions(regions: list[list[str]]) -> list[str]:
     """Each of the ``regions`` is given by the names of its first and last variables."""
     named = "; ".join(" to ".join(dict.fromkeys(ends)) for ends in regions[:_NAMED_REGIONS])
-    more = " A run's run.json lists them all, as slow_regions." * (len(regions) > _NAMED_REGIONS)
-    text = f"Errors are above the precision in {counted(len(regions), 'region')}: {named}.{more}"
+    text = f"Errors are above the precision in {counted(len(regions), 'region')}: {named}."
+    if len(regions) > _NAMED_REGIONS:
+        text += " A run's run.json lists them all, as slow_regions."
     return [text] if regions else []
 
 
 def of_model_size(analysis: Analysis, outcome: Outcome, sizes: list[float]) -> list[str]:
     """``sizes`` has the probability of each size of model, from 0 up."""
-    problem, found = analysis.problem, []
+    problem = analysis.problem
+    found = []
     freedom = problem.n - problem.likelihood.fixed_count
     largest_possible = min(problem.p, freedom) if problem.prior.zellner else problem.p
     if problem.prior.cap < largest_possible and outcome.capped_share > _PRESSING_SHARE:
@@ -71,7 +74,8 @@ def of_model_size(analysis: Analysis, outcome: Outcome, sizes: list[float]) -> l
 
 def of_model_fit(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
     """What the checks for overdispersed counts and for a polygenic background have found."""
-    problem, found = analysis.problem, []
+    problem = analysis.problem
+    found = []
     if factor := diagnostics.get("overdispersion"):
         found.append(
             f"The counts are overdispersed: their variance is about {factor:.3g} times what "
