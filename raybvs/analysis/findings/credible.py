@@ -18,10 +18,18 @@ from raybvs.settings import Reporting
 from raybvs.system.native.arrays import largest
 from raybvs.system.native.structs import Floats, Ints
 
+# Only this many of the likeliest variables, in each cluster if there are clusters, may join a set.
+# Each lead is correlated with all of them, so more would cost time for very small PIPs.
 _CANDIDATES = 5000
+# A set is grown only from a lead variable with at least this PIP. Below it, a set would need
+# hundreds of members to reach the usual coverage.
 _LEAST_LEAD_PIP = 0.003
+# A variable with this PIP is as likely in the model as not. If it is in no set, the user is told.
 _HIGH_PIP = 0.5
-_SHORTFALL = 0.05  # By which a sum of PIPs may miss a coverage that the draws reach.
+# Variables whose PIPs sum to less than the coverage cannot form a set, and are skipped. The PIPs
+# and the draws have different Monte Carlo errors, so the sum is allowed to fall this far short.
+_SHORTFALL = 0.05
+# Columns with this absolute correlation are identical but for rounding.
 _IDENTICAL = 1 - 1e-9
 SET_SCHEMA = pa.schema(
     {
@@ -36,7 +44,12 @@ SET_SCHEMA = pa.schema(
 
 
 class CredibleSet(msgspec.Struct):
-    members: list[int]  # Rows of the summary, likeliest first.
+    """A set of variables of which at least one is in the model, with the probability ``coverage``.
+
+    Its ``purity`` is the least absolute correlation between two members.
+    """
+
+    members: list[int]  # The members' rows in the summary, likeliest first.
     coverage: float
     purity: float
 
@@ -60,6 +73,7 @@ class _Finder:
     pip: Floats  # Each candidate's PIP.
 
     def _correlations(self, one: int, others: Ints) -> Floats:
+        """The absolute correlations of one candidate with some others."""
         return np.abs(self.source.correlations(self.columns[one], self.columns[others]))
 
     def grow_all(self) -> tuple[list[CredibleSet], list[Unplaced]]:
@@ -77,17 +91,24 @@ class _Finder:
         return sets, [Unplaced(int(self.rows[lead]), reached[lead]) for lead in likely]
 
     def _grow(self, lead: int, pool: Ints) -> tuple[list[int], float, float]:
-        """Add whichever eligible variable covers most of the draws not yet covered."""
+        """Grow a set from ``lead`` within ``pool``, and return its members, coverage and purity.
+
+        Each step adds the variable that covers most of the draws not yet covered, among those that
+        keep the set pure enough. The set may end short of the coverage that was asked for.
+        """
         target = self.reporting.coverage
-        least = min(self.reporting.min_purity, _IDENTICAL)
+        min_purity = min(self.reporting.min_purity, _IDENTICAL)
+        # A likely lead is always grown, so that the coverage that it reaches can be reported.
         needed = 0.0 if self.pip[lead] >= _HIGH_PIP else target - _SHORTFALL
         if self.pip[pool].sum() < needed:
             return [lead], 0.0, 1.0
+        # `closeness` is each variable's least absolute correlation with any member so far.
         closeness = self._correlations(lead, pool)
-        pool, closeness = pool[closeness >= least], closeness[closeness >= least]
+        pool, closeness = pool[closeness >= min_purity], closeness[closeness >= min_purity]
         if self.pip[pool].sum() < needed:
             return [lead], 0.0, 1.0
         draws = [self.sample.draws_with(row) for row in self.rows[pool]]
+        # The pool's draws are laid end to end, and `owner` says whose each entry is.
         flat = np.concatenate(draws)
         owner = np.repeat(np.arange(len(pool)), list(map(len, draws)))
         uncovered = self.sample.weight.copy()  # A draw's weight is zeroed once it is covered.
@@ -105,7 +126,7 @@ class _Finder:
             waiting[chosen] = False
             closeness = np.minimum(closeness, correlations)
             coverage = float(1 - uncovered.sum())
-            eligible = waiting & (closeness >= least)
+            eligible = waiting & (closeness >= min_purity)
             gains = np.bincount(owner, uncovered[flat], len(pool)) * eligible
             if coverage >= target or gains.max() <= 0:
                 return sorted(members), coverage, purity
@@ -120,9 +141,10 @@ def find_sets(
     reporting: Reporting,
     clusters: list[Ints] | None = None,
 ) -> tuple[list[CredibleSet], list[Unplaced]]:
-    """Disjoint sets, each grown from the likeliest variable that is in none yet.
+    """Find disjoint credible sets, and the likely variables that are in none.
 
-    Where the ``clusters`` of variables in LD are known, each set lies within one.
+    Each set is grown from the likeliest variable that is in none yet. Where the ``clusters`` of
+    variables in LD are known, each set lies within one.
     """
     source = problem.source
     sets, unplaced = list[CredibleSet](), list[Unplaced]()
@@ -138,6 +160,7 @@ def find_sets(
         regression = problem.likelihood.least_squares
 
         def strength(found: CredibleSet) -> tuple[float, float]:
+            """Rank a set by its lead's PIP, and break near ties by its marginal association."""
             j = problem.kept.searchsorted(found.members[0])
             return round(pip[j], 2), regression.cross[j] ** 2 / regression.norm[j]
 
@@ -146,7 +169,7 @@ def find_sets(
 
 
 def sets_table(sets: list[CredibleSet], summary: pa.Table) -> pa.Table:
-    """A row for each member."""
+    """Tabulate the credible sets, with a row for each member."""
     rows = []
     for number, found in enumerate(sets, 1):
         shared = {"set": number, "coverage": found.coverage, "purity": found.purity}

@@ -9,25 +9,35 @@ from raybvs.analysis.findings.credible import CredibleSet
 from raybvs.models.likelihood import Joint
 from raybvs.models.problem import Problem
 
+# Only this many credible sets get a locus. Each costs marginal tests, and a plot in the report.
 MOST_LOCI = 120
-_NEIGHBOURS = 100  # On either side of the lead, in input order.
+# A locus has this many variables on either side of the lead, in input order. More would show more
+# of the surrounding LD, and make posterior.json larger.
+_NEIGHBOURS = 100
+# A locus also has this many of the set's members, wherever they lie. The report marks no more.
 _MOST_MEMBERS = 100
 
 
 class Locus(msgspec.Struct):
-    rows: list[int]  # Of the summary.
-    log_p: list[float]  # −log₁₀ p, of each variable on its own.
-    r2: list[float]  # With the set's likeliest variable.
+    """The variables around a credible set, as the report plots them."""
+
+    rows: list[int]  # The variables' rows in the summary.
+    log_p: list[float]  # Each variable's −log₁₀ p when it is tested alone.
+    r2: list[float]  # Each variable's r² with the lead, which is the set's likeliest member.
 
 
 def minus_log10_p(chi_square: float) -> float:
-    """With one degree of freedom, and beyond the range of a double."""
+    """The −log₁₀ p-value of a χ² statistic with one degree of freedom.
+
+    Far in the tail, where p would underflow, it comes from the asymptotic form of erfc.
+    """
     x = math.sqrt(max(chi_square, 0.0) / 2)
     log_p = math.log(math.erfc(x)) if x < 25 else -x * x - math.log(x * math.sqrt(math.pi))
     return abs(log_p) / math.log(10)
 
 
 def find_loci(problem: Problem, sets: list[CredibleSet], draws: Joint) -> list[Locus]:
+    """Make a locus for each of the first credible sets."""
     leads, windows = [], []
     for found in sets[:MOST_LOCI]:
         members = problem.kept.searchsorted(found.members[:_MOST_MEMBERS])

@@ -16,9 +16,14 @@ from raybvs.models.newton import DISPERSED_LOG
 from raybvs.models.problem import Problem
 from raybvs.models.scoring.scorer import NEVER
 
-_DECISIVE = math.log(100)  # A log Bayes factor.
-_LEAST_FACTOR = 1.05  # A large study can be sure of less than matters.
-_MODELS = 3  # Drawn ones, of which the best stands for the run.
+# The log Bayes factor that the negative binomial must exceed. Odds of 100 are decisive by custom.
+_DECISIVE = math.log(100)
+# The variance must also exceed the Poisson's by this factor, since a large study can be sure of an
+# excess that is too small to matter.
+_LEAST_FACTOR = 1.05
+# This many drawn models are fitted, and the best stands for the run. One alone might be a poor
+# draw, and each costs a fit.
+_MODELS = 3
 
 
 def overdispersion(problem: Problem, draws: Joint) -> float | None:
@@ -39,7 +44,8 @@ def overdispersion(problem: Problem, draws: Joint) -> float | None:
     whole = laplace(prior, dispersed, poisson.active, poisson.theta)
     best = max(selected, whole, key=lambda fit: fit.log_posterior)
     y = likelihood.trait.values
-    saturated = y @ np.log(np.maximum(y, 1.0)) - y.sum()  # Which the Poisson's terms leave out.
+    # The Poisson's log likelihood leaves out this constant, which the comparison needs.
+    saturated = y @ np.log(np.maximum(y, 1.0)) - y.sum()
     factor = float(1 + y.mean() / best.dispersion)
     is_clear = best.log_posterior - poisson.log_posterior - saturated > _DECISIVE
     return factor if is_clear and factor > _LEAST_FACTOR else None

@@ -13,16 +13,22 @@ from raybvs.system.native.structs import Floats
 
 KEY = "posterior.json"
 
-_LEVELS = (0.025, 0.975)
-_MODELS = 20
-_EFFECTS = 1000
+_LEVELS = (0.025, 0.975)  # The quantiles at the ends of an interval.
+# This many of the most probable models are kept. Later ones are seldom drawn often enough to rank.
+_MOST_MODELS = 20
+# At most this many variables get intervals for their effects, which bounds the file's size.
+_MOST_EFFECTS = 1000
+# A variable with a lower PIP gets no interval, since few of the draws include it.
 _LEAST_PIP = 0.01
+# The statistics that the trace has only under some models.
 _OPTIONAL = ("background_share", "dispersion")
 
 Number = float | None  # JSON has no NaN.
 
 
 class Estimate(msgspec.Struct):
+    """A quantity's posterior mean, standard deviation and interval. With no draws they are None."""
+
     mean: Number
     sd: Number
     lower: Number
@@ -30,7 +36,7 @@ class Estimate(msgspec.Struct):
 
 
 class Effect(msgspec.Struct):
-    """The interval over all models, and the effect in those that include the variable."""
+    """A variable's effect: its interval over all models, and its estimate where it is included."""
 
     index: int
     lower: Number
@@ -39,11 +45,15 @@ class Effect(msgspec.Struct):
 
 
 class LikelyModel(msgspec.Struct):
+    """A model, as rows of the summary, and its weighted share of the draws."""
+
     members: list[int]
     probability: float
 
 
 class PosteriorSummary(msgspec.Struct):
+    """The contents of posterior.json. Variables are given by their rows in the summary."""
+
     credible_sets: list[CredibleSet]
     unplaced: list[Unplaced]
     top_models: list[LikelyModel]
@@ -54,7 +64,7 @@ class PosteriorSummary(msgspec.Struct):
     effects: list[Effect]
     background_share: Estimate | None = None
     dispersion: Estimate | None = None  # The negative binomial's φ.
-    loci: list[Locus] = []  # Of the first credible sets.
+    loci: list[Locus] = []  # There is one for each of the first credible sets.
     slab: dict[str, Estimate] = {}  # Under --slab mixture: g, and the components' weights.
 
 
@@ -67,31 +77,38 @@ def _estimate(values: Floats, weights: Floats) -> Estimate:
 
 
 def estimates(sample: Sample, names: Sequence[str]) -> dict[str, Estimate]:
+    """Estimate each of the named statistics of the trace."""
     return {name: _estimate(sample.stat(name), sample.weight) for name in names}
 
 
 def _effect(sample: Sample, j: int) -> Effect:
     values, weights = sample.effects_of(j), sample.weight[sample.draws_with(j)]
+    # The draws that leave the variable out count as one effect of zero, with all their weight.
     with_zero = np.append(values, 0.0), np.append(weights, max(1 - weights.sum(), 0.0))
     lower, upper = quantiles(*with_zero, _LEVELS)
     return Effect(j, lower, upper, _estimate(values, weights))
 
 
 def _top_models(sample: Sample) -> list[LikelyModel]:
+    """Find the models with the most weight in the sample, heaviest first."""
     mass: dict[bytes, float] = {}
     for model, weight in zip(np.sort(sample.variable, axis=1), sample.weight.tolist(), strict=True):
         mass[model.tobytes()] = mass.get(model.tobytes(), 0.0) + weight
     top = []
-    for key in sorted(mass, key=lambda key: -mass[key])[:_MODELS]:
+    for key in sorted(mass, key=lambda key: -mass[key])[:_MOST_MODELS]:
         slots = np.frombuffer(key, sample.variable.dtype)
         top.append(LikelyModel(slots[slots >= 0].tolist(), mass[key]))
     return top
 
 
 def summarise(sample: Sample, pip: Floats, covariates: list[str]) -> PosteriorSummary:
-    """``pip`` is by row of the summary. Credible sets need the data, and are added later."""
+    """Summarise the draws. ``pip`` has an entry for each row of the summary.
+
+    Credible sets need the data, and are added later.
+    """
     effects = zip(["intercept", *covariates], sample.covariate_effect.T, strict=True)
     optional = estimates(sample, [name for name in _OPTIONAL if name in sample.statistics])
+    likeliest = largest(pip, _MOST_EFFECTS).tolist()
     return PosteriorSummary(
         credible_sets=[],
         unplaced=[],
@@ -102,5 +119,5 @@ def summarise(sample: Sample, pip: Floats, covariates: list[str]) -> PosteriorSu
         background_share=optional.get("background_share"),
         dispersion=optional.get("dispersion"),
         covariate_effects={name: _estimate(values, sample.weight) for name, values in effects},
-        effects=[_effect(sample, int(j)) for j in largest(pip, _EFFECTS) if pip[j] >= _LEAST_PIP],
+        effects=[_effect(sample, j) for j in likeliest if pip[j] >= _LEAST_PIP],
     )

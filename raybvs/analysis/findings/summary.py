@@ -11,6 +11,7 @@ from raybvs.inference.estimates.pips import Estimates
 
 
 def summary_table(variables: pa.Table, estimates: Estimates) -> pa.Table:
+    """Join the estimates to the table of variables. A variable that was left out gets zeros."""
     kept = np.asarray(pc.equal(variables["status"], INCLUDED))
     known = variables.column_names
     columns = {name: variables[name] for name in VARIABLES.names}
@@ -19,7 +20,7 @@ def summary_table(variables: pa.Table, estimates: Estimates) -> pa.Table:
         column[kept] = values
         columns[name] = pa.array(column, mask=np.isnan(column))
     columns["status"] = variables["status"]
-    for name in STATISTICS:  # Format 1 did not keep them.
+    for name in STATISTICS:  # A run stored in format 1 lacks these columns.
         columns[name] = variables[name] if name in known else pa.nulls(len(kept), pa.float64())
     columns |= {name: variables[name] for name in SUMMARY_STATISTICS if name in known}
     return pa.table(columns)

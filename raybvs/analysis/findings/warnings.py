@@ -20,7 +20,10 @@ _SATURATED_SHARE = 0.05  # Fewer draws than this lie outside any 95% statement.
 def why_unconverged(
     analysis: Analysis, outcome: Outcome, diagnostics: dict[str, Any], precision: float, how: str
 ) -> str:
-    """``how`` completes the advice "Continue …", which differs between runs and scans."""
+    """Say why an analysis has not converged.
+
+    ``how`` completes the advice "Continue …", which differs between runs and scans.
+    """
     error, rhat = outcome.status.error, diagnostics["max_rhat"]
     if outcome.cut_short or not outcome.checks:
         return f"The run was too short to judge, and its PIPs are rough. Continue {how}"
@@ -44,7 +47,7 @@ def why_unconverged(
 
 
 def of_slow_regions(regions: list[list[str]]) -> list[str]:
-    """Each of the ``regions`` is given by the names of its first and last variables."""
+    """Warn of regions whose errors are too large. Each is named by its first and last variables."""
     named = "; ".join(" to ".join(dict.fromkeys(ends)) for ends in regions[:_NAMED_REGIONS])
     text = f"Errors are above the precision in {counted(len(regions), 'region')}: {named}."
     if len(regions) > _NAMED_REGIONS:
@@ -53,7 +56,10 @@ def of_slow_regions(regions: list[list[str]]) -> list[str]:
 
 
 def of_model_size(analysis: Analysis, outcome: Outcome, sizes: list[float]) -> list[str]:
-    """``sizes`` has the probability of each size of model, from 0 up."""
+    """Warn if the models press on the size cap, or use up much of the degrees of freedom.
+
+    ``sizes`` has the probability of each size of model, from 0 up.
+    """
     problem = analysis.problem
     found = []
     freedom = problem.n - problem.likelihood.fixed_count
@@ -73,7 +79,7 @@ def of_model_size(analysis: Analysis, outcome: Outcome, sizes: list[float]) -> l
 
 
 def of_model_fit(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
-    """What the checks for overdispersed counts and for a polygenic background have found."""
+    """Warn of overdispersed counts or a polygenic background, if the checks found either."""
     problem = analysis.problem
     found = []
     if factor := diagnostics.get("overdispersion"):
@@ -97,6 +103,7 @@ def of_model_fit(analysis: Analysis, diagnostics: dict[str, Any]) -> list[str]:
 
 
 def of_sampler(analysis: Analysis, outcome: Outcome) -> list[str]:
+    """Warn if the sampler is approximate, or if there is no second chain to check the first."""
     found = []
     if analysis.sampler.is_approximate(analysis.problem):
         found.append(
