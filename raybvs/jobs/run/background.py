@@ -21,14 +21,18 @@ _KINSHIP, _ROTATION = "background/kinship.npy", "background/rotation"
 
 @dataclass
 class Unsaved:
-    """What has been computed, until the folder has it."""
+    """A kinship matrix and its rotation, held in memory until the run's folder is claimed."""
 
     kinship: Singles2D
     rotation: Rotation
 
 
 def compute(dataset: Dataset, share: float | None, threads: int, progress: Progress) -> Unsaved:
-    """A kinship matrix that was given is overwritten, to spare memory."""
+    """Find the kinship matrix, and rotate the data by its eigenvectors.
+
+    ``share`` is the background's share of the variance, if that is fixed. A kinship matrix that was
+    given is overwritten, to spare memory.
+    """
     given, design = dataset.kinship, dataset.design
     if isinstance(given, GenomicKinship):
         kinship = kinships.genomic_kinship(given.matrix, threads, progress)
@@ -49,6 +53,7 @@ def compute(dataset: Dataset, share: float | None, threads: int, progress: Progr
 
 
 def save(folder: Folder, unsaved: Unsaved) -> None:
+    """Store the kinship matrix as a .npy file, and the rotation beside it."""
     kinship = unsaved.kinship
     header = io.BytesIO()
     np.lib.format.write_array_header_1_0(header, np.lib.format.header_data_from_array_1_0(kinship))
@@ -57,7 +62,10 @@ def save(folder: Folder, unsaved: Unsaved) -> None:
 
 
 def read_rotation(folder: Folder) -> Rotation | None:
-    """None if it is missing or damaged. It can be computed again, to the same bits."""
+    """Read the stored rotation, or return None if it is missing or damaged.
+
+    That is no error, since the rotation can be computed again to the same bits.
+    """
     try:
         return codec.decode(folder.read(_ROTATION) or b"", "rotation", Rotation)
     except codec.DamagedError:

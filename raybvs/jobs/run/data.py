@@ -21,11 +21,16 @@ from raybvs.system.store import codec, tables
 from raybvs.system.store.folder import Folder
 
 _DESIGN = "data/design"
+# The matrix is stored in blocks of about this many values. Larger blocks need more memory while
+# they are copied, and smaller ones make more files.
 _BLOCK_VALUES = 1 << 24
 
 
 class StoredColumns(msgspec.Struct):
-    """With the ``blocks`` of :meth:`Matrix.unpadded` columns beside it. The rest is derived."""
+    """What is stored about a matrix, apart from its values.
+
+    Those are in ``blocks`` files of :meth:`Matrix.unpadded` columns. All else is derived.
+    """
 
     encoding: Literal["calls", "dosages", "float32", "float64"]
     blocks: int
@@ -36,12 +41,16 @@ class StoredColumns(msgspec.Struct):
 
 
 class StoredDesign(StoredColumns, kw_only=True):
+    """What is stored about individuals' data: their matrix, trait and covariates."""
+
     trait: np.ndarray
     offset: np.ndarray
     covariates: np.ndarray
     prior_weights: np.ndarray
     kept: np.ndarray
-    genome: np.ndarray | None = None  # The stored columns' rows, if kinship needs more than `kept`.
+    # If kinship comes from the genotypes, all the columns that it uses are stored, which may be
+    # more than `kept`. These are their rows in the summary.
+    genome: np.ndarray | None = None
 
 
 class StoredSummary(msgspec.Struct):
@@ -55,6 +64,7 @@ class StoredSummary(msgspec.Struct):
 
 
 def _store_columns(folder: Folder, matrix: Matrix) -> StoredColumns:
+    """Write a matrix's blocks, and return the record that is needed to read them."""
     parts = list(batches(matrix.p, matrix.n, _BLOCK_VALUES))
     for index, part in enumerate(parts):
         folder.write(f"data/block-{index}", codec.encode(matrix.unpadded(part)), durable=True)
@@ -111,6 +121,10 @@ def _store_individuals(folder: Folder, dataset: Dataset[Design]) -> StoredDesign
 
 
 def store_design(folder: Folder, dataset: Dataset) -> None:
+    """Copy the data into the folder, unless they are there already.
+
+    The file data/design is written last, so its presence shows that the copy is whole.
+    """
     if "design" in folder.names("data"):
         return
     stored: StoredSummary | StoredDesign
@@ -122,6 +136,7 @@ def store_design(folder: Folder, dataset: Dataset) -> None:
 
 
 def stored_dataset(folder: Folder, record: Manifest, threads: int) -> Dataset:
+    """Rebuild the dataset from the folder's own copy of it."""
     variables = tables.read_parquet(folder, tables.VARIABLES).drop_columns("mean")
     try:
         if record.account.summary:
@@ -146,7 +161,7 @@ def stored_dataset(folder: Folder, record: Manifest, threads: int) -> Dataset:
 
 
 def with_means(dataset: Dataset) -> pa.Table:
-    """The variables, with the training means that prediction imputes."""
+    """The table of variables, with the training means that prediction uses for missing values."""
     if dataset.account.summary:
         copies = pc.multiply(dataset.variables["frequency"], dataset.account.ploidy or 2)
         return dataset.variables.append_column("mean", copies)

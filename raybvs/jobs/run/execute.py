@@ -27,8 +27,8 @@ from raybvs.system.store.folder import Folder, MemoryFolder, open_folder
 from raybvs.system.store.lease import Lease
 
 
-def _claim(folder: Folder, prepared: Prepared) -> Manifest:
-    """The folder's manifest, new or as an earlier command left it."""
+def _checked_manifest(folder: Folder, prepared: Prepared) -> Manifest:
+    """Return the manifest to go on with: a new one, or the folder's if it is of the same run."""
     fresh = prepared.record
     if (record := manifest.find(folder)) is None:
         return fresh
@@ -50,7 +50,7 @@ def execute(
     folder: Folder | None,
     audience: Audience,
 ) -> Result:
-    """Start or continue the run in ``folder``. With none, nothing is kept."""
+    """Start or continue the run in ``folder``. With no folder, nothing is kept on disk."""
     complete(prepared, folder, resources, audience)
     dataset = prepared.dataset
     with contextlib.ExitStack() as stack:
@@ -60,10 +60,13 @@ def execute(
         if resources.ray and not folder:
             folder = open_folder(stack.enter_context(tempfile.TemporaryDirectory()))
         folder = folder or MemoryFolder()
-        _claim(folder, prepared)
+        # The first check refuses another run's folder before the lease is written there. The
+        # second reads the manifest again, once no other command can change it.
+        _checked_manifest(folder, prepared)
         lease = stack.enter_context(Lease(folder))
-        record = _claim(folder, prepared)
+        record = _checked_manifest(folder, prepared)
         state = checkpoints.load(folder, DriverState, audience.warn)
+        # Iterations cannot be taken back, so the goal is at least what the run has already made.
         if goal.iterations and record.stopped_by != "max_time":
             goal = msgspec.structs.replace(goal, iterations=max(goal.iterations, record.iterations))
         record.goal, record.reporting = goal, reporting
@@ -91,7 +94,7 @@ def execute(
             advice = f" Continue with: raybvs resume {shlex.quote(folder.location)}" if kept else ""
             raise Interrupted(stop.signal_number, f"{stop}{advice}") from None
         team.rest()
-        del snapshot, state  # Sums that the results have no use for.
+        del snapshot, state  # These hold large sums that the results do not need.
         memory.release()
         with session.timed("results"):
             threads = local_workers(resources.workers)

@@ -41,6 +41,7 @@ def _draws(folder: Folder, record: Manifest) -> trace.Draws:
 
 
 def _assemble(record: Manifest, summary: pa.Table, means: Floats, draws: trace.Draws) -> Result:
+    """Build a result with everything that the draws alone can give, and so no credible sets."""
     sample = Sample(draws)
     names = [term.name for term in record.account.covariates]
     posterior = joint.summarise(sample, summary["pip"].to_numpy(), names)
@@ -58,7 +59,10 @@ def finish(
     kept: bool,
     threads: int,
 ) -> Result:
-    """The result of a run that has ended. This completes ``record``, but writes nothing."""
+    """Build the result of a run that has ended. This completes ``record``, but writes nothing.
+
+    ``kept`` says whether the folder outlives the run, and so whether it can be resumed.
+    """
     how = "with a longer --max-time or more --iterations"
     if kept:
         location = shlex.quote(folder.location)
@@ -77,6 +81,7 @@ def finish(
     posterior.credible_sets, posterior.unplaced = found.sets, found.unplaced
     posterior.loci = found.loci
     likelihood, kinship = analysis.problem.likelihood, dataset.kinship
+    # Where the likelihood can give the covariates' mean effects, they replace those of the draws.
     if (means := likelihood.mean_fixed_effects(outcome.estimates.beta, found.draws)) is not None:
         for effect, mean in zip(posterior.covariate_effects.values(), means.tolist(), strict=True):
             effect.mean = mean
@@ -92,7 +97,7 @@ def write_report(folder: Folder, result: Result) -> None:
 
 
 def write_outputs(folder: Folder, result: Result) -> None:
-    """Everything but run.json, which the caller writes last."""
+    """Write every file of results but run.json, which the caller writes last."""
     writers: list[Callable[[], None]] = [
         lambda: folder.write("summary.tsv", to_tsv(result.summary), durable=True),
         lambda: tables.write_parquet(folder, _SUMMARY, result.summary),
@@ -108,7 +113,7 @@ def write_outputs(folder: Folder, result: Result) -> None:
 
 
 def read_result(folder: Folder, warn: Callable[[str], None]) -> Result:
-    """A finished run's results, or an unfinished one's as of its last checkpoint."""
+    """Read a finished run's results, or an unfinished one's as of its last checkpoint."""
     record = manifest.read(folder)
     if record.state == "finished":
         variables = tables.read_parquet(folder, tables.VARIABLES)

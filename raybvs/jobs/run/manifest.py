@@ -27,6 +27,8 @@ class Choice(msgspec.Struct):
 
 
 class ProgressRecord(msgspec.Struct):
+    """How far a run had come at one moment. ``error`` is the largest Monte Carlo error of a PIP."""
+
     time: float
     warming_up: bool
     warmup: int
@@ -36,6 +38,8 @@ class ProgressRecord(msgspec.Struct):
 
 
 class Manifest(msgspec.Struct, kw_only=True):
+    """The contents of run.json."""
+
     format_version: int = FORMAT_VERSION
     raybvs_version: str
     state: Literal["running", "interrupted", "finished"] = "running"
@@ -45,8 +49,8 @@ class Manifest(msgspec.Struct, kw_only=True):
     p: int
     iterations: int = 0
     warmup: int = 0
-    draws: int = 0
-    slots: int = 1
+    draws: int = 0  # The number of draws in each chain's trace.
+    slots: int = 1  # The number of variables that a draw in the trace has room for.
     settings: Settings
     sampler: Choice
     prior: ResolvedPrior
@@ -57,7 +61,9 @@ class Manifest(msgspec.Struct, kw_only=True):
     inputs: Inputs | None  # None if the data are stored in the folder.
     reading: dict[str, Any] = {}  # The options that say what values mean, for prediction.
     fingerprint: dict[str, str]
-    fingerprint_version: int = FORMAT_VERSION  # Older until the data are read again.
+    # The format in which the fingerprint was taken. In an upgraded run it lags behind
+    # `format_version` until the data are read again.
+    fingerprint_version: int = FORMAT_VERSION
     account: Account
     diagnostics: dict[str, Any] = {}
     warnings: list[str] = []
@@ -66,6 +72,7 @@ class Manifest(msgspec.Struct, kw_only=True):
 
     @property
     def trace_labels(self) -> trace.Labels:
+        """The names of the trace's covariates and statistics."""
         covariates = ("intercept", *(term.name for term in self.account.covariates))
         return trace.Labels(covariates, trace.statistics(self.hyperparameters))
 
@@ -84,7 +91,7 @@ def read(folder: Folder) -> Manifest:
 
 
 def read_progress(folder: Folder, manifest: Manifest) -> ProgressRecord | None:
-    """The latest word from a run, which may be later than its last checkpoint."""
+    """Read a run's latest record of progress, which may be later than its last checkpoint."""
     try:
         return msgspec.json.decode(folder.read(PROGRESS_KEY) or b"", type=ProgressRecord)
     except msgspec.DecodeError:
@@ -92,6 +99,7 @@ def read_progress(folder: Folder, manifest: Manifest) -> ProgressRecord | None:
 
 
 def _refuse(folder: Folder, differences: list[str]) -> None:
+    """Raise an error that lists the ``differences`` from the folder's run, if there are any."""
     if differences:
         raise InputError(
             f"{folder.location} holds another run: {'; '.join(differences)}. Nothing was changed. "
@@ -100,8 +108,10 @@ def _refuse(folder: Folder, differences: list[str]) -> None:
 
 
 def check_settings(folder: Folder, manifest: Manifest, settings: Settings) -> None:
+    """Refuse to continue the folder's run with settings other than its own."""
+
     def meaning(options: dict[str, Any]) -> dict[str, Any]:
-        """As the run's sampler reads them, so that 2, "2" and 2.0 are one value."""
+        """Parse options as the run's sampler does, so that 2, "2" and 2.0 are one value."""
         try:
             sampler = build_sampler(manifest.sampler.name, options, manifest.settings.family)
         except InputError:
@@ -141,6 +151,7 @@ def _fingerprint_like(manifest: Manifest, dataset: Dataset) -> dict[str, str]:
 
 
 def check_data(folder: Folder, manifest: Manifest, dataset: Dataset) -> None:
+    """Refuse to continue the folder's run with data other than its own."""
     differences = _differences(manifest, dataset)
     if differences and manifest.fingerprint_version == 1:
         differences[0] += (
@@ -151,6 +162,7 @@ def check_data(folder: Folder, manifest: Manifest, dataset: Dataset) -> None:
 
 
 def _differences(manifest: Manifest, dataset: Dataset) -> list[str]:
+    """Describe how the data differ from the run's. The list is empty if they do not."""
     summary = dataset.account.summary
     if (was := manifest.n) != (now := summary.n if summary else dataset.account.individuals.used):
         return [f"its data had {was:,} individuals, and these have {now:,}"]

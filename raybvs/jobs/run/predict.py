@@ -25,8 +25,13 @@ from raybvs.models.families import family_named
 from raybvs.settings import Inputs
 from raybvs.system.native.structs import Floats, Floats2D, Ints
 
+# A binary or count trait is predicted by averaging over at most this many draws. More would lower
+# the Monte Carlo error, but each costs a linear predictor for every individual.
 _MOST_PREDICTORS = 1024
+# For many individuals fewer draws are used, so that their predictors hold about this many values,
+# which take 400 MB.
 _MOST_VALUES = 50_000_000
+# Why predictions leave out the background, keyed by where the run's kinship came from.
 _NO_BACKGROUND = {
     "given": "The predictions leave out the polygenic background, since the run's kinship matrix "
     "does not say how these individuals are related to its own. Use --background to include it.",
@@ -38,13 +43,15 @@ _NO_BACKGROUND = {
 class Predictors:
     """Linear predictors to average over: a column of ``effects`` and ``fixed`` for each."""
 
-    rows: Ints  # Of the summary.
+    rows: Ints  # The summary's row for each row of `effects`.
     effects: Floats2D
     fixed: Floats2D
 
 
 @dataclass(frozen=True)
 class Prediction:
+    """The expected trait of each new individual, with ``notes`` to be shown as warnings."""
+
     individuals: Individuals
     values: Floats
     notes: list[str]
@@ -57,7 +64,10 @@ class Prediction:
 def _predictors(
     record: Manifest, beta: Floats, posterior: PosteriorSummary, sample: Sample, n: int
 ) -> Predictors:
-    """The mean is enough in the linear model; other links need the draws."""
+    """Choose the linear predictors to average over, for ``n`` new individuals.
+
+    In the linear model the posterior mean is enough. Any other link needs a sample of the draws.
+    """
     if not len(sample):
         raise InputError("The run has no draws yet, so it cannot predict.")
     if family_named(record.settings.family).linear:
@@ -74,8 +84,12 @@ def _predictors(
     return Predictors(rows.astype(np.int64), effects, sample.covariate_effect[chosen].T)
 
 
-def _find(summary: pa.Table, rows: Ints, new: pa.Table) -> tuple[Ints, Ints]:
-    """For some rows of the summary, their numbers in the new data or −1, and their signs."""
+def _match(summary: pa.Table, rows: Ints, new: pa.Table) -> tuple[Ints, Ints]:
+    """Find some ``rows`` of the summary among the ``new`` variables.
+
+    Return the index of each, or −1 if it is absent, and its sign, which is negative if the new data
+    count the other allele.
+    """
     # Repeated variants are told apart by their order, so those with no effect take part too.
     analysed = np.union1d(rows, np.flatnonzero(np.asarray(pc.equal(summary["status"], INCLUDED))))
     matches = match_variants(summary.take(analysed), new)
@@ -84,7 +98,7 @@ def _find(summary: pa.Table, rows: Ints, new: pa.Table) -> tuple[Ints, Ints]:
 
 
 def _open(record: Manifest, inputs: Inputs, objects: Objects) -> Study:
-    """The new data. A table may hold the covariates and the offset among its own columns."""
+    """Open the new data. A table may hold the covariates and the offset among its own columns."""
     study = Study.open(inputs, objects, split_alleles=True)
     names = {term.column for term in record.account.covariates} | {inputs.offset}
     if len(study.opened.variables) < 100_000 and not inputs.covar:
@@ -94,19 +108,20 @@ def _open(record: Manifest, inputs: Inputs, objects: Objects) -> Study:
     return study
 
 
-def _as_known(level: str, known: tuple[str, ...]) -> str:
-    """One program writes the category 1 as 1.0."""
+def _known_spelling(level: str, known: tuple[str, ...]) -> str:
+    """Spell a category as the run did, since one program may write 1 where another writes 1.0."""
     number = numbers.as_number(level)
     same = [other for other in known if number is not None and numbers.as_number(other) == number]
     return same[0] if len(same) == 1 else level
 
 
 def _term_values(study: Study, term: Term, groups: list[list[Sheet]], key: str) -> Floats:
+    """Read one covariate term from the column ``key``: its numbers, or a category's indicator."""
     column, rows = study.find_one(key, *groups)
     if term.level is None:
         return align(column.values(), rows)
     covariate = read_covariate(column, rows, True)
-    levels = [_as_known(level, term.known_levels) for level in covariate.levels or []]
+    levels = [_known_spelling(level, term.known_levels) for level in covariate.levels or []]
     present = [levels[int(code)] for code in np.unique(covariate.values) if code >= 0]
     if unknown := [level for level in present if level not in term.known_levels]:
         raise InputError(f"{column.title} has the value {unknown[0]!r}, which the run never saw.")
@@ -115,6 +130,10 @@ def _term_values(study: Study, term: Term, groups: list[list[Sheet]], key: str) 
 
 
 def _fixed_part(record: Manifest, study: Study, fixed: Floats2D, notes: list[str]) -> Floats2D:
+    """Sum the intercept, covariates and offset, for each individual and each predictor.
+
+    Whatever had to be assumed is added to ``notes``.
+    """
     terms = record.account.covariates
     given = study.sheets(study.objects.covariates, "covariates", "covar")
     values = np.full((len(terms), study.opened.individuals.count), np.nan)
@@ -145,7 +164,11 @@ def predict(
     inputs: Inputs,
     objects: Objects,
 ) -> Prediction:
-    """Missing calls and absent variables take their training means."""
+    """Predict the trait of the individuals in ``inputs`` or ``objects`` from a run's results.
+
+    Missing calls and absent variables take their training ``means``. ``background`` holds each
+    variable's effect through the polygenic background, where that is known.
+    """
     study = _open(record, inputs, objects)
     source, n = study.opened, study.opened.individuals.count
     unknown = np.isnan(means)  # An LD matrix has no means.
@@ -168,10 +191,12 @@ def predict(
             raise InputError(f"X has {columns:,} columns; the run had {len(summary):,}.")
         found, signs = model.rows, np.ones(len(model.rows), np.int64)
     else:
-        found, signs = _find(summary, model.rows, source.variables)
+        found, signs = _match(summary, model.rows, source.variables)
     if (absent := model.rows[found < 0]).size:
-        notes.append(_absence(summary, absent, len(model.rows), source.individuals.source))
+        notes.append(_absence_note(summary, absent, len(model.rows), source.individuals.source))
 
+    # Every variable starts at its training mean. Those that are found then add their departures
+    # from it, in the order in which the new data hold them.
     eta = _fixed_part(record, study, model.fixed, notes) + means[model.rows] @ model.effects - shift
     order = np.flatnonzero(found >= 0)
     order = order[np.argsort(found[order])]
@@ -191,11 +216,13 @@ def predict(
 
 
 def _imputed(values: Floats2D) -> Floats2D:
+    """Replace the missing values in each row by the mean of that row."""
     called = np.maximum((~np.isnan(values)).sum(axis=1, keepdims=True), 1)
     return np.where(np.isnan(values), np.nansum(values, axis=1, keepdims=True) / called, values)
 
 
-def _absence(summary: pa.Table, absent: Ints, needed: int, source: str) -> str:
+def _absence_note(summary: pa.Table, absent: Ints, needed: int, source: str) -> str:
+    """Describe the variables that the new data lack. Raise an error if they lack them all."""
     pip = summary["pip"].to_numpy()
     worst = absent[np.argsort(-pip[absent], kind="stable")[:5]]
     named = ", ".join(f"{summary['variable'][j].as_py()} (PIP {pip[j]:.2g})" for j in worst)

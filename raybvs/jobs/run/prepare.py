@@ -36,6 +36,8 @@ from raybvs.system.store.folder import Folder
 
 
 class Audience(Protocol):
+    """Whatever receives a run's messages and progress, such as a console."""
+
     def say(self, text: str) -> None: ...
 
     def warn(self, text: str) -> None: ...
@@ -59,6 +61,7 @@ class Prepared:
 
 
 def _choice(analysis: Analysis) -> Choice:
+    """Record an analysis's sampler for the manifest."""
     sampler = analysis.sampler
     options = msgspec.structs.asdict(sampler)
     return Choice(analysis.sampler_name, options, sampler.is_approximate(analysis.problem))
@@ -67,6 +70,11 @@ def _choice(analysis: Analysis) -> Choice:
 def _prepare(
     dataset: Dataset, inputs: Inputs | None, settings: Settings, earlier: Manifest | None
 ) -> Prepared:
+    """Build the analysis of a dataset, and a manifest for it.
+
+    A run that continues an ``earlier`` one keeps its prior and sampler. ``inputs`` is None if the
+    data cannot be read again.
+    """
     spec = Specification(settings)
     if earlier:
         chosen = earlier.sampler.name, earlier.sampler.options
@@ -101,11 +109,12 @@ def _prepare(
 
 
 def _took_values_as_given(earlier: Manifest) -> bool:
+    """Whether a run was read as with `--missing-codes off`, as every run of format 1 was."""
     return earlier.fingerprint_version == 1 or AS_GIVEN in earlier.reading.get("missing_codes", ())
 
 
 def _settled(folder: Folder | None, earlier: Manifest | None) -> Settled | None:
-    """What a run on summary statistics decided about mismatch when it began."""
+    """Recall what a run on summary statistics first decided about their mismatch with the LD."""
     if folder and earlier and earlier.account.summary and tables.VARIABLES in folder.names():
         statuses = tables.read_parquet(folder, tables.VARIABLES)["status"].to_pylist()
         return Settled(statuses, earlier.account.summary.effective_size)
@@ -157,10 +166,12 @@ def prepare(
             dataset = load_summary(inputs, objects, threads, _settled(folder, earlier))
         else:
             dataset = _load(inputs, objects, settings, asked, threads, earlier)
-        if folder and earlier:  # Before its prior is laid over these data.
+        # This comes first, since the earlier run's prior makes sense only for the same data.
+        if folder and earlier:
             manifest.check_data(folder, earlier, dataset)
-        fleeting = objects or any(map(is_pipe, inputs.paths))
-        prepared = _prepare(dataset, None if fleeting else inputs, settings, earlier)
+        # Objects and pipes cannot be read again, so the run will keep a copy of their data.
+        is_read_once = objects or any(map(is_pipe, inputs.paths))
+        prepared = _prepare(dataset, None if is_read_once else inputs, settings, earlier)
     memory.release()
     prepared.record.reading = inputs.reading
     prepared.record.timings["reading"] = time.perf_counter() - began
@@ -170,7 +181,7 @@ def prepare(
 
 
 def prepare_stored(folder: Folder, record: Manifest, resources: Resources) -> Prepared:
-    """For a run whose data came from memory, and so are in its folder."""
+    """Prepare a run from its folder's copy of data that came from memory or a pipe."""
     with threadpool_limits(1):
         dataset = stored_dataset(folder, record, local_workers(resources.workers))
         return replace(_prepare(dataset, None, record.settings, record), read_again=False)
@@ -179,7 +190,10 @@ def prepare_stored(folder: Folder, record: Manifest, resources: Resources) -> Pr
 def complete(
     prepared: Prepared, folder: Folder | None, resources: Resources, audience: Audience
 ) -> None:
-    """Do the long computations, which a dry run and a refused one are spared."""
+    """Rotate the data for a polygenic background, and rebuild the analysis with the rotation.
+
+    This is slow, so it is apart from `prepare`: a dry run and a refused one never pay for it.
+    """
     record, dataset = prepared.record, prepared.dataset
     if not record.settings.background:
         return
@@ -192,7 +206,8 @@ def complete(
             prepared.unsaved = background.compute(dataset, share, threads, audience.progress)
             rotation = prepared.unsaved.rotation
         prepared.analysis = build(prepared.spec, dataset, rotation, threads, audience.progress)
-    record.sampler = _choice(prepared.analysis)  # It may differ: an enumeration is now much longer.
+    # The sampler may have changed, since enumeration takes much longer under a background.
+    record.sampler = _choice(prepared.analysis)
     record.hyperparameters = prepared.analysis.problem.hyperparameters
     record.timings["kinship"] = time.perf_counter() - began
     memory.release()

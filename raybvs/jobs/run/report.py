@@ -14,10 +14,15 @@ from raybvs.jobs.run import verdict
 from raybvs.jobs.run.result import Result
 from raybvs.settings import flag
 
+# A trace plot shows this many chains, which is the number of colours in the style sheet.
 _MOST_CHAINS = 8
+# The table of top variables has about a screenful of rows. The rest are in summary.tsv.
 _TOP_VARIABLES = 25
+# With more than MOST_LOCI credible sets, only this many are plotted, to keep the page small.
 _PLOTS_AMONG_MANY = 24
+# Sets that are not plotted are listed in a table, up to this number, which bounds the page's size.
 _MOST_LISTED = 25_000
+# The quantities in the history of warm-up that are plotted, and their titles.
 _ADAPTED = {
     "omega": "ω",
     "zeta": "ζ",
@@ -29,15 +34,18 @@ _ADAPTED = {
 
 
 def _number(value: Any, digits: int = 3) -> str:
+    """Format a number for the page, with a dash for None or NaN."""
     return "–" if value is None or value != value else f"{value:.{digits}g}"
 
 
 def _name(text: Any) -> str:
+    """Escape the control characters in a name from the data, and shorten it if it is long."""
     text = printable("" if text is None else str(text))
     return text if len(text) <= 60 else text[:59] + "…"
 
 
 def template(path: str) -> jinja2.Template:
+    """Load a template by its path in the package, with the filters that the reports use."""
     loader = jinja2.PackageLoader("raybvs", ".")
     environment = jinja2.Environment(
         loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True
@@ -47,6 +55,7 @@ def template(path: str) -> jinja2.Template:
 
 
 def _traces(result: Result) -> list[plots.Plot]:
+    """Plot the chains' traces, if there are enough draws for a line."""
     draws = result._draws
     if draws.stats.shape[1] < 2:
         return []
@@ -60,6 +69,7 @@ def _traces(result: Result) -> list[plots.Plot]:
 
 
 def _adaptation(history: list[dict[str, float]]) -> list[plots.Plot]:
+    """Plot how each adapted quantity moved during warm-up."""
     rounds = np.arange(1.0, len(history) + 1)
     return [
         plots.lines(rounds, np.array([[row[name] for row in history]]), "Warm-up round", title, 300)
@@ -69,6 +79,7 @@ def _adaptation(history: list[dict[str, float]]) -> list[plots.Plot]:
 
 
 def _settings(result: Result) -> dict[str, Any]:
+    """List the run's inputs and settings by flag, with the values that the defaults came to."""
     record = result._record
     asked = msgspec.structs.asdict(record.inputs) if record.inputs else {}
     settings = msgspec.structs.asdict(record.settings) | msgspec.structs.asdict(record.prior)
@@ -88,6 +99,7 @@ def _settings(result: Result) -> dict[str, Any]:
 
 
 def render(result: Result) -> str:
+    """Make the HTML of a run's report."""
     record, posterior = result._record, result._posterior
     genome = plots.Genome(result.summary)
     plotted = MOST_LOCI if len(posterior.credible_sets) <= MOST_LOCI else _PLOTS_AMONG_MANY

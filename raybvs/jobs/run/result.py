@@ -26,6 +26,7 @@ from raybvs.system.native.arrays import largest
 from raybvs.system.native.structs import Floats
 from raybvs.system.store.trace import Draws
 
+# By default ArviZ gets this many variables. Its arrays are dense, so all p would not fit.
 _ARVIZ_VARIABLES = 100
 # The options that stand for these data arguments. The other arguments keep their names.
 _OPTION_NAMES = {"X": "data", "y": "trait"}
@@ -37,7 +38,7 @@ def _is_text(value: Any) -> bool:
 
 
 def split_data(given: dict[str, Any]) -> tuple[dict[str, Any], Objects]:
-    """Sort a function's data arguments into options, which name files, and objects."""
+    """Sort data arguments into options, which name files or columns, and objects in memory."""
     options, objects = {}, {}
     for name, value in given.items():
         listed = isinstance(value, list | tuple) and bool(value) and all(map(_is_text, value))
@@ -60,7 +61,8 @@ class Result:
         draws: Draws,
         background: Floats | None = None,
     ) -> None:
-        self._background = background  # Each variable's part in it, as an effect.
+        # Each variable's effect through the polygenic background, if that came from genotypes.
+        self._background = background
         self._record, self._summary, self._means = record, summary, means
         self._posterior, self._draws = posterior, draws
 
@@ -92,6 +94,7 @@ class Result:
 
     @property
     def converged(self) -> bool:
+        """Whether the run passed its checks of convergence."""
         return self._record.converged
 
     @property
@@ -124,22 +127,28 @@ class Result:
 
     @property
     def variance_explained(self) -> dict[str, float]:
-        """``mean``, ``sd`` and the 95% interval from ``lower`` to ``upper``."""
+        """The share of variance explained: ``mean``, ``sd``, and 95% ``lower`` and ``upper``."""
         return msgspec.structs.asdict(self._posterior.variance_explained)
 
     @property
     def background_share(self) -> dict[str, float] | None:
-        """Of the variance that the selected variables leave, as above. None with no background."""
+        """The background's share of the variance that the selected variables leave.
+
+        It has the keys of ``variance_explained``, and is None if there is no background.
+        """
         return msgspec.to_builtins(self._posterior.background_share)
 
     @property
     def dispersion(self) -> dict[str, float] | None:
-        """The negative binomial's φ, as above. None in the other families."""
+        """The negative binomial's φ, with the keys of ``variance_explained``, or else None."""
         return msgspec.to_builtins(self._posterior.dispersion)
 
     @property
     def slab(self) -> dict[str, dict[str, float]]:
-        """Under the mixture: ``g`` and each component's weight, as above. Otherwise empty."""
+        """Estimates of ``g`` and of each component's weight under the mixture slab.
+
+        Each has the keys of ``variance_explained``. Under other slabs the dict is empty.
+        """
         return msgspec.to_builtins(self._posterior.slab)
 
     @property
@@ -162,7 +171,7 @@ class Result:
         return pa.Table.from_pylist(rows)
 
     def _predict(self, options: dict[str, Any], objects: Objects) -> Prediction:
-        """Data are read as the run read its own, unless the options say otherwise."""
+        """Predict for new data, which are read as the run's were unless ``options`` differ."""
         given = {name: value for name, value in options.items() if value is not None}
         inputs = parse(Inputs, self._record.reading | given)
         run = self._record, self._summary, self._means, self._posterior, Sample(self._draws)
@@ -232,6 +241,7 @@ class Result:
         ]
 
     def _overview(self) -> list[str]:
+        """The lines that head a printed result: its size, how it ended, and its warnings."""
         record = self._record
         size = f"{record.n:,} individuals, {record.p:,} variables, sampler {record.sampler.name}."
         return [size, verdict.headline(record), *record.warnings]

@@ -36,7 +36,10 @@ def describe_run(groups: list[Any], audience: Audience) -> list[str]:
 
 
 def resume_options(given: dict[str, Any]) -> tuple[Goal, Resources, dict[str, Any]]:
-    """The reporting options stay unparsed, because their defaults are the stored run's."""
+    """Validate the options for resuming a run.
+
+    The reporting options stay unparsed, because their defaults are the stored run's.
+    """
     rest = dict(given)
     reporting = {name: rest.pop(name, None) for name in Reporting.__struct_fields__}
     goal, resources = split(rest, Goal, Resources)
@@ -46,7 +49,7 @@ def resume_options(given: dict[str, Any]) -> tuple[Goal, Resources, dict[str, An
 def resume_run(
     folder: Folder, goal: Goal, resources: Resources, reporting: dict[str, Any], audience: Audience
 ) -> Result:
-    """Whatever is not given stays as the run last had it."""
+    """Continue the run in ``folder``. A goal or reporting option that is not given is kept."""
     record = manifest.read(folder)
     if record.inputs:
         prepared = prepare(record.inputs, Objects(), record.settings, resources, folder, audience)

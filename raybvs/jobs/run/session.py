@@ -20,25 +20,32 @@ from raybvs.system.store import checkpoints, records, trace
 from raybvs.system.store.folder import Folder
 from raybvs.system.store.lease import Lease
 
+# progress.json is rewritten at most this often. That keeps `raybvs status` fresh, without a write
+# for every short round.
 _PROGRESS_SECONDS = 2.0
-# Past the time limit, a run that has no draws yet may take this long to get a few.
+# Past the time limit, a run that has no draws yet gets a grace period in which to make a few. It is
+# at least this long, so that even a very short limit can give a rough result.
 _LEAST_GRACE_SECONDS = 2.0
+# Under a long time limit, the grace period is this share of it, so that the overrun stays slight.
 _GRACE_SHARE = 0.02
 
-# Told the status, and the estimated seconds left.
+# A function that is called after each round with the status and the estimated seconds left.
 Watcher = Callable[[Status, float], None]
 
 
 class Session:
-    """One command's stretch of a run. With no lease the folder is scratch, and nothing is kept."""
+    """One command's stretch of a run. With no lease the folder is scratch, and nothing is kept.
+
+    ``interval`` is the number of seconds between checkpoints.
+    """
 
     def __init__(
         self, folder: Folder, lease: Lease | None, record: Manifest, interval: float, watch: Watcher
     ) -> None:
         self.folder, self.lease, self.record = folder, lease, record
         self.interval, self.watch = interval, watch
-        self.flushed = 0  # Chunks known to be on disk.
-        self.speed = 0.0
+        self.flushed = 0  # The number of whole chunks of the trace that are known to be on disk.
+        self.speed = 0.0  # The latest round's iterations per second, summed over the chains.
 
     def rewind(self, state: DriverState | None) -> None:
         """Cut the trace back to a checkpoint.
@@ -63,6 +70,7 @@ class Session:
         trace.commit(self.folder, extent, self.record.trace_labels, history)
 
     def _flush(self, extent: trace.Extent) -> None:
+        """Make the trace's new chunks durable. A partial last one is flushed again next time."""
         chunks = range(self.flushed, -(-extent.draws // trace.CHUNK_DRAWS))
         self.folder.flush(trace.chunk_keys(extent.chains, chunks, extent.slots))
         self.flushed = extent.draws // trace.CHUNK_DRAWS
@@ -72,7 +80,8 @@ class Session:
         counts = status.warmup, status.iterations
         return ProgressRecord(time.time(), status.warming_up, *counts, error, self.speed)
 
-    def _note(self, status: Status) -> None:
+    def _record_counts(self, status: Status) -> None:
+        """Copy the counts of iterations and draws into the manifest."""
         self.record.warmup, self.record.iterations = status.warmup, status.iterations
         self.record.draws, self.record.slots = status.extent.draws, status.extent.slots
 
@@ -87,7 +96,11 @@ class Session:
             timings[name] = timings.get(name, 0.0) + time.perf_counter() - start
 
     def checkpoint(self, host: Host, goal: Goal, *, publish: bool = True) -> None:
-        """Chunks reach the disk first, then the checkpoint, then what tells readers about them."""
+        """Save the run's state and, with ``publish``, update the trace's extent and run.json.
+
+        The order makes a crash harmless: chunks reach the disk first, then the checkpoint, and last
+        the files that tell readers about them.
+        """
         if self.lease is None:
             return
         with self.timed("checkpoints"):
@@ -99,7 +112,7 @@ class Session:
                 checkpoints.save(self.folder, status.round, snapshot)
                 self.record.last_checkpoint = self._progress(status)
             if publish:
-                self._note(status)
+                self._record_counts(status)
                 self._commit_trace(status.extent, status.history)
                 manifest.write(self.folder, self.record)
 
@@ -131,13 +144,19 @@ class Session:
         return status.done
 
     def _seconds_left(self, status: Status, goal: Goal) -> float:
+        """Estimate the time to the goal, or return NaN if there is no telling yet."""
         has_target = goal.iterations is not None or status.iterations > 0
         if status.warming_up or not self.speed or not has_target:
             return math.nan
+        # The Monte Carlo error falls with the square root of the number of iterations.
         needed = goal.iterations or status.iterations * (status.error / goal.error) ** 2
         return max(needed - status.iterations, 0.0) * status.extent.chains / self.speed
 
     def run(self, team: Team, signals: Signals, job: Job, snapshot: bytes | None) -> Outcome:
+        """Sample until the goal or the time limit, starting from ``snapshot`` if there is one.
+
+        After a signal, the run is marked as interrupted and `Interrupted` is raised.
+        """
         try:
             return self._run(team, signals, job, snapshot)
         except HaltedError:  # A signal came before there were workers, and so anything to save.
@@ -149,6 +168,7 @@ class Session:
         raise signals.interruption()
 
     def _run(self, team: Team, signals: Signals, job: Job, snapshot: bytes | None) -> Outcome:
+        """Make the rounds, save a checkpoint, and then draw the outcome from the chains."""
         goal = self.record.goal
         team.halt(bool(signals.received))
         with TimeLimit(goal.seconds, team) as limit:
@@ -169,12 +189,13 @@ class Session:
             self.record.state = "interrupted"
             self.checkpoint(host, goal)
             raise signals.interruption()
-        self._keep(outcome)
+        self._store_tail(outcome)
         met = "precision" if goal.iterations is None else "iterations"
         self.record.stopped_by = met if done else "max_time"  # type: ignore[assignment]
         return outcome
 
-    def _keep(self, outcome: Outcome) -> None:
+    def _store_tail(self, outcome: Outcome) -> None:
+        """Add the draws of the last, unfinished round to the trace, and commit it."""
         status = outcome.status
         with self.timed("checkpoints"):
             if self.lease and outcome.tail:
@@ -183,4 +204,4 @@ class Session:
             if self.lease:
                 self._flush(status.extent)
                 self._commit_trace(status.extent, status.history)
-        self._note(status)
+        self._record_counts(status)

@@ -4,6 +4,7 @@ from raybvs.jobs.run.manifest import Manifest
 
 
 def headline(record: Manifest) -> str:
+    """Say how a run ended, with a caution if its LD came from a reference panel."""
     text = _convergence(record)
     if (summary := record.account.summary) and summary.panel_size:
         text += " With a panel's LD, this is a generalised posterior."
@@ -33,6 +34,7 @@ def _convergence(record: Manifest) -> str:
 
 
 def unplaced_reason(coverage: float, record: Manifest) -> str:
+    """Say why a likely variable is in no credible set, given the ``coverage`` that it reached."""
     reporting = record.reporting
     return (
         f"with the variables correlated with it at {reporting.min_purity:g} or more, it reaches "
