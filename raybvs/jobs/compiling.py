@@ -1,4 +1,4 @@
-"""Compile kernels before they are needed: for an image or a cluster, or beside a first run.
+"""Shorten a first run by compiling its kernels in two processes.
 
 Numba compiles on one thread. So in a first run another process makes the largest kernel, a round of
 the default sampler, while this one makes the rest. Run as a script, this module is that process.
@@ -20,6 +20,7 @@ from raybvs.system.native import cache, jit
 
 
 def _compile_round(family: str) -> None:
+    """Compile a round of PARNI for a family, which leaves it in the shared cache."""
     from raybvs.inference.samplers.glm_parni import GlmParniChain
     from raybvs.inference.samplers.parni import ParniChain
 
@@ -30,14 +31,18 @@ def _compile_round(family: str) -> None:
 
 @contextlib.contextmanager
 def with_help(settings: Settings, resources: Resources) -> Iterator[None]:
-    """The other process starts with the first kernel that this one finds it has to compile."""
+    """Let a second process compile the largest kernel while the body of the block runs.
+
+    That process starts only when this one first has to compile a kernel, so a run with a full cache
+    pays nothing. It is killed when the block ends.
+    """
     helpers: list[subprocess.Popen[bytes]] = []
     is_wanted = settings.sampler in ("auto", "parni") and settings.slab != "mixture"
 
     def start() -> None:
         if is_wanted and not helpers and local_workers(resources.workers) > 1 and cache.is_shared():
             command = [sys.executable, "-P", "-m", __name__, settings.family]
-            with contextlib.suppress(OSError):  # If it fails, this process does its work.
+            with contextlib.suppress(OSError):  # This process then compiles the kernel itself.
                 helpers.append(subprocess.Popen(command, stderr=subprocess.DEVNULL))
 
     try:

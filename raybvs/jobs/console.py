@@ -13,15 +13,23 @@ from raybvs.inference.driver.driver import Status
 from raybvs.jobs.output.tsv import printable
 from raybvs.system.native import jit
 
+# Off a terminal, lines of progress on one task are at least this far apart, to keep logs short.
 _LINE_SECONDS = 5.0
+# How often the progress of compilation is refreshed: often enough that its seconds tick evenly.
 _TICK_SECONDS = 0.5
 
 
 def duration(seconds: float) -> str:
+    """Format seconds as H:MM:SS. An absurd estimate is capped, so that it cannot overflow."""
     return str(datetime.timedelta(seconds=round(min(seconds, 1e10))))
 
 
 class Console:
+    """Reports to the user, or does nothing if it is not ``enabled``.
+
+    Inside a ``with`` block it also reports on the compilation of kernels.
+    """
+
     def __init__(self, enabled: bool = True) -> None:
         self.enabled = enabled
         self._bar: Any = None
@@ -38,6 +46,7 @@ class Console:
         return self
 
     def _note_compiling(self) -> None:
+        """Count a kernel that is about to be compiled. The first starts a thread that reports."""
         self._kernels += 1
         if self._kernels == 1 and self.enabled:
             ticker = threading.Thread(target=self._show_compiling, daemon=True)
@@ -64,6 +73,7 @@ class Console:
         self.say(f"Warning: {text}")
 
     def watch(self, status: Status, seconds_left: float) -> None:
+        """Report on sampling. Off a terminal, the lines grow rarer as the run grows longer."""
         if not self.enabled:
             return
         now = time.monotonic()
@@ -74,13 +84,13 @@ class Console:
         if sys.stderr.isatty():
             elapsed = now - self._started
             known = status.iterations and math.isfinite(seconds_left)
-            self._show(text, elapsed, elapsed + seconds_left if known else None)
+            self._draw_bar(text, elapsed, elapsed + seconds_left if known else None)
         elif now - self._printed >= max(_LINE_SECONDS, (now - self._started) / 20) or status.done:
             self._printed = now
             self.say(text)
 
     def progress(self, task: str, share: float, detail: str = "") -> None:
-        """Of a computation before sampling. ``share`` is NaN if there is no telling."""
+        """Report the ``share`` of a task that is done, which is NaN if there is no telling."""
         if not self.enabled:
             return
         unknown = math.isnan(share)
@@ -89,12 +99,13 @@ class Console:
         now = time.monotonic()
         with self._lock:
             if sys.stderr.isatty():
-                self._show(text, 0.0 if unknown else share, None if unknown else 1.0)
+                self._draw_bar(text, 0.0 if unknown else share, None if unknown else 1.0)
             elif task != self._task_name or now - self._printed >= pause:
                 self._task_name, self._printed = task, now
                 self.say(text)
 
-    def _show(self, text: str, done: float, total: float | None) -> None:
+    def _draw_bar(self, text: str, done: float, total: float | None) -> None:
+        """Update the bar, which is made on first use. With no ``total`` it only pulses."""
         if self._bar is None:
             from rich import console, progress
 

@@ -13,17 +13,29 @@ from raybvs.analysis.findings.posterior import PosteriorSummary
 from raybvs.data.reasons import INCLUDED
 from raybvs.system.native.structs import Floats, Ints, Mask
 
+# The margins round a plot, which leave room for the axes' labels on the left and at the bottom.
 _LEFT, _RIGHT, _TOP, _BOTTOM = 52, 14, 12, 38
+# A scatter plot keeps this many dots, the highest first. More would only swell the page.
 _MOST_DOTS = 12_000
+# The Manhattan plot marks this many credible sets, since more labels would hide each other. The
+# report's template quotes the same number.
 _MOST_LABELS = 40
+# A line is thinned to this many points, which is about one for each pixel or two of its width.
 _MOST_LINE_POINTS = 300
-_NEAR = 50  # Variables either side of a set, whose spread is its plot's least.
+# The plot of a set is about wide enough for this many variables on either side of its lead, so that
+# even a set of one is seen among its neighbours.
+_NEAR = 50
+# Neighbours are coloured by r² with the lead, in this many equal bands. The style sheet and the
+# report's legend have a colour for each.
 _LD_BANDS = 5
+# The number of the style sheet's colour for a lead variable, which is purple.
 _LEAD_COLOUR = 6
 
 
 @dataclass
 class Mark:
+    """A highlighted point. Its ``title`` is a tooltip, and its ``label`` is printed above it."""
+
     x: float
     y: float
     colour: int
@@ -43,12 +55,12 @@ class Plot:
     y_title: str
     x_ticks: list[tuple[float, str]] = field(default_factory=list)
     y_ticks: list[tuple[float, str]] = field(default_factory=list)
-    bands: list[tuple[float, float]] = field(default_factory=list)
-    dots: str = ""
-    ld_dots: list[str] = field(default_factory=list)  # By band of r².
+    bands: list[tuple[float, float]] = field(default_factory=list)  # Shaded strips: x and width.
+    dots: str = ""  # An SVG path that draws every dot of a scatter plot.
+    ld_dots: list[str] = field(default_factory=list)  # An SVG path for each band of r².
     marks: list[Mark] = field(default_factory=list)
     lines: list[str] = field(default_factory=list)
-    bars: list[tuple[float, float, float]] = field(default_factory=list)
+    bars: list[tuple[float, float, float]] = field(default_factory=list)  # Left, top and width.
 
     def __post_init__(self) -> None:
         self.x_range, self.y_range = (
@@ -68,7 +80,7 @@ class Plot:
         return np.interp(values, self.y_range, (self.bottom, self.top + 8)).round(1)
 
     def scatter(self, x: Floats, y: Floats) -> None:
-        """One dot for each occupied pair of pixels, so the size does not grow with p."""
+        """Draw one dot in each occupied 2 × 2 square of pixels, so that p does not set the size."""
         cells = (self.x(x) // 2).astype(int) * self.height + (self.y(y) // 2).astype(int)
         occupied = np.flatnonzero(np.bincount(cells))
         occupied = occupied[np.argsort(occupied % self.height, kind="stable")[:_MOST_DOTS]]
@@ -76,6 +88,7 @@ class Plot:
         self.dots = "".join(f"M{2 * column + 1} {2 * row + 1}h0" for column, row in points)
 
     def line(self, x: Floats, y: Floats) -> None:
+        """Draw a line through the finite points, thinned if they are many."""
         step = len(x) // _MOST_LINE_POINTS + 1
         known = np.isfinite(y)
         points = zip(self.x(x[known][::step]), self.y(y[known][::step]), strict=True)
@@ -83,6 +96,7 @@ class Plot:
 
 
 def _ticks(low: float, high: float, count: int) -> list[tuple[float, str]]:
+    """Choose about ``count`` round values between ``low`` and ``high``, each with its label."""
     rough = (high - low) / max(count, 2)
     power = 10.0 ** math.floor(math.log10(rough))
     step = next(power * m for m in (1, 2, 2.5, 5, 10) if power * m >= rough * 0.999)
@@ -91,7 +105,7 @@ def _ticks(low: float, high: float, count: int) -> list[tuple[float, str]]:
 
 
 def _merge_labels(marks: list[Mark]) -> None:
-    """Labels that would be printed over each other become one."""
+    """Join labels that would be printed over each other into one."""
     for index, mark in enumerate(marks):
         for other in marks[:index]:
             if other.label and abs(other.x - mark.x) < 12 and abs(other.y - mark.y) < 10:
@@ -106,10 +120,10 @@ class Genome:
         self.summary = summary
         self.pip = summary["pip"].to_numpy()
         self.pos = pc.fill_null(summary["pos"], 0).to_numpy().astype(float)
-        self.placed = 2 * np.count_nonzero(self.pos) > len(self.pos)
+        self.has_positions = 2 * np.count_nonzero(self.pos) > len(self.pos)
         coded = pc.dictionary_encode(pc.fill_null(summary["chrom"], "").combine_chunks())
         self.chrom, self.labels = coded.indices.to_numpy(), coded.dictionary.to_pylist()
-        if not self.placed:
+        if not self.has_positions:
             self.along = np.arange(len(self.pos), dtype=float)
             return
         lengths = np.zeros(len(self.labels))
@@ -122,9 +136,11 @@ class Genome:
         plot.marks.append(Mark(float(plot.x(x)), float(plot.y(self.pip[j])), colour, title, label))
 
     def manhattan(self, posterior: PosteriorSummary) -> Plot:
-        end = self.edges[-1] if self.placed else len(self.along) - 1
-        plot = Plot(960, 300, (0, end), (0, 1), "Chromosome" if self.placed else "Index", "PIP")
-        if self.placed:
+        """Plot every PIP along the genome, and mark the members of the first credible sets."""
+        end = self.edges[-1] if self.has_positions else len(self.along) - 1
+        x_title = "Chromosome" if self.has_positions else "Index"
+        plot = Plot(960, 300, (0, end), (0, 1), x_title, "PIP")
+        if self.has_positions:
             edges = plot.x(self.edges).tolist()
             spans = list(zip(edges, edges[1:], self.labels, strict=False))
             plot.x_ticks = [
@@ -139,10 +155,10 @@ class Genome:
         return plot
 
     def _window(self, members: list[int], locus: Locus | None) -> tuple[Floats, Mask, str]:
-        """An axis for a set, the variables to show along it, and its title."""
+        """Choose the axis of a set's plot: return coordinates, which to show, and a title."""
         lead, rows = members[0], np.array(members)
         on_one_chromosome = (self.chrom[rows] == self.chrom[lead]).all()
-        local = self.placed and on_one_chromosome and self.pos[rows].all()
+        local = self.has_positions and on_one_chromosome and self.pos[rows].all()
         axis = self.pos / 1e6 if local else np.arange(len(self.pos), dtype=float)
         near = axis[max(lead - _NEAR, 0) : lead + _NEAR + 1]
         margin = max(np.ptp(axis[rows]) / 2, np.median(np.abs(near - axis[lead])) * 2, 1e-5)
@@ -154,7 +170,7 @@ class Genome:
         return axis, shown, f"Chromosome {self.labels[self.chrom[lead]]} (Mb)" if local else "Index"
 
     def locus(self, members: list[int], locus: Locus | None, colour: int) -> list[Plot]:
-        """A set's members among their neighbours: by marginal p-value if known, and by PIP."""
+        """Plot a set among its neighbours: by marginal p-value if that is known, and by PIP."""
         axis, shown, title = self._window(members, locus)
         span = float(axis[shown].min()), float(axis[shown].max())
         pips = Plot(300, 150, span, (0, 1), title, "PIP")
@@ -178,7 +194,7 @@ class Genome:
 
 
 def lines(x: Floats, series: Floats, x_title: str, y_title: str, width: int = 470) -> Plot:
-    """A line for each row of ``series``."""
+    """Plot a line for each row of ``series``."""
     y_range = float(np.nanmin(series)), float(np.nanmax(series))
     plot = Plot(width, 190, (float(x.min()), float(x.max())), y_range, x_title, y_title)
     for row in series:
@@ -187,6 +203,7 @@ def lines(x: Floats, series: Floats, x_title: str, y_title: str, width: int = 47
 
 
 def histogram(probabilities: list[float], x_title: str) -> Plot:
+    """Plot the probabilities of the whole numbers 0, 1, 2 and so on as bars."""
     sizes: Ints = np.flatnonzero(probabilities)
     x_range = sizes[0] - 1, sizes[-1] + 1
     plot = Plot(470, 190, x_range, (0, max(probabilities)), x_title, "Probability")
@@ -198,7 +215,7 @@ def histogram(probabilities: list[float], x_title: str) -> Plot:
 
 
 def against_expected(summary: pa.Table) -> Plot | None:
-    """Each z against what its neighbours predict, with the flagged variants marked."""
+    """Plot each z-score against what its neighbours predict, and mark the variants left out."""
     z, expected = (summary[name].to_numpy() for name in ("z", "expected_z"))
     if not (known := ~np.isnan(z + expected)).any():
         return None

@@ -6,7 +6,9 @@ from collections.abc import Iterator
 import pyarrow as pa
 import pyarrow.compute as pc
 
+# Characters that would break a row or command a terminal, in the syntax of Arrow's patterns.
 _CONTROL = r"[\x00-\x1f\x7f-\x9f\x{2028}\x{2029}]"
+# The start of a cell that a spreadsheet would evaluate as a formula.
 _FORMULA = r"^\s*([=+@]|-.)"
 _UNSAFE = rf'{_CONTROL}|"|{_FORMULA}'
 
@@ -17,6 +19,7 @@ def printable(text: str) -> str:
 
 
 def _safe(text: str) -> str:
+    """Escape control characters, put an apostrophe before a formula, and double any quotes."""
     text = printable(text)
     if re.match(_FORMULA, text):
         text = "'" + text
@@ -24,9 +27,11 @@ def _safe(text: str) -> str:
 
 
 def _cells(column: pa.Array) -> pa.Array:
+    """Format a column as text, with NA for a missing value."""
     if pa.types.is_floating(column.type):
         column = pc.if_else(pc.is_nan(column), None, column)
     if pa.types.is_string(column.type):
+        # A column that repeats a few values, such as the status, is quicker to check by those.
         distinct = pc.unique(column) if len(pc.unique(column[:1000])) < 100 else column
         if pc.any(pc.match_substring_regex(distinct, _UNSAFE)).as_py():
             column = pa.array([text and _safe(text) for text in column.to_pylist()], pa.string())
@@ -40,6 +45,6 @@ def _rows(batch: pa.RecordBatch) -> bytes:
 
 
 def to_tsv(table: pa.Table) -> Iterator[bytes]:
-    """The text, some rows at a time."""
+    """Yield the table as text, in batches of rows so that it is never all in memory."""
     yield "\t".join(table.column_names).encode() + b"\n"
     yield from (_rows(batch) for batch in table.to_batches(max_chunksize=16_384) if len(batch))

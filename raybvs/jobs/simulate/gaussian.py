@@ -7,12 +7,13 @@ from numpy.random import Generator
 
 from raybvs.jobs.simulate.plan import Causal, Simulation, Vector
 
-# Yang, Wainwright and Jordan (2016), used by the PARNI and LIT-MH papers.
+# The relative effects in the linear design of Yang, Wainwright and Jordan (2016), which the PARNI
+# and LIT-MH papers also use.
 _PATTERN = (2, -3, 2, 2, -3, 3, -2, 3, -2, 3)
 
 
 def write_design(prefix: str, plan: Simulation, rng: Generator) -> tuple[Vector, Causal]:
-    """Write PREFIX.npy a column at a time. Returns the linear predictor and its causes."""
+    """Write PREFIX.npy a column at a time. Return the linear predictor and the causal variables."""
     count = min(plan.causal, plan.p)
     if plan.design == "linear":
         effects = np.resize(_PATTERN, count) * plan.snr * math.sqrt(math.log(plan.p) / plan.n)

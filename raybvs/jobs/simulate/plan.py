@@ -1,4 +1,4 @@
-"""What to simulate."""
+"""The options of a simulation, and how its trait is drawn."""
 
 from typing import Annotated, Literal
 
@@ -10,15 +10,19 @@ from numpy.typing import NDArray
 from raybvs.settings import Count, Options
 
 Vector = NDArray[np.float64]
-Causal = list[tuple[int, str, float]]  # Index, name and effect.
+Causal = list[tuple[int, str, float]]  # The index, name and effect of each causal variable.
 Share = Annotated[float, Meta(ge=0, lt=1)]
 
 Family = Literal["gaussian", "binomial", "poisson", "negative-binomial"]
 
-_DISPERSION = 2.0  # The negative binomial's φ.
+# The negative binomial's φ. A count with mean μ has the variance μ + μ²/φ, so this small value
+# makes the counts clearly overdispersed.
+_DISPERSION = 2.0
 
 
 class Simulation(Options, frozen=True):
+    """What to simulate. The fields are the flags of `raybvs simulate`."""
+
     design: Literal["genotypes", "linear", "glm"] = "genotypes"
     n: Annotated[int, Meta(ge=2, le=50_000_000)] = 1000
     p: Count = 10_000
@@ -32,6 +36,7 @@ class Simulation(Options, frozen=True):
 
 
 def draw_trait(predictor: Vector, family: Family, rng: Generator) -> Vector:
+    """Draw a trait of the given family from its linear predictor."""
     if family == "binomial":
         return (predictor + rng.logistic(size=len(predictor)) > 0).astype(float)
     if family == "negative-binomial":
