@@ -11,7 +11,11 @@ from raybvs.errors import InputError, Interrupted, RunError
 
 
 class _NoPandas:
-    """Arrow imports pandas if it can, which takes longer than a small analysis and is of no use."""
+    """An import hook that refuses pandas.
+
+    Arrow imports pandas if it can. That takes longer than a small analysis, and the command has no
+    use for it.
+    """
 
     def find_spec(self, name: str, path: object, target: object = None) -> None:
         if name == "pandas":
@@ -23,10 +27,15 @@ def _terminate(number: int, frame: object) -> None:
 
 
 def main() -> None:
-    """Exit with 0 when finished, 2 for bad input, 128 + a signal's number, and 1 otherwise."""
+    """Run the command.
+
+    The exit status is 0 on success, 2 for bad input, 128 plus the number of a signal that stopped
+    it, and 1 otherwise.
+    """
     allow_any_text()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # Its own keeps freed memory.
+    # Arrow's own allocator would keep memory that has been freed.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     # Imports make many objects and no garbage, and at exit there is no point in looking for any.
     gc.set_threshold(20_000)
     atexit.register(gc.freeze)
@@ -48,4 +57,5 @@ def report_failure(error: BaseException) -> int:
     return 2 if isinstance(error, InputError) else 1
 
 
+# The failures that are reported in one message. Any other is a bug, and keeps its traceback.
 REPORTED = (InputError, RunError, MemoryError, KeyboardInterrupt)

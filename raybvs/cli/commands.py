@@ -1,4 +1,7 @@
-"""The commands: arguments in, output out. Each imports what it needs, so --help is instant."""
+"""The commands, whose docstrings are their help.
+
+Each imports what it needs inside its body, so that --help loads nothing heavy.
+"""
 
 import functools
 import inspect
@@ -17,6 +20,8 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
+    """Register a command, whose expected failures become a message and an exit status."""
+
     @app.command(cls=flags.EachFlagOnce)
     @functools.wraps(function)
     def reported(**arguments: Any) -> None:
@@ -43,7 +48,8 @@ def _main(
     """Bayesian variable selection at genome scale."""
 
 
-def _pairs(options: list[str]) -> dict[str, str]:
+def _sampler_options(options: list[str]) -> dict[str, str]:
+    """Parse the KEY=VALUE texts of --option. In a key, - and _ are the same."""
     pairs: dict[str, str] = {}
     for key, equals, value in (option.partition("=") for option in options):
         if not equals:
@@ -150,7 +156,7 @@ def run(
     given = flags.values_of(locals(), "out", "option", "dry_run")
     from raybvs.settings import RUN_GROUPS, split
 
-    groups = split(given | {"options": _pairs(option or [])}, *RUN_GROUPS)
+    groups = split(given | {"options": _sampler_options(option or [])}, *RUN_GROUPS)
     if not out and not dry_run:
         raise InputError("Name the run folder with --out.")
     from raybvs.cli import show
@@ -168,7 +174,7 @@ def run(
 
 
 def _with_flags_of_run(function: Callable[..., None]) -> Callable[..., None]:
-    """``function`` takes them as keywords, after its own."""
+    """Give a command every flag of `run` but --shards. It receives them as keywords."""
     shared = inspect.signature(run).parameters
     *own, _ = inspect.signature(function).parameters.values()
     first, *others = (flag for name, flag in shared.items() if name != "shards")
@@ -192,7 +198,7 @@ def scan(
 
     own = {"traits": traits, "regions": regions, "window": window}
     given = flags.values_of(arguments | own, "out", "option", "dry_run")
-    given["options"] = _pairs(arguments["option"] or [])
+    given["options"] = _sampler_options(arguments["option"] or [])
     scans.start(given, arguments["out"], arguments["dry_run"])
 
 
@@ -258,6 +264,7 @@ def _open(directory: str) -> tuple[Any, bool]:
 
 
 def _read(directory: str) -> Any:
+    """Read the result of the run in a folder."""
     from raybvs.jobs.console import Console
     from raybvs.jobs.run.files import read_result
     from raybvs.system.store.folder import open_folder

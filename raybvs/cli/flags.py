@@ -9,6 +9,7 @@ import typer.core
 from raybvs.cli import report_failure
 from raybvs.errors import InputError
 
+# The flags that take a list with commas. Giving one twice is the same as giving one longer list.
 _LISTS = ("covariates", "categorical", "chr", "id_column", "missing_codes", "columns", "traits")
 
 
@@ -25,7 +26,7 @@ class EachFlagOnce(typer.core.TyperCommand):
 
 
 def values_of(arguments: dict[str, Any], *others: str) -> dict[str, Any]:
-    """A command's arguments but the ``others``, with the lists of repeated flags joined."""
+    """A command's arguments without the ``others``. Repeats of a list flag are joined by commas."""
     return {
         name: ",".join(value) if value and name in _LISTS else value
         for name, value in arguments.items()
@@ -34,6 +35,8 @@ def values_of(arguments: dict[str, Any], *others: str) -> dict[str, Any]:
 
 
 def _panel(title: str | None) -> Any:
+    """Make a function that declares flags, which --help shows in the panel with this title."""
+
     def option(text: str, metavar: str | None = None, *names: str) -> Any:
         return typer.Option(
             *names, help=text, metavar=metavar, rich_help_panel=title, show_default=False
@@ -47,6 +50,7 @@ sampling, stopping, running = _panel("Sampler"), _panel("Stopping"), _panel("Run
 scope, plain = _panel("Analyses"), _panel(None)
 sets, summaries = _panel("Credible sets"), _panel("Summary statistics")
 
+# Flags are read as text, so that the command and the Python interface validate them alike.
 Text = str | None
 Texts = list[str] | None  # The flag may be repeated, and its values add up.
 

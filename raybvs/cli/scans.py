@@ -16,6 +16,7 @@ from raybvs.system.store.folder import Folder, open_folder
 
 
 def start(given: dict[str, Any], out: str | None, dry_run: bool) -> None:
+    """Start or continue a scan, and print its summary. A dry run prints only what was read."""
     if not out and not dry_run:
         raise InputError("Name the scan's folder with --out.")
     folder = open_folder(out) if out and not dry_run else None
@@ -28,6 +29,7 @@ def start(given: dict[str, Any], out: str | None, dry_run: bool) -> None:
 
 
 def summary(folder: Folder, count: int) -> None:
+    """Print the ``count`` strongest analyses, with the scan's notes and warnings."""
     scan = Scan(folder)
     rows = [
         (
@@ -49,6 +51,7 @@ def summary(folder: Folder, count: int) -> None:
 
 
 def status(folder: Folder) -> None:
+    """Print how far a scan has come, and how long the rest should take at the same pace."""
     scan = Scan(folder)
     record = scan._record
     timing = f"Time: {duration(record.seconds)}"
@@ -58,6 +61,7 @@ def status(folder: Folder) -> None:
 
 
 def rerun(directory: str, analysis: str, out: str, given: dict[str, Any]) -> None:
+    """Make a full run in ``out`` of one analysis of the scan in ``directory``."""
     goal, resources = split(given, Goal, Resources)
     folder = open_folder(out)
     with Console() as console:

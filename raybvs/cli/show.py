@@ -17,10 +17,13 @@ from raybvs.jobs.run.result import Result
 from raybvs.system.store import lease
 from raybvs.system.store.folder import Folder
 
-_LEAST_SETS = 50  # That a summary lists.
+# A summary lists up to this many credible sets even if --top is smaller. The sets are the main
+# finding, but a polygenic trait can have too many to print.
+_LEAST_SETS = 50
 
 
 def lines(texts: Iterable[str]) -> None:
+    """Print each text on a line, with its control characters escaped."""
     for text in texts:
         print(printable(text))
 
@@ -31,6 +34,7 @@ def _cell(value: Any) -> Text:
 
 
 def table(title: str, headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a table, unless it has no rows."""
     shown = Table(title=title, title_justify="left", box=rich.box.SIMPLE_HEAD, pad_edge=False)
     for index, heading in enumerate(headings):
         is_text = index == 0 or heading == "Variables"
@@ -61,30 +65,33 @@ def _verdict(result: Result) -> None:
     lines([verdict.headline(record), *(f"Warning: {text}" for text in record.warnings)])
 
 
-def _shares(result: Result) -> None:
+def _global_estimates(result: Result) -> None:
+    """Print the variance explained and the model's other parameters, with their intervals."""
     posterior = result._posterior
-    shares = {
+    estimates = {
         "Variance explained": posterior.variance_explained,
         "Background's share of the rest": posterior.background_share,
         "Dispersion φ": posterior.dispersion,
     } | {f"Slab's {name}": estimate for name, estimate in posterior.slab.items()}
     lines(
-        f"{title}: {share.mean:.3g} (95%: {share.lower:.3g} to {share.upper:.3g})"
-        for title, share in shares.items()
-        if share and share.mean is not None
+        f"{title}: {estimate.mean:.3g} (95%: {estimate.lower:.3g} to {estimate.upper:.3g})"
+        for title, estimate in estimates.items()
+        if estimate and estimate.mean is not None
     )
 
 
 def closing(result: Result, folder: Folder) -> None:
+    """Print the short summary with which a run ends."""
     _top_variables(result, 10)
     if result.background_share or result.dispersion or result.slab:
-        _shares(result)
+        _global_estimates(result)
     _verdict(result)
     count = len(result._posterior.credible_sets)
     lines([f"Credible sets: {count}. See {folder.location}/{REPORT} and summary.tsv beside it."])
 
 
 def summary(result: Result, count: int) -> None:
+    """Print the ``count`` likeliest variables, the credible sets, top models and effects."""
     posterior, record = result._posterior, result._record
 
     def listed(rows: list[int]) -> str:
@@ -111,7 +118,7 @@ def summary(result: Result, count: int) -> None:
     )
     lines([f"Median-probability model: {listed(posterior.median_model)}"])
     lines([f"Expected model size: {result.pip.sum():.1f}"])
-    _shares(result)
+    _global_estimates(result)
     _verdict(result)
 
 
@@ -123,6 +130,7 @@ def state_line(folder: Folder, state: str) -> str:
 
 
 def status(folder: Folder) -> None:
+    """Print how far a run has come, from its manifest and its latest record of progress."""
     record = manifest.read(folder)
     finished = record.state == "finished"
     shown = [
