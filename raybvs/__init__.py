@@ -34,8 +34,9 @@ __all__ = [
     "scan",
 ]
 
-# Imported on first use, so that `raybvs --help` does not wait for Numba.
-_HOMES = {
+# The module that defines each public name. It is imported on first use, so that `raybvs --help`
+# does not wait for Numba.
+_MODULE_OF = {
     "BayesianSelector": "estimator",
     "Result": "jobs.run.result",
     "fit": "api",
@@ -51,9 +52,9 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULE_OF:
         raise AttributeError(f"module 'raybvs' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"raybvs.{_HOMES[name]}"), name)
+    return getattr(importlib.import_module(f"raybvs.{_MODULE_OF[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -17,14 +17,15 @@ from raybvs.system.store.folder import MemoryFolder, open_folder
 Path = str | os.PathLike[str]
 
 
-class _Quiet(Console):
-    """Passes warnings to Python's machinery, and prints the rest only if asked."""
+class _WarningConsole(Console):
+    """A console that raises Python warnings, and prints other messages only if it is enabled."""
 
     def warn(self, text: str) -> None:
         warnings.warn(text, stacklevel=2)
 
 
 def _with_warnings(result: Result) -> Result:
+    """Raise a result's warnings at the line that called the public function, and return it."""
     for warning in result._record.warnings:
         warnings.warn(warning, stacklevel=3)
     return result
@@ -78,7 +79,7 @@ def fit_summary(
     progress: bool = False,
     **options: Any,
 ) -> Result:
-    """Fine-map summary statistics. The result has a row for each of theirs.
+    """Fine-map summary statistics. The result has a row for each row of ``sumstats``.
 
     Args:
         data: The LD: genotypes in any form that :func:`fit` takes, or a matrix of correlations.
@@ -86,8 +87,8 @@ def fit_summary(
             of ``data``.
         n: The size of the study, if ``sumstats`` does not give it.
         in_sample: Whether the LD is that of the study's own individuals.
-        panel_size: The number of people behind a matrix that is not.
-        covariates: To project out of genotypes, as the study did.
+        panel_size: The number of people behind an LD matrix that is not the study's own.
+        covariates: Columns to project out of the genotypes, as the study did.
 
     The other arguments are those of :func:`fit`.
     """
@@ -97,10 +98,11 @@ def fit_summary(
 
 
 def _run(data: dict[str, Any], options: dict[str, Any], out: Path | None, progress: bool) -> Result:
+    """Start a run from the data arguments and keywords of `fit` or `fit_summary`."""
     named, objects = split_data(data)
     groups = split(named | options, *RUN_GROUPS)
     folder = None if out is None else open_folder(out)
-    with _Quiet(progress) as console:
+    with _WarningConsole(progress) as console:
         return start_run(groups, objects, folder, console)
 
 
@@ -114,7 +116,7 @@ def scan(
     progress: bool = False,
     **options: Any,
 ) -> Scan:
-    """One analysis for each trait and region.
+    """Run one analysis for each trait and region.
 
     The arguments are those of :func:`fit` and :func:`fit_summary`, but ``y`` may have a column for
     each trait, and ``options`` are the flags of `raybvs scan`, such as ``traits`` and ``regions``.
@@ -123,7 +125,7 @@ def scan(
     data |= {"X": X, "y": y, "covariates": covariates, "sumstats": sumstats}
     named, objects = split_data(data)
     folder = MemoryFolder() if out is None else open_folder(out)
-    with _Quiet(progress) as console:
+    with _WarningConsole(progress) as console:
         start_scan(named | options, objects, folder, console)
     result = Scan(folder)
     for warning in warnings_of(result._record, result.analyses):
@@ -139,11 +141,11 @@ def open_scan(directory: Path) -> Scan:
 def resume(directory: Path, *, progress: bool = False, **options: Any) -> Result:
     """Continue or extend a run. ``options`` are the flags of `raybvs resume`."""
     goal, resources, reporting = resume_options(options)
-    with _Quiet(progress) as console:
+    with _WarningConsole(progress) as console:
         result = resume_run(open_folder(directory), goal, resources, reporting, console)
     return _with_warnings(result)
 
 
 def open_run(directory: Path) -> Result:
     """Read a run. One that is live or was stopped is read as of its last checkpoint."""
-    return read_result(open_folder(directory), _Quiet(False).warn)
+    return read_result(open_folder(directory), _WarningConsole(False).warn)

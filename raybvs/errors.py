@@ -21,7 +21,7 @@ class Interrupted(KeyboardInterrupt):
 
 
 class HaltedError(Exception):
-    """The round was abandoned on request."""
+    """A round of sampling was abandoned because a signal or the time limit asked for a halt."""
 
 
 def require(module: str, *, extra: str, purpose: str) -> ModuleType:

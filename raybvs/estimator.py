@@ -14,6 +14,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+# What scikit-learn's validation should let through: sparse matrices, and NaN for a missing value.
 _ACCEPTED = {"accept_sparse": "csc", "ensure_all_finite": "allow-nan"}
 
 
@@ -53,6 +54,7 @@ class BayesianSelector(SelectorMixin, RegressorMixin, BaseEstimator):
         self.fit_options = fit_options
 
     def fit(self, X: Any, y: Any) -> Self:
+        """Sample the posterior over which columns of ``X`` affect ``y``."""
         X, y = validate_data(self, X, y, **_ACCEPTED)
         options = self.get_params()
         del options["threshold"]
@@ -62,6 +64,7 @@ class BayesianSelector(SelectorMixin, RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> Floats:
+        """The expected trait of each row of ``X``, averaged over models."""
         check_is_fitted(self)
         return self.result_.predict(validate_data(self, X, reset=False, **_ACCEPTED))
 

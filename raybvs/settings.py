@@ -16,18 +16,29 @@ Positive = Annotated[float, Meta(gt=0, le=1e300)]
 Fraction = Annotated[float, Meta(ge=0, le=1)]
 Probability = Annotated[float, Meta(gt=0, lt=1)]
 Count = Annotated[int, Meta(ge=1, le=10**15)]
-Several = str | tuple[str, ...] | None  # Values that add up, and that may hold commas.
+# The type of a flag that may be repeated. Its values are never split at commas, which a path or a
+# region may contain.
+Several = str | tuple[str, ...] | None
 
+# By default a run stops when no PIP has a larger Monte Carlo error than this. Halving it makes a
+# run about four times as long.
 DEFAULT_PRECISION = 0.01
+# The time limit in seconds if no goal is given, so that chains that mix badly do not run for ever.
 DEFAULT_MAX_TIME = 3600.0
+# The largest --max-size. A chain's memory and the cost of its moves grow with the square of the
+# model's size.
 MAX_MODEL_SIZE = 5000
+# The largest --chains. Every chain has a state and a trace of its own, so a mistyped number is
+# refused before it can exhaust the memory.
 MAX_CHAINS = 4096
-ALL_TRAITS = ("all",)  # As the value of --traits.
-AS_GIVEN = "off"  # As a value of --missing-codes.
+# The value of `--traits all`, which scans every column.
+ALL_TRAITS = ("all",)
+# The value of --missing-codes under which values are taken as they are given.
+AS_GIVEN = "off"
 
 
 class Options(msgspec.Struct, frozen=True, kw_only=True):
-    """A group of validated values."""
+    """The base of every group of options. `parse` validates values against the fields' types."""
 
 
 class Inputs(Options, frozen=True):
@@ -72,13 +83,13 @@ class Inputs(Options, frozen=True):
 
     @property
     def reading(self) -> dict[str, Any]:
-        """What these say about the meaning of values, as opposed to one file's layout."""
+        """The options that say what values mean, whatever the file. Prediction reuses them."""
         names = ("dosage", "minus_nine", "encoding", "id_column", "missing_codes", "ploidy")
         return {name: value for name in names if (value := getattr(self, name))}
 
     @property
     def named_columns(self) -> list[str]:
-        """The columns that are no variables, if a table of variables has them."""
+        """The columns that are traits, covariates or the offset, and so are not variables."""
         scanned = () if self.pheno or self.scanned_traits == ALL_TRAITS else self.scanned_traits
         names = (self.trait, *self.covariates, *self.categorical, self.offset, *scanned)
         return [name for name in names if name]
@@ -88,25 +99,27 @@ class Inputs(Options, frozen=True):
         return AS_GIVEN in self.missing_codes
 
     def codes_for(self, column: str) -> tuple[str, ...]:
-        """What means missing in one column. A code may be meant for one alone: height=0."""
+        """The codes that mean missing in a column. A code such as height=0 is for one column."""
         parts = [code.rpartition("=") for code in self.missing_codes if code != AS_GIVEN]
         return tuple(code for name, _, code in parts if name.casefold() in ("", column.casefold()))
 
     @property
     def variable_codes(self) -> tuple[str, ...]:
-        """What means missing among the variables. Genotype calls never do."""
+        """The codes that mean missing among the variables. The calls 0, 1 and 2 never do."""
         return tuple(code for code in self.codes_for("") if code not in ("0", "1", "2"))
 
     def listed(self, name: str) -> tuple[str, ...]:
-        """The values of a field, however many it has."""
+        """The distinct values of a field as a tuple, whether it has none, one or several."""
         value = getattr(self, name)
         return (value,) if isinstance(value, str) else tuple(dict.fromkeys(value or ()))
 
     @property
     def paths(self) -> set[str]:
+        """Every file that the options name."""
         return {path for name in _FILE_FIELDS for path in self.listed(name)}
 
     def with_paths(self, change: Callable[[str], str]) -> "Inputs":
+        """A copy in which ``change`` has been applied to the path of every file."""
         changed = {
             name: change(value) if isinstance(value, str) else tuple(map(change, value))
             for name in _FILE_FIELDS
@@ -115,6 +128,7 @@ class Inputs(Options, frozen=True):
         return msgspec.structs.replace(self, **changed)
 
 
+# The fields of `Inputs` whose values are paths.
 _FILE_FIELDS: tuple[str, ...] = ("data", "pheno", "covar", "prior_weights", "kinship", "sample")
 _FILE_FIELDS += ("keep", "remove", "extract", "exclude", "sumstats", "ld_variants")
 
@@ -149,6 +163,7 @@ class Settings(Options, frozen=True):
 
     @property
     def learns_g(self) -> bool:
+        """Whether the slab's variance g is sampled, as opposed to fixed."""
         return self.g == "auto" or (self.g is None and self.slab == "mixture")
 
 
@@ -165,6 +180,7 @@ class Goal(Options, frozen=True):
 
     @property
     def open_ended(self) -> bool:
+        """Whether the user gave neither a number of iterations nor a precision."""
         return self.iterations is None and self.precision is None
 
     @property
@@ -174,15 +190,22 @@ class Goal(Options, frozen=True):
 
     @property
     def seconds(self) -> float:
+        """The time limit. A run with an explicit goal has none unless the user sets one."""
         return self.max_time or (DEFAULT_MAX_TIME if self.open_ended else math.inf)
 
 
 def _bytes(number: str, prefix: str | None, binary: str | None) -> float:
+    """The size that the parts of a text such as "500mib" spell: "500", "m" and "i"."""
     return float(number) * (1024 if binary else 1000) ** " kmgt".index(prefix or " ")
 
 
 class Resources(Options, frozen=True):
-    """Where to run. None of this changes the result."""
+    """Where to run, and with how many CPUs and how much memory.
+
+    None of this changes the result of a given sampler. But if the genotypes do not fit in the
+    memory allowed, `--sampler auto` chooses the regional sampler, which can read them from disk. In
+    that way a memory limit can change the result.
+    """
 
     workers: Annotated[int, Meta(ge=1, le=100_000)] | None = None
     ray: str | None = None
@@ -200,7 +223,7 @@ class Resources(Options, frozen=True):
         return int(size)
 
     def __post_init__(self) -> None:
-        _ = self.memory_bytes
+        _ = self.memory_bytes  # This refuses a malformed size at once.
         if self.ray is not None and not re.fullmatch(r"local|auto|[^/]+:\d{1,5}", self.ray):
             raise InputError(
                 f"--ray must be local, auto or HOST:PORT, not {self.ray!r}. Run the command on a "
@@ -235,7 +258,11 @@ def suggest(name: str, known: Iterable[str]) -> str:
 
 
 def parse(kind: type[O], values: Mapping[str, Any], spell: Any = flag) -> O:
-    """Validate ``values``, which may be text, as the fields of ``kind``."""
+    """Validate ``values``, which may be text, as the fields of ``kind``.
+
+    A value of None leaves the default. ``spell`` turns a field's name into the one that messages
+    use.
+    """
     fields = {field.name: field.type for field in msgspec.structs.fields(kind)}
     parsed = {}
     for name, value in values.items():
@@ -247,7 +274,7 @@ def parse(kind: type[O], values: Mapping[str, Any], spell: Any = flag) -> O:
 
 
 def split(values: Mapping[str, Any], *kinds: type[Options]) -> list[Any]:
-    """Deal keywords out to the groups that own them."""
+    """Sort keywords into the groups that own them, and return each group, validated."""
     known = [name for kind in kinds for name in kind.__struct_fields__ if name != "scanned_traits"]
     if unknown := values.keys() - known:
         name = next(iter(unknown))
@@ -259,6 +286,11 @@ def split(values: Mapping[str, Any], *kinds: type[Options]) -> list[Any]:
 
 
 def _convert(value: Any, annotation: Any, label: str) -> Any:
+    """Convert a value to a field's type, or raise an error that calls the field ``label``.
+
+    The value is first put in the form that msgspec expects, since it may be the text of a flag or
+    any reasonable Python value: "a,b" for a tuple, "1e3" for a number, or "on" for a switch.
+    """
     info = inspect.type_info(annotation)
     choices = getattr(info, "types", (info,))
     plain = _plain(value)
@@ -294,7 +326,7 @@ def _float_or_text(text: str) -> float | str:
 
 
 def _plain(value: Any) -> Any:
-    """NumPy values and paths as the built-in types that they stand for."""
+    """Replace NumPy values and paths by the built-in types that they stand for."""
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, list | tuple):
@@ -305,6 +337,7 @@ def _plain(value: Any) -> Any:
 
 
 def _describe(info: Any) -> str:
+    """Say in words which values a type allows, for an error message."""
     if isinstance(info, inspect.LiteralType):
         return " or ".join(map(repr, info.values))
     if isinstance(info, inspect.IntType | inspect.FloatType):
