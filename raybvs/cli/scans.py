@@ -4,7 +4,6 @@ from typing import Any
 
 from raybvs.cli import show
 from raybvs.data.study import Objects
-from raybvs.errors import InputError
 from raybvs.jobs.console import Console, duration
 from raybvs.jobs.run.files import REPORT
 from raybvs.jobs.scan import rerun as rerunning
@@ -15,12 +14,10 @@ from raybvs.settings import Goal, Resources, split
 from raybvs.system.store.folder import Folder, open_folder
 
 
-def start(given: dict[str, Any], out: str | None, dry_run: bool) -> None:
-    """Start or continue a scan, and print its summary. A dry run prints only what was read."""
-    if not out and not dry_run:
-        raise InputError("Name the scan's folder with --out.")
-    folder = open_folder(out) if out and not dry_run else None
-    with Console(enabled=not dry_run) as console:
+def start(out: str | None, given: dict[str, Any]) -> None:
+    """Run a scan, or with no folder only print its account."""
+    folder = open_folder(out) if out else None
+    with Console(enabled=bool(out)) as console:
         account = running.start_scan(given, Objects(), folder, console)
     if folder:
         summary(folder, 10)
