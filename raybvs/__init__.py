@@ -10,7 +10,7 @@ from raybvs._version import __version__
 from raybvs.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from raybvs.api import fit, fit_summary, open_run, open_scan, resume
+    from raybvs.api import fit, fit_summary, open_run, open_scan, resume, scan
     from raybvs.estimator import BayesianSelector as BayesianSelector
     from raybvs.jobs.run.result import Result
     from raybvs.jobs.scan.result import Scan

@@ -200,7 +200,7 @@ def complete(
     began = time.perf_counter()
     threads = local_workers(resources.workers)
     rotation = background.read_rotation(folder) if folder and prepared.checked_against else None
-    with threadpool_limits(1):
+    with threadpool_limits(1), memory.limited(resources.memory_bytes):
         if rotation is None:
             share = record.settings.background_share
             prepared.unsaved = background.compute(dataset, share, threads, audience.progress)
