@@ -14,7 +14,8 @@ import raybvs
 from raybvs.data.kinship import spectrum as kinship
 from raybvs.data.study import Study
 from raybvs.models.linear import rotation
-from raybvs.models.scoring.evidence import Evidence, share_grid
+from raybvs.models.scoring.background import share_grid
+from raybvs.models.scoring.evidence import Evidence
 from raybvs.system.store.folder import open_folder
 from tests import oracle, problems
 from tests.harness import capped_runs, differences, read, short_runs, spoil, values_of

@@ -326,7 +326,8 @@ def test_a_lasso_start_is_not_decided_by_the_largest_counts():
 def test_a_scan_matches_quadrature(family):
     X, y, model = problem(family)
     traits = pd.DataFrame({"fits": y, "fractions": y + np.linspace(0, 1, len(y))})
-    found = raybvs.scan(X, traits, family=family, covariates=model["covariates"], **RUN)
+    with pytest.warns(UserWarning, match="In fractions"):
+        found = raybvs.scan(X, traits, family=family, covariates=model["covariates"], **RUN)
     statuses, rows = found.analyses["status"].to_pylist(), found.pips.to_pandas()
     assert statuses[0] == "ok" and re.search("two classes|fractional value", statuses[1])
     exact = oracle.glm(X, y, family, model["covariates"])
@@ -336,7 +337,7 @@ def test_a_scan_matches_quadrature(family):
 def test_a_poisson_scan_names_its_overdispersed_traits():
     (X, plain), (_, dispersed) = counts(200, 12, 0), counts(200, 12, 3)
     traits = pd.DataFrame({"plain": plain, "dispersed": dispersed})
-    with pytest.warns(UserWarning, match="1 of the analyses have warnings"):
+    with pytest.warns(UserWarning, match="In dispersed: The counts are overdispersed"):
         found = raybvs.scan(X, traits, family="poisson", precision=0.03, workers=1)
     named = ["negative-binomial" in (text or "") for text in found.analyses["warnings"].to_pylist()]
     assert named == [False, True]
