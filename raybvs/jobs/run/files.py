@@ -3,6 +3,7 @@
 import shlex
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import msgspec
 import numpy as np
@@ -68,6 +69,7 @@ def finish(
         location = shlex.quote(folder.location)
         how = f"with: raybvs resume {location} --precision {record.goal.error:g}"
     draws = _draws(folder, record)
+    dataset = replace(dataset, account=record.account)  # A run keeps the account it began with.
     goal, reporting = record.goal, record.reporting
     found = conclude(analysis, dataset, outcome, Sample(draws), goal, reporting, how, threads)
     record.state = "finished"
