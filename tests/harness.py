@@ -127,6 +127,8 @@ def spoil(monkeypatch, struct, field, factor):
     build = struct.__init__
 
     def spoilt(self, **values):
-        build(self, **values | {field: values[field] * factor})
+        if field in values:
+            values[field] = values[field] * factor
+        build(self, **values)
 
     monkeypatch.setattr(struct, "__init__", spoilt)
