@@ -1,9 +1,11 @@
 """Conditional inclusion probabilities in a generalised linear model, from the odds along lines.
 
-They are averaged as in :mod:`raybvs.models.scoring.rao_blackwell`, but here each costs a pass over
-the individuals. So an observation scores only a random subset of each cluster. The subset holds
-each member with a probability called its *rate*, and always holds the active one. Dividing each
-member's odds by its rate gives the conditional distribution within the subset.
+They are averaged as in :mod:`raybvs.models.scoring.rao_blackwell`. An *observation* adds them to
+the sums at one state of the chain. Here each probability costs a pass over the individuals, so an
+observation scores only a random subset of each cluster. The subset holds each member with a
+probability called its *rate*, and always holds the active one. Dividing each member's odds by its
+rate gives the conditional distribution within the subset. A cluster with several active members is
+scored once for each, and each time only that member's place in the model is shared out.
 
 When observations are costly, many iterations pass between them, and a likely member is better
 estimated from those iterations' *visits*. In these, each proposed state is weighted by its
@@ -35,12 +37,12 @@ _EXPLORED_MEMBERS = 32.0
 # Every rate is at least this at the first observation of a warm-up round, so that over the rounds
 # the surrogate is corrected for nearly every member.
 _FIRST_RATE = 0.25
-# A member is estimated from the proposals once it is expected to be active in more than this many
-# of the iterations between two observations, which the observations alone would miss.
+# A member is estimated from the proposals once the expected number of iterations in which it is
+# active between two observations exceeds this. The observations alone would miss those visits.
 _MISSED_VISITS = 0.1
 # At most this many iterations count towards that number. So an unlikely member, whose visits are
-# too rare to average, keeps its conditional estimate however long the gap.
-_LONGEST_GAP = 20
+# too rare to average, keeps its conditional estimate however long the interval.
+_LONGEST_INTERVAL = 20
 # A round removes this share of the error seen in the surrogate's log odds. The error is noisy, so
 # a full step could overshoot, while a small one would need more rounds.
 _STEP = 0.6
@@ -63,7 +65,8 @@ class Averager(Struct):
     estimates: Floats  # Warm-up's inclusion estimates.
     rates: Floats  # The probability that an observation scores each member.
     least_rate: float  # A floor on the rates, for the round's first observation only.
-    usual_share: float  # An ordinary observation's work, as a share of the next observation's.
+    # The floor makes the first observation dearer. This is an ordinary one's share of its work.
+    usual_share: float
     visits: Floats2D  # Sums of γ, β and β² over the proposals since the last observation.
     iterations: int = 0  # The number of iterations since the last observation.
     # Scratch space for one cluster. The rows are (0) the exact log odds, (1) E[β], (2) E[β²],
@@ -74,7 +77,8 @@ class Averager(Struct):
     # (4) the member's probability times its exact effect less the surrogate's.
     gaps: Floats2D
     observations: int = 0  # The number of observations in this round.
-    # Each individual's linear predictor, residual and weight, summed over the observations.
+    # Each individual's linear predictor, residual and weight, summed over the observations. The
+    # next surrogate is expanded around their means.
     expansion: Floats2D
 
 
@@ -109,7 +113,7 @@ def add_visit(
 @inline
 def _uses_visits(averager: Averager, at: int) -> bool:
     """Whether the member at ``at`` is estimated from visits rather than conditional odds."""
-    return min(averager.iterations - 1, _LONGEST_GAP) * averager.estimates[at] > _MISSED_VISITS
+    return min(averager.iterations - 1, _LONGEST_INTERVAL) * averager.estimates[at] > _MISSED_VISITS
 
 
 @inline

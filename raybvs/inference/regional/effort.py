@@ -4,6 +4,10 @@ A visit has a fixed cost, which is its products with the residual. Steps use onl
 matrix, so the *usual* visit makes as many as add a modest share to that cost. Regions that have
 proved slow get *extra units* of effort as well, from a budget that they share. Costs are in the
 units of work of :mod:`raybvs.models.scoring.costs`.
+
+A *step* redraws one variable of a region, and a *double step* up to two. A *narrow* region holds
+the likely members of a cluster in LD, and a *wide* one adds the unlikely. A variable's *level* of
+slowness counts the rounds in which the chains disagreed on it.
 """
 
 import math
@@ -54,7 +58,9 @@ class _RegionCosts(NamedTuple):
 
     def double_steps_within(self, work: Floats) -> Floats:
         """How many double steps some work buys, short of so many that they would repeat."""
-        return np.minimum(work / self.double_step, self.turn**2 * (self.variables > 2))
+        active_pairs = self.turn**2
+        has_choice = self.variables > 2  # With two variables, single steps reach every model.
+        return np.minimum(work / self.double_step, active_pairs * has_choice)
 
 
 def _region_costs(layout: RegionLayout, inclusion: Floats, n: int, components: int) -> _RegionCosts:
@@ -112,6 +118,7 @@ def plan_effort(
 
     ``components`` counts those of the slab, and ``tempering`` is the sampler's option. While the
     chains are ``dispersing``, every region makes a tempered transition that is always accepted.
+    That scatters the chains early in warm-up, whose draws are not kept.
     """
     layout, inclusion = tuning.layout, adaptive.inclusion
     cost = _region_costs(layout, inclusion, n, components)
@@ -130,6 +137,8 @@ def plan_effort(
     units = _extra_units(layout, adaptive.shared["levels"], unit_work, _EXTRA_SHARE * usual_work)
     extra_doubles = cost.double_steps_within(unit_work * units)
     extra_work = units @ unit_work + extra_doubles @ cost.double_step
+    # Only wide regions are charged for their more frequent visits. A slow narrow region has
+    # uncertain PIPs, so its usual period is short already.
     extra_work += cost.products @ (layout.is_wide * (units > 0))
 
     always_tempered = (dispersing or tempering == "on") * (cost.variables > 1)

@@ -62,7 +62,7 @@ _UNKNOWN_STEP_WORK = 1e4
 
 
 def _odd(value: float) -> int:
-    """An odd stride near ``value``. :class:`Recorder` says why strides are odd."""
+    """An odd stride near ``value``. An even one would see only half of a chain that alternates."""
     return int(value) | 1
 
 
@@ -80,7 +80,7 @@ def measure_work(adaptive: Adaptive, plan: RoundPlan, reports: list[Report]) -> 
 
 
 def _pace(adaptive: Adaptive, recording: Recording) -> tuple[int, float]:
-    """The stride of the sums, and the work of an iteration with its share of them."""
+    """The iterations between additions to the sums, and an iteration's work with its share."""
     step = adaptive.step_work or _UNKNOWN_STEP_WORK
     if not recording.conditional:
         return recording.every or _odd(_COUNTING_WORK / step), step
@@ -110,7 +110,10 @@ def batches_per_chain(chains: int) -> int:
 
 
 def group_of(tally: Tally | None, chains: int) -> int:
-    """The number of chains in a group. A tally that has a row for each chain keeps them apart."""
+    """The number of chains in a group. Many chains pool their sums in groups, to keep them small.
+
+    A run whose tally already has a row for each chain goes on without groups.
+    """
     return 1 if tally and len(tally.mass) == chains else group_size(chains)
 
 
@@ -121,7 +124,8 @@ def plan_sampling(state: DriverState, recording: Recording, limit: int | None = 
     promptly, while a long one has little overhead and a small trace.
     """
     every, work = _pace(state.adaptive, recording)
-    # Estimates that rest on the stored draws alone need those spread over longer rounds.
+    # A small problem can start with short rounds, but only if it averages conditional
+    # probabilities. Otherwise its estimates rest on the stored draws, which need longer rounds.
     is_small = recording.conditional and len(state.adaptive.inclusion) < duration.SMALL_PROBLEM
     so_far = state.iterations * work
     shortest = _SHORTEST_ROUND_WORK
@@ -154,5 +158,6 @@ def plan_sampling(state: DriverState, recording: Recording, limit: int | None = 
 
 def brief_length(state: DriverState, recording: Recording) -> int:
     """The iterations that give rough results to a run that has not finished a round."""
+    # The time is up, so an iteration whose work is not known yet is taken to be dear.
     affordable = _BRIEF_WORK / (state.adaptive.step_work or duration.CAUTIOUS_STEP_WORK)
     return int(np.clip(affordable, _BRIEF_ITERATIONS, plan_sampling(state, recording).iterations))

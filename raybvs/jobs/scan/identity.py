@@ -26,7 +26,10 @@ class PreparedScan(NamedTuple):
 
 
 def fingerprint(plan: ScanPlan, genotypes: Genotypes, inputs: Inputs) -> dict[str, str]:
-    """A hash of each part of the data, so that a change can be named."""
+    """A hash of each part of the data, so that a change can be named.
+
+    A scan first opens its kinship here, so this also notes in the account where that is from.
+    """
     study = plan.study
     found = plan.fingerprint | {
         "analyses": digest([(spec.name, spec.trait, spec.region) for spec in plan.specifications]),
@@ -48,7 +51,8 @@ def changed_data(stored: ScanRecord, prepared: PreparedScan) -> str:
     plan, genotypes, fresh = prepared
     ours, theirs = fresh.fingerprint, stored.fingerprint
     is_old = stored.fingerprint_version == 2  # It hashed fewer parts, and genotypes by stretch.
-    changed = [part for part in ours if ours[part] != theirs.get(part, ours[part] * is_old)]
+    comparable = [part for part in ours if part in theirs or not is_old]
+    changed = [part for part in comparable if ours[part] != theirs.get(part)]
     if "kinship" in theirs.keys() - ours.keys():
         changed.append("kinship")
     if is_old and not changed:
@@ -57,7 +61,7 @@ def changed_data(stored: ScanRecord, prepared: PreparedScan) -> str:
         def values_of(rows: np.ndarray) -> np.ndarray:
             return genotypes.read(rows).values
 
-        whole = stored.settings.background
+        whole = stored.settings.background  # A background uses the variables of every region.
         if not format2.genotypes_match(theirs, regions, plan.placed_rows, values_of, n, whole):
             changed.append("genotypes")
     return f"the data differ in the {' and the '.join(changed)}" if changed else ""

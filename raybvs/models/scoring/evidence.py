@@ -7,8 +7,11 @@ functions here for the rest of the log marginal likelihood, and knows nothing of
 Kernels are compiled once for all likelihoods, so the struct says which of these kinds it is:
 
     known variance      σ² is 1, and the evidence is half the fit.
-    unknown variance    σ² is integrated out, which leaves (total − fit) ** −exponent.
+    unknown variance    σ² is integrated out, which leaves (total − shrink·fit) ** −exponent.
     panel               The LD is not the study's own: see :mod:`raybvs.models.scoring.panel`.
+
+``shrink`` and ``ridge`` follow from the slab's scale g: see :class:`Model`. A *background* is a
+polygenic random effect, whose share h of the variance lies on a grid of *levels*.
 """
 
 import math
@@ -48,7 +51,8 @@ class Evidence(Struct):
 
     # The value of `total` at each level of a background. Any other likelihood has one level.
     level_totals: Floats = np.ones(1)
-    # Each level's log prior plus half the log determinant of its weights. No variable changes it.
+    # Each level's log prior, less half the log determinant of the trait's covariance at that level.
+    # No variable changes it.
     level_weights: Floats = np.zeros(1)
 
     @property
@@ -57,16 +61,16 @@ class Evidence(Struct):
         return self.total / (2 * self.exponent) if self.kind == UNKNOWN_VARIANCE else 1.0
 
 
-def unknown_variance(freedom: int, shape: float = 0.0, squares: float = 0.0) -> Evidence:
+def unknown_variance(freedom: int, prior_freedom: float = 0.0, squares: float = 0.0) -> Evidence:
     """The evidence with σ² integrated out, for a trait scaled so that y′y is ``freedom``.
 
-    The prior on σ² adds ``shape`` to the degrees of freedom, and ``squares`` to y′y.
+    The prior on σ² adds ``prior_freedom`` to the degrees of freedom, and ``squares`` to y′y.
     """
     total = freedom + squares
     return Evidence(
         kind=UNKNOWN_VARIANCE,
         freedom=freedom,
-        exponent=(freedom + shape) / 2,
+        exponent=(freedom + prior_freedom) / 2,
         total=total,
         level_totals=np.full(1, total),
     )
@@ -91,7 +95,7 @@ def strongest_fit(
 ) -> float:
     """The best fit of one active variable alone, but for the slot ``skipped``.
 
-    Only a panel's evidence needs it, so it is 0 for the other kinds.
+    That fit needs no LD, so a panel's evidence does not discount it. It is 0 for the other kinds.
     """
     return panel.strongest_fit(model, norms, crosses, skipped) if evidence.kind == PANEL else 0.0
 
@@ -135,13 +139,18 @@ def unless_overfitted(evidence: Evidence, model: Model, fit: Vector, log_odds: V
 def effect_moments(
     evidence: Evidence, model: Model, fit: float, left_norm: Vector, left_cross: Vector
 ) -> tuple[Vector, Vector]:
-    """E[β] and E[β²] of a variable once it is added to a context that has the given ``fit``."""
+    """E[β] and E[β²] of a variable once it is added to a context that has the given ``fit``.
+
+    ``left_norm`` and ``left_cross`` are what is left of x′x and x′y once the context is fitted.
+    """
     inverse = model.shrink / simd.maximum(left_norm, simd.maximum(model.ridge, 1e-100))
     mean = left_cross * inverse
     if evidence.kind != UNKNOWN_VARIANCE:
         return mean, mean * mean + inverse
     residual = _residual_ss(model, fit + left_cross * mean * (1.0 / model.shrink))
-    return mean, mean * mean + inverse * residual * (1.0 / max(2.0 * evidence.exponent - 2.0, 1.0))
+    # E[σ²] is the residual over this. The floor is for so few individuals that it has no mean.
+    freedom = max(2.0 * evidence.exponent - 2.0, 1.0)
+    return mean, mean * mean + inverse * residual * (1.0 / freedom)
 
 
 @inline
