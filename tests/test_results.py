@@ -272,3 +272,15 @@ def test_draws_that_are_too_many_to_hold_are_not_cut_to_the_last_one():
     X, y, _ = problems.awkward()
     result = raybvs.fit(X, y, chains=130, warmup=2, iterations=257, options={"thin": 1})
     assert result.to_arviz().posterior.sizes["draw"] == 128
+
+
+def test_a_weak_second_signal_does_not_head_the_set_of_a_strong_one():
+    """Four near copies share a sure signal. A fifth variable in LD has its own, in doubt."""
+    rng = np.random.default_rng(0)
+    cause, other, noise = rng.normal(size=(3, 2000))
+    copies = cause[:, None] + 0.002 * rng.normal(size=(2000, 4))
+    X = np.column_stack([copies, 0.8 * cause + 0.6 * other, rng.normal(size=(2000, 5))])
+    noise -= X @ np.linalg.lstsq(X, noise)[0]
+    result = raybvs.fit(X, cause + 0.075 * other + noise)
+    assert result.pip[:4].max() < result.pip[4] < 0.9
+    assert sorted(result.credible_sets["index"].to_pylist()) == [0, 1, 2, 3]

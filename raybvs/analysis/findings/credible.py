@@ -82,13 +82,36 @@ class _Finder:
         sets = []
         reached = {}  # The coverage that the set around each lead variable reached.
         for lead in range(int((self.pip >= _LEAST_LEAD_PIP).sum()) if len(self.sample) else 0):
-            if free[lead]:
+            while free[lead]:  # A lead that its set did not need gets another try.
                 members, reached[lead], purity = self._grow(lead, np.flatnonzero(free))
-                if reached[lead] >= self.reporting.coverage:
-                    free[members] = False
-                    sets.append(CredibleSet(self.rows[members].tolist(), reached[lead], purity))
+                if reached[lead] < self.reporting.coverage:
+                    break
+                without = self._grow_without_lead(members, np.flatnonzero(free))
+                members, coverage, purity = without or (members, reached[lead], purity)
+                free[members] = False
+                sets.append(CredibleSet(self.rows[members].tolist(), coverage, purity))
         likely = [lead for lead in reached if free[lead] and self.pip[lead] >= _HIGH_PIP]
         return sets, [Unplaced(int(self.rows[lead]), reached[lead]) for lead in likely]
+
+    def _grow_without_lead(
+        self, members: list[int], pool: Ints
+    ) -> tuple[list[int], float, float] | None:
+        """The set that the other members make by themselves, if the lead is a second signal.
+
+        It is one if it is mostly in the model together with them, and not in their place. At the
+        head of their set, it would be mistaken for the cause of their signal.
+        """
+        everyone = np.array(members)
+        is_lead = self._correlations(members[0], everyone) >= _IDENTICAL
+        leads, rest = everyone[is_lead], everyone[~is_lead]
+        of_lead, of_rest, of_all = (
+            self.sample.probability_of_any(self.rows[some]) for some in (leads, rest, everyone)
+        )
+        together = of_lead + of_rest - of_all
+        if not len(rest) or together < of_lead / 2:
+            return None
+        found = self._grow(int(rest[0]), np.setdiff1d(pool, leads))
+        return found if found[1] >= self.reporting.coverage else None
 
     def _grow(self, lead: int, pool: Ints) -> tuple[list[int], float, float]:
         """Grow a set from ``lead`` within ``pool``, and return its members, coverage and purity.

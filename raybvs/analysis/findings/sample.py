@@ -70,6 +70,13 @@ class Sample:
         """The indices of the draws that include variable j."""
         return self._cells(j) // self.variable.shape[1]
 
+    def probability_of_any(self, variables: Ints) -> float:
+        """The probability that at least one of the variables is in the model."""
+        has_any = np.zeros(len(self), bool)
+        for j in variables:
+            has_any[self.draws_with(j)] = True
+        return float(self.weight[has_any].sum())
+
     def effects_of(self, j: int) -> Floats:
         """Variable j's effect in the draws that include it."""
         return self.beta.flat[self._cells(j)].astype(np.float64)
