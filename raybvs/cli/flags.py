@@ -98,13 +98,13 @@ SAMPLER: Entries = {
     "sampler": ("NAME", "Default auto. See docs/samplers.md."),
     "option": ("KEY=VALUE", "A sampler option."),
     "start": ("RULE|A,B", "dispersed, null, prior, stepwise, lasso, or variables."),
-    "chains": ("L", "Default 8."),
+    "chains": ("L", "Default 8, and 4 in a scan."),
     "warmup": ("N", "Iterations per chain. Default: as needed."),
     "seed": ("N", "Default 0."),
 }
 STOPPING: Entries = {
     "iterations": ("N", "Total per chain after warm-up."),
-    "precision": ("E", "Largest Monte Carlo error of a PIP. Default 0.01."),
+    "precision": ("E", "Largest Monte Carlo error of a PIP. Default 0.01, and 0.02 in a scan."),
     "max_time": ("SECONDS", "Time limit. Default 3600 if neither above is given."),
 }
 WORKERS: Entries = {"workers": ("W", "CPUs to use. Default: all that are allowed.")}

@@ -42,7 +42,10 @@ def fingerprint(plan: ScanPlan, genotypes: Genotypes, inputs: Inputs) -> dict[st
         found["kinship"] = digest(rows >= 0, *opened.cut(rows[rows >= 0]))
         study.remarks.note(f"Kinship: from {opened.individuals.source}.")
     elif len(genotypes.genome):
-        study.remarks.note(f"Kinship: from the genotypes of {len(genotypes.genome):,} variables.")
+        study.remarks.note(
+            f"Kinship: from the genotypes of {len(genotypes.genome):,} variables, less those that "
+            "are constant, or fail --maf or --geno, among each analysis's individuals."
+        )
     return found
 
 
@@ -77,5 +80,5 @@ def check_same(location: str, stored: ScanRecord, prepared: PreparedScan) -> Non
     if difference := "; ".join(differences) or changed_data(stored, prepared):
         raise InputError(
             f"{location} holds another scan: {difference}. Nothing was changed. "
-            "Choose another --out."
+            "Put the files back as they were, or start a scan with another --out."
         )

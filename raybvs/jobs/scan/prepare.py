@@ -94,6 +94,10 @@ def plan_again(record: ScanRecord, location: str) -> PreparedScan:
             f"The data of {location} came from memory or a pipe. Start the same scan again to "
             "continue it, or give one analysis's data to fit or run."
         )
-    return plan_scan(
-        record.inputs, Objects(), record.scope, record.settings, record.goal, record.reporting
-    )
+    request = record.scope, record.settings, record.goal, record.reporting
+    try:
+        return plan_scan(record.inputs, Objects(), *request)
+    except InputError as error:
+        raise InputError(
+            f"{error} If the scan's files have moved, repeat its command with the new paths."
+        ) from None

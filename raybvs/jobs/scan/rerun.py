@@ -24,7 +24,9 @@ def rerun(
     record = read_record(scan)
     rows = {row["analysis"]: row for row in saved_analyses(scan, record).to_pylist()}
     if name not in rows:
-        raise InputError(f"The scan has finished no analysis {name!r}. {suggest(name, rows)}")
+        is_whole = record.state == "finished"
+        advice = suggest(name, rows) if is_whole else "It was stopped: raybvs resume continues it."
+        raise InputError(f"The scan has finished no analysis {name!r}. {advice}")
     if change := changed_data(record, plan_again(record, scan.location)):
         message = f"The files are not those that {scan.location} was made from: {change}."
         if record.fingerprint_version > 2:

@@ -35,6 +35,8 @@ class TraitsPlan(plan.ScanPlan):
         if objects.y is None:
             inputs = msgspec.structs.replace(inputs, scanned_traits=wanted)
         self.study = study = Study.open(inputs, objects)
+        if inputs.trait and wanted and inputs.trait not in wanted:
+            study.remarks.warn(f"--trait {inputs.trait} is not scanned: only the --traits are.")
         pheno = study.sheets(objects.y, "y", "pheno")
         found = several_traits(study, pheno, wanted) or [trait_column(study, pheno)]
         self.traits: dict[str, Found] = {}

@@ -31,7 +31,10 @@ def find(folder: Folder, kind: Kind, schema: type[T]) -> T | None:
     others = set(folder.names()) - {lease.PREFIX, "lost+found"}
     if (data := folder.read(f"{kind}.json")) is None:
         if "scan.json" in others:
-            raise InputError(f"{folder.location} holds a scan, and not one run.")
+            raise InputError(
+                f"{folder.location} holds a scan, and not one run. In Python, open_scan reads it, "
+                "and calling scan again continues it."
+            )
         if others:
             raise InputError(
                 f"{folder.location} is not a raybvs {kind}, and holds other files (such as "
