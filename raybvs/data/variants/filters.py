@@ -123,6 +123,10 @@ def prior_weights(variables: pa.Table, inputs: Inputs, given: Any, remarks: Rema
     if given is None:
         return np.ones(len(variables))
     weights = arrays.columns_of(given, "prior_weights")[0].values()
+    if arrays.is_pandas(given) and given.index.dtype.kind not in "iuf":
+        rows = pc.index_in(variables["variable"], pa.array(list(map(str, given.index))))
+        if rows.null_count < len(rows):  # Otherwise the variables have no names to be joined by.
+            weights = np.asarray(pa.array(weights).take(rows))
     if len(weights) != len(variables) or not (weights >= 0).all():
         raise InputError(f"prior_weights must be {len(variables):,} numbers, each 0 or more.")
     return weights
