@@ -70,7 +70,7 @@ class Inputs(Options, frozen=True):
     missing_codes: tuple[str, ...] = ()
     ploidy: Annotated[int, Meta(ge=1, le=64)] | None = None
     sample: str | None = None
-    sumstats: str | None = None
+    sumstats: Several = None
     columns: tuple[str, ...] = ()
     n: Annotated[float, Meta(ge=5, le=1e12)] | None = None
     in_sample: bool = False

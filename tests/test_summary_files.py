@@ -49,7 +49,7 @@ FORMATS = {
     ),
     "regenie": (
         "CHROM GENPOS ID ALLELE0 ALLELE1 A1FREQ N TEST BETA SE CHISQ LOG10P EXTRA",
-        "{c} {pos} {id} {O} {E} {f} {n} ADD {b} {se} 1 {lp} NA",
+        "{c} {pos} {id} {O} {E} {f} {n} ADD {b} {se} {chi} {lp} NA",
     ),
     "SAIGE": (
         "CHR POS MarkerID Allele1 Allele2 AF_Allele2 BETA SE Tstat var p.value N_case N_ctrl",
@@ -87,6 +87,19 @@ FORMATS = {
         "#chrom pos ref alt rsids nearest_genes pval mlogp beta sebeta af_alt",
         "{c} {pos} {O} {E} {id},rs0{pos} A,B {p} {lp} {b} {se} {f}",
     ),
+    "GCTA": ("Chr SNP bp A1 A2 Freq b se p", "{c} {id} {pos} {E} {O} {f} {b} {se} {p}"),
+    "PGC daner": (
+        "CHR SNP BP A1 A2 FRQ_A_9 FRQ_U_9 INFO OR SE P ngt Nca Nco",
+        "{c} {id} {pos} {E} {O} {f} {f} 1 {odds} {se} {p} 0 3000 9000",
+    ),
+    "eQTL Catalogue": (
+        "molecular_trait_id chromosome position ref alt variant pvalue beta se rsid",
+        "gene {c} {pos} {O} {E} chr{c}_{pos}_{O}_{E} {p} {b} {se} {id}",
+    ),
+    "GTEx": (
+        "gene_id variant_id tss_distance pval_nominal slope slope_se",
+        "gene chr{c}_{pos}_{O}_{E}_b38 5 {p} {b} {se}",
+    ),
     "GWAS-VCF": (
         "##fileformat=VCFv4.2\n#CHROM POS ID REF ALT QUAL FILTER INFO FORMAT bmi",
         "{c} {pos} {id} {O} {E} . PASS AF=1;X=2 ES:SE:LP:SS {b}:{se}:{lp}:{n}",
@@ -109,6 +122,7 @@ def text_of(name, between="\t"):
             "p": p,
         }
         site |= {"b": b, "minus": -b, "z": b / se, "odds": np.exp(b), "lp": -np.log10(p)}
+        site["chi"] = value**2
         lines.append(FORMATS[name][1].format(f=0.5 + sign * (X[:, j].mean() / 2 - 0.5), **site))
     return "\n".join(lines).replace(" ", between) + "\n"
 
@@ -252,7 +266,7 @@ def test_another_build_and_an_absent_signal_are_warned_of(save, bed):
             save(table([lines[0], *([c, ".", pos + 1, *rest] for c, _, pos, *rest in moved[1:])])),
         )
     lines[11][1:3] = "new", 1150
-    assert "'new' (z = " in load(bed, save(table(lines))).account.warnings[0]
+    assert "'new' (|z| = " in load(bed, save(table(lines))).account.warnings[0]
 
 
 @pytest.mark.skipif(not shutil.which("plink1.9"), reason="needs plink1.9")

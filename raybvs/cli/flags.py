@@ -13,7 +13,17 @@ from raybvs.errors import InputError
 # The flags that take a list with commas. Giving one twice is the same as giving one longer list.
 _LISTS = ("covariates", "categorical", "chr", "id_column", "missing_codes", "columns", "traits")
 # These may be repeated too. Their values may hold commas, and so are not joined.
-_REPEATED = ("pheno", "covar", "keep", "remove", "extract", "exclude", "region", "option")
+_REPEATED = (
+    "pheno",
+    "covar",
+    "keep",
+    "remove",
+    "extract",
+    "exclude",
+    "region",
+    "option",
+    "sumstats",
+)
 
 
 class EachFlagOnce(typer.core.TyperCommand):

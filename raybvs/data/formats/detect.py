@@ -109,7 +109,7 @@ def _natural_sort_key(path: str) -> list[int | str]:
     return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", path)]
 
 
-def _expand(patterns: tuple[str, ...]) -> list[str]:
+def expand(patterns: tuple[str, ...]) -> list[str]:
     """Expand wildcards to one path for each file or PLINK set, in natural order."""
     paths: dict[object, str] = {}
     for pattern in patterns:
@@ -129,7 +129,7 @@ def _unusable(sources: list[OpenedData], reason: str) -> Mask:
 def open_files(companions: Companions) -> OpenedData:
     """Open all the data files as one. They must list the same individuals in the same order."""
     inputs = companions.inputs
-    paths = _expand(inputs.data)
+    paths = expand(inputs.data)
     first, *others = sources = [_open_one(path, companions) for path in paths]
     if inputs.sample and first.individuals.source != inputs.sample:
         raise InputError("--sample goes with BGEN data. Name a phenotype file with --pheno.")

@@ -4,13 +4,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from raybvs.data.formats.opened import variable_table
 from raybvs.data.reasons import Reasons
 from raybvs.data.remarks import Remarks
+from raybvs.data.sumstats import labels, orientation
+from raybvs.data.sumstats.headers import QTL_FORMATS
 from raybvs.data.sumstats.panel import Panel
+from raybvs.data.sumstats.rows import SummaryRows
 from raybvs.data.sumstats.statistics import Statistics
 from raybvs.data.variants import matching
 from raybvs.data.variants.matching import Matches
 from raybvs.errors import InputError
+from raybvs.system.native.structs import Ints
 
 FAULTS = {
     matching.ABSENT: "not in the panel",
@@ -23,6 +28,9 @@ FAULTS = {
 _FEW_MATCH = 0.2
 # Both files need so many variants in the overlap, since among fewer a low share may be chance.
 _ENOUGH_TO_TELL = 20
+# A file holds several traits if more than this share of its variants come again with other
+# statistics, and more than so many. Fewer are stray duplicates, of which the first is used.
+_MANY_REPEATS, _FEW_REPEATS = 0.1, 2
 
 
 def _has_names(variants: pa.Table) -> bool:
@@ -71,31 +79,91 @@ def _within(positions: pa.ChunkedArray, others: pa.ChunkedArray) -> int:
     return int(((values >= pc.min(others).as_py()) & (values <= pc.max(others).as_py())).sum())
 
 
-def _sign_by_frequency(found: Matches, stats: Statistics, panel: Panel, reasons: Reasons) -> None:
-    """Set the signs for a matrix that counts minor or major alleles, as PLINK's may.
+def _as_matrix_counts(
+    found: Matches, rows: SummaryRows, stats: Statistics, panel: Panel, reasons: Reasons
+) -> Ints:
+    """The signs for a matrix that counts minor, major or reference alleles, as PLINK's may.
 
-    The statistics' frequencies say which allele that is. Minor and major give the same matrix,
-    because turning every variant round changes no correlation.
+    Minor and major give the same matrix, as turning every variant round changes no correlation.
     """
-    if np.isnan(stats.frequency).all():
+    if panel.counted == "reference":
+        signs = orientation.is_effect(stats.variants, rows.text("ref"))
+        lacking, cure = "column REF", "Name its .pvar with --ld-variants"
+    else:
+        signs = np.where(stats.frequency == 0.5, -1.0, np.sign(0.5 - stats.frequency))
+        lacking = "frequencies"
+        cure = "Compute it with --keep-allele-order (ref-based in PLINK 2)"
+    if np.isnan(signs).all():
         raise InputError(
             f"The signs in {panel.source} are those of the {panel.counted} alleles, as its log "
-            "shows, and the summary statistics have no frequencies to tell which those are. "
-            "Compute it with --keep-allele-order (ref-based in PLINK 2), or give the genotypes."
+            f"shows, and the summary statistics have no {lacking} to tell which those are. "
+            f"{cure}, or give the genotypes."
         )
-    reasons.drop("no frequency to sign its LD", np.isnan(stats.frequency))
-    found.signs = np.where(stats.frequency < 0.5, 1, -1) * (found.rows >= 0)
+    reasons.drop("no frequency to sign its LD", np.isnan(signs))
     found.palindromes[:] = False
+    return np.nan_to_num(signs).astype(np.int64) * (found.rows >= 0)
+
+
+def _with_labels_read(theirs: pa.Table, ours: pa.Table) -> pa.Table:
+    """A panel's variants, with the IDs, sites and alleles that are in labels such as rs1_A_G.
+
+    Labels are taken apart only if the statistics do not use them as they are.
+    """
+    names = theirs["variable"].combine_chunks()
+    has_annotations = any(theirs[c].null_count < len(theirs) for c in ("pos", "effect_allele"))
+    if has_annotations or pc.any(pc.is_in(ours["variable"], names)).as_py():
+        return theirs
+    stem, first, second = labels.alleles_in(names)
+    chrom, pos = labels.sites_in(names)
+    return variable_table(stem, chrom=chrom, pos=pos, effect_allele=first, other_allele=second)
+
+
+def _unmatch_other_indels(found: Matches, ours: pa.Table, theirs: pa.Table) -> None:
+    """Unmatch an insertion from a deletion with the same two alleles, where their IDs tell.
+
+    That takes IDs that end in both alleles, in an order on which the files otherwise agree.
+    """
+    matched = np.flatnonzero(found.rows >= 0)
+    (_, first, second), (_, their_first, their_second) = (
+        labels.alleles_in(table["variable"].take(at).combine_chunks())
+        for table, at in ((ours, matched), (theirs, found.rows[matched]))
+    )
+    swapped = pc.and_(pc.equal(first, their_second), pc.equal(second, their_first))
+    is_indel = pc.not_equal(pc.utf8_length(first), pc.utf8_length(second))
+    swapped, is_indel = (np.asarray(each.fill_null(False)) for each in (swapped, is_indel))
+    if not (swapped & ~is_indel).any():
+        other = np.isin(np.arange(len(ours)), matched[swapped & is_indel])
+        found.drop(other, matching.ABSENT)
+
+
+def _refuse_several_traits(rows: SummaryRows, stats: Statistics, found: Matches) -> None:
+    """Refuse statistics of several genes or traits, which one analysis would mix."""
+    repeated = found.faults == matching.REPEATED
+    conflicting = repeated & ~np.isin(stats.strength, stats.strength[found.rows >= 0])
+    traits = pc.unique(rows.text("trait")).drop_null().to_pylist()
+    is_repeated = conflicting.sum() > max(_FEW_REPEATS, _MANY_REPEATS * (found.rows >= 0).sum())
+    if len(traits) > 1 and (is_repeated or rows.header.format in QTL_FORMATS):
+        raise InputError(
+            f"{rows.source} holds {len(traits):,} genes or traits here, such as {traits[0]!r} and "
+            f"{traits[1]!r}. Choose one with --trait."
+        )
+    if is_repeated:
+        raise InputError(
+            f"{rows.source} lists {conflicting.sum():,} variants again with other statistics, as a "
+            "file of several genes, traits or tests does. Name the column that tells them apart "
+            "with --columns trait=NAME, and choose one with --trait."
+        )
 
 
 def line_up(
-    stats: Statistics, panel: Panel, reasons: Reasons, source: str, remarks: Remarks
-) -> Matches:
+    rows: SummaryRows, stats: Statistics, panel: Panel, reasons: Reasons, remarks: Remarks
+) -> tuple[Matches, Ints]:
     """Match the rows that ``reasons`` keeps to the panel, and drop those that have no match.
 
-    If either side does not name its variants, they are matched in order.
+    If either side does not name its variants, they are matched in order. Also returns the signs by
+    the panel's list of variants alone, whatever allele a matrix may count.
     """
-    count = len(stats.z)
+    count, source = len(stats.z), rows.source
     if not panel.is_named or not _has_names(stats.variants):
         if count != len(panel.variants):
             raise InputError(
@@ -108,19 +176,23 @@ def line_up(
         )
     else:
         ours = stats.variants.take(np.flatnonzero(reasons.kept))
-        found = matching.match_variants(ours, panel.variants)
+        theirs = _with_labels_read(panel.variants, ours)
+        found = matching.match_variants(ours, theirs)
+        _unmatch_other_indels(found, ours, theirs)
         _check_build(found, ours, panel, source, remarks)
         found = found.spread(reasons.kept)
-        for table, name in ((stats.variants, source), (panel.variants, panel.source)):
+        _refuse_several_traits(rows, stats, found)
+        for table, name in ((stats.variants, source), (theirs, panel.source)):
             if table["effect_allele"].null_count == len(table) and not panel.counted:
                 remarks.note(
                     f"{name} names no alleles, so both files are taken to count the same one."
                 )
     for fault, reason in FAULTS.items():
         reasons.drop(reason, found.faults == fault)
+    listed = found.signs.copy()
     if panel.counted:
-        _sign_by_frequency(found, stats, panel, reasons)
-    return found
+        found.signs = _as_matrix_counts(found, rows, stats, panel, reasons)
+    return found, listed
 
 
 def named(stats: Statistics, panel: Panel, found: Matches) -> pa.Table:

@@ -15,6 +15,7 @@ from raybvs.settings import suggest
 ROLES = (
     *("id", "chrom", "pos", "effect_allele", "other_allele", "frequency", "prior_weight"),
     *("z", "beta", "odds_ratio", "se", "p", "log10_p", "n", "cases", "controls"),
+    *("chi_square", "lower", "upper", "other_frequency", "trait"),
 )
 # These headings mean the same in every file, unless a format has its own for the role. Each word is
 # ROLE=HEADINGS, where a | separates alternatives in order of preference.
@@ -23,7 +24,12 @@ _COMMON = (
     "pos=bp|pos|position|base_pair_location z=z|zscore|z_score beta=beta "
     "odds_ratio=or|odds_ratio|hazard_ratio se=se|standard_error|stderr p=p|pval|p_value|pvalue "
     "log10_p=log10p|log10_p|neg_log10_p|neg_log_10_p_value|mlogp n=n|n_total|neff|n_eff "
-    "cases=n_case|n_cases controls=n_ctrl|n_controls frequency=effect_allele_frequency|eaf "
+    "cases=n_case|n_cases|nca|ncase|ncases|num_cases frequency=effect_allele_frequency|eaf "
+    "controls=n_ctrl|n_controls|nco|n_control|ncontrol|ncontrols|num_controls "
+    "some_frequency=frq|freq|af chi_square=chisq ref=ref "
+    "lower=ci_lower|lower_ci|l95|or_95l|or_lower|lower|lower_95|lci "
+    "upper=ci_upper|upper_ci|u95|or_95u|or_upper|upper|upper_95|uci "
+    "trait=molecular_trait_id|phenotype_id|gene_id|gene|trait|phenotype|probe "
     "effect_allele=effect_allele|ea other_allele=other_allele|non_effect_allele|nea|oa"
 )
 # Each format has the headings that identify it, and then its roles, written as in _COMMON. The
@@ -33,7 +39,7 @@ _FORMATS = {
         "hm_effect_allele hm_other_allele",
         "id=hm_rsid chrom=hm_chrom pos=hm_pos effect_allele=hm_effect_allele beta=hm_beta z= "
         "other_allele=hm_other_allele odds_ratio=hm_odds_ratio "
-        "frequency=hm_effect_allele_frequency",
+        "frequency=hm_effect_allele_frequency lower=hm_ci_lower upper=hm_ci_upper",
     ),
     "GWAS-SSF": ("chromosome base_pair_location effect_allele other_allele", "id=rsid|variant_id"),
     "GWAS-VCF": ("chrom pos id ref alt format", "effect_allele=alt other_allele=ref"),
@@ -76,12 +82,35 @@ _FORMATS = {
         "chr snp pos a1 a2 n af1 beta se",
         "effect_allele=a1 other_allele=a2 frequency=af1",
     ),
+    "GCTA --mlma": (
+        "chr snp bp a1 a2 freq b se p",
+        "effect_allele=a1 other_allele=a2 frequency=freq beta=b",
+    ),
+    "PGC daner": ("chr snp bp a1 a2 info or se p ngt|nca", "effect_allele=a1 other_allele=a2"),
+    "eQTL Catalogue": (
+        "molecular_trait_id chromosome position ref alt variant",
+        "id=rsid|variant effect_allele=alt other_allele=ref chromosomes=an",
+    ),
+    "GTEx or tensorQTL": (
+        "gene_id|phenotype_id variant_id pval_nominal slope slope_se",
+        "beta=slope se=slope_se p=pval_nominal",
+    ),
+    "MatrixEQTL": (
+        "snp|snps gene t-stat|statistic",
+        "id=snp|snps z=t-stat|statistic p=p-value|pvalue",
+    ),
     "LDSC or polyfun": ("snp a1 a2 z", "effect_allele=a1 other_allele=a2 prior_weight=snpvar"),
     "FinnGen": (
         "chrom pos ref alt beta sebeta",
         "effect_allele=alt other_allele=ref se=sebeta frequency=af_alt",
     ),
 }
+# Each row of these formats is of one gene, so that a file may hold many analyses.
+QTL_FORMATS = ("eQTL Catalogue", "GTEx or tensorQTL", "MatrixEQTL")
+ALLELES_IN_IDS = ("GTEx or tensorQTL",)  # Their IDs end in REF and ALT, and effects are for ALT.
+# The GWAS Catalog's harmoniser leaves these as they were when it swaps a row's alleles.
+_NOT_HARMONISED = ("z", "zscore", "hazard_ratio")
+_STATISTICS = ("z", "beta", "odds_ratio")
 # These headings name an allele without saying whether it is the effect allele.
 _UNCLEAR_ALLELE = re.compile(r"a[012]|allele[012ab]|ref|alt")
 
@@ -91,6 +120,7 @@ class Header(NamedTuple):
 
     format: str
     columns: dict[str, int]
+    declared: frozenset[str] = frozenset()  # The roles that the user named.
 
 
 def _roles(text: str) -> dict[str, list[str]]:
@@ -99,7 +129,7 @@ def _roles(text: str) -> dict[str, list[str]]:
 
 
 def _declared(header: list[str], declared: tuple[str, ...], source: str) -> dict[str, int]:
-    """The column of each role that the user named with --columns."""
+    """The column of each role that the user named with --columns, or −1 for one left empty."""
     columns = {}
     for role, equals, name in (pair.partition("=") for pair in declared):
         role = role.replace("-", "_")
@@ -107,10 +137,19 @@ def _declared(header: list[str], declared: tuple[str, ...], source: str) -> dict
             raise InputError(
                 f"--columns takes ROLE=NAME, and {role!r} is no role. {suggest(role, ROLES)}"
             )
-        if (index := column_named(name, header, source)) is None:
+        if (index := column_named(name, header, source) if name else -1) is None:
             raise no_such_column(name, header, source)
         columns[role] = index
     return columns
+
+
+def _harmonised(columns: dict[str, int], names: list[str]) -> dict[str, int]:
+    """Prefer the statistics that the harmoniser turned round. Failing those, use its codes."""
+    statistics = [role for role in _STATISTICS if role in columns]
+    stale = [role for role in statistics if names[columns[role]] in _NOT_HARMONISED]
+    if stale and stale == statistics:
+        return columns | {"harmoniser_code": names.index("hm_code")}
+    return {role: at for role, at in columns.items() if role not in stale}
 
 
 def recognise(header: list[str], declared: tuple[str, ...], source: str) -> Header:
@@ -129,9 +168,11 @@ def recognise(header: list[str], declared: tuple[str, ...], source: str) -> Head
     }
     given = _declared(header, declared, source)
     columns = {role: at[0] for role, at in found.items() if at and at[0] not in given.values()}
-    if given.keys() & {"z", "beta", "odds_ratio"}:  # The user has chosen the statistic.
-        columns = {r: at for r, at in columns.items() if r not in ("z", "beta", "odds_ratio")}
-    columns |= given
+    if any(given.get(role, -1) >= 0 for role in _STATISTICS):  # The user has chosen the statistic.
+        columns = {role: at for role, at in columns.items() if role not in _STATISTICS}
+    elif "hm_code" in names:
+        columns = _harmonised(columns, names)
+    columns = {role: at for role, at in (columns | given).items() if at >= 0}
     unclear = list(filter(_UNCLEAR_ALLELE.fullmatch, names))
     if "effect_allele" not in columns and unclear:
         first, last = (header[names.index(n)] for n in (unclear[0], unclear[-1]))
@@ -140,9 +181,11 @@ def recognise(header: list[str], declared: tuple[str, ...], source: str) -> Head
             f"it, as in --columns effect_allele={first},other_allele={last}."
         )
     signed = columns.keys() & {"beta", "odds_ratio"}
-    if "z" not in columns and not (signed and columns.keys() & {"se", "p", "log10_p"}):
+    if "z" not in columns and not (
+        signed and columns.keys() & {"se", "p", "log10_p", "chi_square", "lower"}
+    ):
         raise InputError(
-            f"{source} needs z, or else beta or odds_ratio with se, p or log10_p. Name those "
-            f"columns with --columns ROLE=NAME. It has: {', '.join(header[:30])}."
+            f"{source} needs z, or else beta or odds_ratio with se, limits, p or log10_p. Name "
+            f"those columns with --columns ROLE=NAME. It has: {', '.join(header[:30])}."
         )
-    return Header(name, columns)
+    return Header(name, columns, frozenset(given))

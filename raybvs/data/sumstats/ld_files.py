@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from raybvs.data.formats import arrays, detect, plink1, squares
 from raybvs.data.formats.opened import variable_table
 from raybvs.data.formats.squares import Square
-from raybvs.data.sumstats.rows import optional_text
+from raybvs.data.sumstats.metadata import optional_text
 from raybvs.data.tables import columnar, numbers
 from raybvs.data.tables.grid import text_grid
 from raybvs.data.tables.individuals import Individuals, as_text
@@ -24,6 +24,8 @@ from raybvs.data.tables.textfile import TextFile, first_bytes, reading
 from raybvs.errors import InputError
 from raybvs.settings import Inputs
 from raybvs.system.native.structs import Floats2D
+
+Counted = Literal["minor", "major", "reference"]
 
 _PLINK = re.compile(r"(.*?)\.(ld|(?:unphased|phased)\.vcor[12])(\.bin)?(\.gz|\.zst)?", re.S)
 # A matrix may be LD if no entry is larger than this. It allows for rounding, and excludes a 2.
@@ -49,7 +51,7 @@ class LdMatrix:
     square: Square
     variants: pa.Table | None  # This is None if only their order is known.
     # The allele that the signs refer to, if it is not the effect allele of ``variants``.
-    counted: Literal["minor", "major"] | None = None
+    counted: Counted | None = None
 
     @property
     def source(self) -> str:
@@ -69,6 +71,17 @@ def _binary_row_count(path: str) -> int:
     """
     width = 8 if np.frombuffer(first_bytes(path, 8).ljust(8), "<f8")[0] == 1 else 4
     return round((os.path.getsize(path) / width) ** 0.5)
+
+
+def _counted(log: str, kind: str, has_alleles: bool, is_own_list: bool) -> Counted | None:
+    """The allele that PLINK's log says a matrix counts, or None for that in its list."""
+    if kind == "ld":
+        keeps_order = re.search("keep-allele-order|a[12]-allele|real-ref", log)
+        wrote_list = is_own_list and re.search("--make-(bed|just-bim)", log)
+        return "minor" if re.search(r"--r\b", log) and not (keeps_order or wrote_list) else None
+    if "ref-based" in log:
+        return None if has_alleles else "reference"
+    return "major" if "--r-" in log else None
 
 
 def _open_plink(path: str, match: re.Match[str], inputs: Inputs) -> LdMatrix:
@@ -95,12 +108,8 @@ def _open_plink(path: str, match: re.Match[str], inputs: Inputs) -> LdMatrix:
         if "SNP_A" in (table.header or ()):
             raise InputError(f"{path} lists pairs of variants. Write a matrix: --r square.")
         square = squares.open_table(table)
-    counted: Literal["minor", "major"] | None = None
-    keeps_order = re.search("keep-allele-order|a[12]-allele|real-ref", log)
-    if kind == "ld" and re.search(r"--r\b", log) and not keeps_order:
-        counted = "minor"
-    elif kind != "ld" and "--r-" in log and "ref-based" not in log:
-        counted = "major"
+    has_alleles = variants is not None and not variants["effect_allele"].null_count
+    counted = _counted(log, kind, has_alleles, is_own_list=not inputs.ld_variants)
     return replace(LdMatrix(square, variants) if variants else _of_square(square), counted=counted)
 
 

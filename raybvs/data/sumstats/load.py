@@ -1,6 +1,7 @@
 """From summary statistics and their LD to a :class:`Dataset`."""
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import msgspec
@@ -13,9 +14,11 @@ from raybvs.data.fingerprints import summary_fingerprint
 from raybvs.data.reasons import Counts, Reasons
 from raybvs.data.remarks import Remarks
 from raybvs.data.study import Objects
-from raybvs.data.sumstats import quality, scales
+from raybvs.data.sumstats import frequencies, losses, orientation, quality, scales
 from raybvs.data.sumstats.design import SummaryDesign
+from raybvs.data.sumstats.former import as_first_read
 from raybvs.data.sumstats.harmonise import line_up, named
+from raybvs.data.sumstats.metadata import Size
 from raybvs.data.sumstats.panel import GenotypePanel, Ld, Panel, open_panel
 from raybvs.data.sumstats.quality import Settled
 from raybvs.data.sumstats.rows import SummaryRows, read_rows
@@ -57,11 +60,8 @@ def _weights(stats: Statistics, inputs: Inputs, given: Any, remarks: Remarks) ->
 
 def _read_ld(
     stats: Statistics, panel: Panel, found: Matches, reasons: Reasons, n: float | None, threads: int
-) -> tuple[Ld, Floats]:
-    """Read the matched variants' LD, and drop rows that are unusable or of unknown strand.
-
-    Returns the LD, and the panel's frequency of each row's effect allele.
-    """
+) -> Ld:
+    """Read the matched variants' LD, and drop the rows of those that are unusable."""
     Counts.of(reasons, "variants")
     wanted = np.zeros(len(panel.variants), bool)
     z = np.zeros(len(panel.variants))
@@ -72,15 +72,7 @@ def _read_ld(
     for code, reason in enumerate(ld.reasons.names[2:], 2):
         where = " in the panel" if reason in ("constant", "all missing") else ""
         reasons.drop(reason + where, ld.reasons.codes[found.rows] == code)
-
-    def frequency() -> Floats:
-        counted = np.where(found.rows >= 0, ld.frequency[found.rows], np.nan)
-        return np.where(found.signs < 0, 1 - counted, counted)
-
-    unknown_strand = found.settle_strands(stats.frequency, frequency())
-    reasons.drop("A/T or C/G, of unknown strand", unknown_strand)
-    Counts.of(reasons, "variants")
-    return ld, frequency()
+    return ld
 
 
 def _table(variants: pa.Table, reasons: Reasons, **columns: Floats) -> pa.Table:
@@ -111,24 +103,29 @@ def summary_dataset(
     settled: Settled | None = None,
 ) -> Dataset:
     """Filter the rows, match them to the panel, and check that they fit its LD."""
-    stats = read_statistics(rows, remarks)
+    stats = as_first_read(read_statistics(rows, remarks), rows, settled, remarks)
     weights = _weights(stats, inputs, given_weights, remarks)
     reasons = _apply_filters(stats, panel, inputs, weights, remarks)
-    last_user_reason = len(reasons.names) - 1
     reasons.adopt(stats.reasons)
     Counts.of(reasons, "variants")
 
-    found = line_up(stats, panel, reasons, rows.source, remarks)
-    stated = scales.stated_size(stats, reasons.kept, inputs)
-    ld, in_panel = _read_ld(stats, panel, found, reasons, stated, threads)
+    found, listed = line_up(rows, stats, panel, reasons, remarks)
+    stated = scales.stated_size(stats, reasons.kept, inputs, rows.size)
+    has_own_genotypes = inputs.in_sample and isinstance(panel, GenotypePanel)
+    # Format 2 took the head count where only the metadata count the cases.
+    counts_heads = has_own_genotypes or (stated and settled and settled.n == round(stated.people))
+    if stated and counts_heads:
+        stated, stats = Size(stated.people, stated.people), replace(stats, n=stats.people)
+    ld = _read_ld(stats, panel, found, reasons, stated.effective if stated else None, threads)
+    stats = frequencies.settle(rows, stats, ld, found, reasons, remarks)
+    in_panel = frequencies.of_panel(ld, found)
     remarks.note(
         f"Alleles: {(found.signs[reasons.kept] < 0).sum():,} variants are turned round, and "
         f"{found.other_strand[reasons.kept].sum():,} are on the other strand."
     )
 
-    has_own_genotypes = inputs.in_sample and isinstance(panel, GenotypePanel)
     n = scales.study_size(stated, ld.source.n if has_own_genotypes else None, panel.source)
-    sizes = scales.sizes_by_variant(stats, reasons.kept, n, inputs)
+    sizes = scales.sizes_by_variant(stats.n, reasons.kept, n, inputs)
     frequency = np.where(np.isnan(stats.frequency), in_panel, stats.frequency)
     freedom = np.where(inputs.in_sample, stats.z**2 + sizes - 2 - ld.loadings.shape[1], n)
     units, unit_name = scales.effect_units(stats.se, frequency, freedom, reasons.kept)
@@ -149,12 +146,15 @@ def summary_dataset(
         n=n,
         panel_size=size,
     )
+    signs = orientation.settle(design, rows, stats, panel, (found.signs, listed), in_panel, remarks)
+    turns, found.signs = (signs * found.signs)[kept], signs
+    design = replace(design, z=design.z * turns, units=design.units * turns)
     keep_flagged = inputs.keep_flagged or inputs.in_sample
     design, expected, fits_badly = quality.diagnose(
         design, (stats.frequency, in_panel), reasons, keep_flagged, settled, remarks, threads
     )
     variants = named(stats, panel, found)
-    quality.warn_of_lost_signals(variants, stats.z, reasons, last_user_reason, remarks)
+    losses.warn_of_losses(variants, stats.strength, reasons, remarks)
     if size:
         quality.remark_on_extent(variants, reasons, remarks)
     design = design.take(np.argsort(design.kept))

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from raybvs.data.reasons import Counts, Reasons
-from raybvs.data.remarks import Remarks, counted
+from raybvs.data.remarks import Remarks
 from raybvs.data.sumstats import mismatch
 from raybvs.data.sumstats.design import SummaryDesign
 from raybvs.data.sumstats.scales import usual_size
@@ -26,8 +26,6 @@ _FREQUENCY_GAP = 0.2
 # The difference must also exceed so many standard errors, so that a small panel flags few by
 # chance.
 _FREQUENCY_SDS = 5.0
-# This |z| is genome-wide significant: its p-value is 5e-8.
-SIGNIFICANT_Z = 5.45
 # The LD fits badly if the contradictions number this share of the variants that carry a signal,
 # which are those with an expected |z| above 3.
 _MANY_FLAGS = 0.1
@@ -41,9 +39,11 @@ _WORST_SHRINKING = 8.0
 
 
 class Settled(NamedTuple):
-    """The variants' statuses and the panel's effective size, which a resumed run must keep."""
+    """What a run first decided about its statistics, which it must keep when it is resumed."""
 
     statuses: list[str]
+    z: Floats
+    n: int
     effective_size: float
 
 
@@ -127,26 +127,4 @@ def remark_on_extent(variants: pa.Table, reasons: Reasons, remarks: Remarks) -> 
         remarks.note(
             "These variants span more than one locus. A panel's LD discounts every signal but the "
             "strongest, so each locus has more power on its own, with --region."
-        )
-
-
-def warn_of_lost_signals(
-    variants: pa.Table, z: Floats, reasons: Reasons, last_user_reason: int, remarks: Remarks
-) -> None:
-    """Warn if a strong signal was left out, since no credible set can then hold it.
-
-    Reasons with codes up to ``last_user_reason`` are the user's own filters, and cause no warning.
-    """
-    strength = np.nan_to_num(np.abs(z))
-    best = strength[reasons.kept].max()
-    lost = np.flatnonzero(
-        (reasons.codes > last_user_reason) & (strength > max(SIGNIFICANT_Z, 0.9 * best))
-    )
-    if lost.size:
-        row = int(lost[strength[lost].argmax()])
-        remarks.warn(
-            f"{counted(len(lost), 'variant')} with a strong signal had to be left out, such as "
-            f"{variants['variable'][row].as_py()!r} (z = {z[row]:.1f}: "
-            f"{reasons.names[reasons.codes[row]]}). The largest |z| analysed is {best:.1f}. "
-            "If the causal variant is among them, its set is false."
         )

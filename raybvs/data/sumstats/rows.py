@@ -1,7 +1,8 @@
 """Stream a file of summary statistics, and keep the cells of the rows that are wanted."""
 
-import re
-from collections.abc import Callable, Iterator
+import functools
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,24 +10,19 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from raybvs.data.formats import arrays
+from raybvs.data.formats.detect import expand
 from raybvs.data.remarks import Remarks, counted
-from raybvs.data.sumstats.headers import Header, recognise
-from raybvs.data.tables import columnar, numbers
+from raybvs.data.sumstats.headers import Header
+from raybvs.data.sumstats.metadata import Size
+from raybvs.data.sumstats.sources import Cells, Keep, Source, keys_of, open_file, open_object
+from raybvs.data.tables import numbers
 from raybvs.data.tables.column import Column
-from raybvs.data.tables.grid import Grid
-from raybvs.data.tables.names import column_named, no_such_column
-from raybvs.data.tables.text import TextTable
-from raybvs.data.tables.textfile import TextFile
 from raybvs.errors import InputError
 from raybvs.settings import Inputs
-from raybvs.system.native.structs import Ints, Mask
+from raybvs.system.native.structs import Floats, Ints, Mask
 
-Cells = dict[str, pa.Array]  # The cells of each column, keyed by the column's role.
-
-_KEYS = ("id", "chrom", "pos")
 _ADDITIVE = r"^ADD(-(WGR|COND|FIRTH|SPA|LR).*)?$"
-_VCF_KEYS = {"ES": "beta", "SE": "se", "LP": "log10_p", "AF": "frequency", "SS": "n", "EZ": "z"}
+_INFINITE = r"(?i)^[-+]?inf(inity)?$"
 # Up to so many rows far from the panel's variants are kept, so that the summary can say why they
 # were left out. With no limit, a genome-wide file would be held in memory for one locus.
 _MOST_FAR_ROWS = 200_000
@@ -36,32 +32,81 @@ _MOST_FAR_ROWS = 200_000
 class Selection:
     """Tests that choose rows from their IDs, chromosomes and positions alone."""
 
-    inside: Callable[[Cells], Mask]  # Marks the rows inside --chr and --region.
-    near: Callable[[Cells], Mask]  # Marks the rows with an ID, or within the span, of the panel.
+    inside: Keep  # Marks the rows inside --chr and --region.
+    near: Keep  # Marks the rows with an ID, or within the span, of the panel.
+
+
+@dataclass(frozen=True)
+class _JoinedColumn(Column):
+    """A column whose cells come from several files."""
+
+    files: pa.Array | None = None
+
+    def place(self, row: int) -> str:
+        file = self.files[row].as_py() if self.files else self.source
+        return Column.place(replace(self, source=file), row)
 
 
 @dataclass(frozen=True)
 class SummaryRows:
     """Rows of summary statistics, whose cells are not yet parsed.
 
-    ``description`` names the format. ``lines`` are the line numbers in a text file, ``decimal`` is
-    its decimal mark, and ``codes`` are the user's codes for missing.
+    ``lines`` are the line numbers in a text file, ``decimal`` is its decimal mark, and ``codes``
+    are the user's codes for missing.
     """
 
     source: str
-    description: str
+    headings: list[str]
+    header: Header
     cells: Cells
     lines: Ints | None
     decimal: str | None
     codes: tuple[str, ...]
+    size: Size | None  # The size of the study, if it is stated outside the rows.
 
     @property
     def count(self) -> int:
         return len(next(iter(self.cells.values())))
 
-    def column(self, role: str) -> Column:
-        cells = self.cells[role]
-        return Column(role, self.source, cells, self.lines, self.decimal, codes=self.codes)
+    @property
+    def description(self) -> str:
+        if "effect_allele" not in self.header.columns:
+            return self.header.format
+        return f"{self.header.format}, with {self.heading('effect_allele')} as the effect allele"
+
+    def heading(self, role: str) -> str:
+        """The heading of the column that has a role, or else the name of the role."""
+        index = self.header.columns.get(role)
+        return role if index is None else self.headings[index]
+
+    def _column(self, role: str, cells: pa.Array) -> Column:
+        files = self.cells.get("file")
+        return _JoinedColumn(
+            role, self.source, cells, self.lines, self.decimal, codes=self.codes, files=files
+        )
+
+    def numbers(self, role: str) -> Floats:
+        """A column as numbers, or all NaN if the file does not have it.
+
+        A statistic may be infinite, and a bound such as "<1e-300" is read as its number.
+        """
+        if role not in self.cells:
+            return np.full(self.count, np.nan)
+        try:
+            return self._column(role, self.cells[role]).values()
+        except InputError:
+            text = pc.utf8_ltrim(self.cells[role].cast(pa.string()), "< ")
+        infinite = pc.match_substring_regex(text, _INFINITE).fill_null(False)
+        values = self._column(role, pc.if_else(infinite, "", text)).values()
+        negative = np.asarray(pc.starts_with(text, "-").fill_null(False))
+        return np.where(infinite, np.where(negative, -np.inf, np.inf), values)
+
+    def check(self, role: str, unfit: Mask, rule: str) -> None:
+        """Refuse the first row that is ``unfit``, and quote the ``rule`` that it breaks."""
+        if unfit.any():
+            row, cells = int(unfit.argmax()), self.cells[role]
+            place = self._column(role, cells).place(row)
+            raise InputError(f"{place}: found {cells[row].as_py()!r}, but {rule}.")
 
     def take(self, rows: Ints) -> "SummaryRows":
         cells = {role: column.take(rows) for role, column in self.cells.items()}
@@ -72,71 +117,6 @@ class SummaryRows:
         if role not in self.cells:
             return pa.nulls(self.count, pa.string())
         return numbers.blanked(self.cells[role].cast(pa.string()))
-
-
-def _from_vcf(keys: pa.Array, sample: pa.Array) -> Cells:
-    """Split a GWAS-VCF's column for one trait into statistics, by the keys of FORMAT."""
-    names, values = (pc.split_pattern(cells, ":") for cells in (keys, sample))
-    rows = pc.list_parent_indices(names).to_numpy()
-    place = np.arange(len(rows)) - names.offsets.to_numpy()[rows]
-    given = place < pc.list_value_length(values).to_numpy()[rows]
-    cells = {}
-    for key, role in _VCF_KEYS.items():
-        chosen = given & np.asarray(pc.equal(names.flatten(), key))
-        at = np.full(len(keys), -1)
-        at[rows[chosen]] = (values.offsets.to_numpy()[rows] + place)[chosen]
-        cells[role] = pc.fill_null(values.flatten().take(pa.array(at, mask=at < 0)), "")
-    return cells
-
-
-def _vcf_header(table: TextTable, inputs: Inputs) -> Header:
-    """The columns of a GWAS-VCF, where "sample" is that of the chosen trait."""
-    traits = (table.header or [])[9:]
-    if len(traits) != 1 and not inputs.trait:
-        raise InputError(f"{table.path} holds {len(traits)} traits. Choose one with --trait.")
-    if (index := column_named(inputs.trait or traits[0], traits, table.path)) is None:
-        raise no_such_column(inputs.trait or "", traits, table.path)
-    columns = {"chrom": 0, "pos": 1, "id": 2, "other_allele": 3, "effect_allele": 4}
-    return Header("GWAS-VCF", columns | {"format": 8, "sample": 9 + index})
-
-
-def _text_batches(
-    table: TextTable, header: Header, keep: Callable[[Cells], Mask]
-) -> Iterator[Cells]:
-    """Stream the cells of the rows that ``keep`` accepts, with their line numbers."""
-    keys = {role: index for role, index in header.columns.items() if role in _KEYS}
-
-    def wanted(cells: list[pa.Array]) -> Mask:
-        return keep(dict(zip(keys, cells, strict=True)))
-
-    for rows in table.selected(list(keys.values()), wanted) if keys else table.batches():
-        cells = {role: rows.column(index) for role, index in header.columns.items()}
-        if "sample" in cells:
-            cells |= _from_vcf(cells.pop("format"), cells.pop("sample"))
-        yield cells | {"line": pa.array(rows.lines)}
-
-
-def _keys_of(cells: Cells) -> Cells:
-    """The IDs, chromosomes and positions among the cells, as strings."""
-    return {role: cells[role].cast(pa.string()) for role in _KEYS if role in cells}
-
-
-def _describe(header: Header, names: list[str]) -> str:
-    if (effect := header.columns.get("effect_allele")) is None:
-        return header.format
-    return f"{header.format}, with {names[effect]} as the effect allele"
-
-
-def _grid_of(value: Any, inputs: Inputs) -> Grid | None:
-    """View statistics in Parquet or in memory as a grid. A text file gives None."""
-    if path := inputs.sumstats:
-        return columnar.parquet_grid(path) if columnar.is_parquet(path) else None
-    value = pa.table(value) if isinstance(value, dict) else value
-    if grid := arrays.frame_grid(value, "sumstats"):
-        return grid
-    if len(columns := arrays.columns_of(value, "sumstats")) != 1:
-        raise InputError("sumstats must be a file, a table or a vector of z-scores.")
-    return columnar.columnar_grid("sumstats", ["z"], lambda _: [columns[0].cells])
 
 
 class _RowFilter:
@@ -159,34 +139,76 @@ class _RowFilter:
         return wanted
 
 
-def stream_rows(
-    value: Any, inputs: Inputs, keep: Callable[[Cells], Mask], remarks: Remarks
-) -> Iterator[SummaryRows]:
+def _name_of(inputs: Inputs) -> str:
+    """What messages call the statistics as a whole."""
+    first, *others = inputs.listed("sumstats") or ("sumstats",)
+    return f"{first} and {counted(len(others), 'other file')}" if others else first
+
+
+class _TraitFilter:
+    """Keeps the rows of the chosen --trait, in a file that has a column of genes or traits."""
+
+    def __init__(self, trait: str) -> None:
+        self.trait = trait
+        self.own = self.others = 0
+
+    def __call__(self, keep: Keep, keys: Cells) -> Mask:
+        chosen = np.array(pc.equal(keys["trait"], self.trait).fill_null(False))
+        self.own += int(chosen.sum())
+        self.others += int((~chosen).sum())
+        if chosen.any():
+            chosen[chosen] = keep({role: cells.filter(chosen) for role, cells in keys.items()})
+        return chosen
+
+
+def _check_alike(source: Source, first: Source) -> None:
+    """Refuse files that cannot be parts of one study, as they are not laid out alike."""
+    ours, theirs = (
+        (each.header.format, set(each.header.columns), each.decimal or ".")
+        for each in (source, first)
+    )
+    if ours != theirs:
+        raise InputError(
+            f"{source.name} does not have the columns or the decimal mark of {first.name}. Several "
+            "--sumstats must be parts of one study, such as its chromosomes."
+        )
+
+
+def stream_rows(value: Any, inputs: Inputs, keep: Keep, remarks: Remarks) -> Iterator[SummaryRows]:
     """Stream the rows that ``keep`` accepts, from ``inputs.sumstats`` or else ``value``."""
-    decimal: str | None = "."
-    if grid := _grid_of(value, inputs):
-        source, names = grid.source, grid.top()
-        header = recognise(names, inputs.columns, source)
-        cells = dict(zip(header.columns, grid.columns(list(header.columns.values())), strict=True))
-        keys = _keys_of(cells)
-        wanted = keep(keys) if keys else np.ones(grid.count, bool)
-        kept = {role: column.filter(wanted) for role, column in cells.items()}
-        parts = iter([kept] if wanted.any() else [])
-    else:
-        file = TextFile(source := inputs.sumstats or "", inputs.encoding)
-        is_vcf = file.head.startswith(b"##fileformat=VCF")
-        table = TextTable(file, inputs, bare=is_vcf)
-        if not (names := table.header or []):
-            raise InputError(f"{source} has no header, or no rows under it.")
-        header = _vcf_header(table, inputs) if is_vcf else recognise(names, inputs.columns, source)
-        parts, decimal = _text_batches(table, header, keep), table.layout.decimal
-        remarks.note(*file.notes)
-    if inputs.trait and not inputs.pheno and header.format != "GWAS-VCF":
-        raise InputError(f"--trait chooses among the traits of a GWAS-VCF, and {source} is none.")
-    for cells in parts:
-        lines = cells.pop("line").to_numpy() if "line" in cells else None
-        description = _describe(header, names)
-        yield SummaryRows(source, description, cells, lines, decimal, inputs.variable_codes)
+    paths, name = expand(inputs.listed("sumstats")), _name_of(inputs)
+    sources = (open_file(path, inputs, remarks) for path in paths)
+    first = next(sources, None) or open_object(value, inputs)
+    by_trait = None
+    if inputs.trait and not inputs.pheno and first.header.format != "GWAS-VCF":
+        if "trait" not in first.header.columns:
+            raise InputError(
+                f"--trait chooses among the traits of a GWAS-VCF or the genes of a QTL file, and "
+                f"{name} has no such column. Name it with --columns trait=NAME."
+            )
+        by_trait = _TraitFilter(inputs.trait)
+        keep = functools.partial(by_trait, keep)
+    for source in itertools.chain([first], sources):
+        _check_alike(source, first)
+        for cells in source.batches(keep):
+            lines = cells.pop("line").to_numpy() if "line" in cells else None
+            rows = SummaryRows(
+                name,
+                first.headings,
+                first.header,
+                cells,
+                lines,
+                first.decimal,
+                inputs.variable_codes,
+                first.size,
+            )
+            if len(paths) > 1:
+                cells["file"] = pa.repeat(source.name, rows.count)
+            yield rows
+    if by_trait and not by_trait.own:
+        raise InputError(f"{name} has no row whose gene or trait is {inputs.trait!r}.")
+    if by_trait and by_trait.others:
+        remarks.note(f"{name}: {counted(by_trait.others, 'row')} of other traits, and not listed.")
 
 
 def is_additive(rows: SummaryRows) -> Mask:
@@ -199,7 +221,7 @@ def is_additive(rows: SummaryRows) -> Mask:
 def read_rows(value: Any, inputs: Inputs, selection: Selection, remarks: Remarks) -> SummaryRows:
     """Read the selected rows of additive tests, and note how many others there were."""
     keep = _RowFilter(selection)
-    source = inputs.sumstats or "sumstats"
+    source = _name_of(inputs)
     parts = list(stream_rows(value, inputs, keep, remarks))
     if keep.outside:
         remarks.note(
@@ -217,22 +239,8 @@ def read_rows(value: Any, inputs: Inputs, selection: Selection, remarks: Remarks
     if others := int((~wanted).sum()):
         remarks.note(f"{source}: {counted(others, 'row')} whose TEST is not ADD, and not listed.")
     if keep.far > _MOST_FAR_ROWS:
-        wanted = wanted & selection.near(_keys_of(cells))
+        wanted = wanted & selection.near(keys_of(cells))
         remarks.note(
             f"{source}: {keep.far:,} rows far from any variant that has LD, and not listed."
         )
     return rows.take(np.flatnonzero(wanted))
-
-
-def optional_text(path: str) -> str:
-    """The whole text of a file, or an empty string if it cannot be read."""
-    try:
-        return "\n".join(chunk for _, chunk in TextFile(path).chunks())
-    except InputError:
-        return ""
-
-
-def size_in_metadata(path: str) -> float | None:
-    """The sum of the sample sizes in GWAS-SSF's FILE-meta.yaml, if it gives any."""
-    text = optional_text(f"{path}-meta.yaml")
-    return sum(map(float, re.findall(r"(?m)^[\s-]*sample_size:\s*['\"]?([0-9]+)", text))) or None

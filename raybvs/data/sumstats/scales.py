@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from raybvs.data.sumstats.rows import size_in_metadata
+from raybvs.data.sumstats.metadata import Size
 from raybvs.data.sumstats.statistics import Statistics
 from raybvs.errors import InputError
 from raybvs.settings import Inputs
@@ -25,25 +25,28 @@ def usual_size(sizes: Floats) -> float:
     return float(np.nanpercentile(sizes, 90, method="higher"))
 
 
-def stated_size(stats: Statistics, kept: Mask, inputs: Inputs) -> float | None:
-    """The study's size from --n, or else from the rows, or else from a file of metadata."""
-    if inputs.n or np.isnan(sizes := stats.n[kept]).all():
-        return inputs.n or (size_in_metadata(inputs.sumstats) if inputs.sumstats else None)
-    return float(np.nanmax(sizes)) if inputs.in_sample else usual_size(sizes)
+def stated_size(
+    stats: Statistics, kept: Mask, inputs: Inputs, in_metadata: Size | None
+) -> Size | None:
+    """The study's size from --n, or else from the rows, or else from the file's metadata."""
+    if inputs.n or np.isnan(stats.n[kept]).all():
+        return Size(inputs.n, inputs.n) if inputs.n else in_metadata
+    typical = np.nanmax if inputs.in_sample else usual_size
+    return Size(float(typical(stats.n[kept])), float(typical(stats.people[kept])))
 
 
-def study_size(stated: float | None, genotyped: int | None, source: str) -> int:
+def study_size(stated: Size | None, genotyped: int | None, source: str) -> int:
     """Decide the study's n, and refuse one that is absent or contradicts the genotypes.
 
     ``genotyped`` counts the study's own individuals, if it is their genotypes that give the LD.
     """
-    if genotyped and stated and abs(stated - genotyped) > _IN_SAMPLE_GAP * stated:
+    if genotyped and stated and abs(stated.people - genotyped) > _IN_SAMPLE_GAP * stated.people:
         raise InputError(
-            f"--in-sample says that the LD is the study's own, but the study has {stated:,.0f} "
-            f"individuals and {source} has {genotyped:,}. Choose them with --keep or --pheno, or "
-            "leave --in-sample out."
+            f"--in-sample says that the LD is the study's own, but the study has "
+            f"{stated.people:,.0f} individuals and {source} has {genotyped:,}. Choose them with "
+            "--keep or --pheno, or leave --in-sample out."
         )
-    if (n := genotyped or round(stated or 0)) < _LEAST_N:
+    if (n := genotyped or round(stated.effective if stated else 0)) < _LEAST_N:
         raise InputError(
             "The summary statistics do not give the size of the study. Give it with --n; for cases "
             "and controls, 4 / (1 / cases + 1 / controls)."
@@ -51,15 +54,15 @@ def study_size(stated: float | None, genotyped: int | None, source: str) -> int:
     return n
 
 
-def sizes_by_variant(stats: Statistics, kept: Mask, n: int, inputs: Inputs) -> Floats:
+def sizes_by_variant(sizes: Floats, kept: Mask, n: int, inputs: Inputs) -> Floats:
     """Each variant's sample size, which is ``n`` where the file gives none.
 
     --n rescales the file's sizes, so that they still show which variants were tested in fewer
     people.
     """
-    known = not np.isnan(stats.n[kept]).all()
-    factor = n / usual_size(stats.n[kept]) if inputs.n and known else 1.0
-    return np.where(np.isnan(stats.n), n, np.maximum(stats.n * factor, _LEAST_N))
+    known = not np.isnan(sizes[kept]).all()
+    factor = n / usual_size(sizes[kept]) if inputs.n and known else 1.0
+    return np.where(np.isnan(sizes), n, np.maximum(sizes * factor, _LEAST_N))
 
 
 def effect_units(

@@ -1,12 +1,15 @@
 """Which rows of a genome-wide file are read at all."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from raybvs.data.sumstats.rows import Cells, Selection
+from raybvs.data.sumstats import labels
+from raybvs.data.sumstats.rows import Selection
+from raybvs.data.sumstats.sources import Cells
 from raybvs.data.variants import chromosomes, filters
 from raybvs.settings import Inputs
 from raybvs.system.native.structs import Mask
@@ -30,6 +33,24 @@ def _named(keys: Cells, names: pa.Array) -> Mask:
     return np.asarray(pc.is_in(keys["id"], names)) if "id" in keys else np.zeros(count, bool)
 
 
+def _sites(keys: Cells) -> pa.Table:
+    """The rows' chromosomes and positions, from their columns or else from their IDs."""
+    if "chrom" in keys and "pos" in keys:
+        return pa.table({"chrom": keys["chrom"], "pos": positions(keys["pos"])})
+    names = keys.get("id", pa.nulls(len(next(iter(keys.values()))), pa.string()))
+    return pa.table(labels.sites_in(names), names=["chrom", "pos"])
+
+
+def by_site_or_name(
+    keys: Cells, covered: Callable[[pa.Table], Mask], names: Callable[[], pa.Array]
+) -> Mask:
+    """Mark the rows whose sites are ``covered``, and those with none whose IDs are in ``names``."""
+    sites = _sites(keys)
+    unplaced = np.asarray(sites["pos"].is_null())
+    found = np.zeros(len(sites), bool) if unplaced.all() else covered(sites)
+    return np.where(unplaced, _named(keys, names()), found) if unplaced.any() else found
+
+
 def select(inputs: Inputs, variants: pa.Table, is_named: bool) -> Selection:
     """Build the tests that choose rows, for a panel with these ``variants``.
 
@@ -47,20 +68,17 @@ def select(inputs: Inputs, variants: pa.Table, is_named: bool) -> Selection:
     def inside(keys: Cells) -> Mask:
         if not (inputs.chr or inputs.region) or not is_named:
             return np.ones(len(next(iter(keys.values()))), bool)
-        if "chrom" not in keys or "pos" not in keys:
-            return _named(keys, names_inside())
-        table = pa.table({"chrom": keys["chrom"], "pos": positions(keys["pos"])})
-        return filters.in_regions(table, inputs)
+        return by_site_or_name(keys, lambda sites: filters.in_regions(sites, inputs), names_inside)
 
     def near(keys: Cells) -> Mask:
         found = _named(keys, names) | (not is_named)
-        if "chrom" in keys and "pos" in keys:
-            coded = pc.dictionary_encode(pc.fill_null(keys["chrom"], ""))
-            pos = pc.fill_null(positions(keys["pos"]), -1).to_numpy()
-            labels = list(chromosomes.meanings(coded.dictionary.to_pylist()).values())
+        if (sites := _sites(keys))["pos"].null_count < len(sites):
+            coded = pc.dictionary_encode(pc.fill_null(sites["chrom"].combine_chunks(), ""))
+            pos = pc.fill_null(sites["pos"], -1).to_numpy()
+            chroms = list(chromosomes.meanings(coded.dictionary.to_pylist()).values())
             codes = coded.indices.to_numpy()
             for span in spans.to_pylist():
-                on = np.equal(labels, meanings[span["chrom"]])[codes]
+                on = np.equal(chroms, meanings[span["chrom"]])[codes]
                 found = found | (on & (pos >= span["pos_min"]) & (pos <= span["pos_max"]))
         return found
 

@@ -116,8 +116,9 @@ def _took_values_as_given(earlier: Manifest) -> bool:
 def _settled(folder: Folder | None, earlier: Manifest | None) -> Settled | None:
     """Recall what a run on summary statistics first decided about their mismatch with the LD."""
     if folder and earlier and earlier.account.summary and tables.VARIABLES in folder.names():
-        statuses = tables.read_parquet(folder, tables.VARIABLES)["status"].to_pylist()
-        return Settled(statuses, earlier.account.summary.effective_size)
+        variables = tables.read_parquet(folder, tables.VARIABLES)
+        statuses, z = variables["status"].to_pylist(), variables["z"].to_numpy()
+        return Settled(statuses, z, earlier.n, earlier.account.summary.effective_size)
     return None
 
 

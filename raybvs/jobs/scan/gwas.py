@@ -9,13 +9,15 @@ from raybvs.analysis import support
 from raybvs.analysis.build import Specification
 from raybvs.data.formats.opened import VARIABLES
 from raybvs.data.reasons import Reasons
-from raybvs.data.remarks import Remarks
+from raybvs.data.remarks import Remarks, counted
 from raybvs.data.study import Objects
 from raybvs.data.sumstats import scales
+from raybvs.data.sumstats.former import format_2_z
+from raybvs.data.sumstats.losses import SIGNIFICANT_Z, warn_of_losses
 from raybvs.data.sumstats.panel import MatrixPanel, open_panel
-from raybvs.data.sumstats.quality import SIGNIFICANT_Z
-from raybvs.data.sumstats.rows import Cells, Selection, is_additive, read_rows, stream_rows
-from raybvs.data.sumstats.selection import positions, select
+from raybvs.data.sumstats.rows import Selection, is_additive, read_rows, stream_rows
+from raybvs.data.sumstats.selection import by_site_or_name, select
+from raybvs.data.sumstats.sources import Cells
 from raybvs.data.sumstats.statistics import read_statistics
 from raybvs.data.tables.pipes import with_local_copies
 from raybvs.data.traits.phenotype import read_covariates
@@ -30,22 +32,33 @@ from raybvs.system.native.structs import Ints, Mask
 
 
 def _placed(variants: pa.Table, panel: pa.Table) -> pa.Table:
-    """The variants, or their namesakes in the panel if they have no positions of their own."""
-    if variants["pos"].null_count < len(variants):
+    """The variants, at the sites of their namesakes in the panel where they have none."""
+    if not variants["pos"].null_count:
         return variants
-    return panel.take(pc.index_in(variants["variable"], panel["variable"].combine_chunks()))
+    namesakes = panel.take(pc.index_in(variants["variable"], panel["variable"].combine_chunks()))
+    has_own = variants["pos"].is_valid()
+    for name in ("chrom", "pos"):
+        filled = pc.if_else(has_own, variants[name], namesakes[name])
+        variants = variants.set_column(variants.column_names.index(name), name, filled)
+    return variants
 
 
 def _around_associations(
-    objects: Objects, inputs: Inputs, panel: pa.Table, window: int
+    objects: Objects, inputs: Inputs, panel: pa.Table, window: int, remarks: Remarks
 ) -> list[Region]:
     """A window either side of each significant variant. Those that overlap are merged."""
     inside = select(inputs, panel, is_named=True).inside
     hits = [VARIABLES.empty_table()]
     for rows in stream_rows(objects.sumstats, inputs, inside, Remarks()):
         stats = read_statistics(rows, Remarks())
-        hits.append(stats.variants.filter(is_additive(rows) & (np.abs(stats.z) > SIGNIFICANT_Z)))
-    sites = _placed(pa.concat_tables(hits), panel).select(["chrom", "pos"]).drop_null().to_pylist()
+        hits.append(stats.variants.filter(is_additive(rows) & (stats.strength > SIGNIFICANT_Z)))
+    placed = _placed(pa.concat_tables(hits), panel)
+    if unplaced := placed["variable"].filter(placed["pos"].is_null()).to_pylist():
+        remarks.warn(
+            f"{counted(len(unplaced), 'significant variant')}, such as {unplaced[0]!r}, could not "
+            "be placed: neither the statistics nor the panel give a position."
+        )
+    sites = placed.select(["chrom", "pos"]).drop_null().to_pylist()
     if not sites:
         raise InputError(
             "No variant with a position has p below 5e-8, so --regions auto finds none."
@@ -58,9 +71,7 @@ def _selection(regions: list[Region], panel: pa.Table) -> Selection:
     names = panel["variable"].filter(Places.of(panel).covered(regions)).combine_chunks()
 
     def inside(keys: Cells) -> Mask:
-        if "chrom" in keys and "pos" in keys:
-            return Places(keys["chrom"], positions(keys["pos"])).covered(regions)
-        return np.asarray(pc.is_in(keys["id"], names))
+        return by_site_or_name(keys, lambda sites: Places.of(sites).covered(regions), lambda: names)
 
     return Selection(inside, lambda keys: np.ones(len(next(iter(keys.values()))), bool))
 
@@ -91,7 +102,7 @@ class GwasPlan(ScanPlan):
                 "With --sumstats, give --regions auto or a file of them, and no --traits."
             )
         if scope.regions == "auto":
-            regions = _around_associations(objects, inputs, variants, scope.window)
+            regions = _around_associations(objects, inputs, variants, scope.window, remarks)
         else:
             regions = listed_regions(scope, inputs)
         self.specifications = in_each_region(settings, inputs.trait or "gwas", regions)
@@ -111,10 +122,12 @@ class GwasPlan(ScanPlan):
             given = objects.prior_weights
             self.weights = filters.prior_weights(stats.variants, inputs, given, remarks)
 
-        n = scales.stated_size(stats, stats.reasons.kept, inputs)
+        self.variants, self.strength = stats.variants, stats.strength
+        stated = scales.stated_size(stats, stats.reasons.kept, inputs, self.cells.size)
+        n = stated and (stated.people if inputs.in_sample else stated.effective)
         self.adjustment = read_covariates(panel.study, n if inputs.in_sample else None)
         used = self.adjustment.used
-        size = scales.study_size(n, len(used) if inputs.in_sample else None, panel.source)
+        size = scales.study_size(stated, len(used) if inputs.in_sample else None, panel.source)
         self.worker_inputs = value_flags(
             inputs, n=inputs.n or (n if np.isnan(stats.n).all() else None)
         )
@@ -132,6 +145,11 @@ class GwasPlan(ScanPlan):
             "individuals": digest(used, self.adjustment.fixed),
         }
 
+    def format_2_fingerprint(self) -> dict[str, str]:
+        z = format_2_z(self.cells).round(4)
+        sizes = read_statistics(self.cells, Remarks()).n
+        return {"z-scores": digest(z, sizes, self.row_reasons.kept, self.weights)}
+
     def rows(self, region: Region | None) -> Ints:
         """Statistics of another genome build are matched by ID, wherever the panel has those."""
         by_name = self.moved[self.moved_places.rows(region)]
@@ -144,4 +162,6 @@ class GwasPlan(ScanPlan):
             raise InputError("The region has no summary statistics.")
         weights = None if self.weights is None else self.weights[chosen]
         rows, cells = self.rows(spec.region), self.cells.take(chosen)
-        return Task(spec, rows, cells, self.adjustment, weights, reasons.counts(), Remarks())
+        remarks = Remarks()
+        warn_of_losses(self.variants.take(inside), self.strength[inside], reasons, remarks)
+        return Task(spec, rows, cells, self.adjustment, weights, reasons.counts(), remarks)

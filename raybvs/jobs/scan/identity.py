@@ -54,6 +54,7 @@ def changed_data(stored: ScanRecord, prepared: PreparedScan) -> str:
     plan, genotypes, fresh = prepared
     ours, theirs = fresh.fingerprint, stored.fingerprint
     is_old = stored.fingerprint_version == 2  # It hashed fewer parts, and genotypes by stretch.
+    ours = ours | plan.format_2_fingerprint() if is_old else ours
     comparable = [part for part in ours if part in theirs or not is_old]
     changed = [part for part in comparable if ours[part] != theirs.get(part)]
     if "kinship" in theirs.keys() - ours.keys():

@@ -57,6 +57,10 @@ class ScanPlan(ABC):
             needed[self.rows(region)] = True
         return needed
 
+    def format_2_fingerprint(self) -> dict[str, str]:
+        """The hashes of those parts of the data that format 2 read in another way."""
+        return {}
+
     def group(self, spec: Specification) -> str:
         """A key that is equal for analyses of the same individuals."""
         return ""

@@ -80,6 +80,7 @@ class _Worker:
         inputs = self.batch.inputs
         study = self.stretch.study(task.rows, inputs)
         panel = GenotypePanel(study, task.adjustment)
+        study.remarks.adopt(task.remarks)
         return summary_dataset(task.observed, panel, inputs, task.weights, study.remarks, 1)
 
     def analyse(self, task: Task) -> Row:
