@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from raybvs.analysis.findings import warnings
+from raybvs.analysis.findings.clumps import unexplained_clumps
 from raybvs.analysis.findings.credible import CredibleSet, Unplaced, find_sets
 from raybvs.analysis.findings.loci import Locus, find_loci
 from raybvs.analysis.findings.overdispersion import overdispersion
@@ -94,6 +95,11 @@ def conclude(
         ]
     found += warnings.of_slow_regions(diagnostics.get("slow_regions", []))
     found += dataset.account.warnings
+    if dataset.account.summary:
+        leads = [each.members[0] for each in sets] + [each.index for each in unplaced]
+        clumps = unexplained_clumps(problem, draws, problem.kept.searchsorted(leads))
+        rows = problem.kept[[clump.columns[0] for clump in clumps]]
+        found += warnings.of_unexplained(dataset.variables["variable"].take(rows).to_pylist())
     found += warnings.of_model_size(analysis, outcome, sample.sizes())
     found += warnings.of_model_fit(analysis, diagnostics)
     found += warnings.of_sampler(analysis, outcome)

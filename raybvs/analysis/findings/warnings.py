@@ -55,6 +55,15 @@ def of_slow_regions(regions: list[list[str]]) -> list[str]:
     return [text] if regions else []
 
 
+def of_unexplained(leads: list[str]) -> list[str]:
+    """Warn of significant associations that no signal accounts for, given the names of leads."""
+    named = ", ".join(map(repr, leads[:_NAMED_REGIONS]))
+    text = (
+        f"There is no credible set for {counted(len(leads), 'significant association')}: {named}."
+    )
+    return [text] if leads else []
+
+
 def of_model_size(analysis: Analysis, outcome: Outcome, sizes: list[float]) -> list[str]:
     """Warn if the models press on the size cap, or use up much of the degrees of freedom.
 
