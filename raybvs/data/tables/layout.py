@@ -1,5 +1,6 @@
 """Work out from its first lines how a text table is laid out."""
 
+import contextlib
 import csv
 import re
 from collections import Counter
@@ -48,10 +49,9 @@ def split(line: str, delimiter: str) -> list[str]:
         return [bare or quoted.replace('""', '"') for quoted, bare in _WORDS.findall(line)]
     fields = line.split(delimiter)
     if '"' in line:
-        try:
+        # A wide line is one field too long for `csv` when it is tried with the wrong delimiter.
+        with contextlib.suppress(csv.Error):
             fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        except csv.Error as error:
-            raise InputError(f"A quoted field cannot be read: {error}.") from None
     return [field.strip() for field in fields]
 
 
