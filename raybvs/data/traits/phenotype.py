@@ -17,6 +17,7 @@ from raybvs.data.tables.column import Column, align
 from raybvs.data.tables.names import no_such_column
 from raybvs.data.traits import values as traits
 from raybvs.data.traits.covariates import Covariate, Term, independent_terms, read_covariate
+from raybvs.data.traits.offsets import check_offset
 from raybvs.data.traits.values import Family
 from raybvs.errors import InputError
 from raybvs.settings import ALL_TRAITS
@@ -168,10 +169,13 @@ def _adjustment(
     if empty := [c.name for c in covariates if np.isnan(c.values).all()]:
         advice = "Name the others with --covariates."
         raise InputError(f"The covariate {empty[0]!r} has no values. {advice}")
-    people.drop("missing a covariate", np.isnan(sum((c.values for c in covariates), offset)))
+    totals = sum((c.values for c in covariates), np.zeros(len(offset)))
+    people.drop("missing a covariate", np.isnan(totals))
+    people.drop("missing the offset", np.isnan(offset))
     individuals = Counts.of(people, "individuals")
     used = np.flatnonzero(people.kept)
     remarks = Remarks()
+    check_offset(offset[used], study.inputs.offset, remarks)
     for covariate in covariates:
         covariate.check(used, study.inputs, remarks)
     terms, fixed = independent_terms(covariates, used, remarks)
