@@ -1,20 +1,15 @@
 """Stretches of a genome: from a file, around associations, and the variants that lie in them."""
 
-import re
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from raybvs.data.tables.text import ragged_rows
 from raybvs.data.variants import chromosomes
-from raybvs.errors import InputError
+from raybvs.data.variants.region_files import read_spans
 from raybvs.settings import Inputs
 from raybvs.system.native.structs import Ints, Mask
-
-_WRITTEN = re.compile(r"(.+):([0-9]{1,18})-([0-9]{1,18})")
-_ENDS = re.compile(r"([0-9]{1,18})(?:\.0)? ([0-9]{1,18})(?:\.0)?")
 
 
 class Region(NamedTuple):
@@ -33,25 +28,8 @@ class Region(NamedTuple):
 
 
 def read_regions(path: str, inputs: Inputs) -> list[Region]:
-    """Read a file of regions, without repeats.
-
-    A line has CHR:FROM-TO or three columns, and then perhaps a name. A .bed file counts from 0.
-    """
-    regions: list[Region] = []
-    shift = int(bool(re.search(r"\.bed(\.gz)?$", path, re.I)))
-    for number, row in enumerate(ragged_rows(path, inputs)):
-        count = len(regions)
-        if written := _WRITTEN.fullmatch(row[0].replace(",", "")):
-            regions.append(Region(written[1], int(written[2]), int(written[3]), *row[1:2]))
-        elif row[0] and (ends := _ENDS.fullmatch(" ".join(row[1:3]).replace(",", ""))):
-            regions.append(Region(row[0], int(ends[1]) + shift, int(ends[2]), *row[3:4]))
-        elif row[0] in ("track", "browser") or not (number or re.search("[0-9]", "".join(row[:3]))):
-            continue  # A header.
-        if len(regions) == count or regions[-1].start > regions[-1].end:
-            raise InputError(f"{path}: {' '.join(row)[:60]!r} is not a region, such as 6:100-200.")
-    if not regions:
-        raise InputError(f"{path} has no regions.")
-    return list(dict.fromkeys(regions))
+    """Read a file of regions, without repeats."""
+    return list(dict.fromkeys(Region(*span) for span in read_spans(path, inputs)))
 
 
 def merged(regions: list[Region]) -> list[Region]:
