@@ -167,6 +167,12 @@ def _streamed_grid(table: TextTable, first: list[int]) -> Grid:
 
 def open_text_table(table: TextTable, companions: Companions) -> OpenedData:
     """Open delimited text, whether its rows are individuals or variants."""
+    opened = _open_either_way(table, companions)
+    opened.remarks.warn(*table.file.warnings)
+    return opened
+
+
+def _open_either_way(table: TextTable, companions: Companions) -> OpenedData:
     inputs = companions.inputs
     names = table.header or [""] * table.width
     if [id_header(name) for name in names[:6]] == _RAW_HEADER:

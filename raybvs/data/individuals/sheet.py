@@ -129,7 +129,7 @@ def sheet_of(
     if others:
         _refuse_typo_as_header(grid, ids, others[0])
     columns = grid_columns(grid, ids.others, from_file)
-    remarks = Remarks(list(grid.notes))
+    remarks = Remarks(list(grid.notes), list(grid.warnings))
     if grid.source.endswith(".fam") and not grid.header and len(columns) > len(_FAM_NAMES):
         columns[:3] = [replace(c, name=name) for c, name in zip(columns, _FAM_NAMES, strict=False)]
     if types:

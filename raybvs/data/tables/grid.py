@@ -27,6 +27,7 @@ class Grid:
     decimal: str | None = "."  # The decimal mark, or None if the file leaves it in doubt.
     notes: list[str] = field(default_factory=list)
     searched: list[int] | None = None  # The columns that may hold IDs, if not all of them may.
+    warnings: list[str] = field(default_factory=list)
     _cells: dict[int, pa.Array] = field(default_factory=dict, init=False)
     _texts: dict[int, list[str]] = field(default_factory=dict, init=False)
 
@@ -83,7 +84,7 @@ class Grid:
 
         notes = [*self.notes, f"{self.source} has a column per individual."]
         header = ["IID", *grid.text(0)]
-        return Grid(self.source, header, len(header), fetch, None, self.decimal, notes)
+        return replace(self, header=header, width=len(header), fetch=fetch, lines=None, notes=notes)
 
 
 def text_grid(table: TextTable) -> Grid:
@@ -95,4 +96,5 @@ def text_grid(table: TextTable) -> Grid:
 
     lines = np.concatenate([rows.lines for rows in parts])
     decimal = table.layout.decimal
-    return Grid(table.path, table.header, table.width, fetch, lines, decimal, table.file.notes)
+    grid = Grid(table.path, table.header, table.width, fetch, lines, decimal, table.file.notes)
+    return replace(grid, warnings=table.file.warnings)

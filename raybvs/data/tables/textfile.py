@@ -5,6 +5,7 @@ import codecs
 import contextlib
 import gzip
 import io
+import itertools
 import lzma
 import re
 import zlib
@@ -35,6 +36,11 @@ _BOMS = {
 }
 # The "surrogateescape" handler decodes each byte that is not UTF-8 to one of these characters.
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
+# This matches a word from its first character that is not ASCII. In East Asian code pages, the
+# second byte of a character may be any of "@" to "~".
+_FOREIGN_WORD = re.compile(r"[^\x00-\x7f][^\x00-?|]*")
+# A code page is judged from this many such words, each of which is examined in Python.
+_JUDGED_WORDS = 1000
 # Text is read this many characters at a time. Larger chunks take more memory, and smaller ones
 # spend more of the time in Python.
 _CHUNK_CHARACTERS = 1 << 22
@@ -66,6 +72,7 @@ class TextFile:
     def __init__(self, path: str, encoding: str | None = None) -> None:
         self.path = path
         self.notes: list[str] = []
+        self.warnings: list[str] = []
         self._sheet: bytes | None = None
         if first_bytes(path, 4) in workbook.MAGIC:
             self._sheet, self.notes = workbook.first_sheet(path)
@@ -110,12 +117,33 @@ class TextFile:
             if strays:
                 note = f"{self.path} is not UTF-8 and was read as Windows-1252 (see --encoding)."
                 self.notes = [note]
+                if not self.warnings and (word := _garbled_word(chunk)):
+                    self.warnings = [
+                        f"{self.path} has text such as {word[:20]!r}, which is probably garbled. "
+                        "Name its code page with --encoding, such as cp1251 (Cyrillic), gbk or "
+                        "big5 (Chinese), cp932 (Japanese) or cp949 (Korean)."
+                    ]
             chunk = chunk.replace("\ufeff", "").replace("\u200b", "")
         return chunk.removesuffix("\x1a")
 
 
 def _as_windows_1252(stray: re.Match[str]) -> str:
     return stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+
+
+def _garbled_word(text: str) -> str | None:
+    """A word that no Western language would have, in text that was read as Windows-1252.
+
+    Western words have an accent here and there. Other scripts give runs of accents and symbols.
+    """
+    for match in itertools.islice(_FOREIGN_WORD.finditer(text), _JUDGED_WORDS):
+        word = match[0].removeprefix("“").removesuffix("”")
+        foreign = sum(not character.isascii() for character in word)
+        is_whole = not text[match.start() - 1 : match.start()].isalpha()
+        is_run = re.search(r"[^\x00-\x7f]{3}", word) or (is_whole and foreign == len(word))
+        if foreign > 1 and (is_run or not word.replace("_", "").isalpha()):
+            return word
+    return None
 
 
 def _unmarked_utf16(head: bytes) -> str | None:
