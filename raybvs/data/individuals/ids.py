@@ -271,6 +271,9 @@ def has_column_per_individual(top: list[str], ids: Ids, other: Individuals) -> b
     numbered = all(name == str(k) for k, name in enumerate(top[1:], 1)) or top[:2] == ["0", "1"]
     if not other.iid or len(names) < 0.9 * (len(top) - 1) or (numbered and rows == other.count):
         return False
+    # A few numbered columns beside row numbers are traits, even if the IDs are numbers too.
+    if ids.individuals.row_numbers and 2 * len(names) < other.count and headings.is_whole(top[1:]):
+        return False
     if ids.matched >= min(len(names), other.count, max(0.9 * rows, 3)):
         return False
     found = (other.find_in(Individuals("", len(top) - 1, top[1:]))[0] >= 0).sum()

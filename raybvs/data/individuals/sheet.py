@@ -1,5 +1,6 @@
 """Columns about individuals: phenotype and covariate files, and what comes with genotypes."""
 
+import re
 from dataclasses import dataclass, field, replace
 
 from raybvs.data.individuals.ids import Ids, find_ids, has_column_per_individual
@@ -8,6 +9,7 @@ from raybvs.data.tables import headings, numbers
 from raybvs.data.tables.column import Column
 from raybvs.data.tables.grid import Grid
 from raybvs.data.tables.individuals import Individuals
+from raybvs.data.tables.layout import are_whole_over_fractions
 from raybvs.data.tables.names import column_named, columns_meant
 from raybvs.errors import InputError
 from raybvs.settings import Inputs
@@ -84,14 +86,25 @@ def without_oxford_types(grid: Grid) -> tuple[Grid, list[str]]:
 def _first_row_is_header(grid: Grid, ids: Ids, genotyped: Individuals) -> bool:
     """Whether the first row of a table that seemed to have no header is one after all.
 
-    In a table of words alone, a header shows only in that its ID matches nobody and its other
-    fields appear in no later row.
+    Its ID must match nobody, and its other fields must be unlike the columns below them. They are
+    words that appear in no later row, or whole numbers above fractions or far from all the values.
     """
     top = grid.top()
     if not ids.matched or top[ids.key[-1]] in genotyped.spellings or grid.count < 5:
         return False
-    is_new = [not numbers.is_value(top[i]) and top[i] not in grid.text(i)[1:] for i in ids.others]
-    return bool(is_new) and all(is_new)
+    names = [top[index] for index in ids.others]
+    if not any(map(numbers.is_value, names)):
+        return bool(names) and all(top[i] not in grid.text(i)[1:] for i in ids.others)
+    if not all(map(str.isdecimal, names)) or len(set(names)) < len(names):
+        return False
+    below = [cell for index in ids.others for cell in grid.head(index)[1:]]
+    values = [value for value in map(numbers.as_number, below) if value is not None] or [0.0]
+    is_far = min(map(int, names)) > 2 * max(values) - min(values)
+    # A lone number says little, unless the ID beside it is also unlike the others.
+    has_digit = [bool(re.search(r"\d", name)) for name in grid.head(ids.key[-1])]
+    is_odd_one = not has_digit[0] and all(has_digit[1:])
+    signs = are_whole_over_fractions(names, below) or is_far, is_odd_one, len(names) > 1
+    return sum(signs) > 1
 
 
 def _refuse_typo_as_header(grid: Grid, ids: Ids, genotyped: Individuals) -> None:

@@ -14,7 +14,13 @@ WHITESPACE = " "  # As a delimiter, this stands for any run of spaces and tabs.
 ID_HEADERS = ("fid", "iid")
 
 # A row that starts with one of these words is a header, even if its other fields are numbers.
-_FIRST_HEADINGS = ("id", "taxa", "sample", "marker", "snp")
+_FIRST_HEADING = re.compile(
+    r"id|taxa|(sample|marker|snp|gene|probe|line|genotype|accession|variety|individual|subject)"
+    r"([ _.]?(id|name))?"
+)
+# Whole numbers are headings if there are this many and they ascend, above columns of fractions.
+# Fewer would too often be a first row of data.
+_FEWEST_NUMBERED = 3
 _DELIMITERS = ("\t", ";", ",", "|", WHITESPACE)
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 # This matches a field between blanks, either quoted or bare.
@@ -104,7 +110,7 @@ def sniff(path: str, lines: list[str], inputs: Inputs, plink_style: bool) -> Lay
     rows = [row[margin:] for row in rows]
     if words := {code for code in codes if not numbers.is_value(code)} - {AS_GIVEN}:
         rows = [["NA" if field in words else field for field in row] for row in rows]
-    start, header = _find_header(rows, usual - margin, delimiter)
+    start, header = _find_header(rows, usual - margin, delimiter, _quoted_alone(numbered))
     body = rows[start:]
     if not body:
         raise InputError(f"{path} has a header but no rows.")
@@ -165,10 +171,18 @@ def _delimiter(path: str, lines: list[str], decimal: str | None, plink_style: bo
     return best
 
 
-def _find_header(rows: list[list[str]], width: int, delimiter: str) -> tuple[int, list[str] | None]:
-    """Where the data start, and the header above them if there is one."""
+def _find_header(
+    rows: list[list[str]], width: int, delimiter: str, quoted: list[bool]
+) -> tuple[int, list[str] | None]:
+    """Where the data start, and the header above them if there is one.
+
+    ``quoted`` marks the rows whose quotes show that their numbers are text.
+    """
     for index, row in enumerate(rows[:20]):
-        if len(row) >= min(width, 2) and id_header(row[0]) in ID_HEADERS:
+        # Once the table has begun, a row of numbers that starts with FID is a gene of that name.
+        has_begun = any(filled_width(above) >= max(width - 1, 3) for above in rows[:index])
+        is_data = has_begun and numbers.is_value(row[-1] if row else "")
+        if len(row) >= min(width, 2) and id_header(row[0]) in ID_HEADERS and not is_data:
             return index + 1, ["", *row] if _has_row_names(row, rows[index + 1 :]) else row
     # The lower half of the rows shows which columns are numeric. A header has words in those.
     below = rows[len(rows) // 2 :]
@@ -194,13 +208,51 @@ def _find_header(rows: list[list[str]], width: int, delimiter: str) -> tuple[int
             continue
         if len(row) == width - 1 > 0 and worded(["", *row]) and only_words(row):
             return index + 1, ["", *row]  # R leaves the column of row names without a heading.
+        if len(row) == width - 1 > 0 and _is_numbered_header(["", *row], rows[index + 1 :]):
+            return index + 1, ["", *row]
         if only_words(row) and (len(row) < width or filled == 1 < width - 1):
             continue
-        is_headed = row[0].lower() in _FIRST_HEADINGS or _is_counting(row)
+        is_headed = _FIRST_HEADING.fullmatch(row[0].lower()) or _is_counting(row)
+        is_headed = is_headed or _is_numbered_header(row, rows[index + 1 :]) or quoted[index]
         if worded(row) or (index + 1 < len(rows) and is_headed):
             return index + 1, row
         return index, None
     return 0, None
+
+
+def _quoted_alone(numbered: list[tuple[int, str]]) -> list[bool]:
+    """Mark a line that is quoted from end to end above lines that are not, as R writes headers."""
+    last = max((k for k, (_, line) in enumerate(numbered) if line.endswith('"')), default=-1)
+    return [k == last and line.startswith('"') for k, (_, line) in enumerate(numbered)]
+
+
+def are_whole_over_fractions(top: list[str], below: list[str]) -> bool:
+    """Whether some cells are distinct whole numbers, while nearly all below them have fractions."""
+    present = [cell for cell in below if cell.lower() not in numbers.MISSING]
+    fractions = sum(bool(re.search(r"\d[.,]\d", cell)) for cell in present)
+    return _are_labels(top) and fractions > 0.7 * len(present)
+
+
+def _are_labels(cells: list[str]) -> bool:
+    return bool(cells) and all(map(str.isdecimal, cells)) and len(set(cells)) == len(cells)
+
+
+def _is_numbered_header(row: list[str], body: list[list[str]]) -> bool:
+    """Whether a row of whole numbers, such as years or IDs, heads the columns below it.
+
+    It does if the column of row names has an empty heading, or if the numbers ascend above
+    fractions.
+    """
+    top = row[1:_WIDEST_SAMPLE]
+    if not body or not _are_labels(top):
+        return False
+    ascends = top == sorted(top, key=int)
+    differs = are_whole_over_fractions(top, [c for r in body[:20] for c in r[1:_WIDEST_SAMPLE]])
+    if not row[0]:
+        is_named = all(len(below) == len(row) and below[0] for below in body)
+        return is_named and (differs or len(top) >= _FEWEST_NUMBERED or (ascends and len(top) > 1))
+    is_odd_one = row[0].isalpha() and all(re.search(r"\d", "".join(r[:1])) for r in body)
+    return differs and ascends and len(top) >= (2 if is_odd_one else _FEWEST_NUMBERED)
 
 
 def _has_row_names(header: list[str], body: list[list[str]]) -> bool:

@@ -22,6 +22,11 @@ def _single_column(wanted: str, names: list[str], source: str) -> int | None:
     """The index of the column with a name, or else with a number counted from 1."""
     if (found := column_named(wanted, names, source)) is not None:
         return found
+    # Among headings such as 1, 2, 4 and 5, the number 3 must not mean the column headed 4.
+    if all(map(str.isdecimal, names)) and any(
+        int(name) in range(1, len(names) + 1) for name in names
+    ):
+        return None
     is_number = re.fullmatch("[0-9]{1,9}", wanted) and 1 <= int(wanted) <= len(names)
     return int(wanted) - 1 if is_number else None
 
