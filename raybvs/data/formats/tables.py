@@ -187,6 +187,10 @@ def _open_either_way(table: TextTable, companions: Companions) -> OpenedData:
     first = next(table.batches())
     top = table.header or as_text(first.fields[: table.width])
     by_name = not inputs.trait and not inputs.pheno and markers.names_markers(names)
+    if ids.matched < 0.5 * grid.count and not ids.declared and IN_ORDER not in inputs.id_column:
+        are_markers = markers.names_markers(top)
+        has_names = are_markers or headings.is_worded(grid.head(0))
+        by_name = by_name or (has_names and companions.share_headings(top, are_markers))
     if by_name or any(has_column_per_individual(top, ids, other) for other in companions.in_rows):
         return markers.open_markers(table)
     for index in ids.key:

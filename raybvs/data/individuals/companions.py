@@ -23,29 +23,25 @@ class Companions:
     inputs: Inputs
     in_memory: list[Individuals] = field(default_factory=list)  # The indices of pandas objects.
     split_alleles: bool = False  # Whether each ALT of a multi-allelic site is wanted as a variant.
-    # The chromosome, first position and last position of each molecular trait, by its name.
-    places: dict[str, tuple[str, int, int]] = field(default_factory=dict)
     _grids: dict[str, Grid] = field(default_factory=dict)
 
     def grid(self, path: str) -> Grid:
-        """A file's cells. Molecular traits are transposed to have a row per individual."""
+        """A file's cells, as it has them."""
         if path not in self._grids:
             refuse_unread(path)
             if is_parquet(path):
                 grid = parquet_grid(path)
             else:
                 grid = text_grid(TextTable(path, self.inputs, plink_style=True))
-            if molecular.is_molecular(grid):
-                self.places |= molecular.places(grid)
-                grid = molecular.by_individual(grid)
             self._grids[path] = grid
         return self._grids[path]
 
     @functools.cached_property
     def _tables(self) -> list[Grid]:
-        """The cells of every phenotype and covariate file."""
+        """The cells of every phenotype and covariate file, with molecular traits transposed."""
         paths = dict.fromkeys(self.inputs.listed("pheno") + self.inputs.listed("covar"))
-        return [without_oxford_types(self.grid(path))[0] for path in paths]
+        grids = [without_oxford_types(self.grid(path))[0] for path in paths]
+        return [molecular.by_individual(g) if molecular.is_molecular(g) else g for g in grids]
 
     @functools.cached_property
     def in_rows(self) -> list[Individuals]:
@@ -58,6 +54,19 @@ class Companions:
         """The IDs along the top of each file that may have a column per individual."""
         tops = [(grid.source, grid.top()[1:]) for grid in self._tables if grid.width > grid.count]
         return [Individuals(name, len(top), top) for name, top in tops if headings.is_distinct(top)]
+
+    def share_headings(self, top: list[str], are_markers: bool) -> bool:
+        """Whether some file has the individuals of a table of variables along its top too.
+
+        Most headings of both must agree, unless those of the table say that it lists markers.
+        """
+        names = set(top[1:])
+        for grid in self._tables:
+            theirs = set(grid.top()[1:])
+            needed = (min if are_markers else max)(len(names), len(theirs)) / 2
+            if len(names & theirs) >= max(needed, 3):
+                return True
+        return False
 
     def have(self, wanted: str) -> bool:
         """Whether some file has the wanted column or range, in its header or its first column."""

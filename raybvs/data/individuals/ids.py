@@ -264,6 +264,19 @@ def possible_individuals(grid: Grid, inputs: Inputs) -> list[Individuals]:
     return [grid.individuals(key) for key in keys]
 
 
+def lists_individuals_across(grid: Grid, other: Individuals) -> bool:
+    """Whether a table plainly has another file's IDs along its top, and other names down its side.
+
+    This is asked before any column is searched, since values can equal IDs that are numbers.
+    """
+    if not other.iid or 2 * grid.width < other.count:
+        return False
+    top, side = grid.top()[1:], grid.head(0)
+    found = len(other.spellings.intersection(top))
+    is_across = found >= max(3, other.count / 2, len(top) / 2) and headings.is_distinct(top)
+    return is_across and is_worded(side) and other.spellings.isdisjoint(side)
+
+
 def has_column_per_individual(top: list[str], ids: Ids, other: Individuals) -> bool:
     """Whether a table's first row names another file's individuals, better than its ``ids`` do."""
     names = set(top[1:])

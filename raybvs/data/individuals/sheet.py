@@ -3,11 +3,17 @@
 import re
 from dataclasses import dataclass, field, replace
 
-from raybvs.data.individuals.ids import Ids, find_ids, has_column_per_individual
+from raybvs.data.individuals import molecular
+from raybvs.data.individuals.ids import (
+    Ids,
+    find_ids,
+    has_column_per_individual,
+    lists_individuals_across,
+)
 from raybvs.data.remarks import Remarks
 from raybvs.data.tables import headings, numbers
 from raybvs.data.tables.column import Column
-from raybvs.data.tables.grid import Grid
+from raybvs.data.tables.grid import Grid, Place
 from raybvs.data.tables.individuals import Individuals
 from raybvs.data.tables.layout import are_whole_over_fractions
 from raybvs.data.tables.names import column_named, columns_meant
@@ -36,6 +42,8 @@ class Sheet:
     remarks: Remarks = field(default_factory=Remarks)
     # The names of all the columns that a number can refer to, if `columns` holds only some.
     numbering: list[str] | None = None
+    # If the columns are molecular traits, the place of each by its name, or None if it has none.
+    places: dict[str, Place | None] | None = None
 
     @property
     def names(self) -> list[str]:
@@ -120,9 +128,14 @@ def _refuse_typo_as_header(grid: Grid, ids: Ids, genotyped: Individuals) -> None
 
 def _oriented(grid: Grid, others: list[Individuals], inputs: Inputs) -> tuple[Grid, Ids]:
     """The grid with a row per individual and its header recognised, and its IDs."""
-    ids = find_ids(grid, others, inputs)
-    if any(has_column_per_individual(grid.top(), ids, other) for other in others):
-        grid = grid.transposed()
+    is_across = molecular.is_molecular(grid) or any(
+        lists_individuals_across(grid, other) for other in others
+    )
+    if not is_across:
+        ids = find_ids(grid, others, inputs)
+        is_across = any(has_column_per_individual(grid.top(), ids, other) for other in others)
+    if is_across:
+        grid = molecular.by_individual(grid, others[0].spellings if others else frozenset())
     elif not grid.header and others and _first_row_is_header(grid, ids, others[0]):
         grid = grid.without_first_row(grid.top())
     else:
@@ -159,4 +172,5 @@ def sheet_of(
             f"{grid.source} is joined in order, but {doubtful[0]!r} may hold IDs (see --id-column)."
         )
     bookkeeping = (*PEDIGREE, "missing") if types else PEDIGREE
-    return Sheet(ids.individuals, columns, [], bookkeeping, doubtful, ids.declared, remarks)
+    sheet = Sheet(ids.individuals, columns, [], bookkeeping, doubtful, ids.declared, remarks)
+    return replace(sheet, places=grid.places)

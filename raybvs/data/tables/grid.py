@@ -14,6 +14,8 @@ from raybvs.system.native.structs import Ints
 # IDs in a wide table, and fewer would more often miss a telling value.
 _HEAD = 200
 
+Place = tuple[str, int, int]  # A chromosome, and a first and a last position counted from 1.
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -28,6 +30,8 @@ class Grid:
     notes: list[str] = field(default_factory=list)
     searched: list[int] | None = None  # The columns that may hold IDs, if not all of them may.
     warnings: list[str] = field(default_factory=list)
+    # If the columns are molecular traits, the place of each by its name, or None if it has none.
+    places: dict[str, Place | None] | None = None
     _cells: dict[int, pa.Array] = field(default_factory=dict, init=False)
     _texts: dict[int, list[str]] = field(default_factory=dict, init=False)
 

@@ -52,7 +52,8 @@ class Phenotype:
 
 def _may_be_trait(column: Column, sheet: Sheet) -> bool:
     """Whether a column can be a trait by default, which the pedigree and the sex cannot."""
-    return column.name.lower() not in (*sheet.bookkeeping, "sex")
+    is_gene = bool(sheet.places and sheet.places.get(column.name))
+    return is_gene or column.name.lower() not in (*sheet.bookkeeping, "sex")
 
 
 def _default_trait(study: Study, sheets: list[Sheet]) -> Found:
@@ -95,7 +96,7 @@ def several_traits(study: Study, pheno: list[Sheet], wanted: tuple[str, ...]) ->
     found = []
     for sheet in sheets:
         for column, rows in study.take(sheet, [c for c in sheet.columns if c.name not in taken]):
-            if _may_be_trait(column, sheet) or column.name in study.companions.places:
+            if _may_be_trait(column, sheet):
                 found.append((column, rows))
             else:
                 study.remarks.note(f"{column.title} is not scanned, unless --traits names it.")

@@ -7,8 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from raybvs.analysis.build import Specification
+from raybvs.data.individuals.sheet import Sheet
 from raybvs.data.load import usable
-from raybvs.data.remarks import Remarks
+from raybvs.data.remarks import Remarks, counted
 from raybvs.data.study import Found, Objects, Study
 from raybvs.data.tables import numbers
 from raybvs.data.traits.phenotype import Phenotypes, several_traits, trait_column
@@ -20,6 +21,8 @@ from raybvs.jobs.scan.genotypes import value_flags
 from raybvs.jobs.scan.tasks import Task
 from raybvs.models.families import family_named
 from raybvs.settings import ALL_TRAITS, Inputs, Scope, Settings
+
+_MOST_NAMED = 20  # A warning names this many traits, so that it fits on a few lines.
 
 
 def scanned(inputs: Inputs, scope: Scope) -> tuple[str, ...]:
@@ -46,16 +49,21 @@ class TraitsPlan(plan.ScanPlan):
                     f"Two traits are called {column.name!r}, so their analyses could not be told "
                     "apart."
                 )
-        self.specifications, extent = self._specify(scope, settings)
+        self._left_out: dict[str, int] = {}
+        self.specifications, extent = self._specify(scope, settings, pheno)
         self.account = [f"Regions: {extent}"]
+        if reasons := [f"{count:,} {why}" for why, count in self._left_out.items() if count]:
+            self.account.append(f"Traits left out: {', '.join(reasons)}")
         self.phenotypes = Phenotypes(study, family_named(settings.family), pheno, found)
         self.worker_inputs = value_flags(study.inputs)
         self._choose_variables(is_placed=any(spec.region for spec in self.specifications))
         self._read_traits()
 
-    def _specify(self, scope: Scope, settings: Settings) -> tuple[list[Specification], str]:
+    def _specify(
+        self, scope: Scope, settings: Settings, pheno: list[Sheet]
+    ) -> tuple[list[Specification], str]:
         """The analyses, and how the account describes their regions."""
-        inputs, places = self.study.inputs, self.study.companions.places
+        inputs = self.study.inputs
         if scope.regions == "auto":
             raise InputError("--regions auto needs --sumstats. Give a file of regions.")
         if scope.regions:
@@ -63,16 +71,37 @@ class TraitsPlan(plan.ScanPlan):
             by_trait = (plan.in_each_region(settings, name, regions) for name in self.traits)
             extent = f"{len(regions):,} from {scope.regions}"
             return [spec for specs in by_trait for spec in specs], extent
-        if not all(name in places for name in self.traits):
+        by_source = {sheet.individuals.source: sheet.places for sheet in pheno if sheet.places}
+        places = {
+            name: by_source[column.source][name]
+            for name, (column, _) in self.traits.items()
+            if column.source in by_source
+        }
+        if not places:
             plan.refuse_window(scope)
             specs = [plan.specify(settings, name, name) for name in self.traits]
             return specs, "none, so each trait is set against all the variables"
-        own = {name: Region(*places[name]) for name in self.traits}
+        own = {name: Region(*place) for name, place in places.items() if place}
+        self._leave_out_unplaced([name for name in self.traits if name not in own])
+        is_inside = plan.starts_inside(own.values(), inputs)
+        self._left_out["outside --chr and --region"] = int((~is_inside).sum())
         return [
             plan.specify(settings, name, name, own[name].widened(scope.window))
-            for name, inside in zip(own, plan.starts_inside(own.values(), inputs), strict=True)
+            for name, inside in zip(own, is_inside, strict=True)
             if inside
         ], f"{scope.window:,} bases either side of each trait's position"
+
+    def _leave_out_unplaced(self, names: list[str]) -> None:
+        """Count and name the traits that have no position, and so no window."""
+        self._left_out["with no position"] = len(names)
+        shown = ", ".join(map(repr, names[:_MOST_NAMED])) + ", …" * (len(names) > _MOST_NAMED)
+        if len(names) == len(self.traits):
+            raise InputError(f"No trait has a position ({shown}). Give positions, or --regions.")
+        if names:
+            self.study.remarks.warn(
+                f"The scan leaves out {counted(len(names), 'trait')} with no position: {shown}. "
+                "Such traits can be scanned with --regions, or from a file without positions."
+            )
 
     def _choose_variables(self, is_placed: bool) -> None:
         study, variables = self.study, self.study.opened.variables
