@@ -26,6 +26,7 @@ from raybvs.data.tables.individuals import Individuals, as_text
 from raybvs.data.tables.layout import id_header
 from raybvs.data.tables.names import columns_meant, no_such_column
 from raybvs.data.tables.text import Rows, TextTable
+from raybvs.errors import InputError
 from raybvs.settings import Inputs
 from raybvs.system.machine import memory
 from raybvs.system.native.structs import Floats2D, Ints, Mask
@@ -178,7 +179,7 @@ def _open_either_way(table: TextTable, companions: Companions) -> OpenedData:
     if [id_header(name) for name in names[:6]] == _RAW_HEADER:
         return _open_raw(table, names)
     if markers.is_annotated(names) and (inputs.pheno or inputs.trait not in names):
-        return markers.open_markers(table)
+        return _open_markers(table)
     searched = _id_candidates(names, inputs)
     asked = {name.casefold() for name in inputs.named_columns}
     named = [index for index, name in enumerate(names) if name.casefold() in asked]
@@ -192,12 +193,46 @@ def _open_either_way(table: TextTable, companions: Companions) -> OpenedData:
         has_names = are_markers or headings.is_worded(grid.head(0))
         by_name = by_name or (has_names and companions.share_headings(top, are_markers))
     if by_name or any(has_column_per_individual(top, ids, other) for other in companions.in_rows):
-        return markers.open_markers(table)
+        return _open_markers(table)
     for index in ids.key:
-        last_line = 0 if grid.lines is None else grid.lines[-1]
-        headings.refuse_summary_row(grid.text(index)[-1], table, last_line)
+        for row in headings.summary_rows(grid, [index]):
+            line = 0 if grid.lines is None else grid.lines[row]
+            headings.refuse_summary_row(grid.text(index)[row], table, line)
     opened, chosen = _open(grid, ids, companions, functools.partial(_read_text, table, grid.count))
-    return replace(opened, unusable={"not numbers": _worded_columns(first)[chosen]})
+    unusable = {"not numbers": _worded_columns(first)[chosen]}
+    if (summaries := _summary_columns(first, chosen, unusable["not numbers"])).any():
+        unusable["a total or mean of the others"] = summaries
+    return replace(opened, unusable=unusable)
+
+
+def _summary_columns(rows: Rows, chosen: Ints, is_worded: Mask) -> Mask:
+    """Mark the ``chosen`` columns that are headed as summaries, and are the others' sum or mean.
+
+    The values must agree because a variable in its own right may also be called "total".
+    """
+    names = rows.table.header or [""] * rows.table.width
+    found = np.array([headings.is_summary(names[index]) for index in chosen], bool) & ~is_worded
+    if not found.any():
+        return found
+    others = rows.numbers(chosen[~found & ~is_worded])
+    sums = np.nansum(others, axis=1)
+    means = sums / np.maximum((~np.isnan(others)).sum(axis=1), 1)
+    for k in np.flatnonzero(found):
+        values = rows.numbers(chosen[k : k + 1])[:, 0]
+        # A spreadsheet may have rounded them to one decimal.
+        found[k] = any(np.allclose(values, each, atol=0.051) for each in (sums, means))
+    return found
+
+
+def _open_markers(table: TextTable) -> OpenedData:
+    """Open a table with a row per variant, unless a summary stands among its rows or columns."""
+    opened = markers.open_markers(table)
+    names = opened.variables["variable"]
+    rows = names.filter(pc.match_substring_regex(names, "(?i)total|sum|mean|av[eg]|median"))
+    for kind, labels in (("row", rows.to_pylist()), ("column", opened.individuals.labels)):
+        if label := next(filter(headings.is_summary, labels), None):
+            raise InputError(f"{table.path}: remove the summary {kind} {label!r}.")
+    return opened
 
 
 def _open_raw(table: TextTable, names: list[str]) -> OpenedData:

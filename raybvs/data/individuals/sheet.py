@@ -143,6 +143,20 @@ def _oriented(grid: Grid, others: list[Individuals], inputs: Inputs) -> tuple[Gr
     return grid, find_ids(grid, others, inputs)
 
 
+def _without_summaries(grid: Grid, ids: Ids, others: list[Individuals]) -> Grid:
+    """The grid without rows such as "Total", unless another file has an individual so called."""
+    rows = [
+        row
+        for row in headings.summary_rows(grid, ids.key)
+        if not any(ids.individuals.labels[row] in other.spellings for other in others)
+    ]
+    if not rows:
+        return grid
+    labels = ", ".join(repr(ids.individuals.labels[row].strip()) for row in rows)
+    note = f"{grid.source}: these are summaries, not individuals: {labels}."
+    return replace(grid.without_rows(rows), notes=[*grid.notes, note])
+
+
 def sheet_of(
     grid: Grid, others: list[Individuals], inputs: Inputs, from_file: bool = True
 ) -> Sheet:
@@ -151,7 +165,11 @@ def sheet_of(
     PLINK's codes for missing values apply only to a table that comes ``from_file``.
     """
     grid, types = without_oxford_types(grid)
+    if not grid.header and grid.count == 1 and not any(map(numbers.is_value, grid.top())):
+        raise InputError(f"{grid.source} has a header but no rows.")
     grid, ids = _oriented(grid, others, inputs)
+    if (trimmed := _without_summaries(grid, ids, others)) is not grid and trimmed.count:
+        grid, ids = trimmed, find_ids(trimmed, others, inputs)
     if others:
         _refuse_typo_as_header(grid, ids, others[0])
     columns = grid_columns(grid, ids.others, from_file)
@@ -172,5 +190,8 @@ def sheet_of(
             f"{grid.source} is joined in order, but {doubtful[0]!r} may hold IDs (see --id-column)."
         )
     bookkeeping = (*PEDIGREE, "missing") if types else PEDIGREE
+    if grid.is_transposed:
+        # A row such as "Total" has become a column, and is used only if it is asked for.
+        bookkeeping += tuple(c.name.lower() for c in columns if headings.is_summary(c.name))
     sheet = Sheet(ids.individuals, columns, [], bookkeeping, doubtful, ids.declared, remarks)
     return replace(sheet, places=grid.places)

@@ -32,6 +32,7 @@ class Grid:
     warnings: list[str] = field(default_factory=list)
     # If the columns are molecular traits, the place of each by its name, or None if it has none.
     places: dict[str, Place | None] | None = None
+    is_transposed: bool = False  # Whether the source has a column per individual.
     _cells: dict[int, pa.Array] = field(default_factory=dict, init=False)
     _texts: dict[int, list[str]] = field(default_factory=dict, init=False)
 
@@ -75,6 +76,15 @@ class Grid:
             lines=None if self.lines is None else self.lines[1:],
         )
 
+    def without_rows(self, rows: list[int]) -> "Grid":
+        """The same table without some of its rows."""
+        kept = np.delete(np.arange(self.count), rows)
+        return replace(
+            self,
+            fetch=lambda chosen: [cells.take(kept) for cells in self.fetch(chosen)],
+            lines=None if self.lines is None else self.lines[kept],
+        )
+
     def transposed(self) -> "Grid":
         """Turn a column per individual into a row. The first column becomes the header."""
         grid = self if self.header else self.without_first_row(self.top())
@@ -88,7 +98,15 @@ class Grid:
 
         notes = [*self.notes, f"{self.source} has a column per individual."]
         header = ["IID", *grid.text(0)]
-        return replace(self, header=header, width=len(header), fetch=fetch, lines=None, notes=notes)
+        return replace(
+            self,
+            header=header,
+            width=len(header),
+            fetch=fetch,
+            lines=None,
+            notes=notes,
+            is_transposed=True,
+        )
 
 
 def text_grid(table: TextTable) -> Grid:

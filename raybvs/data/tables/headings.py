@@ -12,16 +12,32 @@ from raybvs.errors import InputError
 _ID_NAMES = {"iid", "id", "eid", "f.eid", "sample", "sample_id", "sampleid", "sample id"}
 _ID_NAMES |= {"individual", "subject", "subject_id", "id_2"}
 _FAMILY_NAMES = re.compile(r"fid|id_1|fam(ily)?[ _.]?(id)?|ped(igree)?[ _.]?(id)?")
-_SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "mean", "average")
+_SUMMARY = re.compile(
+    r"((grand|sub|overall|row|col|column)[ _.]?)?(totals?|sums?|means?|averages?|avg|median):?"
+)
+# Summaries are looked for among this many last rows, enough for a block of several statistics.
+_FOOT = 8
 # Programs give these headings to a column that had none.
 _UNNAMED = re.compile(r"|unnamed: 0(\.\d)?|__index_level_0__|\.\.\.\d|column1")
 # Row numbers are often written under these headings.
 _ROW_NUMBER_NAMES = re.compile(r"x(\.\d)?|v1|index|level_0|rn|row[ _.]?(names?|number)?|n[or]\.?")
 
 
+def is_summary(label: str) -> bool:
+    """Whether a label is one such as "Total" or "Mean", which a spreadsheet adds to the data."""
+    return bool(_SUMMARY.fullmatch(label.lower()))
+
+
+def summary_rows(grid: Grid, columns: list[int]) -> list[int]:
+    """The first or last rows that are labelled as summaries in one of the ``columns``."""
+    rows = sorted({0, *range(max(grid.count - _FOOT, 0), grid.count)})
+    cells = grid.columns(columns)
+    return [row for row in rows if any(is_summary(str(each[row].as_py())) for each in cells)]
+
+
 def refuse_summary_row(label: str, table: TextTable, line: int) -> None:
     """Refuse a row such as a spreadsheet's "Total", which would be read as data."""
-    if label.lower().rstrip(":") in _SUMMARY_ROWS:
+    if is_summary(label):
         raise InputError(f"{table.path}, line {line}: remove the summary row {label!r}.")
 
 
