@@ -117,6 +117,11 @@ def _all_covariate_columns(study: Study, covar: list[Sheet], excluded: list[Foun
     taken = set(map(_identity, excluded))
     for sheet in covar:
         columns = [c for c in sheet.columns if c.name.lower() not in sheet.bookkeeping]
+        if unused := [repr(c.name) for c in sheet.columns if c.name.lower() in sheet.bookkeeping]:
+            study.remarks.note(
+                f"{sheet.individuals.source}: these are not covariates, unless --covariates names "
+                f"them: {', '.join(unused)}."
+            )
         for column, rows in study.take(sheet, columns):
             if _identity((column, rows)) in taken:
                 continue
