@@ -69,7 +69,10 @@ def _places(grid: Grid, columns: list[int]) -> list[Place | None]:
     rows = zip(grid.text(columns[0]), positions(columns[1]), positions(columns[-1]), strict=True)
     return [
         None
-        if start < 0 or end <= 0 or chrom.lower() in (*numbers.MISSING, "-", "-1", "-9")
+        if start < 0
+        or end <= 0
+        or chrom.lower() in (*numbers.MISSING, "-", "-1", "-9")
+        or headings.is_summary(chrom)
         else (chrom, min(start, end) + shift, max(start, end))
         for chrom, start, end in rows
     ]
@@ -92,6 +95,11 @@ def _name_column(grid: Grid, annotations: list[int]) -> int | None:
     ]
     able = [index for index in able if not headings.is_row_numbers(grid, index)] or able
     return next(iter(able), None)
+
+
+def _stand_in(chrom: str, ends: list[str]) -> str:
+    """The name of a row that has none: its place, or a label such as "Total" that stands there."""
+    return chrom if headings.is_summary(chrom) else f"{chrom}:{'-'.join(ends)}"
 
 
 def by_individual(grid: Grid, known: Set[str] = frozenset()) -> Grid:
@@ -125,10 +133,9 @@ def by_individual(grid: Grid, known: Set[str] = frozenset()) -> Grid:
     names = [""] * grid.count if named is None else grid.text(named)
     places = None
     if positions:
-        # A trait with no name is called after its place.
         fields = zip(names, *map(grid.text, positions), strict=True)
         names = [
-            name if name not in ("", ".") else f"{chrom}:{'-'.join(ends)}".rstrip(":-")
+            name if name not in ("", ".") else _stand_in(chrom, ends)
             for name, chrom, *ends in fields
         ]
         places = dict(zip(names, _places(grid, positions), strict=True))

@@ -189,7 +189,7 @@ def sheet_of(
         remarks.warn(
             f"{grid.source} is joined in order, but {doubtful[0]!r} may hold IDs (see --id-column)."
         )
-    bookkeeping = (*PEDIGREE, "missing") if types else PEDIGREE
+    bookkeeping: tuple[str, ...] = (*PEDIGREE, "missing") if types else PEDIGREE
     if grid.is_transposed:
         # A row such as "Total" has become a column, and is used only if it is asked for.
         bookkeeping += tuple(c.name.lower() for c in columns if headings.is_summary(c.name))
