@@ -1,5 +1,6 @@
 """Read a list of regions, whose columns are known by their headings or else by their shape."""
 
+import itertools
 import re
 from typing import NamedTuple
 
@@ -117,7 +118,7 @@ def _is_meant_as_region(line: str) -> bool:
     """Whether a line is a region, sound or faulty, as opposed to a title or a header."""
     words = re.findall(r'[^\s;,|"]+', line)
     is_number = [numbers.is_value(word) and word[-1].isdigit() for word in words]
-    has_two_ends = any(a and b for a, b in zip(is_number, is_number[1:], strict=False))
+    has_two_ends = any(a and b for a, b in itertools.pairwise(is_number))
     is_placed = loci.is_chromosome(words[0]) and any(is_number[1:])
     return has_two_ends or is_placed or bool(re.search(r"\w:\s*-?\d[\d,. e+]*[-\u2013.]", line))
 
@@ -127,8 +128,8 @@ def _read(lines: list[tuple[int, str]], delimiter: str, shift: int) -> list[Span
     rows = [layout.split(line, delimiter) for _, line in lines]
     headed = (k for k, row in enumerate(rows[:20]) if {"start", "end"} <= set(map(loci.role, row)))
     first = next((k for k, (_, line) in enumerate(lines) if _is_meant_as_region(line)), len(lines))
-    # A title may look like a region, but it does not read as one.
-    if (top := next(headed, -1)) >= first and not any(_span(row, _USUAL) for row in rows[:top]):
+    # Whatever is above the header is a title, unless it reads as a region. Nothing below it is.
+    if (top := next(headed, -1)) >= 0 and not any(_span(row, _USUAL) for row in rows[:top]):
         first = top + 1
     header = rows[top if 0 <= top < first else first - 1] if first else []
     body = [k for k in range(first, len(rows)) if rows[k] != header and lines[k][1][0] != "#"]
