@@ -274,7 +274,11 @@ def lists_individuals_across(grid: Grid, other: Individuals) -> bool:
     top, side = grid.top()[1:], grid.head(0)
     found = len(other.spellings.intersection(top))
     is_across = found >= max(3, other.count / 2, len(top) / 2) and headings.is_distinct(top)
-    return is_across and is_worded(side) and other.spellings.isdisjoint(side)
+    if not is_across or (is_worded(side) and other.spellings.isdisjoint(side)):
+        return is_across
+    # Numbers down the side may be IDs too. Then the top must name far more individuals.
+    is_better = found >= max(0.9 * len(top), 2 * len(other.spellings.intersection(grid.text(0))))
+    return is_better and heading(grid, 0) not in ("fid", "iid") and not is_measured(side)
 
 
 def has_column_per_individual(top: list[str], ids: Ids, other: Individuals) -> bool:
@@ -284,8 +288,10 @@ def has_column_per_individual(top: list[str], ids: Ids, other: Individuals) -> b
     numbered = all(name == str(k) for k, name in enumerate(top[1:], 1)) or top[:2] == ["0", "1"]
     if not other.iid or len(names) < 0.9 * (len(top) - 1) or (numbered and rows == other.count):
         return False
-    # A few numbered columns beside row numbers are traits, even if the IDs are numbers too.
-    if ids.individuals.row_numbers and 2 * len(names) < other.count and headings.is_whole(top[1:]):
+    # A few numbered columns are traits if the rows are numbered like most of the individuals.
+    side = ids.individuals.row_numbers or ids.individuals.spellings
+    are_few = 2 * len(names) < other.count and headings.is_whole(top[1:])
+    if are_few and 2 * len(other.spellings.intersection(side)) >= other.count:
         return False
     if ids.matched >= min(len(names), other.count, max(0.9 * rows, 3)):
         return False
