@@ -13,19 +13,18 @@ from raybvs.data.tables import headings, loci, numbers
 from raybvs.data.tables.grid import Grid, Place
 from raybvs.errors import InputError
 
-# Positions are looked for in this many leading columns, which is all that a full BED has.
+# This many leading columns, as many as a full BED has, can show that a table is molecular.
 _LEADING = 12
 # Columns are taken for positions by shape only if they reach this far. Years and ages do not.
 _LEAST_EXTENT = 10_000
 
 
-def _headed_positions(grid: Grid) -> list[int]:
-    """The columns headed as the chromosome, and as the start and end or as one position."""
-    names = (grid.header or [])[:_LEADING]
-    roles = list(map(loci.role, names))
+def _headed_positions(grid: Grid, columns: list[int]) -> list[int]:
+    """Those of the ``columns`` headed as chromosome, and as start and end or as one position."""
+    roles = [loci.role(grid.name(index)) for index in columns]
     for wanted in (["chrom", "start", "end"], ["chrom", "pos"], ["chrom", "start"]):
         if set(wanted) <= set(roles):
-            found = list(map(roles.index, wanted))
+            found = [columns[roles.index(role)] for role in wanted]
             about_people = any(headings.heading(grid, i) == "iid" for i in range(max(found)))
             return [] if about_people or grid.width < len(found) + 2 else found
     return []
@@ -33,7 +32,7 @@ def _headed_positions(grid: Grid) -> list[int]:
 
 def is_molecular(grid: Grid) -> bool:
     """Whether a table's headings give each row a chromosome, a start and an end."""
-    return len(_headed_positions(grid)) == 3
+    return len(_headed_positions(grid, list(range(min(grid.width, _LEADING))))) == 3
 
 
 def _shaped_positions(grid: Grid, leading: int) -> list[int]:
@@ -111,11 +110,11 @@ def by_individual(grid: Grid, known: Set[str] = frozenset()) -> Grid:
     if not grid.count:
         raise InputError(f"{grid.source} has a header but no rows.")
     grid.columns(list(range(grid.width)))
-    unknown = [index for index in range(grid.width) if not index or grid.name(index) not in known]
+    unknown = [index for index in range(grid.width) if grid.name(index) not in known]
+    if not (positions := _headed_positions(grid, unknown)):
+        unknown = sorted({0, *unknown})
     leading = next((k for k, index in enumerate(unknown) if k != index), len(unknown))
-    positions = _headed_positions(grid)
-    if not set(positions) <= set(unknown) or not positions:
-        positions = _shaped_positions(grid, min(leading, _LEADING))
+    positions = positions or _shaped_positions(grid, min(leading, _LEADING))
     rest = [index for index in unknown if index not in positions]
     # Where every column has words, as in a table of categories, those are values.
     worded = {index for index in rest if _holds_words(grid, index)}
@@ -125,8 +124,8 @@ def by_individual(grid: Grid, known: Set[str] = frozenset()) -> Grid:
         index
         for index in rest
         if index in worded
-        or index < max(positions, default=1)
-        or (index < _LEADING and loci.role(grid.name(index)) in ("name", "other"))
+        or index < min(max(positions, default=1), leading, _LEADING)
+        or loci.role(grid.name(index)) in ("name", "other")
         or (index == 3 and positions == [0, 1, 2] and not headings.is_measured(grid.head(index)))
     ]
     named = _name_column(grid, annotations) if positions else 0
