@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from raybvs.data.formats import letters, plink1
+from raybvs.data.formats import hapmap, letters, plink1
 from raybvs.data.formats.opened import OpenedData, variable_table
 from raybvs.data.matrices.columns import DOUBLE, SINGLE
 from raybvs.data.remarks import Remarks
@@ -29,7 +29,8 @@ _ROLES = {
     "counted": r"counted|a1|allele[ _.]?1|effect_allele",
     "alt": r"alt",
     "other": r"ref|a2|a0|allele[ _.]?[20]|other_allele",
-    "unused": r"|id|name|\(?c\)?m|alleles|strand|assembly.?|center|(prot|assay|panel)lsid|qccode"
+    "alleles": r"alleles",
+    "unused": r"|id|name|\(?c\)?m|strand|assembly.?|center|(prot|assay|panel)lsid|qccode"
     r"|maf|af|freq|qual|filter|info|format",
 }
 
@@ -46,7 +47,7 @@ def _leading_roles(header: list[str]) -> list[str]:
 
 def is_annotated(header: list[str]) -> bool:
     """Whether a table starts with variants' chromosomes and positions."""
-    return {"chrom", "pos"} <= set(_leading_roles(header[:12]))
+    return hapmap.is_hapmap(header) or {"chrom", "pos"} <= set(_leading_roles(header[:12]))
 
 
 def names_markers(header: list[str]) -> bool:
@@ -80,17 +81,25 @@ def _read_numbers(table: TextTable, columns: Ints, wanted: Mask) -> Iterator[NDA
             yield rows.numbers(columns)[keep]
 
 
-def _counted_letters(table: TextTable, columns: Ints) -> Iterator[tuple[Any, list[str], list[str]]]:
-    """Stream the result of ``letters.count_rarer`` for each batch of rows."""
+def _counted_letters(
+    table: TextTable, columns: Ints, listing: int | None
+) -> Iterator[tuple[Any, list[str], list[str]]]:
+    """Stream the result of ``letters.count_rarer`` for each batch of rows.
+
+    ``listing`` is the column that lists each variant's alleles, if there is one.
+    """
     alleles = letters.Alleles()
     for rows in _rows(table):
-        pairs = alleles.of_calls(*rows.cells(columns)).reshape(len(rows.lines), len(columns), 2)
-        yield letters.count_rarer(pairs, alleles.names)
+        declared = [""] * len(rows.lines) if listing is None else as_text(rows.column(listing))
+        pairs = alleles.of_calls(*rows.cells(columns), declared)
+        yield letters.count_rarer(pairs.reshape(len(rows.lines), len(columns), 2), alleles.names)
 
 
-def _read_letters(table: TextTable, columns: Ints, wanted: Mask) -> Iterator[NDArray[Any]]:
+def _read_letters(
+    table: TextTable, columns: Ints, listing: int | None, wanted: Mask
+) -> Iterator[NDArray[Any]]:
     done = 0
-    for copies, _, _ in _counted_letters(table, columns):
+    for copies, _, _ in _counted_letters(table, columns, listing):
         keep = wanted[done : done + len(copies)]
         done += len(copies)
         if keep.any():
@@ -121,8 +130,11 @@ def open_markers(table: TextTable) -> OpenedData:
     """Open a table whose rows have a variant's annotations and then its calls or dosages."""
     top = table.header or as_text(next(table.batches()).fields[: table.width])
     roles = [_role(top[0]) or "unused", *_leading_roles(top[1:])]
-    names = top[len(roles) :]
     first = next(_rows(table), None)
+    if first is not None and hapmap.is_hapmap(top):
+        count = hapmap.annotation_count(first, len(roles))
+        roles = roles if count == len(roles) else hapmap.ROLES[:count]
+    names = top[len(roles) :]
     if not names or first is None:
         raise InputError(f"{table.path} has no {'variants' if names else 'individuals'}.")
     is_traw = [id_header(name) for name in top[:3]] == ["chr", "snp", "(c)m"]
@@ -132,12 +144,14 @@ def open_markers(table: TextTable) -> OpenedData:
     columns = np.arange(len(roles), table.width)
     known = _annotations(table, top, roles)
     has_letters = _holds_letters(as_text(first.cells(columns)[0][:10_000]))
+    read = functools.partial(_read_numbers, table, columns)
     if has_letters:
-        found = [(counted, other) for _, counted, other in _counted_letters(table, columns)]
+        listing = roles.index("alleles") if "alleles" in roles else None
+        read = functools.partial(_read_letters, table, columns, listing)
+        found = [batch[1:] for batch in _counted_letters(table, columns, listing)]
         known["effect_allele"] = [allele for counted, _ in found for allele in counted]
         known["other_allele"] = [allele for _, other in found for allele in other]
     remarks = Remarks([*table.file.notes, f"{table.path} has a column per individual."])
-    read = functools.partial(_read_letters if has_letters else _read_numbers, table, columns)
     kind = SINGLE if is_traw else DOUBLE
     ploidy = 2 if is_traw or has_letters else None
     return OpenedData(individuals, variable_table(**known), read, None, kind, remarks, {}, ploidy)
