@@ -1,6 +1,6 @@
 """Read BGEN through the bgen package.
 
-The second allele is counted, and a haploid dosage is doubled.
+The second allele is counted, in a polyploid too, and a haploid dosage is doubled.
 """
 
 import contextlib
@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from raybvs.data.formats.opened import OpenedData, variable_table
 from raybvs.data.individuals.sheet import Sheet, grid_columns, pedigree_sheet, without_oxford_types
 from raybvs.data.matrices.builder import batches
+from raybvs.data.remarks import Remarks
 from raybvs.data.tables import headings
 from raybvs.data.tables.grid import text_grid
 from raybvs.data.tables.individuals import Individuals
@@ -29,6 +30,8 @@ from raybvs.system.native.structs import Mask
 # The bgen package sums probabilities in single precision. A dosage times 255 that is this close to
 # a whole number is taken to be one. A much larger tolerance would round finer dosages too.
 _ROUNDING = 2e-4
+# The ploidy is that of so many first variants. Each has to be decompressed to learn it.
+_PLOIDY_VARIANTS = 5
 # A file starts with the offset of its variants, the length of its header, p, n and magic bytes.
 _HEADER = struct.Struct("<4I4s")
 
@@ -82,9 +85,22 @@ def _individuals(path: str, file: Any, inputs: Inputs) -> Sheet:
     return sheet
 
 
+def _polyploid_dosages(variant: Any) -> NDArray[np.float32]:
+    """The expected copies of the second allele, which the bgen package gives only for diploids.
+
+    A row of probabilities has one for each count or, if it is phased, two for each haplotype. It is
+    padded with NaN where the ploidy is lower, and is all NaN where the call is missing.
+    """
+    probabilities = variant.probabilities
+    columns = np.arange(probabilities.shape[1])
+    dosages = np.nan_to_num(probabilities) @ (columns % 2 if variant.is_phased else columns)
+    return np.where(np.isnan(probabilities[:, 0]), np.nan, dosages).astype(np.float32)
+
+
 def _dosages(variant: Any) -> NDArray[np.float32]:
-    """One variant's dosages of its second allele, on the diploid scale."""
-    dosages, ploidy = variant.alt_dosage, variant.ploidy
+    """One variant's dosages of its second allele, with those of haploids doubled."""
+    ploidy = variant.ploidy
+    dosages = _polyploid_dosages(variant) if ploidy.max() > 2 else variant.alt_dosage
     whole = np.rint(255 * dosages)
     # Probabilities stored in eight bits give multiples of 1/255, which are restored exactly.
     if not (np.abs(255 * dosages - whole) > _ROUNDING).any():
@@ -101,10 +117,12 @@ def open_bgen(path: str, inputs: Inputs) -> OpenedData:
         raise InputError(f"{path} is not a BGEN file, or it is empty or cut short.")
     with _opened(path) as file:
         sheet = _individuals(path, file, inputs)
-        sites = []
+        sites, ploidies = [], set()
         for v in file:
             rsid = v.rsid if v.rsid not in ("", ".") else v.varid or "."
             sites.append((rsid, v.chrom, v.pos, v.alleles, v.next_variant_offset))
+            if len(sites) <= _PLOIDY_VARIANTS and v.next_variant_offset <= size:
+                ploidies.update(np.unique(v.ploidy).tolist())
     if len(sites) != p or sites[-1][-1] > size:
         raise InputError(f"{path} is truncated: it should hold {p:,} variants.")
     name, chrom, pos, alleles, _ = map(list, zip(*sites, strict=True))
@@ -118,4 +136,10 @@ def open_bgen(path: str, inputs: Inputs) -> OpenedData:
                 yield np.array([_dosages(next(variants)) for _ in range(part.start, part.stop)])
 
     variables = variable_table(name, chrom=chrom, pos=pos, effect_allele=alt, other_allele=ref)
-    return OpenedData(sheet.individuals, variables, read, sheet)
+    ploidy = max(ploidies | {2})
+    remarks = Remarks()
+    if len(ploidies - {0, 1}) > 1:
+        remarks.warn(
+            f"{path} mixes ploidies. Alleles are counted, and frequencies are of {ploidy}."
+        )
+    return OpenedData(sheet.individuals, variables, read, sheet, remarks=remarks, ploidy=ploidy)
