@@ -1,11 +1,13 @@
 """Kinship matrices in every format give one matrix, or a message that names the fault."""
 
 import gzip
+import io
 import shutil
 import subprocess
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import raybvs
@@ -14,6 +16,7 @@ from raybvs.data.study import Objects
 from raybvs.models.linear.gaussian import Gaussian
 from raybvs.settings import Inputs
 from tests import oracle, problems
+from tests.harness import invoke
 
 N = 12
 X, Y = problems.wide(n=N, p=40)
@@ -177,3 +180,136 @@ def test_plink2s_own_files_give_what_the_genotypes_do(flags, name, tmp_path):
     inputs = Inputs(data=(study,), kinship=str(tmp_path / name))
     found = load(inputs, Objects(), Gaussian, background=True).kinship.values
     np.testing.assert_allclose(found, scaled @ scaled.T / 300, atol=1e-4)
+
+
+def layouts(matrix, names):
+    """The files of one matrix in every layout that has IDs. The first of each set is given."""
+    ids = text((f"f{name[1:]}", name) for name in names)
+    lower = [(i, j, matrix[i, j]) for i in range(len(names)) for j in range(i + 1)]
+    numbered = text((i + 1, j + 1, 40, value) for i, j, value in lower)
+    named = [(names[i], names[j], value) for i, j, value in lower]
+    both_ways = named + [(second, first, value) for first, second, value in named]
+    packed = np.concatenate(triangle(matrix))
+    tassel = f"##Matrix_Type=Centered_IBS\n{len(names)}\n" + text(labelled(matrix, names)[1:])
+    zstd = pa.compress(text(triangle(matrix)).encode(), "zstd", asbytes=True)
+    np.save(array := io.BytesIO(), matrix)
+    return [
+        {"k.grm.gz": gzip.compress(numbered.encode()), "k.grm.id": ids},
+        {"k.grm.id": ids, "k.grm": numbered},
+        {"k.grm.sp": text(row for row in lower if row[2]), "k.grm.id": ids},
+        {"k.grm.bin": packed.astype("<f4").tobytes(), "k.grm.id": ids},
+        {"k.rel": text(np.tril(matrix)), "k.rel.id": "#FID\tIID\n" + ids},
+        {"k.rel.zst": zstd, "k.rel.id": ids},
+        {"k.rel.bin": matrix.tobytes(), "k.rel.id": ids},
+        {"k.mibs": text(matrix), "k.mibs.id": ids},
+        {"k.cXX.txt": text(matrix), "k.cXX.txt.id": "IID\n" + text(zip(names))},
+        {"k.csv": text(matrix, ","), "k.id": ids},
+        {"k.npy": array.getvalue(), "k.id": ids},
+        {"k.csv": text(labelled(matrix, names), ",")},
+        {"k.tsv": text([names, *matrix])},
+        {"k.tsv": text(labelled(matrix, names)[1:])},
+        {"tassel.txt": tassel},
+        {"pairs.txt": text(named[::-1], " ")},
+        {"pairs.csv": text([("id1", "id2", "value"), *both_ways], ",")},
+    ]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_every_layout_gives_the_clean_matrix_whatever_the_order_and_the_strangers(seed, tmp_path):
+    rng = np.random.default_rng(seed)
+    clean = np.where(np.abs(K) < 0.05, 0, K)
+    strangers = int(rng.integers(4))
+    order = rng.permutation(N + strangers)
+    matrix = np.pad(clean, (0, strangers), constant_values=0.1)[np.ix_(order, order)]
+    for index, files in enumerate(layouts(matrix, [f"i{i}" for i in order])):
+        (folder := tmp_path / str(index)).mkdir()
+        found = read(files, folder)
+        np.testing.assert_allclose(found, clean[:-1, :-1], atol=1e-6, err_msg=str(list(files)))
+
+
+NAMED = [(IDS[i], IDS[j], K[i, j]) for i in range(N) for j in range(i + 1)]
+NUMBERED = [(i + 1, j + 1, 40, LISTED[i, j]) for i in range(N + 1) for j in range(i + 1)]
+
+
+@pytest.mark.parametrize(
+    ("files", "message"),
+    [
+        ({"k.txt": text([*NAMED, ("i3", "i1", 9)])}, "two values for 'i3' and 'i1'"),
+        ({"k.txt": text(NAMED[1:])}, "no value for the individuals 'f0 i0' and 'f0 i0'"),
+        ({"k.grm": text(NUMBERED[:30]), "k.grm.id": PAIRS}, "may be cut short"),
+        ({"k.grm": text(NUMBERED)}, "needs its IDs in .*k.grm.id"),
+        ({"k.grm.sp": text(NUMBERED), "k.grm.id": PAIRS}, "not among the 13 individuals"),
+        ({"k.txt": text(K), "k.id": PAIRS}, "has 12 rows, but .*k.id names 13"),
+        ({"k.txt": text(K.max() - K)}, "If it holds distances"),
+    ],
+)
+def test_a_faulty_list_or_set_is_refused_by_cause(files, message, tmp_path):
+    with pytest.raises(raybvs.InputError, match=message):
+        read(files, tmp_path)
+
+
+def made_by_plink(line, tmp_path):
+    """A study, beside which PLINK has written a matrix of the same people in another order."""
+    study = problems.write_plink(tmp_path / "study", *problems.families(n=60, p=300))
+    people = (tmp_path / "study.fam").read_text().splitlines()
+    (tmp_path / "order").write_text(text(row.split()[:2] for row in people[::-1]))
+    for command in (
+        "plink1.9 --bfile study --indiv-sort f order --keep-allele-order --make-bed --out other",
+        f"{line} --bfile other --out k",
+    ):
+        limits = ["--memory", "1000", "--threads", "1"]
+        subprocess.run(command.split() + limits, cwd=tmp_path, check=True, capture_output=True)
+    return study
+
+
+needs_plinks = pytest.mark.skipif(
+    not (shutil.which("plink2") and shutil.which("plink1.9")), reason="needs plink2 and plink1.9"
+)
+
+
+@needs_plinks
+@pytest.mark.parametrize(
+    ("line", "name"),
+    [
+        ("plink2 --make-rel zs", "k.rel.zst"),
+        ("plink2 --make-grm-list", "k.grm"),
+        ("plink1.9 --make-grm-gz", "k"),
+        ("plink1.9 --distance ibs", "k.mibs"),
+        ("plink1.9 --distance ibs square", "k.mibs"),
+        ("plink1.9 --distance ibs triangle bin", "k.mibs.bin"),
+        ("plink2 --make-king", "k.king"),
+        ("plink2 --make-king square0 zs", "k.king.zst"),
+        ("plink2 --make-king triangle bin4", "k.king.bin"),
+    ],
+)
+def test_plinks_matrices_are_joined_by_the_ids_beside_them(line, name, tmp_path):
+    inputs = Inputs(data=(made_by_plink(line, tmp_path),), kinship=str(tmp_path / name))
+    dataset = load(inputs, Objects(), Gaussian, background=True)
+    X = problems.families(n=60, p=300)[0]
+    gaps = X[:, None] - X
+    if "king" in name:
+        heterozygous = (X == 1).sum(axis=1)
+        wanted = 0.5 - (gaps**2).sum(axis=2) / (4 * np.minimum.outer(heterozygous, heterozygous))
+    elif "mibs" in name:
+        wanted = 1 - np.abs(gaps).mean(axis=2) / 2
+    else:
+        frequency = X.mean(axis=0) / 2
+        scaled = (X - 2 * frequency) / np.sqrt(2 * frequency * (1 - frequency))
+        wanted = scaled @ scaled.T / 300
+    np.testing.assert_allclose(dataset.kinship.values, wanted, atol=1e-4)
+    assert ("KING" in "".join(dataset.account.warnings)) == ("king" in name)
+
+
+@needs_plinks
+@pytest.mark.parametrize("command", ["run", "scan"])
+@pytest.mark.parametrize(
+    ("line", "name", "message"),
+    [
+        ("plink1.9 --distance 1-ibs", "k.mdist", "distances"),
+        ("plink2 --make-king", "k.king", "KING's"),
+        ("plink2 --make-king-table", "k.kin0", "--make-king-table"),
+    ],
+)
+def test_a_dry_run_notices_what_is_no_covariance(command, line, name, message, tmp_path):
+    study = made_by_plink(line, tmp_path)
+    assert message in invoke(command, study, "--kinship", tmp_path / name, "--dry-run").output

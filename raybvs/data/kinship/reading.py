@@ -1,5 +1,6 @@
 """The kinship of the analysed individuals: given as a matrix, or left to their genotypes."""
 
+import os
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
@@ -8,7 +9,9 @@ import numpy as np
 from raybvs.data.formats import kinship as formats
 from raybvs.data.formats import squares
 from raybvs.data.matrices.matrix import Matrix
+from raybvs.data.remarks import Remarks
 from raybvs.data.study import Study
+from raybvs.data.tables.individuals import Individuals
 from raybvs.errors import InputError
 from raybvs.system.native.structs import Floats2D, Ints
 
@@ -37,11 +40,32 @@ class GivenKinship:
     values: Floats2D | None
 
 
-def open_kinship(study: Study) -> squares.Square | None:
+@dataclass(frozen=True)
+class OpenedKinship:
+    """A given matrix, which is checked for what it means whenever its values are read."""
+
+    matrix: formats.Kinship
+    remarks: Remarks
+
+    @property
+    def individuals(self) -> Individuals:
+        return self.matrix.individuals
+
+    def cut(self, rows: Ints) -> Floats2D:
+        """Read the submatrix of the given rows and the same columns, in that order."""
+        values = self.matrix.cut(rows)
+        if len(rows) > 1:
+            _check_meaning(values, self.individuals.source, self.remarks)
+        return values
+
+
+def open_kinship(study: Study) -> OpenedKinship | None:
     """The matrix that the user gave, if any."""
     if study.objects.kinship is not None:
-        return squares.open_object(study.objects.kinship, "kinship")
-    return formats.open_file(study.inputs.kinship, study.inputs) if study.inputs.kinship else None
+        return OpenedKinship(squares.open_object(study.objects.kinship, "kinship"), study.remarks)
+    if not (path := study.inputs.kinship):
+        return None
+    return OpenedKinship(formats.open_file(path, study.inputs, study.remarks), study.remarks)
 
 
 def read_kinship(study: Study, used: Ints) -> GivenKinship | None:
@@ -61,6 +85,27 @@ def read_kinship(study: Study, used: Ints) -> GivenKinship | None:
     _check(values, name, labels)
     study.remarks.note(f"Kinship: from {name}.")
     return GivenKinship(name, (values + values.T) / 2)
+
+
+def _check_meaning(values: Floats2D, name: str, remarks: Remarks) -> None:
+    """Refuse a matrix of distances, and remark on one of kinship coefficients."""
+    diagonal = values.diagonal()
+    if diagonal.mean() < values.mean() and not np.allclose(values, values.mean()):
+        raise InputError(
+            f"{name} is not a kinship matrix: its diagonal is smaller than its other entries. "
+            "If it holds distances, turn them into similarities, or use --background in its place."
+        )
+    if not (diagonal == 0.5).all():
+        return
+    # A pedigree's coefficients have the same diagonal, but they are never negative.
+    if values.min() < 0 or ".king" in os.path.basename(name):
+        remarks.warn(
+            f"{name} has a diagonal of one half, as KING's coefficients do. They find close "
+            "relatives, but are not a covariance, and leave out inbreeding and ancestry. Prefer "
+            "plink2 --make-rel, or --background."
+        )
+    else:
+        remarks.note(f"{name} has a diagonal of one half. Its scale does not change the results.")
 
 
 def _check(values: Floats2D, name: str, labels: list[str]) -> None:
