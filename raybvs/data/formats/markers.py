@@ -132,8 +132,7 @@ def open_markers(table: TextTable) -> OpenedData:
     roles = [_role(top[0]) or "unused", *_leading_roles(top[1:])]
     first = next(_rows(table), None)
     if first is not None and hapmap.is_hapmap(top):
-        count = hapmap.annotation_count(first, len(roles))
-        roles = roles if count == len(roles) else hapmap.ROLES[:count]
+        roles += hapmap.ROLES[len(roles) : hapmap.annotation_count(first, len(roles))]
     names = top[len(roles) :]
     if not names or first is None:
         raise InputError(f"{table.path} has no {'variants' if names else 'individuals'}.")
