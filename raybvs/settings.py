@@ -70,6 +70,7 @@ class Inputs(Options, frozen=True):
     missing_codes: tuple[str, ...] = ()
     ploidy: Annotated[int, Meta(ge=1, le=64)] | None = None
     sample: str | None = None
+    map: str | None = None
     sumstats: Several = None
     columns: tuple[str, ...] = ()
     n: Annotated[float, Meta(ge=5, le=1e12)] | None = None
@@ -130,7 +131,7 @@ class Inputs(Options, frozen=True):
 
 # The fields of `Inputs` whose values are paths.
 _FILE_FIELDS: tuple[str, ...] = ("data", "pheno", "covar", "prior_weights", "kinship", "sample")
-_FILE_FIELDS += ("keep", "remove", "extract", "exclude", "sumstats", "ld_variants")
+_FILE_FIELDS += ("keep", "remove", "extract", "exclude", "sumstats", "ld_variants", "map")
 
 
 class Scope(Options, frozen=True):

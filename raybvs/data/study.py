@@ -20,7 +20,7 @@ from raybvs.data.tables.column import Column, align
 from raybvs.data.tables.individuals import Individuals
 from raybvs.data.tables.names import no_such_column
 from raybvs.data.tables.pipes import with_local_copies
-from raybvs.data.variants import filters, lists
+from raybvs.data.variants import filters, lists, placing
 from raybvs.errors import InputError
 from raybvs.settings import Inputs
 from raybvs.system.machine import memory
@@ -87,6 +87,10 @@ class Study:
         individuals = opened.individuals
         memory.check_shape(individuals.count, len(opened.variables), individuals.source)
         individuals.check_unique()
+        if inputs.map:
+            opened = replace(
+                opened, variables=placing.with_map(opened.variables, inputs, opened.remarks)
+            )
         return cls(inputs, objects, opened, companions, individuals, opened.remarks)
 
     def sheets(self, value: Any, name: str, flag: str | None = None) -> list[Sheet]:
