@@ -41,7 +41,7 @@ ANALYSING = (
     "--chr --region --maf --geno --family --slab --g --size-prior --expected-size --max-size "
     "--prior-weights --sigma-prior --standardize --sampler --start --chains --warmup --seed "
     "--background --kinship --background-share --sumstats --n --in-sample --panel-size --columns "
-    "--ld-variants --keep-flagged"
+    "--ld-variants --keep-flagged --map"
 )
 FLAGS = {
     "run": f"data --out --option --dry-run --no-standardize {ANALYSING} {READING} {RUNNING}",
@@ -53,7 +53,7 @@ FLAGS = {
     "status": "directory",
     "summary": "directory --top",
     "report": "directory",
-    "predict": f"directory data --out {READING}",
+    "predict": f"directory data --out --coding {READING}",
     "simulate": "--out --design --n --p --causal --family --heritability --missing --rho --snr "
     "--seed",
 }

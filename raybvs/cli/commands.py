@@ -199,7 +199,7 @@ def report(directory: flags.Directory) -> None:
     print(f"{folder.location}/{REPORT}")
 
 
-@command({"Data": flags.READING})
+@command({"Data": flags.READING | flags.PREDICTING})
 def predict(
     directory: flags.Directory,
     data: flags.Data,

@@ -71,6 +71,10 @@ TRAIT: Entries = {
     "categorical": ("A,B", "Covariates whose numbers are codes."),
     "rank_normal": (SWITCH, "Rank-normalise the trait."),
 }
+MAP: Entries = {"map": ("FILE", "Chromosomes and positions for markers that have none.")}
+PREDICTING: Entries = {
+    "coding": ("same|mirrored", "How DATA counts unnamed alleles. Default: as frequencies show."),
+}
 SUMMARIES: Entries = {
     "sumstats": ("FILE", "Fine-map these. DATA then supplies the LD."),
     "n": ("N", "The study's size, if the file does not give it."),
@@ -152,7 +156,7 @@ SIMULATION: Entries = {
 
 # The flags that `run` and `scan` share, under the titles that --help gives them.
 ANALYSING = {
-    "Data": TRAIT | READING,
+    "Data": TRAIT | READING | MAP,
     "Summary statistics": SUMMARIES,
     "Filters": FILTERS,
     "Model": MODEL,

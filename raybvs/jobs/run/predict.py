@@ -21,9 +21,10 @@ from raybvs.data.variants.matching import AMBIGUOUS, match_variants
 from raybvs.errors import InputError
 from raybvs.inference.estimates.diagnostics import resample
 from raybvs.jobs.run.manifest import Manifest
+from raybvs.jobs.run.recoding import Evidence, Recoding, settle
 from raybvs.models.families import family_named
 from raybvs.settings import Inputs
-from raybvs.system.native.structs import Floats, Floats2D, Ints
+from raybvs.system.native.structs import Floats, Floats2D, Ints, Mask
 
 # A binary or count trait is predicted by averaging over at most this many draws. More would lower
 # the Monte Carlo error, but each costs a linear predictor for every individual.
@@ -31,6 +32,8 @@ _MOST_PREDICTORS = 1024
 # For many individuals fewer draws are used, so that their predictors hold about this many values,
 # which take 400 MB.
 _MOST_VALUES = 50_000_000
+# The coding is judged from about this many variables at least. More would take longer to read.
+_WITNESSES = 2000
 # Why predictions leave out the background, keyed by where the run's kinship came from.
 _NO_BACKGROUND = {
     "given": "The predictions leave out the polygenic background, since the run's kinship matrix "
@@ -84,6 +87,10 @@ def _predictors(
     return Predictors(rows.astype(np.int64), effects, sample.covariate_effect[chosen].T)
 
 
+def _analysed(summary: pa.Table) -> Ints:
+    return np.flatnonzero(np.asarray(pc.equal(summary["status"], INCLUDED)))
+
+
 def _match(summary: pa.Table, rows: Ints, new: pa.Table) -> tuple[Ints, Ints]:
     """Find some ``rows`` of the summary among the ``new`` variables.
 
@@ -91,10 +98,66 @@ def _match(summary: pa.Table, rows: Ints, new: pa.Table) -> tuple[Ints, Ints]:
     count the other allele.
     """
     # Repeated variants are told apart by their order, so those with no effect take part too.
-    analysed = np.union1d(rows, np.flatnonzero(np.asarray(pc.equal(summary["status"], INCLUDED))))
+    analysed = np.union1d(rows, _analysed(summary))
     matches = match_variants(summary.take(analysed), new)
     matches.drop(matches.settle_strands(), AMBIGUOUS)
     return matches.rows[analysed.searchsorted(rows)], matches.signs[analysed.searchsorted(rows)]
+
+
+def _names_alleles(variables: pa.Table) -> Mask:
+    return np.asarray(pc.is_valid(variables["effect_allele"]))
+
+
+def _witnesses(summary: pa.Table, rows: Ints, new: pa.Table) -> Ints:
+    """Variables with no effect, which are read only because their frequencies show the coding."""
+    if len(rows) >= _WITNESSES or (_names_alleles(summary).all() and _names_alleles(new).all()):
+        return rows[:0]
+    spare = np.setdiff1d(_analysed(summary), rows)
+    return spare[:: len(spare) // _WITNESSES + 1]
+
+
+def _training_zero(summary: pa.Table, means: Floats, ploidy: int) -> float:
+    """The value that meant no copies of an allele in training, which is −1 under −1/0/1."""
+    zeros = means - ploidy * summary["frequency"].to_numpy()
+    zeros = zeros[_analysed(summary)]
+    return -1.0 if np.allclose(zeros, -1, atol=0.01) else 0.0
+
+
+@dataclass(frozen=True)
+class Shared:
+    """The variables that are read from the new data, in the order in which those hold them."""
+
+    rows: Ints  # Each one's row in the summary.
+    columns: Ints  # Its index among the new variables.
+    slots: Ints  # Its row among the effects, or −1 if it has none.
+
+
+def _departures(
+    study: Study, shared: Shared, effects: Floats2D, means: Floats, recoding: Recoding
+) -> tuple[Floats2D, Floats2D]:
+    """Sum the effects of the departures from the training ``means``, which are NaN if unknown.
+
+    Also returns four rows that describe the values as they were written: each variable's number of
+    calls, sum, least value and greatest value.
+    """
+    n = study.opened.individuals.count
+    wanted = np.zeros(len(study.opened.variables), bool)
+    wanted[shared.columns] = True
+    total, tallies = np.zeros((n, effects.shape[1])), np.zeros((4, len(shared.rows)))
+    batches = Coding(study.opened, study.inputs).read(wanted)
+    these = slice(0, 0)
+    for values in (part for batch in batches for part in as_values(batch, n)):
+        these = slice(these.stop, these.stop + len(values))
+        called = ~np.isnan(values)
+        tallies[:2, these] = called.sum(axis=1), values.sum(axis=1, where=called, dtype=float)
+        tallies[2:, these] = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+        active = shared.slots[these] >= 0
+        counted, centres = recoding.apply(values, these)[active], means[shared.rows[these][active]]
+        if (unknown := np.isnan(centres)).any():
+            counted[unknown] = _imputed(counted[unknown])
+        departures = np.nan_to_num(counted - np.nan_to_num(centres)[:, None], copy=False)
+        total += departures.T @ effects[shared.slots[these][active]]
+    return total, tallies
 
 
 def _open(record: Manifest, inputs: Inputs, objects: Objects) -> Study:
@@ -163,16 +226,22 @@ def predict(
     background: Floats | None,
     inputs: Inputs,
     objects: Objects,
+    coding: str | None = None,
 ) -> Prediction:
     """Predict the trait of the individuals in ``inputs`` or ``objects`` from a run's results.
 
     Missing calls and absent variables take their training ``means``. ``background`` holds each
-    variable's effect through the polygenic background, where that is known.
+    variable's effect through the polygenic background, where that is known. ``coding`` is the
+    value of --coding.
     """
+    if coding not in (None, "same", "mirrored"):
+        raise InputError(f"--coding must be 'same' or 'mirrored', not {coding!r}.")
+    if inputs.map:
+        raise InputError("Prediction takes no map. Markers with no position are matched by name.")
     study = _open(record, inputs, objects)
     source, n = study.opened, study.opened.individuals.count
-    unknown = np.isnan(means)  # An LD matrix has no means.
-    means = np.nan_to_num(means)
+    trained = means  # These are NaN after an LD matrix, which has no means.
+    means = np.nan_to_num(trained)
     beta = np.nan_to_num(summary["beta"].to_numpy())
     shift = 0.0
     notes: list[str] = []
@@ -186,13 +255,15 @@ def predict(
     if record.account.summary and record.account.summary.units == "sd":
         notes.append("The effects are per standard deviation of a variant, so the score is rough.")
     model = _predictors(record, beta, posterior, sample, n)
-    if objects.X is not None and not hasattr(objects.X, "columns"):
+    rows = np.concatenate([model.rows, _witnesses(summary, model.rows, source.variables)])
+    by_place = objects.X is not None and not hasattr(objects.X, "columns")
+    if by_place:
         if (columns := len(source.variables)) != len(summary):
             raise InputError(f"X has {columns:,} columns; the run had {len(summary):,}.")
-        found, signs = model.rows, np.ones(len(model.rows), np.int64)
+        found, signs = rows, np.ones(len(rows), np.int64)
     else:
-        found, signs = _match(summary, model.rows, source.variables)
-    if (absent := model.rows[found < 0]).size:
+        found, signs = _match(summary, rows, source.variables)
+    if (absent := model.rows[found[: len(model.rows)] < 0]).size:
         notes.append(_absence_note(summary, absent, len(model.rows), source.individuals.source))
 
     # Every variable starts at its training mean. Those that are found then add their departures
@@ -200,18 +271,41 @@ def predict(
     eta = _fixed_part(record, study, model.fixed, notes) + means[model.rows] @ model.effects - shift
     order = np.flatnonzero(found >= 0)
     order = order[np.argsort(found[order])]
-    wanted = np.zeros(len(source.variables), bool)
-    wanted[found[order]] = True
-    coding = Coding(source, study.inputs)
+    shared = Shared(rows[order], found[order], np.where(order < len(model.rows), order, -1))
     ploidy = record.account.ploidy or 2
-    for values in (part for batch in coding.read(wanted) for part in as_values(batch, n)):
-        these, order = order[: len(values)], order[len(values) :]
-        counted = np.where(signs[these, None] < 0, ploidy - values, values)
-        if (rows := unknown[model.rows[these]]).any():
-            counted[rows] = _imputed(counted[rows])
-        eta += np.nan_to_num(counted - means[model.rows[these], None]).T @ model.effects[these]
+    zero = _training_zero(summary, trained, ploidy)
+    by_alleles = Recoding(signs[order] < 0, ploidy + 2 * zero)
+    departures, (called, sums, lows, highs) = _departures(
+        study, shared, model.effects, trained, by_alleles
+    )
+    is_comparable = record.account.ploidy and called.any() and not np.isnan(trained).all()
+    if coding == "mirrored" or (coding is None and is_comparable):
+        ours = _names_alleles(summary)[shared.rows]
+        theirs = _names_alleles(source.variables)[shared.columns]
+        squares = np.append((model.effects**2).mean(axis=1), 0.0)
+        evidence = Evidence(
+            source=source.individuals.source,
+            names=summary["variable"].take(shared.rows),
+            trained=trained[shared.rows],
+            seen=sums / np.where(called > 0, called, np.nan),
+            called=called,
+            weight=squares[shared.slots],
+            unnamed=~(ours & theirs),
+            training_size=record.n,
+            training_zero=zero,
+            ploidy=ploidy,
+            low=np.nanmin(lows),
+            high=np.nanmax(highs),
+            are_counts=source.ploidy is not None,
+            expects_names=not by_place and bool((ours != theirs).any()),
+        )
+        recoding = settle(evidence, all_mirrored=coding == "mirrored")
+        notes += recoding.notes
+        if recoding.shift or recoding.mirrored.any():
+            recoding.mirrored |= by_alleles.mirrored
+            departures, _ = _departures(study, shared, model.effects, trained, recoding)
     notes += study.remarks.warnings
-    expected = family_named(record.settings.family).mean(eta)
+    expected = family_named(record.settings.family).mean(eta + departures)
     return Prediction(source.individuals, expected.mean(axis=1), notes)
 
 

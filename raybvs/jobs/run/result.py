@@ -173,9 +173,10 @@ class Result:
     def _predict(self, options: dict[str, Any], objects: Objects) -> Prediction:
         """Predict for new data, which are read as the run's were unless ``options`` differ."""
         given = {name: value for name, value in options.items() if value is not None}
+        coding = given.pop("coding", None)
         inputs = parse(Inputs, self._record.reading | given)
         run = self._record, self._summary, self._means, self._posterior, Sample(self._draws)
-        return predict(*run, self._background, inputs, objects)
+        return predict(*run, self._background, inputs, objects, coding)
 
     def predict(
         self, X: Any, *, covariates: Any = None, offset: Any = None, **options: Any
