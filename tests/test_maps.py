@@ -39,6 +39,7 @@ MAPS = {
     "short map": [(c, n, p) for n, c, p in LISTED],
     "bim": [(c, n, 0, p, "A", "G") for n, c, p in LISTED],
     "no header": LISTED,
+    "pandas floats": [GAPIT, *((n, float(c), float(p)) for n, c, p in LISTED)],
 }
 
 

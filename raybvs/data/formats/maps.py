@@ -104,7 +104,8 @@ def read_map(path: str, inputs: Inputs, remarks: Remarks) -> MarkerMap:
     values = numbers.parse(
         columns[column], table.layout.decimal, lambda row: table.place(lines[row], column)
     )
-    chrom = as_text(columns[roles.index("chrom")])
+    # pandas writes whole numbers as 1.0 in a column that has a missing value.
+    chrom = [label.removesuffix(".0") for label in as_text(columns[roles.index("chrom")])]
     has_chrom = ~np.asarray(numbers.is_missing(columns[roles.index("chrom")]))
     names = [as_text(columns[index]) for index, role in enumerate(roles) if role is None]
     remarks.note(*table.file.notes)
