@@ -162,4 +162,9 @@ def sheet_from(value: Any, name: str, genotyped: Individuals, inputs: Inputs) ->
         has_iid_heading = "iid" in map(id_header, grid.header or ())
         if find_ids(grid, [genotyped], inputs).matched or has_iid_heading:
             return sheet_of(grid, [genotyped], inputs, from_file=False)
+    if is_pandas(value) and not value.index.is_unique and genotyped.iid:
+        labels = list(map(str, value.index))
+        if labels != genotyped.iid and not genotyped.spellings.isdisjoint(labels):
+            repeated = value.index[value.index.duplicated()][0]
+            raise InputError(f"The index of {name} has {repeated!r} twice, so it cannot be joined.")
     return Sheet(individuals, columns)

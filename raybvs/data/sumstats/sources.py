@@ -111,6 +111,7 @@ def open_file(path: str, inputs: Inputs, remarks: Remarks) -> Source:
     remarks.note(*file.notes)
 
     def batches(keep: Keep) -> Iterator[Cells]:
-        return _text_batches(table, header, keep)
+        yield from _text_batches(table, header, keep)
+        remarks.warn(*file.warnings)
 
     return Source(path, headings, header, table.layout.decimal, size, batches)

@@ -4,6 +4,7 @@ import itertools
 import re
 from typing import NamedTuple
 
+from raybvs.data.remarks import Remarks
 from raybvs.data.tables import layout, loci, numbers
 from raybvs.data.tables.textfile import TextFile
 from raybvs.errors import InputError
@@ -152,10 +153,11 @@ def _read(lines: list[tuple[int, str]], delimiter: str, shift: int) -> list[Span
     return spans
 
 
-def read_spans(path: str, inputs: Inputs) -> list[Span]:
+def read_spans(path: str, inputs: Inputs, remarks: Remarks) -> list[Span]:
     """The regions of a file, counted from 1. A .bed file counts its starts from 0."""
-    chunks = TextFile(path, inputs.encoding).chunks()
-    text = "\n".join(chunk for _, chunk in chunks)
+    file = TextFile(path, inputs.encoding)
+    text = "\n".join(chunk for _, chunk in file.chunks())
+    remarks.warn(*file.warnings)
     text = _WRITTEN_ENDS.sub(lambda ends: ends[0].replace(",", ""), text)
     lines = [
         (number, line)

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from raybvs.data.remarks import Remarks
 from raybvs.data.variants import chromosomes
 from raybvs.data.variants.region_files import read_spans
 from raybvs.settings import Inputs
@@ -27,9 +28,11 @@ class Region(NamedTuple):
         return self._replace(start=max(self.start - window, 1), end=self.end + window)
 
 
-def read_regions(path: str, inputs: Inputs) -> list[Region]:
+def read_regions(path: str, inputs: Inputs, remarks: Remarks | None = None) -> list[Region]:
     """Read a file of regions, without repeats."""
-    return list(dict.fromkeys(Region(*span) for span in read_spans(path, inputs)))
+    return list(
+        dict.fromkeys(Region(*span) for span in read_spans(path, inputs, remarks or Remarks()))
+    )
 
 
 def merged(regions: list[Region]) -> list[Region]:

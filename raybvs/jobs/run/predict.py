@@ -13,10 +13,12 @@ from raybvs.data.formats.coding import Coding
 from raybvs.data.individuals.sheet import Sheet
 from raybvs.data.matrices.builder import as_values
 from raybvs.data.reasons import INCLUDED
+from raybvs.data.remarks import Remarks
 from raybvs.data.study import Objects, Study
 from raybvs.data.tables import numbers
 from raybvs.data.tables.individuals import Individuals
 from raybvs.data.traits.covariates import Term, align, read_covariate
+from raybvs.data.traits.offsets import check_offset
 from raybvs.data.variants.matching import AMBIGUOUS, match_variants
 from raybvs.errors import InputError
 from raybvs.inference.estimates.diagnostics import resample
@@ -214,7 +216,11 @@ def _fixed_part(record: Manifest, study: Study, fixed: Floats2D, notes: list[str
     values = np.where(np.isnan(values), means[:, None], values)
     if record.account.has_offset and study.objects.offset is None and not study.inputs.offset:
         notes.append("No offset was given, so the predictions are for an offset of 0.")
-    return fixed[0] + values.T @ fixed[1:] + study.offset(given, study.own)[:, None]
+    offset = study.offset(given, study.own)
+    if not np.isnan(offset).all():
+        check_offset(offset[~np.isnan(offset)], study.inputs.offset, remarks := Remarks())
+        notes += remarks.warnings
+    return fixed[0] + values.T @ fixed[1:] + offset[:, None]
 
 
 def predict(

@@ -42,7 +42,7 @@ def split_data(given: dict[str, Any]) -> tuple[dict[str, Any], Objects]:
     options, objects = {}, {}
     for name, value in given.items():
         listed = isinstance(value, list | tuple) and bool(value) and all(map(_is_text, value))
-        if _is_text(value) or (listed and name in ("X", "covariates")):
+        if _is_text(value) or (listed and name in ("X", "covariates", "sumstats")):
             options[_OPTION_NAMES.get(name, name)] = value
         else:
             objects[name] = value

@@ -104,7 +104,7 @@ class GwasPlan(ScanPlan):
         if scope.regions == "auto":
             regions = _around_associations(objects, inputs, variants, scope.window, remarks)
         else:
-            regions = listed_regions(scope, inputs)
+            regions = listed_regions(scope, inputs, remarks)
         self.specifications = in_each_region(settings, inputs.trait or "gwas", regions)
         self.study, self.places = panel.study, Places.of(variants)
         self.reasons = Reasons(len(variants))

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from raybvs.analysis.build import Specification
 from raybvs.data.fingerprints import joined_text
 from raybvs.data.reasons import Reasons
+from raybvs.data.remarks import Remarks
 from raybvs.data.study import Study
 from raybvs.data.tables.downloads import Downloaded
 from raybvs.data.traits.phenotype import Adjustment
@@ -110,9 +111,9 @@ def refuse_window(scope: Scope) -> None:
         raise InputError("--window goes with a molecular phenotype BED, or with --regions auto.")
 
 
-def listed_regions(scope: Scope, inputs: Inputs) -> list[Region]:
+def listed_regions(scope: Scope, inputs: Inputs, remarks: Remarks) -> list[Region]:
     """Those of the file --regions that start inside --chr and --region."""
     refuse_window(scope)
     path = scope.regions or ""
-    regions = read_regions(Downloaded(path) if is_address(path) else path, inputs)
+    regions = read_regions(Downloaded(path) if is_address(path) else path, inputs, remarks)
     return [r for r, inside in zip(regions, starts_inside(regions, inputs), strict=True) if inside]

@@ -67,7 +67,7 @@ class TraitsPlan(plan.ScanPlan):
         if scope.regions == "auto":
             raise InputError("--regions auto needs --sumstats. Give a file of regions.")
         if scope.regions:
-            regions = plan.listed_regions(scope, inputs)
+            regions = plan.listed_regions(scope, inputs, self.study.remarks)
             by_trait = (plan.in_each_region(settings, name, regions) for name in self.traits)
             extent = f"{len(regions):,} from {scope.regions}"
             return [spec for specs in by_trait for spec in specs], extent
