@@ -130,7 +130,7 @@ RUNNING: Entries = WORKERS | {
 SHARDS: Entries = {"shards": ("N", "Workers set aside for sweeps. Default: the spare ones.")}
 FOLDER: Entries = {
     "out": ("DIR", "The folder to write: a path, or s3://, gs:// or az://…"),
-    "dry_run": (SWITCH, "Read, print the account, stop."),
+    "dry_run": (SWITCH, "Show what was understood of each file, and stop."),
 }
 SETS: Entries = {
     "coverage": ("P", "Probability that a set holds an effect. Default 0.95."),

@@ -4,7 +4,9 @@ from typing import Any
 
 import msgspec
 
+from raybvs.data.preview import preview, roles_by_name
 from raybvs.data.study import Objects
+from raybvs.data.tables.pipes import with_local_copies
 from raybvs.jobs.compiling import with_help
 from raybvs.jobs.run import manifest
 from raybvs.jobs.run.execute import execute
@@ -30,9 +32,11 @@ def start_run(
 def describe_run(groups: list[Any], audience: Audience) -> list[str]:
     """Make a dry run: read and check the files, and return the account of what was read."""
     inputs, settings, _, resources, _ = groups
+    inputs = with_local_copies(inputs)  # The files are read twice.
     with with_help(settings, resources):
-        prepared = prepare(inputs, Objects(), settings, resources, None, audience)
-    return prepared.dataset.account.lines()
+        account = prepare(inputs, Objects(), settings, resources, None, audience).dataset.account
+    roles = roles_by_name(inputs, [account.trait], (term.column for term in account.covariates))
+    return [*preview(inputs, roles), "", *account.lines()]
 
 
 def resume_options(given: dict[str, Any]) -> tuple[Goal, Resources, dict[str, Any]]:

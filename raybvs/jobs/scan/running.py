@@ -1,6 +1,7 @@
 """Start or continue a scan, and see its analyses through."""
 
 import math
+import os
 import shlex
 import signal
 import time
@@ -10,7 +11,9 @@ import msgspec
 import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
+from raybvs.data.preview import preview, roles_by_name
 from raybvs.data.study import Objects
+from raybvs.data.tables.pipes import with_local_copies
 from raybvs.errors import InputError, Interrupted, RunError
 from raybvs.jobs.compiling import with_help
 from raybvs.jobs.console import Console, duration
@@ -19,6 +22,7 @@ from raybvs.jobs.scan import parts, tables
 from raybvs.jobs.scan.account import by_kind
 from raybvs.jobs.scan.dispatch import dispatch
 from raybvs.jobs.scan.identity import PreparedScan, check_same
+from raybvs.jobs.scan.plan import ScanPlan
 from raybvs.jobs.scan.pools import open_pool
 from raybvs.jobs.scan.prepare import DEFAULTS, plan_again, plan_scan
 from raybvs.jobs.scan.record import ScanRecord, find_record, read_record, write_record
@@ -141,6 +145,14 @@ def _execute(
         raise kind("\n".join(["No analysis could be run.", *by_kind(analyses, "status", [])]))
 
 
+def _preview(plan: ScanPlan, scope: Scope) -> list[str]:
+    inputs, terms = plan.study.inputs, plan.adjustment.terms
+    traits = (spec.trait for spec in plan.specifications)
+    roles = roles_by_name(inputs, traits, (term.column for term in terms))
+    is_file = scope.regions and scope.regions != "auto" and os.path.isfile(scope.regions)
+    return preview(inputs, roles, scope.regions if is_file else None)
+
+
 def start_scan(
     options: dict[str, Any], objects: Objects, folder: Folder | None, console: Console
 ) -> list[str]:
@@ -150,13 +162,15 @@ def start_scan(
         given, Inputs, Scope, Settings, Goal, Reporting, Resources
     )
     with memory.limited(resources.memory_bytes), with_help(settings, resources):
+        inputs = inputs if folder else with_local_copies(inputs)  # A dry run reads files twice.
         prepared = plan_scan(inputs, objects, scope, settings, goal, reporting)
         account = prepared.record.account + [f"Warning: {w}" for w in prepared.record.warnings]
         for line in account:
             console.say(line)
         if folder:
             _execute(prepared, folder, resources, goal.max_time, console)
-    return account
+            return account
+    return [*_preview(prepared.plan, scope), "", *account]
 
 
 def resume_scan(
