@@ -23,6 +23,18 @@ from raybvs.settings import Inputs
 from raybvs.system.machine import memory
 from raybvs.system.native.structs import Floats, Floats2D, Mask
 
+_NEED_GENOTYPES = (
+    "pheno",
+    "covar",
+    "covariates",
+    "categorical",
+    "keep",
+    "remove",
+    "geno",
+    "dosage",
+    "map",
+)
+
 
 class Ld(NamedTuple):
     """The LD that was read from a panel.
@@ -153,7 +165,7 @@ def open_panel(inputs: Inputs, objects: Objects) -> tuple[Panel, Remarks]:
             )
         study = Study.open(inputs, objects, split_alleles=True)
         return GenotypePanel(study), study.remarks
-    for name in ("pheno", "covar", "covariates", "categorical", "keep", "remove", "geno", "dosage"):
+    for name in _NEED_GENOTYPES:
         if getattr(inputs, name) or (name == "covariates" and objects.covariates is not None):
             raise InputError(f"--{name} needs genotypes, and {matrix.source} is a matrix of LD.")
     if not inputs.in_sample and not inputs.panel_size:

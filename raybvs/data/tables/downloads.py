@@ -12,7 +12,10 @@ from raybvs.system.cloud import Bucket
 
 # Files that differ only in these endings belong together, such as the parts of a PLINK set, a BGEN
 # file and its samples, or a matrix and its IDs.
-_ENDING = r"(\.(bed|bim|fam|pgen|pvar|psam|ped|map|bgen|sample|grm|rel|king|bin|id|N|vars|gz|zst))"
+_ENDING = (
+    r"(\.(bed|bim|fam|pgen|pvar|psam|ped|map|bgen|sample"
+    r"|grm|rel|king|mibs|mdist|dist|sp|npy|bin|id|N|vars|gz|zst))"
+)
 
 
 def _wanted(bucket: Bucket, folder: str, name: str, with_companions: bool) -> list[str]:
@@ -24,7 +27,8 @@ def _wanted(bucket: Bucket, folder: str, name: str, with_companions: bool) -> li
     pattern = re.escape(stem)
     if glob.has_magic(stem) and name not in names:
         pattern = fnmatch.translate(stem)[:-2]  # The slice removes the final anchor.
-    return [other for other in names if re.fullmatch(f"{pattern}{_ENDING}*", other)]
+    ids = os.path.splitext(stem)[0] + ".id"  # The IDs of a matrix in a .txt or a .csv.
+    return [n for n in names if re.fullmatch(f"{pattern}{_ENDING}*", n) or n == ids]
 
 
 def _copy(bucket: Bucket, path: str, root: str) -> None:
