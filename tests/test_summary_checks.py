@@ -1,5 +1,6 @@
 """Summary statistics are checked against themselves, and against their LD."""
 
+import io
 import shutil
 
 import numpy as np
@@ -284,3 +285,28 @@ def test_a_run_keeps_the_z_scores_that_format_2_read(bed, write, tmp_path, monke
         first = raybvs.fit_summary(bed, path, out=tmp_path / "run", iterations=500, workers=1)
     later = raybvs.resume(tmp_path / "run", iterations=2000)
     assert later.summary["z"] == first.summary["z"] != load(bed, path).variables["z"]
+
+
+def test_an_odds_ratio_of_two_decimals(bed, write):
+    dataset = load(bed, write(ODDS.round({"odds_ratio": 2})))
+    variables = dataset.variables.to_pandas()
+    has_sign = ODDS.odds_ratio.round(2) != 1
+    np.testing.assert_allclose(variables.z[has_sign], Z[has_sign], atol=1e-3)
+    text = "rsid ea oa or se p n\nrs1 A G 1.00 0.0004 1e-20 900\nrs9 A G 1.01 0.01 0.32 900\n"
+    assert "'rs1' (|z| = 9.3: effect rounded to 0" in said(
+        load(bed, write(pd.read_csv(io.StringIO(text), sep=" ")))
+    )
+
+
+def test_a_total_is_no_variant(bed, write):
+    total = pd.DataFrame([{"rsid": "Total", "beta": 1.5, "se": 0.4, "p": 20}])
+    with pytest.raises(InputError, match="summary row 'Total'"):
+        load(bed, write(pd.concat([GWAS, total])))
+
+
+def test_alleles_in_ids_sign_a_file_that_names_none(bed, write):
+    pairs = np.where(SWAPPED < 0, ":A:G", ":G:A")
+    ids = GWAS.chr.astype(str) + ":" + GWAS.pos.astype(str) + pairs
+    dataset = load(bed, write(pd.DataFrame({"snp": ids, "z": Z * SWAPPED})), n=N)
+    np.testing.assert_allclose(dataset.design.z, Z)
+    assert "last alleles in the IDs" in said(dataset)

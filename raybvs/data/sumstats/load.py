@@ -146,7 +146,7 @@ def summary_dataset(
         n=n,
         panel_size=size,
     )
-    signs = orientation.settle(design, rows, stats, panel, (found.signs, listed), in_panel, remarks)
+    signs = orientation.settle(design, rows, stats, panel, found, listed, in_panel, remarks)
     turns, found.signs = (signs * found.signs)[kept], signs
     design = replace(design, z=design.z * turns, units=design.units * turns)
     keep_flagged = inputs.keep_flagged or inputs.in_sample

@@ -15,6 +15,7 @@ from raybvs.data.sumstats.design import SummaryDesign
 from raybvs.data.sumstats.panel import GenotypePanel, Panel
 from raybvs.data.sumstats.rows import SummaryRows
 from raybvs.data.sumstats.statistics import Statistics
+from raybvs.data.variants.matching import Matches
 from raybvs.errors import InputError
 from raybvs.system.native.arrays import largest
 from raybvs.system.native.structs import Floats, Floats2D, Ints, Mask
@@ -96,10 +97,14 @@ def _readings_of_ld(
 
 
 def _readings_of_effects(
-    rows: SummaryRows, variants: pa.Table, in_panel: Floats, listed: Ints
+    rows: SummaryRows, variants: pa.Table, theirs: pa.Table, in_panel: Floats, listed: Ints
 ) -> dict[str, Floats]:
-    """The readings of effects beside genotypes, by the allele that they may really be for."""
+    """The readings of effects beside genotypes, by the allele that they may really be for.
+
+    ``theirs`` has each row's variant in the panel.
+    """
     return {
+        "the last alleles in the IDs": is_effect(theirs, labels.alleles_in(rows.text("id"))[2]),
         "the panel's minor alleles": np.sign(0.5 - in_panel) * listed,
         "the panel's own alleles, REF or ALT throughout": np.ones(rows.count),
         "REF or ALT throughout": listed * is_effect(variants, rows.text("ref")),
@@ -165,18 +170,20 @@ def settle(
     rows: SummaryRows,
     stats: Statistics,
     panel: Panel,
-    signs: tuple[Ints, Ints],
+    found: Matches,
+    listed: Ints,
     in_panel: Floats,
     remarks: Remarks,
 ) -> Ints:
     """Each row's sign, once the z-scores have been heard.
 
-    ``signs`` are those with which the design was made, and those by the panel's list of variants.
+    The design was made with the signs of ``found``. ``listed`` are those by the panel's variants.
     """
-    (current, listed), variants = signs, stats.variants
+    current, variants = found.signs, stats.variants
     doubtful = np.zeros(len(current), bool)
     if isinstance(panel, GenotypePanel):
-        others = _readings_of_effects(rows, variants, in_panel, current)
+        theirs = panel.variants.take(pa.array(found.rows, mask=found.rows < 0))
+        others = _readings_of_effects(rows, variants, theirs, in_panel, current)
         name, best = _best_reading(design, current, doubtful, others)
         has_alleles = variants["effect_allele"].null_count < len(variants)
         if not name or (has_alleles and panel.study.inputs.keep_flagged):

@@ -17,6 +17,7 @@ from raybvs.data.sumstats.metadata import Size
 from raybvs.data.sumstats.sources import Cells, Keep, Source, keys_of, open_file, open_object
 from raybvs.data.tables import numbers
 from raybvs.data.tables.column import Column
+from raybvs.data.tables.headings import is_summary
 from raybvs.errors import InputError
 from raybvs.settings import Inputs
 from raybvs.system.native.structs import Floats, Ints, Mask
@@ -174,6 +175,15 @@ def _check_alike(source: Source, first: Source) -> None:
         )
 
 
+def _refuse_summary_row(rows: SummaryRows, source: str) -> None:
+    """Refuse a row such as a spreadsheet's "Total" among the last, where those stand."""
+    for cells in keys_of(
+        {role: cells[-3:] for role, cells in rows.cells.items() if role != "trait"}
+    ).values():
+        if label := next(filter(is_summary, cells.drop_null().to_pylist()), None):
+            raise InputError(f"{source}: remove the summary row {label!r}.")
+
+
 def stream_rows(value: Any, inputs: Inputs, keep: Keep, remarks: Remarks) -> Iterator[SummaryRows]:
     """Stream the rows that ``keep`` accepts, from ``inputs.sumstats`` or else ``value``."""
     paths, name = expand(inputs.listed("sumstats")), _name_of(inputs)
@@ -202,6 +212,7 @@ def stream_rows(value: Any, inputs: Inputs, keep: Keep, remarks: Remarks) -> Ite
                 inputs.variable_codes,
                 first.size,
             )
+            _refuse_summary_row(rows, source.name)
             if len(paths) > 1:
                 cells["file"] = pa.repeat(source.name, rows.count)
             yield rows

@@ -121,7 +121,19 @@ def _on_the_estimates_scale(estimate: Floats, tests: Tests, n: Floats) -> Tests:
     return as_t if explains else tests
 
 
+def _half_step(values: Floats) -> float:
+    """Half a unit in the last decimal of a column that has at most five, and otherwise 0."""
+    known = values[np.isfinite(values)]
+    places = (k for k in range(1, 6) if np.allclose(known, known.round(k), 0, 1e-12))
+    return 0.5 * 10.0 ** -next(places, math.inf)
+
+
 def _refuse_unrelated(rows: SummaryRows, estimate: Floats, tests: Tests) -> None:
+    """Refuse tests that differ from the estimates by more than rounding and a common factor."""
+    se = rows.numbers("se")
+    step = _half_step(rows.numbers("beta" if "beta" in rows.cells else "odds_ratio"))
+    reach = np.nan_to_num((step + estimate * _half_step(se)) / se)
+    estimate = np.clip(tests.z, estimate - reach, estimate + reach)
     telling = (np.maximum(estimate, tests.z) > 1) & np.isfinite(estimate) & ~tests.at_floor
     if telling.sum() < _ENOUGH_ROWS:
         return
@@ -201,6 +213,9 @@ def read_scores(rows: SummaryRows, remarks: Remarks) -> Scores:
             remarks.note(f"z is from the p-value for {lacking.sum():,} variants.")
             z = np.where(lacking, np.sign(beta) * tests.z, z)
     _warn_if_rounded(beta, se, unchecked, remarks)
+    # An effect that was rounded to 0 has lost its sign, which matters unless z is small.
+    unsigned = (z == 0) & (bound > 1) & np.isfinite(bound)
+    z[unsigned] = np.nan
     if "harmoniser_code" in rows.cells:
         z = np.where(np.isin(rows.numbers("harmoniser_code"), _SWAPPED_CODES), -z, z)
     # A missing error is the effect over z, unless z is too near zero to divide by.
@@ -211,6 +226,7 @@ def read_scores(rows: SummaryRows, remarks: Remarks) -> Scores:
     reasons.drop("test failed", np.asarray(rows.text("failure").is_valid()))
     reasons.drop("z is infinite or p is 0", (strength > _LARGEST_Z) | (is_infinite & np.isnan(z)))
     reasons.drop("p is tied at a floor", at_floor)
+    reasons.drop("effect rounded to 0, of unknown sign", unsigned)
     reasons.drop("no z", np.isnan(z))
     reasons.drop("z and the effect differ in sign", conflict)
     return Scores(z, se, strength, reasons)
