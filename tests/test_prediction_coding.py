@@ -93,3 +93,8 @@ def test_named_alleles_decide_whatever_the_frequencies(tmp_path):
     with pytest.warns(UserWarning, match="do not confirm"):
         result.predict(2 - NEW[:1])
     assert "--coding must be" in invoke("predict", tmp_path / "run", new, "--coding", "x").output
+
+
+def test_standardised_genotypes_are_refused():
+    with pytest.raises(raybvs.InputError, match="centred or scaled"):
+        fitted().predict((NEW - NEW.mean()) / NEW.std())

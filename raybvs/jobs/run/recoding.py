@@ -182,6 +182,11 @@ def _mirrored(evidence: Evidence, judged: Mask, old: Floats, new: Floats, notes:
 
 def settle(evidence: Evidence, all_mirrored: bool = False) -> Recoding:
     """Find the shift and the mirrored markers, unless the user says that it is ``all_mirrored``."""
+    if evidence.low < -1 or (evidence.low < 0 and evidence.high > evidence.ploidy - 1):
+        raise InputError(
+            f"The values in {evidence.source} run from {evidence.low:.3g} to {evidence.high:.3g}, "
+            f"so they are no counts of alleles. They may have been centred or scaled. {_ADVICE}"
+        )
     zero = _new_zero(evidence)
     copies, trained = evidence.seen - zero, evidence.trained - evidence.training_zero
     # Markers that are scored as absent or present have their mirror at one half, and not at 1.
