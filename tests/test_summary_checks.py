@@ -105,6 +105,17 @@ CODES = np.where(SWAPPED < 0, 11, 10)
         (GWAS.assign(p=GWAS.p.clip(1e-20)), ""),
         (GWAS.assign(p=GWAS.p.round(4)), ""),
         (GWAS.assign(p=GWAS.p.astype(str).mask(GWAS.p < 3e-15, "<3e-15")), ""),
+        (GWAS.assign(p=distributions.false_discovery_control(GWAS.p)), "adjusted"),
+        (GWAS.assign(p=np.minimum(GWAS.p * P, 1)), "adjusted"),
+        (GWAS.assign(p=GWAS.p / 2), "one-sided"),
+        (GWAS.assign(p=GWAS.p.mask(GWAS.index == 20, 0.03)), "test of 'rs20', so z is put back"),
+        (GWAS.assign(beta=np.exp(8 * GWAS.beta), se=8 * GWAS.se), "read as odds ratios"),
+        (
+            GWAS.rename(columns={"rsid": "SNP", "ea": "A1", "oa": "A2"})
+            .drop(columns="eaf")
+            .assign(Z=Z),
+            "MungeSumstats",
+        ),
         (GWAS.assign(p="unknown"), "could not be checked"),
     ],
 )
@@ -121,7 +132,7 @@ def test_a_t_statistic_is_not_replaced_by_a_normal_one(n, bed, write):
 
 
 def test_columns_that_contradict_each_other_are_refused(bed, write):
-    adjusted = write(GWAS.assign(p=np.minimum(GWAS.p * 1e6, 1)))
+    adjusted = write(GWAS.assign(p=GWAS.p.to_numpy()[::-1]))
     with pytest.raises(InputError, match=r"do not belong.*--columns p="):
         load(bed, adjusted)
     assert_right(load(bed, adjusted, columns="p="))
@@ -281,7 +292,7 @@ def test_the_size_of_a_study_of_cases_and_controls(bed, save, write):
 def test_a_run_keeps_the_z_scores_that_format_2_read(bed, write, tmp_path, monkeypatch):
     path = write(GWAS.assign(se=GWAS.se * np.where(GWAS.index == 20, 0.98, 1)))
     with monkeypatch.context() as earlier:
-        earlier.setattr("raybvs.data.sumstats.zscores._checked", lambda rows, z, *_: z)
+        earlier.setattr("raybvs.data.sumstats.zscores.arbitrated", lambda rows, z, *_: (z, z != z))
         first = raybvs.fit_summary(bed, path, out=tmp_path / "run", iterations=500, workers=1)
     later = raybvs.resume(tmp_path / "run", iterations=2000)
     assert later.summary["z"] == first.summary["z"] != load(bed, path).variables["z"]
@@ -310,3 +321,30 @@ def test_alleles_in_ids_sign_a_file_that_names_none(bed, write):
     dataset = load(bed, write(pd.DataFrame({"snp": ids, "z": Z * SWAPPED})), n=N)
     np.testing.assert_allclose(dataset.design.z, Z)
     assert "last alleles in the IDs" in said(dataset)
+
+
+def test_with_its_own_ld_a_small_studys_p_value_gives_a_t_statistic(bed, write):
+    frame = GWAS.assign(p=2 * distributions.t.sf(np.abs(Z), 398), n=400).drop(columns="se")
+    np.testing.assert_allclose(load(bed, write(frame), in_sample=True).variables["z"], Z, atol=0.01)
+
+
+def test_a_second_header_in_another_order_is_refused(bed, save):
+    turned = GWAS.tail(30)[["rsid", "chr", "pos", "oa", "ea", *GWAS.columns[5:]]]
+    path = save(GWAS.head(30).to_csv(index=False) + turned.to_csv(index=False))
+    with pytest.raises(InputError, match="line 32: this header differs"):
+        load(bed, path)
+
+
+def test_a_matrix_with_its_rows_in_another_order_is_not_taken_for_genotypes(write, save):
+    ld = pd.DataFrame(np.corrcoef(X.T), GWAS.rsid, GWAS.rsid).iloc[::-1]
+    with pytest.raises(InputError, match="same order"):
+        load(save(ld.to_csv(), "ld.csv"), write(GWAS), panel_size=400)
+
+
+@pytest.mark.skipif(not shutil.which("plink2"), reason="needs plink2")
+def test_plinks_other_terms_are_no_tests_of_the_variant(tmp_path):
+    rng = np.random.default_rng(1)
+    bed = problems.write_plink(tmp_path / "set", X, X[:, 20] + rng.normal(size=400))
+    shell("plink2 --bfile set --glm genotypic allow-no-covars --out g --memory 1000", tmp_path)
+    path = next(tmp_path.glob("g.*.glm.linear"))
+    assert "not marginal" in said(load(bed, path))

@@ -17,7 +17,7 @@ from raybvs.data.matrices.builder import as_values
 from raybvs.data.remarks import Remarks
 from raybvs.data.study import Objects, Study
 from raybvs.data.sumstats.ld_files import LdMatrix, open_ld_matrix
-from raybvs.data.sumstats.rows import stream_rows
+from raybvs.data.sumstats.rows import additive_part, stream_rows
 from raybvs.data.sumstats.statistics import read_statistics
 from raybvs.data.tables import loci
 from raybvs.data.tables.column import Column
@@ -135,6 +135,7 @@ def _sheet(title: str, sheet: Sheet, inputs: Inputs, roles: Mapping[str, str]) -
     ]
     names = [column.name for column in sheet.columns]
     by_heading = dict.fromkeys(people.iid or (), "individual")
+    by_heading |= dict.fromkeys(("FID", "#FID") if people.fid else (), "family's ID")
     by_heading |= {name: roles.get(name, columns_seen.UNUSED) for name in names}
     by_content = {"individual's ID": people.iid, "family's ID": people.fid, "name": names}
     known = {role: set(cells or ()) for role, cells in by_content.items()}
@@ -159,7 +160,7 @@ def _statistics(inputs: Inputs) -> Iterator[str]:
         batches = stream_rows(
             None, own, lambda keys: np.ones(len(next(iter(keys.values()))), bool), Remarks()
         )
-        rows = next(batches)
+        rows = additive_part(next(batches))
         stats = read_statistics(rows, Remarks())
         numbers = {"z": stats.z, "se": stats.se, "n": stats.n, "frequency": stats.frequency}
         shown = [

@@ -58,4 +58,4 @@ def as_first_read(
     reasons = Reasons(len(z))
     for reason in stats.reasons.names[1:]:
         reasons.drop(reason, np.equal(settled.statuses, reason))
-    return replace(stats, z=z, reasons=reasons)
+    return replace(stats, z=z, estimate=z, reasons=reasons)

@@ -54,6 +54,17 @@ def _checked(
         given = rows.numbers(role) if role == "some_frequency" else ours
     except InputError:
         return ours, False
+    may_be_munged = rows.header.format == "LDSC or polyfun" and "se" in rows.cells
+    if (
+        may_be_munged
+        and np.isnan(given + panel).all()
+        and "effect_allele" not in rows.header.declared
+    ):
+        remarks.warn(
+            f"Effects in {rows.source} are taken to be for A1, as LDSC's are, and no frequencies "
+            "can confirm it. In MungeSumstats' files they are for A2. Say which with --columns "
+            "effect_allele=A1, or effect_allele=A2,other_allele=A1."
+        )
     telling = np.minimum(np.abs(given - 0.5), np.abs(panel - 0.5)) > _CLEAR
     opposite = telling & ((given > 0.5) != (panel > 0.5))
     mirrors = int((opposite & (np.abs(1 - given - panel) < _CLOSE)).sum())

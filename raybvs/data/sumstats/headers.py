@@ -51,7 +51,7 @@ _FORMATS = {
     ),
     "PLINK 1.9": ("chr snp bp a1 test nmiss stat", "effect_allele=a1 test=test n=nmiss z=stat"),
     "PLINK 1.9 --assoc": (
-        "chr snp bp a1 f_a f_u a2 chisq or",
+        "chr snp bp a1 f_a|c_a f_u|c_u a2 or",
         "effect_allele=a1 other_allele=a2 frequency=f_u",
     ),
     "regenie": (

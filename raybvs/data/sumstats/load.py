@@ -23,13 +23,13 @@ from raybvs.data.sumstats.panel import GenotypePanel, Ld, Panel, open_panel
 from raybvs.data.sumstats.quality import Settled
 from raybvs.data.sumstats.rows import SummaryRows, read_rows
 from raybvs.data.sumstats.selection import select
-from raybvs.data.sumstats.statistics import Statistics, read_statistics
+from raybvs.data.sumstats.statistics import Statistics, read_statistics, with_t_statistics
 from raybvs.data.tables.pipes import with_local_copies
 from raybvs.data.variants import filters
 from raybvs.data.variants.matching import Matches
 from raybvs.errors import InputError
 from raybvs.settings import Inputs
-from raybvs.system.native.structs import Floats
+from raybvs.system.native.structs import Floats, Ints
 
 
 def _apply_filters(
@@ -75,6 +75,25 @@ def _read_ld(
     return ld
 
 
+def _with_tests_overruled(
+    design: SummaryDesign, stats: Statistics, signs: Ints, remarks: Remarks, threads: int
+) -> tuple[SummaryDesign, Statistics]:
+    """Give back their estimates of z to the variants whose p-values the neighbours contradict."""
+    rows = design.kept[
+        quality.overruled_tests(design, (stats.estimate * signs)[design.kept], threads)
+    ]
+    if not rows.size:
+        return design, stats
+    z, strength = stats.z.copy(), stats.strength.copy()
+    z[rows], strength[rows] = stats.estimate[rows], np.abs(stats.estimate[rows])
+    names = ", ".join(map(repr, stats.variants["variable"].take(rows[:5]).to_pylist()))
+    remarks.warn(f"The neighbours in LD contradict the test of {names}, so z is put back.")
+    units = design.units.copy()  # They hold the error, which is the effect over z.
+    units[np.isin(design.kept, rows)] *= stats.z[rows] / z[rows]
+    design = replace(design, z=(z * signs)[design.kept], units=units)
+    return design, replace(stats, z=z, strength=strength)
+
+
 def _table(variants: pa.Table, reasons: Reasons, **columns: Floats) -> pa.Table:
     """The table of variants, with the given columns and then each variant's status."""
     for name, values in columns.items():
@@ -103,7 +122,10 @@ def summary_dataset(
     settled: Settled | None = None,
 ) -> Dataset:
     """Filter the rows, match them to the panel, and check that they fit its LD."""
-    stats = as_first_read(read_statistics(rows, remarks), rows, settled, remarks)
+    stats = read_statistics(rows, remarks)
+    if inputs.in_sample:
+        stats = with_t_statistics(stats, inputs.n)
+    stats = as_first_read(stats, rows, settled, remarks)
     weights = _weights(stats, inputs, given_weights, remarks)
     reasons = _apply_filters(stats, panel, inputs, weights, remarks)
     reasons.adopt(stats.reasons)
@@ -149,6 +171,7 @@ def summary_dataset(
     signs = orientation.settle(design, rows, stats, panel, found, listed, in_panel, remarks)
     turns, found.signs = (signs * found.signs)[kept], signs
     design = replace(design, z=design.z * turns, units=design.units * turns)
+    design, stats = _with_tests_overruled(design, stats, signs, remarks, threads)
     keep_flagged = inputs.keep_flagged or inputs.in_sample
     design, expected, fits_badly = quality.diagnose(
         design, (stats.frequency, in_panel), reasons, keep_flagged, settled, remarks, threads

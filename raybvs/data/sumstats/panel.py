@@ -164,6 +164,12 @@ def open_panel(inputs: Inputs, objects: Objects) -> tuple[Panel, Remarks]:
                 "--ld-variants names the rows of an LD matrix, and these data are genotypes."
             )
         study = Study.open(inputs, objects, split_alleles=True)
+        people, names = study.individuals.iid, study.opened.variables["variable"]
+        if people and len(people) == len(names) and set(people) == set(names.to_pylist()):
+            raise InputError(
+                f"{study.individuals.source} has the same labels on its rows and its columns, but "
+                "is no matrix of correlations as it stands. Put both in the same order."
+            )
         return GenotypePanel(study), study.remarks
     for name in _NEED_GENOTYPES:
         if getattr(inputs, name) or (name == "covariates" and objects.covariates is not None):

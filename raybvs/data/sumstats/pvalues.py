@@ -39,6 +39,11 @@ def z_of(log_p: Floats) -> Floats:
     return -ndtri_exp(np.minimum(log_p, 0.0) - math.log(2))
 
 
+def as_t(z: Floats, freedom: Floats | float) -> Floats:
+    """The |t| with the same p-value as a normal z, by Wallace's approximation."""
+    return np.sqrt(freedom * np.expm1(np.minimum(z**2 / (freedom - 0.5), 50.0)))
+
+
 def rounding(log_values: Floats) -> Floats:
     """Half a unit in each value's last digit, as a share of it. It is 0 beyond four digits."""
     mantissa = 10 ** (log_values / math.log(10) % 1)

@@ -11,7 +11,7 @@ from raybvs.data.remarks import Remarks
 from raybvs.data.sumstats import mismatch
 from raybvs.data.sumstats.design import SummaryDesign
 from raybvs.data.sumstats.scales import usual_size
-from raybvs.system.native.structs import Floats
+from raybvs.system.native.structs import Floats, Mask
 
 CONTRADICTS = "z contradicts its neighbours"
 OTHER_N = "n is out of line"
@@ -26,6 +26,9 @@ _FREQUENCY_GAP = 0.2
 # The difference must also exceed so many standard errors, so that a small panel flags few by
 # chance.
 _FREQUENCY_SDS = 5.0
+# The neighbours are asked about a z that its test changed by more than this. They predict no
+# better than to about 1.
+_LARGE_CHANGE = 2.0
 # The LD fits badly if the contradictions number this share of the variants that carry a signal,
 # which are those with an expected |z| above 3.
 _MANY_FLAGS = 0.1
@@ -76,6 +79,21 @@ def _fits_badly(flags: Reasons, expected: Floats, size: float, effective: float)
     contradicting = flags.counts().get(CONTRADICTS, 0)
     many = contradicting >= max(_FEW_FLAGS, _MANY_FLAGS * (np.abs(expected) > 3).sum())
     return bool(many or size >= _WORST_SHRINKING * effective)
+
+
+def overruled_tests(design: SummaryDesign, estimate: Floats, threads: int) -> Mask:
+    """Mark the z-scores that were taken from a test, where the LD sides with the estimate instead.
+
+    ``estimate`` has what each of the design's z-scores was before, for the same allele.
+    """
+    changed = np.abs(estimate - design.z) > _LARGE_CHANGE
+    if not changed.any() or changed.mean() > _MANY_FLAGS:
+        return np.zeros(len(changed), bool)
+    size = design.panel_size or design.n
+    expected = mismatch.check_variants(design, ~changed, size, threads).expected
+    # With no neighbours in LD the expectation is 0, which says nothing for a weaker estimate.
+    is_stronger = np.abs(estimate) > np.abs(design.z)
+    return changed & is_stronger & (2 * np.abs(estimate - expected) < np.abs(design.z - expected))
 
 
 def diagnose(

@@ -23,6 +23,7 @@ from raybvs.settings import Inputs
 from raybvs.system.native.structs import Floats, Ints, Mask
 
 _ADDITIVE = r"^ADD(-(WGR|COND|FIRTH|SPA|LR).*)?$"
+_BESIDE_ADD = r"^(ADDx|DOMDEV)"  # PLINK fits these terms together with the additive one.
 _INFINITE = r"(?i)^[-+]?inf(inity)?$"
 # Up to so many rows far from the panel's variants are kept, so that the summary can say why they
 # were left out. With no limit, a genome-wide file would be held in memory for one locus.
@@ -229,17 +230,20 @@ def is_additive(rows: SummaryRows) -> Mask:
     return np.asarray(pc.match_substring_regex(rows.cells["test"], _ADDITIVE))
 
 
+def additive_part(rows: SummaryRows) -> SummaryRows:
+    return rows.take(np.flatnonzero(is_additive(rows))) if "test" in rows.cells else rows
+
+
 def read_rows(value: Any, inputs: Inputs, selection: Selection, remarks: Remarks) -> SummaryRows:
     """Read the selected rows of additive tests, and note how many others there were."""
     keep = _RowFilter(selection)
     source = _name_of(inputs)
     parts = list(stream_rows(value, inputs, keep, remarks))
+    asked = "--chr or --region" if inputs.chr or inputs.region else "the regions"
     if keep.outside:
-        remarks.note(
-            f"{source}: {counted(keep.outside, 'row')} outside --chr or --region, and not listed."
-        )
+        remarks.note(f"{source}: {counted(keep.outside, 'row')} outside {asked}, and not listed.")
     if not parts:
-        where = "inside --chr or --region" if keep.outside else "near the variants that have LD"
+        where = f"inside {asked}" if keep.outside else "near the variants that have LD"
         raise InputError(f"{source} has no rows {where}.")
     cells = {role: pa.concat_arrays([p.cells[role] for p in parts]) for role in parts[0].cells}
     lines = [part.lines for part in parts if part.lines is not None]
@@ -247,6 +251,11 @@ def read_rows(value: Any, inputs: Inputs, selection: Selection, remarks: Remarks
     if not (wanted := is_additive(rows)).any():
         test = cells["test"][0].as_py()
         raise InputError(f"{source} has no additive test: its TEST is {test!r}.")
+    if "test" in cells and pc.any(pc.match_substring_regex(cells["test"], _BESIDE_ADD)).as_py():
+        remarks.warn(
+            f"{source} has terms for interaction or dominance, so its ADD rows are not marginal "
+            "tests and will not fit the LD. Run the GWAS with the additive term alone."
+        )
     if others := int((~wanted).sum()):
         remarks.note(f"{source}: {counted(others, 'row')} whose TEST is not ADD, and not listed.")
     if keep.far > _MOST_FAR_ROWS:

@@ -14,7 +14,7 @@ from raybvs.data.sumstats.headers import Header, recognise
 from raybvs.data.sumstats.metadata import Size
 from raybvs.data.tables import columnar
 from raybvs.data.tables.grid import Grid
-from raybvs.data.tables.text import TextTable
+from raybvs.data.tables.text import Rows, TextTable
 from raybvs.data.tables.textfile import TextFile
 from raybvs.errors import InputError
 from raybvs.settings import Inputs
@@ -42,28 +42,44 @@ def keys_of(cells: Cells) -> Cells:
     return {role: cells[role].cast(pa.string()) for role in _KEYS if role in cells}
 
 
+def _without_headers(rows: Rows, is_header: Mask) -> Rows:
+    """Remove the copies of the header, and refuse a header that is no copy."""
+    table, width = rows.table, rows.table.width
+    for row in np.flatnonzero(is_header):
+        if rows.fields[row * width : (row + 1) * width].to_pylist() != table.header:
+            raise InputError(
+                f"{table.path}, line {rows.lines[row]}: this header differs from the first. Give "
+                "the parts as separate --sumstats."
+            )
+    return Rows(table, rows.lines[~is_header], rows.fields.filter(np.repeat(~is_header, width)))
+
+
 def _text_batches(table: TextTable, header: Header, keep: Keep) -> Iterator[Cells]:
     """Stream the cells of the rows that ``keep`` accepts, with their line numbers."""
     keys = {role: index for role, index in header.columns.items() if role in _KEYS}
     index = next(iter((keys or header.columns).values()))
 
-    def is_data(cells: pa.Array) -> Mask:
+    headings = table.header or []
+
+    def is_header(cells: pa.Array) -> Mask:
         """Files that were joined end to end repeat their header."""
-        return np.asarray(pc.not_equal(cells, (table.header or [])[index]))
+        return np.array(pc.equal(cells, headings[index]))
 
     def wanted(cells: list[pa.Array]) -> Mask:
-        chosen = is_data(cells[0])
-        if not chosen.all():
-            cells = [column.filter(chosen) for column in cells]
-        chosen = chosen.copy()
-        chosen[chosen] = keep(dict(zip(keys, cells, strict=True))) if keys else True
+        chosen = is_header(cells[0])
+        if chosen.any():
+            cells = [column.filter(~chosen) for column in cells]
+        chosen[~chosen] = keep(dict(zip(keys, cells, strict=True))) if keys else True
         return chosen
 
     for rows in table.selected(list(keys.values()) or [index], wanted):
+        if (repeats := is_header(rows.column(index))).any():
+            rows = _without_headers(rows, repeats)
         cells = {role: rows.column(index) for role, index in header.columns.items()}
         if "sample" in cells:
             cells |= gwas_vcf.unpacked(cells.pop("format"), cells.pop("sample"))
-        yield cells | {"line": pa.array(rows.lines)}
+        if len(rows.lines):
+            yield cells | {"line": pa.array(rows.lines)}
 
 
 def _of_grid(grid: Grid, inputs: Inputs, size: Size | None, ids: list[str] | None = None) -> Source:

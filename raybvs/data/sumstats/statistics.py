@@ -1,6 +1,6 @@
 """From the cells of summary statistics to variants, z-scores, errors and sample sizes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -11,9 +11,10 @@ from raybvs.data.reasons import Reasons
 from raybvs.data.remarks import Remarks
 from raybvs.data.sumstats import labels
 from raybvs.data.sumstats.headers import ALLELES_IN_IDS
+from raybvs.data.sumstats.pvalues import as_t
 from raybvs.data.sumstats.rows import SummaryRows
 from raybvs.data.sumstats.zscores import read_scores
-from raybvs.system.native.structs import Floats
+from raybvs.system.native.structs import Floats, Mask
 
 
 @dataclass(frozen=True)
@@ -22,8 +23,10 @@ class Statistics:
 
     variants: pa.Table
     z: Floats
-    strength: Floats  # |z|, or a lower bound on it where z is not known.
     se: Floats
+    strength: Floats  # |z|, or a lower bound on it where z is not known.
+    estimate: Floats  # z as it was before the row's own test had its say.
+    is_normal: Mask  # Where z is the normal quantile of a p-value, and so is no t statistic.
     n: Floats  # The effective size, if the file counts cases and controls.
     people: Floats  # The head count.
     frequency: Floats
@@ -78,9 +81,28 @@ def _frequencies(rows: SummaryRows) -> Floats:
 
 def read_statistics(rows: SummaryRows, remarks: Remarks) -> Statistics:
     """Parse and check the rows, and mark those that have no usable z."""
-    z, se, strength, reasons = read_scores(rows, remarks)
+    scores = read_scores(rows, remarks)
     n, people = _sizes(rows, remarks)
     weights = rows.numbers("prior_weight")
     rows.check("prior_weight", (weights < 0) | np.isinf(weights), "a weight is 0 or more")
     frequency = _frequencies(rows)
-    return Statistics(variants_of(rows), z, strength, se, n, people, frequency, weights, reasons)
+    return Statistics(
+        variants_of(rows),
+        n=n,
+        people=people,
+        frequency=frequency,
+        prior_weights=weights,
+        **scores._asdict(),
+    )
+
+
+def with_t_statistics(stats: Statistics, n: float | None) -> Statistics:
+    """Turn the z-scores that came from p-values into t statistics, as a study's own LD needs.
+
+    ``n`` serves where the rows give no size.
+    """
+    freedom = np.where(np.isnan(stats.people), n or np.nan, stats.people) - 2
+    chosen = stats.is_normal & (freedom > 1) & (np.abs(stats.z) > 0)
+    factor = np.ones(len(freedom))
+    factor[chosen] = as_t(stats.z[chosen], freedom[chosen]) / np.abs(stats.z[chosen])
+    return replace(stats, z=stats.z * factor, se=stats.se / factor)

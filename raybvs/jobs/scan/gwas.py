@@ -15,7 +15,7 @@ from raybvs.data.sumstats import scales
 from raybvs.data.sumstats.former import format_2_z
 from raybvs.data.sumstats.losses import SIGNIFICANT_Z, warn_of_losses
 from raybvs.data.sumstats.panel import MatrixPanel, open_panel
-from raybvs.data.sumstats.rows import Selection, is_additive, read_rows, stream_rows
+from raybvs.data.sumstats.rows import Selection, additive_part, read_rows, stream_rows
 from raybvs.data.sumstats.selection import by_site_or_name, select
 from raybvs.data.sumstats.sources import Cells
 from raybvs.data.sumstats.statistics import read_statistics
@@ -50,8 +50,8 @@ def _around_associations(
     inside = select(inputs, panel, is_named=True).inside
     hits = [VARIABLES.empty_table()]
     for rows in stream_rows(objects.sumstats, inputs, inside, Remarks()):
-        stats = read_statistics(rows, Remarks())
-        hits.append(stats.variants.filter(is_additive(rows) & (stats.strength > SIGNIFICANT_Z)))
+        stats = read_statistics(additive_part(rows), Remarks())
+        hits.append(stats.variants.filter(stats.strength > SIGNIFICANT_Z))
     placed = _placed(pa.concat_tables(hits), panel)
     if unplaced := placed["variable"].filter(placed["pos"].is_null()).to_pylist():
         remarks.warn(
