@@ -120,6 +120,8 @@ def _witnesses(summary: pa.Table, rows: Ints, new: pa.Table) -> Ints:
 
 def _training_zero(summary: pa.Table, means: Floats, ploidy: int) -> float:
     """The value that meant no copies of an allele in training, which is −1 under −1/0/1."""
+    if "frequency" not in summary.column_names:  # The earliest runs did not keep it.
+        return 0.0
     zeros = means - ploidy * summary["frequency"].to_numpy()
     zeros = zeros[_analysed(summary)]
     return -1.0 if np.allclose(zeros, -1, atol=0.01) else 0.0
