@@ -9,12 +9,12 @@ import numpy as np
 import pyarrow as pa
 
 from raybvs.analysis.findings import warnings
-from raybvs.analysis.findings.clumps import unexplained_clumps
 from raybvs.analysis.findings.credible import CredibleSet, Unplaced, find_sets
 from raybvs.analysis.findings.loci import Locus, find_loci
 from raybvs.analysis.findings.overdispersion import overdispersion
 from raybvs.analysis.findings.polygenic import background_evidence
 from raybvs.analysis.findings.sample import Sample
+from raybvs.analysis.findings.signals import Signal, find_signals
 from raybvs.analysis.findings.summary import summary_table
 from raybvs.data.dataset import Dataset
 from raybvs.inference.analysis import Analysis
@@ -31,6 +31,7 @@ class Findings:
     summary: pa.Table  # A row for each input variable.
     sets: list[CredibleSet]
     unplaced: list[Unplaced]
+    signals: list[Signal]
     loci: list[Locus]
     draws: Joint
     diagnostics: dict[str, Any]
@@ -71,10 +72,11 @@ def conclude(
     how_to_continue: str,
     threads: int = 1,
 ) -> Findings:
-    """Find the credible sets, check the model against the data, and gather every warning."""
+    """Find the sets and signals, check the model against the data, and gather every warning."""
     problem, pip = analysis.problem, outcome.estimates.pip
     sets, unplaced = find_sets(problem, pip, sample, reporting, outcome.clusters)
     draws = sample.joint(problem)
+    signals = find_signals(problem, dataset, pip, sample, draws, sets, analysis.settings.background)
     diagnostics = _sampling_diagnostics(outcome)
     if outcome.clusters:
         diagnostics["slow_regions"] = _slow_regions(outcome, dataset, goal.error)
@@ -96,13 +98,10 @@ def conclude(
     found += warnings.of_slow_regions(diagnostics.get("slow_regions", []))
     found += dataset.account.warnings
     if dataset.account.summary:
-        leads = [each.members[0] for each in sets] + [each.index for each in unplaced]
-        clumps = unexplained_clumps(problem, draws, problem.kept.searchsorted(leads))
-        rows = problem.kept[[clump.columns[0] for clump in clumps]]
-        found += warnings.of_unexplained(dataset.variables["variable"].take(rows).to_pylist())
+        found += warnings.of_unexplained([s.lead for s in signals if s.status == "unexplained"])
     found += warnings.of_model_size(analysis, outcome, sample.sizes())
     found += warnings.of_model_fit(analysis, diagnostics)
     found += warnings.of_sampler(analysis, outcome)
     summary = summary_table(dataset.variables, outcome.estimates)
     loci = find_loci(problem, sets, draws)
-    return Findings(summary, sets, unplaced, loci, draws, diagnostics, found)
+    return Findings(summary, sets, unplaced, signals, loci, draws, diagnostics, found)

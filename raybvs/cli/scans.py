@@ -8,7 +8,14 @@ from raybvs.jobs.console import Console, duration
 from raybvs.jobs.run.files import REPORT
 from raybvs.jobs.scan import rerun as rerunning
 from raybvs.jobs.scan import running
-from raybvs.jobs.scan.report import notes_of, strongest_first, verdict, warnings_of
+from raybvs.jobs.scan.report import (
+    notes_of,
+    signal_tally,
+    strongest_first,
+    strongest_signals,
+    verdict,
+    warnings_of,
+)
 from raybvs.jobs.scan.result import Scan
 from raybvs.settings import Goal, Resources, split
 from raybvs.system.store.folder import Folder, open_folder
@@ -38,8 +45,9 @@ def summary(folder: Folder, count: int) -> None:
     ]
     headings = ("Analysis", "Sets", "Likeliest", "Position", "PIP", "−log10 p", "Converged")
     show.lines(notes_of(scan._record, scan.analyses))
+    show.signals(strongest_signals(folder, scan._record), count)
     show.table("Top analyses, each with its likeliest variable", headings, rows)
-    show.lines([verdict(scan._record, scan.analyses)])
+    show.lines([signal_tally(scan.analyses), verdict(scan._record, scan.analyses)])
     show.lines(f"Warning: {text}" for text in warnings_of(scan._record, scan.analyses))
     if scan._record.state == "finished":
         show.lines([f"See {folder.location}/{REPORT} and analyses.tsv beside it."])

@@ -9,6 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from raybvs.analysis.findings.signals import tally
 from raybvs.jobs.console import duration
 from raybvs.jobs.output.tsv import printable
 from raybvs.jobs.run import manifest, verdict
@@ -43,6 +44,22 @@ def table(title: str, headings: Sequence[str], rows: Iterable[Sequence[Any]]) ->
         shown.add_row(*map(_cell, row))
     if shown.row_count:
         Console().print(shown)
+
+
+def signals(rows: list[dict[str, Any]], count: int) -> None:
+    """Print the first ``count`` of some rows of signals.tsv, and the notes on them."""
+    shown = [
+        (
+            *(row["lead"], row["start"] and f"{row['chrom']}:{row['start']}-{row['end']}"),
+            *(row["log10_p"], row["probability"], row["set"], row["status"]),
+        )
+        for row in rows[:count]
+    ]
+    table("Signals", ("Lead", "Extent", "−log10 p", "Probability", "Set", "Status"), shown)
+    noted = [row for row in rows if row["status"] != "resolved"]
+    lines(f"{row['lead']} is {row['status']}. {row['note']}" for row in noted[:count])
+    if len(rows) > count:
+        lines([f"All {len(rows):,} are in signals.tsv."])
 
 
 def _top_variables(result: Result, count: int) -> None:
@@ -82,11 +99,13 @@ def _global_estimates(result: Result) -> None:
 
 def closing(result: Result, folder: Folder) -> None:
     """Print the short summary with which a run ends."""
+    signals(result.signals.to_pylist(), 10)
     _top_variables(result, 10)
     if result.background_share or result.dispersion or result.slab:
         _global_estimates(result)
     _verdict(result)
     count = len(result._posterior.credible_sets)
+    lines([tally(result.signals["status"].to_pylist())])
     lines([f"Credible sets: {count}. See {folder.location}/{REPORT} and summary.tsv beside it."])
 
 
@@ -98,6 +117,7 @@ def summary(result: Result, count: int) -> None:
         more = f" and {len(rows) - 12} more" if len(rows) > 12 else ""
         return (", ".join(result._names(rows[:12])) or "(none)") + more
 
+    signals(result.signals.to_pylist(), count)
     _top_variables(result, count)
     most = max(count, _LEAST_SETS)
     sets = [
@@ -119,6 +139,8 @@ def summary(result: Result, count: int) -> None:
     lines([f"Median-probability model: {listed(posterior.median_model)}"])
     lines([f"Expected model size: {result.pip.sum():.1f}"])
     _global_estimates(result)
+    if record.state == "finished":
+        lines([tally(result.signals["status"].to_pylist())])
     _verdict(result)
 
 

@@ -13,12 +13,12 @@ from raybvs.models.problem import Problem
 from raybvs.system.native.structs import Floats, Ints
 
 # A variable belongs to a signal, or to a clump, from this r² with its lead. It is the usual limit.
-_TAGGING_R2 = 0.1
+TAGGING_R2 = 0.1
 # In weaker LD than that, signals account for a variable if they leave under this share of its z.
 _LEFT_OVER = 0.5
 # LD is looked for within this many variables on either side, which is some megabases of a dense
 # panel. Comparing every pair would cost more than sampling in a biobank.
-_REACH = 10_000
+REACH = 10_000
 # Variables are tested in batches of this many, from the strongest down, until none is significant.
 _BATCH = 256
 # This is added to the diagonal of the leads' correlations, in case two are nearly the same.
@@ -48,7 +48,7 @@ def _significant(problem: Problem, draws: Joint) -> Ints:
 
 def _nearby(problem: Problem, lead: int, columns: Ints) -> tuple[slice, Floats]:
     """Which of the sorted ``columns`` are within reach of a lead, and their correlations."""
-    near = slice(*columns.searchsorted([lead - _REACH, lead + _REACH + 1]))
+    near = slice(*columns.searchsorted([lead - REACH, lead + REACH + 1]))
     return near, problem.source.correlations(lead, columns[near])
 
 
@@ -69,13 +69,13 @@ def unexplained_clumps(problem: Problem, draws: Joint, leads: Ints) -> list[Clum
     left, is_open = z.copy(), np.isin(columns, significant)
     for effect, (near, r) in zip(effects, rows, strict=True):
         left[near] -= effect * r
-        is_open[near] &= r**2 < _TAGGING_R2
+        is_open[near] &= r**2 < TAGGING_R2
 
     clumps = []
     for place in np.argsort(-np.abs(z)):
         if is_open[place] and abs(left[place]) > min(_LEFT_OVER * abs(z[place]), SIGNIFICANT_Z):
             near, r = _nearby(problem, columns[place], columns)
-            members = near.start + np.flatnonzero(is_open[near] & (r**2 >= _TAGGING_R2))
+            members = near.start + np.flatnonzero(is_open[near] & (r**2 >= TAGGING_R2))
             members = members[np.argsort(members != place, kind="stable")]
             clumps.append(Clump(columns[members], abs(z[place]), abs(left[place])))
             is_open[members] = False

@@ -8,6 +8,7 @@ import numpy as np
 from raybvs.analysis.findings.credible import CredibleSet, Unplaced
 from raybvs.analysis.findings.loci import Locus
 from raybvs.analysis.findings.sample import Sample, quantiles
+from raybvs.analysis.findings.signals import Signal
 from raybvs.system.native.arrays import largest
 from raybvs.system.native.structs import Floats
 
@@ -65,6 +66,7 @@ class PosteriorSummary(msgspec.Struct):
     background_share: Estimate | None = None
     dispersion: Estimate | None = None  # The negative binomial's φ.
     loci: list[Locus] = []  # There is one for each of the first credible sets.
+    signals: list[Signal] | None = None  # Formats 1 and 2 did not look for them.
     slab: dict[str, Estimate] = {}  # Under --slab mixture: g, and the components' weights.
 
 

@@ -14,6 +14,9 @@ from raybvs.data.sumstats.rows import SummaryRows
 from raybvs.errors import InputError
 from raybvs.system.native.structs import Floats, Mask
 
+INFINITE = "z is infinite or p is 0"
+AT_FLOOR = "p is tied at a floor"
+
 # A larger |z| is treated as infinite, and its variant is left out.
 _LARGEST_Z = 1e4
 # Rounding that can move z by this much is warned of, as it can reorder variants in strong LD.
@@ -139,8 +142,8 @@ def read_scores(rows: SummaryRows, remarks: Remarks) -> Scores:
     strength = np.where(np.isnan(z), bound, np.abs(z))
     reasons = Reasons(rows.count)
     reasons.drop("test failed", np.asarray(rows.text("failure").is_valid()))
-    reasons.drop("z is infinite or p is 0", (strength > _LARGEST_Z) | (is_infinite & np.isnan(z)))
-    reasons.drop("p is tied at a floor", at_floor)
+    reasons.drop(INFINITE, (strength > _LARGEST_Z) | (is_infinite & np.isnan(z)))
+    reasons.drop(AT_FLOOR, at_floor)
     reasons.drop("effect rounded to 0, of unknown sign", unsigned)
     reasons.drop("no z", np.isnan(z))
     reasons.drop("z and the effect differ in sign", conflict)

@@ -81,7 +81,7 @@ def finish(
     result = _assemble(record, found.summary, with_means(dataset)["mean"].to_numpy(), draws)
     posterior = result._posterior
     posterior.credible_sets, posterior.unplaced = found.sets, found.unplaced
-    posterior.loci = found.loci
+    posterior.loci, posterior.signals = found.loci, found.signals
     likelihood, kinship = analysis.problem.likelihood, dataset.kinship
     # Where the likelihood can give the covariates' mean effects, they replace those of the draws.
     if (means := likelihood.mean_fixed_effects(outcome.estimates.beta, found.draws)) is not None:
@@ -104,6 +104,7 @@ def write_outputs(folder: Folder, result: Result) -> None:
         lambda: folder.write("summary.tsv", to_tsv(result.summary), durable=True),
         lambda: tables.write_parquet(folder, _SUMMARY, result.summary),
         lambda: folder.write("credible_sets.tsv", to_tsv(result.credible_sets), durable=True),
+        lambda: folder.write("signals.tsv", to_tsv(result.signals), durable=True),
         lambda: folder.write(joint.KEY, records.to_json(result._posterior), durable=True),
         lambda: write_report(folder, result),
     ]

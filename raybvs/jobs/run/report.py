@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from raybvs.analysis.findings.loci import MOST_LOCI
+from raybvs.analysis.findings.signals import tally
 from raybvs.jobs.output import plots
 from raybvs.jobs.output.tsv import printable
 from raybvs.jobs.run import verdict
@@ -119,6 +120,8 @@ def render(result: Result) -> str:
         names=result._names,
         expected_size=genome.pip.sum(),
         manhattan=genome.manhattan(posterior),
+        signals=result.signals.to_pylist(),
+        signal_tally=tally(result.signals["status"].to_pylist()),
         sets=sets,
         listed=list(zip(listed, leads.to_pylist(), strict=True)),
         mismatch=record.account.summary and plots.against_expected(result.summary),

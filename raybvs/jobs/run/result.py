@@ -13,6 +13,7 @@ import pyarrow as pa
 from raybvs.analysis.findings.credible import sets_table
 from raybvs.analysis.findings.posterior import Estimate, PosteriorSummary
 from raybvs.analysis.findings.sample import Sample
+from raybvs.analysis.findings.signals import signals_of_sets, signals_table
 from raybvs.data.study import Objects
 from raybvs.errors import require
 from raybvs.inference.estimates.diagnostics import resample
@@ -106,6 +107,17 @@ class Result:
     def credible_sets(self) -> pa.Table:
         """The table in credible_sets.tsv. It is empty until the run has finished."""
         return sets_table(self._posterior.credible_sets, self._summary)
+
+    @property
+    def signals(self) -> pa.Table:
+        """The table in signals.tsv. It is empty until the run has finished."""
+        if (signals := self._posterior.signals) is None:
+            members = self.credible_sets
+            sites = self._summary.take(members["index"])
+            for name in ("chrom", "pos"):
+                members = members.append_column(name, sites[name])
+            signals = signals_of_sets(members)
+        return signals_table(signals)
 
     @property
     def top_models(self) -> pa.Table:

@@ -10,8 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from raybvs.analysis.findings.signals import signals_of_sets
 from raybvs.jobs.scan.record import ScanRecord
-from raybvs.jobs.scan.rows import ROWS, Row, lead_of, packed, placed, unpacked
+from raybvs.jobs.scan.rows import ROWS, Row, lead_of, packed, placed, unpacked, with_signals
 from raybvs.system.store import tables
 from raybvs.system.store.folder import Folder
 
@@ -96,6 +97,7 @@ def _row_from_2(row: Row) -> Row:
         places = {m["index"]: twins[m["variable"], m["pip"]].pop(0) for m in members}
         sites = pips.take([places[index] for index in sets["index"].to_pylist()])
         row["members"] = packed(placed(sets, sites))
+        row |= with_signals(signals_of_sets(placed(sets, sites)))
     return row | lead_of(pips)
 
 

@@ -6,13 +6,15 @@ from collections import Counter
 
 import msgspec
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from raybvs.analysis.findings.signals import STATUSES, tally
 from raybvs.jobs.run.files import REPORT
 from raybvs.jobs.run.report import template
-from raybvs.jobs.scan import parts
+from raybvs.jobs.scan import parts, tables
 from raybvs.jobs.scan.account import by_kind
 from raybvs.jobs.scan.record import ScanRecord
-from raybvs.jobs.scan.rows import CONVERGED, UNCONVERGED, may_pass_later
+from raybvs.jobs.scan.rows import CONVERGED, UNCONVERGED, Row, may_pass_later
 from raybvs.system.store.folder import Folder
 
 _MOST_ROWS = 25_000  # Enough for every gene of a genome, and few enough for a browser to sort.
@@ -48,6 +50,20 @@ def verdict(record: ScanRecord, analyses: pa.Table) -> str:
     )
 
 
+def signal_tally(analyses: pa.Table) -> str:
+    counts = {status: pc.sum(analyses[status]).as_py() or 0 for status in STATUSES[1:]}
+    return tally(
+        counts | {"resolved": (pc.sum(analyses["sets"]).as_py() or 0) - counts["doubtful"]}
+    )
+
+
+def strongest_signals(folder: Folder, record: ScanRecord) -> list[Row]:
+    """The rows of signals.tsv by their p-values, or none if the scan has not finished."""
+    if record.state != "finished":
+        return []
+    return tables.read_signals(folder).sort_by([("log10_p", "descending")]).to_pylist()
+
+
 def warnings_of(record: ScanRecord, analyses: pa.Table) -> list[str]:
     """The warnings about the files, why any analyses could not be run, and their own warnings."""
     failed = analyses.filter(analyses["n"].is_null())
@@ -70,6 +86,8 @@ def write_report(folder: Folder, record: ScanRecord) -> None:
         verdict=verdict(record, analyses),
         warnings=warnings_of(record, analyses),
         notes=notes_of(record, analyses),
+        signals=strongest_signals(folder, record),
+        signal_tally=signal_tally(analyses),
         rows=rows,
         loci=[(row, msgspec.json.decode(row["plots"])) for row in rows if row["plots"]],
         script=_SORTING,

@@ -21,9 +21,12 @@ class Scan:
         self._record = read_record(folder)
         self._analyses = parts.saved_analyses(folder, self._record).drop_columns("plots")
 
-    def _table(self, key: str, schema: pa.Schema) -> pa.Table:
+    def _check_finished(self) -> None:
         if self._record.state != "finished":
             raise InputError(f"The scan in {self._folder.location} has not finished.")
+
+    def _table(self, key: str, schema: pa.Schema) -> pa.Table:
+        self._check_finished()
         return parts.conformed(read_parquet(self._folder, key), schema)
 
     @property
@@ -40,6 +43,12 @@ class Scan:
     def credible_sets(self) -> pa.Table:
         """The table in credible_sets.tsv."""
         return self._table(tables.SETS, tables.NAMED_SETS)
+
+    @property
+    def signals(self) -> pa.Table:
+        """The table in signals.tsv."""
+        self._check_finished()
+        return tables.read_signals(self._folder)
 
     @property
     def info(self) -> dict[str, Any]:

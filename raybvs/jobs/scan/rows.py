@@ -1,6 +1,7 @@
-"""What a scan keeps of each analysis: a row of analyses.tsv, with its own two tables inside it."""
+"""What a scan keeps of each analysis: a row of analyses.tsv, with its own tables inside it."""
 
 import io
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from raybvs.analysis.build import Specification
 from raybvs.analysis.conclude import Findings
 from raybvs.analysis.findings.credible import SET_SCHEMA, sets_table
 from raybvs.analysis.findings.loci import minus_log10_p
+from raybvs.analysis.findings.signals import STATUSES, Signal, signals_table
 from raybvs.data.dataset import Dataset
 from raybvs.data.formats.opened import VARIABLES
 from raybvs.errors import InputError
@@ -34,7 +36,8 @@ ROWS = pa.schema(
     | {"lead": pa.string(), "lead_pip": pa.float64(), "log10_p": pa.float64()}
     | {"warnings": pa.string(), "notes": pa.string(), "lead_log10_p": pa.float64()}
     | {f"lead_{column.name}": column.type for column in SITE}
-    | {"plots": pa.string(), "pips": pa.binary(), "members": pa.binary()}
+    | dict.fromkeys(STATUSES[1:], pa.int64())
+    | {"plots": pa.string(), "pips": pa.binary(), "members": pa.binary(), "signals": pa.binary()}
 )
 
 Row = dict[str, Any]  # By the columns of ROWS. Those that it lacks are missing values.
@@ -79,6 +82,14 @@ def placed(sets: pa.Table, members: pa.Table) -> pa.Table:
     return pa.table([*sets.columns, *members.select(SITE.names).columns], schema=SET_ROWS)
 
 
+def with_signals(signals: list[Signal]) -> Row:
+    """The table of signals, and the count of each kind. `sets` counts the resolved and doubtful."""
+    counts = Counter(signal.status for signal in signals)
+    return {"signals": packed(signals_table(signals))} | {
+        kind: counts[kind] for kind in STATUSES[1:]
+    }
+
+
 def lead_of(pips: pa.Table) -> Row:
     """The columns that describe the likeliest variable."""
     lead = pips.take([pips["pip"].to_numpy().argmax()]).to_pylist()[0]
@@ -107,6 +118,7 @@ def finished_row(
     lead = np.array([pip[problem.kept].argmax()])
     notes = [*dataset.account.data_lines(), *dataset.account.notes, *analysis.notes]
     row = _named(spec) | lead_of(summary.take(problem.kept[lead]))
+    row |= with_signals(found.signals)
     return (row | _strongest_set(found) if found.sets else row) | {
         "n": problem.n,
         "p": problem.p,

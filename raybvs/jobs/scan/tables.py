@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from raybvs.analysis.findings.signals import SIGNAL_SCHEMA, signals_of_sets, signals_table
 from raybvs.jobs.output.tsv import to_tsv
 from raybvs.jobs.scan import parts
 from raybvs.jobs.scan.record import ScanRecord
@@ -18,6 +19,8 @@ from raybvs.system.store.tables import read_parquet, write_parquet
 
 PIPS = "pips.parquet"
 SETS = "credible_sets.parquet"
+SIGNALS = "signals.parquet"
+NAMED_SIGNALS = SIGNAL_SCHEMA.insert(0, pa.field("analysis", pa.string()))
 NAMED_SETS = SET_ROWS.insert(0, pa.field("analysis", pa.string()))
 
 _GROUP_ROWS = 65_536  # A reader of pips.parquet can skip to the row group of one analysis.
@@ -69,21 +72,39 @@ def write_tables(folder: Folder, record: ScanRecord, names: list[str]) -> None:
     folder.write(PIPS, _parquet_pieces(pips, no_pips), durable=True)
     write_parquet(folder, parts.ANALYSES, analyses)
     write_parquet(folder, SETS, sets)
+    signals = pa.concat_tables(
+        [NAMED_SIGNALS.empty_table(), *parts.in_order(folder, names, "signals")]
+    )
+    write_parquet(folder, SIGNALS, signals := signals.combine_chunks())
+    folder.write("signals.tsv", to_tsv(signals), durable=True)
     folder.write("analyses.tsv", to_tsv(analyses.drop_columns("plots")), durable=True)
     folder.write("credible_sets.tsv", to_tsv(sets), durable=True)
+
+
+def read_signals(folder: Folder) -> pa.Table:
+    """A finished scan's signals. Those of a scan of format 2 are its credible sets."""
+    if SIGNALS in folder.names():
+        return read_parquet(folder, SIGNALS)
+    sets, found = parts.conformed(read_parquet(folder, SETS), NAMED_SETS), []
+    for name in pc.unique(sets["analysis"]).to_pylist():
+        own = signals_table(signals_of_sets(sets.filter(pc.equal(sets["analysis"], name))))
+        found.append(own.add_column(0, "analysis", pa.repeat(name, len(own))))
+    return pa.concat_tables([NAMED_SIGNALS.empty_table(), *found])
 
 
 def reopen(folder: Folder) -> None:
     """Turn a finished scan's tables back into parts, so that more can be added to them."""
     own_tables = {}
-    for column, key in (("pips", PIPS), ("members", SETS)):
-        table, start = read_parquet(folder, key), 0
+    wholes = {"pips": read_parquet(folder, PIPS), "members": read_parquet(folder, SETS)}
+    wholes["signals"] = read_signals(folder)
+    for column, table in wholes.items():
+        start = 0
         for run in pc.value_counts(table["analysis"]).to_pylist():
             own = table.slice(start, run["counts"]).drop_columns("analysis")
             own_tables[column, run["values"]] = own
             start += len(own)
     for some in read_parquet(folder, parts.ANALYSES).to_batches(_REOPENED_ROWS):
         rows = some.to_pylist()
-        for row, column in itertools.product(rows, ("pips", "members")):
+        for row, column in itertools.product(rows, wholes):
             row[column] = packed(own_tables.get((column, row["analysis"]), pa.table({})))
         parts.save(folder, parts.upgraded(rows))
