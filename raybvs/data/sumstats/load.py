@@ -14,7 +14,7 @@ from raybvs.data.fingerprints import summary_fingerprint
 from raybvs.data.reasons import Counts, Reasons
 from raybvs.data.remarks import Remarks
 from raybvs.data.study import Objects
-from raybvs.data.sumstats import frequencies, losses, orientation, quality, scales
+from raybvs.data.sumstats import blocks, frequencies, losses, orientation, quality, scales
 from raybvs.data.sumstats.design import SummaryDesign
 from raybvs.data.sumstats.former import as_first_read
 from raybvs.data.sumstats.harmonise import line_up, named
@@ -109,7 +109,12 @@ def load_summary(
     panel, remarks = open_panel(inputs, objects)
     selection = select(inputs, panel.variants, panel.is_named)
     rows = read_rows(objects.sumstats, inputs, selection, remarks)
-    return summary_dataset(rows, panel, inputs, objects.prior_weights, remarks, threads, settled)
+    dataset = summary_dataset(rows, panel, inputs, objects.prior_weights, remarks, threads, settled)
+    assert isinstance(dataset.design, SummaryDesign)
+    advice = blocks.advise_scan(dataset.variables, dataset.design)
+    dataset.account.notes += advice.notes
+    dataset.account.warnings += advice.warnings
+    return dataset
 
 
 def summary_dataset(
@@ -178,8 +183,6 @@ def summary_dataset(
     )
     variants = named(stats, panel, found)
     losses.warn_of_losses(variants, stats.strength, reasons, remarks)
-    if size:
-        quality.remark_on_extent(variants, reasons, remarks)
     design = design.take(np.argsort(design.kept))
     missing = np.where(found.rows >= 0, ld.missing_rate[found.rows], np.nan)
     table = _table(

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from raybvs.data.reasons import Counts, Reasons
 from raybvs.data.remarks import Remarks
@@ -34,8 +33,6 @@ _LARGE_CHANGE = 2.0
 _MANY_FLAGS = 0.1
 # There must also be so many contradictions, so that one or two stray errors do not condemn a panel.
 _FEW_FLAGS = 3
-# Variants that span more base pairs than this get a note that they cover several loci.
-_LONGEST_LOCUS = 10_000_000
 # The LD also fits badly if the panel's effective size is smaller than its real size by this factor,
 # which is three halvings.
 _WORST_SHRINKING = 8.0
@@ -134,15 +131,3 @@ def diagnose(
         )
     design = replace(design, panel_size=design.panel_size and effective)
     return Diagnosis(design, expected, fits_badly)
-
-
-def remark_on_extent(variants: pa.Table, reasons: Reasons, remarks: Remarks) -> None:
-    """Advise one analysis for each locus if the variants seem to span several."""
-    kept = variants.filter(reasons.kept)
-    spans = kept.group_by("chrom").aggregate([("pos", "min"), ("pos", "max")])
-    lengths = [row["pos_max"] - row["pos_min"] for row in spans.drop_null().to_pylist()]
-    if len(lengths) > 1 or sum(lengths) > _LONGEST_LOCUS:
-        remarks.note(
-            "These variants span more than one locus. A panel's LD discounts every signal but the "
-            "strongest, so each locus has more power on its own, with --region."
-        )

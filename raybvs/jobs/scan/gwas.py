@@ -1,4 +1,4 @@
-"""The plan of a scan of summary statistics: a region round each association, or as listed."""
+"""The plan of a scan of summary statistics: a block round each association, or as listed."""
 
 import msgspec
 import numpy as np
@@ -7,6 +7,7 @@ import pyarrow.compute as pc
 
 from raybvs.analysis import support
 from raybvs.analysis.build import Specification
+from raybvs.analysis.findings.signals import signal_of
 from raybvs.data.formats.opened import VARIABLES
 from raybvs.data.reasons import Reasons
 from raybvs.data.remarks import Remarks, counted
@@ -24,8 +25,10 @@ from raybvs.data.traits.phenotype import read_covariates
 from raybvs.data.variants import filters
 from raybvs.data.variants.regions import Places, Region, merged
 from raybvs.errors import InputError
+from raybvs.jobs.scan.blocks import into_blocks
 from raybvs.jobs.scan.genotypes import value_flags
 from raybvs.jobs.scan.plan import ScanPlan, digest, in_each_region, listed_regions
+from raybvs.jobs.scan.rows import Row, with_signals
 from raybvs.jobs.scan.tasks import Task
 from raybvs.settings import Inputs, Scope, Settings
 from raybvs.system.native.structs import Ints, Mask
@@ -89,7 +92,14 @@ def _moved(variants: pa.Table, panel: pa.Table) -> tuple[Ints, Places]:
 class GwasPlan(ScanPlan):
     role = " with LD"
 
-    def __init__(self, inputs: Inputs, objects: Objects, scope: Scope, settings: Settings) -> None:
+    def __init__(
+        self,
+        inputs: Inputs,
+        objects: Objects,
+        scope: Scope,
+        settings: Settings,
+        cuts_blocks: bool = True,
+    ) -> None:
         inputs = with_local_copies(inputs)
         panel, remarks = open_panel(inputs, objects)
         variants = panel.variants
@@ -105,7 +115,6 @@ class GwasPlan(ScanPlan):
             regions = _around_associations(objects, inputs, variants, scope.window, remarks)
         else:
             regions = listed_regions(scope, inputs, remarks)
-        self.specifications = in_each_region(settings, inputs.trait or "gwas", regions)
         self.study, self.places = panel.study, Places.of(variants)
         self.reasons = Reasons(len(variants))
         for reason, unusable in panel.study.opened.unusable.items():
@@ -113,7 +122,8 @@ class GwasPlan(ScanPlan):
 
         self.cells = read_rows(objects.sumstats, inputs, _selection(regions, variants), remarks)
         stats = read_statistics(self.cells, remarks)
-        self.row_places = Places.of(_placed(stats.variants, variants))
+        self.variants, self.strength = _placed(stats.variants, variants), stats.strength
+        self.row_places = Places.of(self.variants)
         self.moved, self.moved_places = _moved(stats.variants, variants)
         uncut = msgspec.structs.replace(inputs, chr=(), region=None)
         self.row_reasons = filters.filter_by_name(stats.variants, uncut, remarks)
@@ -122,11 +132,13 @@ class GwasPlan(ScanPlan):
             given = objects.prior_weights
             self.weights = filters.prior_weights(stats.variants, inputs, given, remarks)
 
-        self.variants, self.strength = stats.variants, stats.strength
         stated = scales.stated_size(stats, stats.reasons.kept, inputs, self.cells.size)
         n = stated and (stated.people if inputs.in_sample else stated.effective)
         self.adjustment = read_covariates(panel.study, n if inputs.in_sample else None)
         used = self.adjustment.used
+        if scope.regions == "auto" and cuts_blocks:
+            regions = into_blocks(regions, self.variants, self.strength, self.study, used)
+        self.specifications = in_each_region(settings, inputs.trait or "gwas", regions)
         size = scales.study_size(stated, len(used) if inputs.in_sample else None, panel.source)
         self.worker_inputs = value_flags(
             inputs, n=inputs.n or (n if np.isnan(stats.n).all() else None)
@@ -149,6 +161,21 @@ class GwasPlan(ScanPlan):
         z = format_2_z(self.cells).round(4)
         sizes = read_statistics(self.cells, Remarks()).n
         return {"z-scores": digest(z, sizes, self.row_reasons.kept, self.weights)}
+
+    def completed(self, row: Row) -> Row:
+        """Give a signal to a significant variant whose region could not be analysed."""
+        if "n" in row:
+            return row
+        region = next(spec.region for spec in self.specifications if spec.name == row["analysis"])
+        inside = self.row_places.rows(region)
+        if not (self.strength[inside] > SIGNIFICANT_Z).any():
+            return row
+        lead = inside[self.strength[inside].argmax()]
+        signal = signal_of(
+            self.variants, np.array([lead]), self.strength[lead] ** 2, 0.0, "unexplained"
+        )
+        signal.note = f"Its region could not be analysed. {row['status']}"
+        return row | with_signals([signal])
 
     def rows(self, region: Region | None) -> Ints:
         """Statistics of another genome build are matched by ID, wherever the panel has those."""

@@ -21,6 +21,7 @@ from raybvs.data.traits.phenotype import Adjustment
 from raybvs.data.variants import filters
 from raybvs.data.variants.regions import Places, Region, read_regions
 from raybvs.errors import InputError
+from raybvs.jobs.scan.rows import Row
 from raybvs.jobs.scan.tasks import Task
 from raybvs.settings import Inputs, Scope, Settings
 from raybvs.system.cloud import is_address
@@ -61,6 +62,10 @@ class ScanPlan(ABC):
     def format_2_fingerprint(self) -> dict[str, str]:
         """The hashes of those parts of the data that format 2 read in another way."""
         return {}
+
+    def completed(self, row: Row) -> Row:
+        """An analysis's row, with whatever the plan knows that the analysis did not."""
+        return row
 
     def group(self, spec: Specification) -> str:
         """A key that is equal for analyses of the same individuals."""

@@ -55,13 +55,17 @@ def plan_scan(
     settings: Settings,
     goal: Goal,
     reporting: Reporting,
+    cuts_blocks: bool = True,
 ) -> PreparedScan:
     """Read and check everything, the cheap things first."""
     settings = support.with_implied(settings, inputs, objects)
     check_request(support.features(settings, inputs, objects) | {support.SCAN}, settings)
     with threadpool_limits(1):
-        is_gwas = support.has_summary_statistics(inputs, objects)
-        plan = (GwasPlan if is_gwas else TraitsPlan)(inputs, objects, scope, settings)
+        plan: ScanPlan
+        if support.has_summary_statistics(inputs, objects):
+            plan = GwasPlan(inputs, objects, scope, settings, cuts_blocks)
+        else:
+            plan = TraitsPlan(inputs, objects, scope, settings)
     _check(plan)
     plan.study.remarks.adopt(plan.adjustment.remarks)
     has_kinship = bool(inputs.kinship) or objects.kinship is not None
@@ -83,6 +87,7 @@ def plan_scan(
         goal=Goal(goal.iterations, goal.precision or (None if goal.iterations else _PRECISION)),
         reporting=reporting,
         fingerprint=hashes,
+        cuts_blocks=cuts_blocks,
     )
     return PreparedScan(plan, genotypes, record)
 
@@ -96,7 +101,7 @@ def plan_again(record: ScanRecord, location: str) -> PreparedScan:
         )
     request = record.scope, record.settings, record.goal, record.reporting
     try:
-        return plan_scan(record.inputs, Objects(), *request)
+        return plan_scan(record.inputs, Objects(), *request, record.cuts_blocks)
     except InputError as error:
         raise InputError(
             f"{error} If the scan's files have moved, repeat its command with the new paths."

@@ -24,6 +24,7 @@ class ScanRecord(msgspec.Struct, kw_only=True):
     reporting: Reporting
     fingerprint: dict[str, str]
     fingerprint_version: int = FORMAT_VERSION  # It stays older until the data are read again.
+    cuts_blocks: bool = True  # Format 2 left the windows of --regions auto whole.
     account: list[str] = []
     warnings: list[str] = []
 

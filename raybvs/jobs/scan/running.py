@@ -92,7 +92,7 @@ def _work(
         scheduler = Scheduler(prepared, pool, resources, console.progress)
         try:
             for rows in dispatch(scheduler.schedule(finished), pool):
-                unsaved += rows
+                unsaved += map(prepared.plan.completed, rows)
                 now, done = time.monotonic(), record.done + len(unsaved)
                 if signals.received or now - began > seconds:
                     break
@@ -163,7 +163,9 @@ def start_scan(
     )
     with memory.limited(resources.memory_bytes), with_help(settings, resources):
         inputs = inputs if folder else with_local_copies(inputs)  # A dry run reads files twice.
-        prepared = plan_scan(inputs, objects, scope, settings, goal, reporting)
+        earlier = find_record(folder) if folder else None
+        cuts_blocks = not earlier or earlier.cuts_blocks
+        prepared = plan_scan(inputs, objects, scope, settings, goal, reporting, cuts_blocks)
         account = prepared.record.account + [f"Warning: {w}" for w in prepared.record.warnings]
         for line in account:
             console.say(line)

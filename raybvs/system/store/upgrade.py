@@ -123,7 +123,8 @@ _STEPS: dict[tuple[FileKind, int], _Step] = {
     ("summary", 2): _Step(format2.Summary),
     ("rotation", 2): _Step(format2.Rotation),
     ("scan", 2): _Step(
-        format2.Scan, lambda old: old | {"format_version": 3, "fingerprint_version": 2}
+        format2.Scan,
+        lambda old: old | {"format_version": 3, "fingerprint_version": 2, "cuts_blocks": False},
     ),
 }
 
