@@ -23,6 +23,13 @@ _ENOUGH = 5
 _NEARLY_ALL = 0.9
 # Two frequencies of one allele are taken to agree within this, as they do within a continent.
 _CLOSE = 0.15
+# Ancestry is judged from this share of the variants, and only if they are at least so many.
+_UNTRIMMED, _ENOUGH_FOR_ANCESTRY = 0.97, 30
+# Neighbouring populations differ by less than this F_ST, and continents by ten times as much.
+_OTHER_ANCESTRY = 0.003
+# In a region of strong LD, which amounts to one or two variants, a panel of B can reach this over B
+# by chance.
+_CHANCE_DISTANCE = 1.5
 
 
 def _mirrored(rows: SummaryRows, role: str, count: int, remarks: Remarks) -> None:
@@ -101,3 +108,23 @@ def settle(
     reasons.drop("A/T or C/G, of unknown strand", unknown_strand)
     Counts.of(reasons, "variants")
     return replace(stats, frequency=frequency)
+
+
+def warn_of_ancestry(ours: Floats, panel: Floats, panel_size: float, remarks: Remarks) -> None:
+    """Warn if the study's frequencies are further from the panel's than its size explains.
+
+    The measure is Hudson's F_ST, without the variants that differ most, which may be errors.
+    """
+    known = np.flatnonzero(~np.isnan(ours + panel))
+    known = known[np.argsort(np.abs(ours - panel)[known])[: int(len(known) * _UNTRIMMED)]]
+    a, b = ours[known], panel[known]
+    if len(known) < _ENOUGH_FOR_ANCESTRY or np.ptp(a) == 0:
+        return
+    excess = (a - b) ** 2 - b * (1 - b) / (2 * panel_size - 1)
+    distance = excess.sum() / (a * (1 - b) + b * (1 - a)).sum()
+    if distance > _OTHER_ANCESTRY + _CHANCE_DISTANCE / panel_size:
+        remarks.warn(
+            f"The panel's allele frequencies are far from the study's (F_ST = {distance:.3f}), so "
+            "it seems to be of another ancestry. Its LD will differ too, and credible sets may be "
+            "false. Use a panel of the study's ancestry, or choose one with --keep."
+        )
