@@ -152,7 +152,7 @@ def test_a_panel_that_does_not_fit_is_discounted_and_said_to():
 def test_n_and_frequency_out_of_line_and_a_lost_signal():
     X, z = region()
     n, frequency = np.full(len(z), N), X.mean(axis=0) / 2
-    n[[3, 40]], frequency[5] = N // 2, frequency[5] + 0.4
+    n[[3, 40]], frequency[5] = N * 2, frequency[5] + 0.4
     with pytest.warns(UserWarning, match=r"left out.*n is out of line"):
         result = raybvs.fit_summary(X, {"z": z, "n": n, "eaf": frequency}, precision=0.05)
     dropped = {"n is out of line": 2, "frequency differs from the panel's": 1}

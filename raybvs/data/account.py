@@ -33,6 +33,7 @@ class SummaryAccount(msgspec.Struct):
     effective_size: float
     fits_badly: bool
     units: Literal["file", "allele", "sd"]  # The units in which effects are reported.
+    completed: int = 0  # How many variants were only partly measured, and have been completed.
 
     def lines(self) -> list[str]:
         ld = f"a panel of {self.panel_size:,.0f}" if self.panel_size else "the study's own"

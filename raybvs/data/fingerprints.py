@@ -58,18 +58,18 @@ def take_fingerprint(
 
 
 def summary_fingerprint(
-    design: SummaryDesign, names: pa.ChunkedArray, panel_size: float, threads: int
+    design: SummaryDesign, names: pa.ChunkedArray, panel_size: float, by_variant: bool, threads: int
 ) -> dict[str, str]:
     """A hash of each part of an analysis of summary statistics.
 
     The z-scores are rounded, because they may come from p-values by way of a library whose last
-    digits can change.
+    digits can change. Each variant's own n is covered if the analysis completes ``by_variant``.
     """
     unexplained = design.projected_squares / design.source.sum_of_squares
     parts = {
         "variables": joined_text(names) + _as_bytes(design.kept),
         "z-scores": _as_bytes(design.z.round(4)),
-        "sample sizes": _as_bytes(np.array([design.n, panel_size])),
+        "sample sizes": _as_bytes(np.array([design.n, panel_size]), *[design.sizes] * by_variant),
         "LD": design.source.digest(threads),
         "covariates": _as_bytes(unexplained.round(4)),
         "prior weights": _as_bytes(design.prior_weights),

@@ -33,6 +33,10 @@ class SummaryDesign:
     kept: Ints  # Each variant's row of the summary.
     n: int
     panel_size: float  # The number of people in the panel, or 0 if the LD is the study's own.
+    # If some variants were only partly measured, these are the estimates of the whole study's
+    # z-scores and their variances under no effect. The source then has their correlations.
+    completed_z: Floats | None = None
+    information: Floats | None = None
 
     @property
     def projected_squares(self) -> Floats:

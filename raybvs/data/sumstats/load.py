@@ -12,9 +12,17 @@ from raybvs.data.account import Account, SummaryAccount
 from raybvs.data.dataset import Dataset
 from raybvs.data.fingerprints import summary_fingerprint
 from raybvs.data.reasons import Counts, Reasons
-from raybvs.data.remarks import Remarks
+from raybvs.data.remarks import Remarks, counted
 from raybvs.data.study import Objects
-from raybvs.data.sumstats import blocks, frequencies, losses, orientation, quality, scales
+from raybvs.data.sumstats import (
+    blocks,
+    completion,
+    frequencies,
+    losses,
+    orientation,
+    quality,
+    scales,
+)
 from raybvs.data.sumstats.design import SummaryDesign
 from raybvs.data.sumstats.former import as_first_read
 from raybvs.data.sumstats.harmonise import line_up, named
@@ -178,12 +186,29 @@ def summary_dataset(
     design = replace(design, z=design.z * turns, units=design.units * turns)
     design, stats = _with_tests_overruled(design, stats, signs, remarks, threads)
     keep_flagged = inputs.keep_flagged or inputs.in_sample
+    if size:
+        frequencies.warn_of_ancestry(stats.frequency[kept], in_panel[kept], size, remarks)
+    may_complete = bool(size) and len(kept) <= completion.MOST_VARIANTS
+    is_partial = completion.shares_of(design) < completion.WHOLE
+    completes = settled.completes if settled else may_complete and bool(is_partial.any())
     design, expected, fits_badly = quality.diagnose(
-        design, (stats.frequency, in_panel), reasons, keep_flagged, settled, remarks, threads
+        design,
+        (stats.frequency, in_panel),
+        reasons,
+        keep_flagged,
+        completes,
+        settled,
+        remarks,
+        threads,
     )
     variants = named(stats, panel, found)
     losses.warn_of_losses(variants, stats.strength, reasons, remarks)
     design = design.take(np.argsort(design.kept))
+    partial = int((completion.shares_of(design) < completion.WHOLE).sum()) * completes
+    if partial:
+        remarks.note(
+            f"Only part of the study measured {counted(partial, 'variant')}, completed by LD."
+        )
     missing = np.where(found.rows >= 0, ld.missing_rate[found.rows], np.nan)
     table = _table(
         variants, reasons, frequency=frequency, missing_rate=missing, z=stats.z, expected_z=expected
@@ -199,7 +224,13 @@ def summary_dataset(
         notes=remarks.notes,
         warnings=remarks.warnings,
         ploidy=ld.ploidy,
-        summary=SummaryAccount(rows.description, n, size, design.panel_size, fits_badly, unit_name),
+        summary=SummaryAccount(
+            rows.description, n, size, design.panel_size, fits_badly, unit_name, partial
+        ),
     )
-    fingerprint = functools.partial(summary_fingerprint, design, table["variable"], size, threads)
+    fingerprint = functools.partial(
+        summary_fingerprint, design, table["variable"], size, partial > 0, threads
+    )
+    if partial:
+        design = completion.completed(design, has_errors=unit_name == "file")
     return Dataset(design, table, account, fingerprint)

@@ -7,9 +7,8 @@ import numpy as np
 
 from raybvs.data.reasons import Counts, Reasons
 from raybvs.data.remarks import Remarks
-from raybvs.data.sumstats import mismatch
+from raybvs.data.sumstats import completion, mismatch
 from raybvs.data.sumstats.design import SummaryDesign
-from raybvs.data.sumstats.scales import usual_size
 from raybvs.system.native.structs import Floats, Mask
 
 CONTRADICTS = "z contradicts its neighbours"
@@ -25,6 +24,8 @@ _FREQUENCY_GAP = 0.2
 # The difference must also exceed so many standard errors, so that a small panel flags few by
 # chance.
 _FREQUENCY_SDS = 5.0
+# A partly measured z is flagged if it has the wrong sign, and is this far from its prediction.
+_FLIPPED_GAP = 6.0
 # The neighbours are asked about a z that its test changed by more than this. They predict no
 # better than to about 1.
 _LARGE_CHANGE = 2.0
@@ -44,6 +45,7 @@ class Settled(NamedTuple):
     statuses: list[str]
     z: Floats
     n: int
+    completes: bool
     effective_size: float
 
 
@@ -55,16 +57,16 @@ class Diagnosis(NamedTuple):
     fits_badly: bool
 
 
-def _out_of_line(design: SummaryDesign, ours: Floats, theirs: Floats) -> Reasons:
+def _out_of_line(design: SummaryDesign, ours: Floats, theirs: Floats, completes: bool) -> Reasons:
     """Flag variants whose n is unusual, or whose frequency is far from the panel's.
 
     ``ours`` and ``theirs`` are the study's and the panel's frequencies of the same allele. Nothing
-    is flagged if the LD is the study's own.
+    is flagged if the LD is the study's own, and no low n is if the analysis ``completes`` those.
     """
     flags = Reasons(len(design.z))
     if size := design.panel_size:
-        shares = design.sizes / usual_size(design.sizes)
-        flags.drop(OTHER_N, (shares < _LEAST_N) | (shares > _MOST_N))
+        shares = completion.shares_of(design)
+        flags.drop(OTHER_N, ((shares < _LEAST_N) & (not completes)) | (shares > _MOST_N))
         sd = np.sqrt(np.abs(ours * (1 - ours)) / (2 * size))
         allowed = np.maximum(_FREQUENCY_GAP, _FREQUENCY_SDS * sd)
         flags.drop(OTHER_FREQUENCY, np.abs(ours - theirs) > allowed)
@@ -98,6 +100,7 @@ def diagnose(
     frequencies: tuple[Floats, Floats],
     reasons: Reasons,
     keep_flagged: bool,
+    completes: bool,
     settled: Settled | None,
     remarks: Remarks,
     threads: int,
@@ -107,13 +110,22 @@ def diagnose(
     ``frequencies`` are the study's and the panel's, for each row of the statistics. Flagged rows
     are dropped from ``reasons``, unless ``keep_flagged`` is set.
     """
-    flags = _out_of_line(design, *(values[design.kept] for values in frequencies))
+    ours, theirs = (values[design.kept] for values in frequencies)
+    flags = _out_of_line(design, ours, theirs, completes)
     expected = np.full(len(reasons.codes), np.nan)
     size = design.panel_size or design.n
     settled = settled if settled and len(settled.statuses) == len(expected) else None
     effective = settled.effective_size if settled else 0.0
-    effective = effective or mismatch.effective_size(design, flags.kept, size)
-    found, contradicts, _ = mismatch.check_variants(design, flags.kept, effective, threads)
+    shares = completion.shares_of(design)
+    is_partial = (shares < completion.WHOLE) & completes
+    sound = flags.kept & ~is_partial
+    effective = effective or mismatch.effective_size(design, sound, size)
+    found, contradicts, _ = mismatch.check_variants(design, sound, effective, threads)
+    # A partly measured z is too noisy to predict others, but it can still show that it is flipped.
+    gap = np.abs(design.z - found * np.sqrt(shares))
+    contradicts |= (
+        is_partial & (design.z * found < 0) & (gap > _FLIPPED_GAP) & (gap < 4 * np.abs(found))
+    )
     flags.drop(CONTRADICTS, contradicts)
     expected[design.kept] = found * np.sign(design.units)
     if keep_flagged and flags.counts():

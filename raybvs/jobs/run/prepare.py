@@ -118,7 +118,8 @@ def _settled(folder: Folder | None, earlier: Manifest | None) -> Settled | None:
     if folder and earlier and earlier.account.summary and tables.VARIABLES in folder.names():
         variables = tables.read_parquet(folder, tables.VARIABLES)
         statuses, z = variables["status"].to_pylist(), variables["z"].to_numpy()
-        return Settled(statuses, z, earlier.n, earlier.account.summary.effective_size)
+        summary = earlier.account.summary
+        return Settled(statuses, z, earlier.n, summary.completed > 0, summary.effective_size)
     return None
 
 

@@ -85,10 +85,12 @@ class PanelScore(_SummaryLikelihood):
 
     def __init__(self, design: SummaryDesign) -> None:
         kept = design.n * (1 - shrinkage(design.panel_size))
-        scale = np.sqrt(kept / design.projected_squares)
-        norm = np.full(len(design.z), design.n * 1.0)
+        z = design.z if design.completed_z is None else design.completed_z
+        information = np.ones(len(z)) if design.information is None else design.information
+        scale = np.sqrt(kept * information / design.projected_squares)
+        norm = design.n * information
         evidence = Evidence(kind=PANEL, freedom=design.n - 1, panel_size=design.panel_size)
-        super().__init__(design, evidence, scale, norm, design.z * design.n**0.5)
+        super().__init__(design, evidence, scale, norm, z * design.n**0.5)
 
     def default_g(self, slab: str) -> float:
         return default_variance(self._z) / self.n
