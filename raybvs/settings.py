@@ -78,6 +78,7 @@ class Inputs(Options, frozen=True):
     panel_size: Annotated[int, Meta(ge=2, le=10**12)] | None = None
     ld_variants: str | None = None
     keep_flagged: bool = False
+    impute: bool = False
     # The --traits of a scan, which are neither variables nor covariates. It is no flag: a scan sets
     # it, for itself and for a run of one of its analyses.
     scanned_traits: tuple[str, ...] = ()

@@ -41,7 +41,7 @@ ANALYSING = (
     "--chr --region --maf --geno --family --slab --g --size-prior --expected-size --max-size "
     "--prior-weights --sigma-prior --standardize --sampler --start --chains --warmup --seed "
     "--background --kinship --background-share --sumstats --n --in-sample --panel-size --columns "
-    "--ld-variants --keep-flagged --map"
+    "--ld-variants --keep-flagged --map --impute"
 )
 FLAGS = {
     "run": f"data --out --option --dry-run --no-standardize {ANALYSING} {READING} {RUNNING}",

@@ -25,7 +25,15 @@ SCAN = "a scan"
 LD_MATRIX = "a matrix of LD"
 BEYOND_MEMORY = "keeping genotypes on disk"
 
-_SUMMARY_FLAGS = ("columns", "n", "in_sample", "panel_size", "ld_variants", "keep_flagged")
+_SUMMARY_FLAGS = (
+    "columns",
+    "n",
+    "in_sample",
+    "panel_size",
+    "ld_variants",
+    "keep_flagged",
+    "impute",
+)
 
 
 def _samplers(*names: str) -> tuple[str, ...]:

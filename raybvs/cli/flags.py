@@ -82,6 +82,7 @@ SUMMARIES: Entries = {
     "panel_size": ("B", "The number of people behind an LD matrix."),
     "columns": ("ROLE=NAME", "For an unknown format: z=Z,effect_allele=A1,…"),
     "ld_variants": ("FILE", "A .bim or .pvar for an LD matrix's rows."),
+    "impute": (SWITCH, "Add the panel's variants that the statistics lack."),
     "keep_flagged": (SWITCH, "Keep variants that do not fit the LD."),
 }
 FILTERS: Entries = {

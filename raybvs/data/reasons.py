@@ -5,11 +5,17 @@ from collections import Counter
 import msgspec
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from raybvs.errors import InputError
 from raybvs.system.native.structs import Ints, Mask
 
 INCLUDED = "ok"  # The status of an item that was not left out.
+IMPUTED = "imputed"  # That of a variant which summary statistics lack, and which is analysed too.
+
+
+def is_analysed(statuses: pa.ChunkedArray) -> Mask:
+    return np.asarray(pc.is_in(statuses, pa.array([INCLUDED, IMPUTED])))
 
 
 class Reasons:

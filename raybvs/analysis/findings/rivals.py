@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from raybvs.data.reasons import INCLUDED
+from raybvs.data.reasons import is_analysed
 from raybvs.data.sumstats.losses import RIVAL, SIGNIFICANT_Z
 from raybvs.data.sumstats.quality import OTHER_N
 from raybvs.data.sumstats.zscores import AT_FLOOR, INFINITE
@@ -53,7 +53,7 @@ def left_out(variables: pa.Table, leads: list[int]) -> tuple[dict[int, Rival], l
 
     ``leads`` are rows of ``variables``, and the rivals are keyed by their leads' places in it.
     """
-    z, is_kept = _strength(variables), np.asarray(pc.equal(variables["status"], INCLUDED))
+    z, is_kept = _strength(variables), is_analysed(variables["status"])
     is_copy = np.asarray(pc.equal(variables["status"], "duplicate")) & np.isin(z, z[is_kept])
     least = min(SIGNIFICANT_Z, RIVAL * z[leads].min(initial=np.inf))
     lost = np.flatnonzero(~is_kept & ~is_copy & (z > least))

@@ -2,17 +2,16 @@
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from raybvs.data.dataset import STATISTICS, SUMMARY_STATISTICS
 from raybvs.data.formats.opened import VARIABLES
-from raybvs.data.reasons import INCLUDED
+from raybvs.data.reasons import is_analysed
 from raybvs.inference.estimates.pips import Estimates
 
 
 def summary_table(variables: pa.Table, estimates: Estimates) -> pa.Table:
     """Join the estimates to the table of variables. A variable that was left out gets zeros."""
-    kept = np.asarray(pc.equal(variables["status"], INCLUDED))
+    kept = is_analysed(variables["status"])
     known = variables.column_names
     columns = {name: variables[name] for name in VARIABLES.names}
     for name, values in estimates._asdict().items():

@@ -18,6 +18,7 @@ from raybvs.data.sumstats import (
     blocks,
     completion,
     frequencies,
+    imputation,
     losses,
     orientation,
     quality,
@@ -190,7 +191,9 @@ def summary_dataset(
         frequencies.warn_of_ancestry(stats.frequency[kept], in_panel[kept], size, remarks)
     may_complete = bool(size) and len(kept) <= completion.MOST_VARIANTS
     is_partial = completion.shares_of(design) < completion.WHOLE
-    completes = settled.completes if settled else may_complete and bool(is_partial.any())
+    completes = (
+        settled.completes if settled else may_complete and (inputs.impute or bool(is_partial.any()))
+    )
     design, expected, fits_badly = quality.diagnose(
         design,
         (stats.frequency, in_panel),
@@ -204,18 +207,25 @@ def summary_dataset(
     variants = named(stats, panel, found)
     losses.warn_of_losses(variants, stats.strength, reasons, remarks)
     design = design.take(np.argsort(design.kept))
+    missing = np.where(found.rows >= 0, ld.missing_rate[found.rows], np.nan)
+    table = _table(
+        variants, reasons, frequency=frequency, missing_rate=missing, z=stats.z, expected_z=expected
+    )
     partial = int((completion.shares_of(design) < completion.WHOLE).sum()) * completes
     if partial:
         remarks.note(
             f"Only part of the study measured {counted(partial, 'variant')}, completed by LD."
         )
-    missing = np.where(found.rows >= 0, ld.missing_rate[found.rows], np.nan)
-    table = _table(
-        variants, reasons, frequency=frequency, missing_rate=missing, z=stats.z, expected_z=expected
-    )
+    counts = Counts.of(reasons, "variants")
+    if inputs.impute:
+        design, table = imputation.with_absent(design, table, panel, found.rows, inputs, threads)
+        added = len(design.z) - counts.used
+        remarks.note(f"Imputed: {counted(added, 'variant')} of the panel that the statistics lack.")
+        counts.found, counts.used = counts.found + added, counts.used + added
+        partial += added
     account = Account(
         individuals=ld.individuals,
-        variables=Counts.of(reasons, "variants"),
+        variables=counts,
         trait=rows.source,
         covariates=[],
         has_offset=False,

@@ -158,6 +158,8 @@ Panel = GenotypePanel | MatrixPanel
 
 def open_panel(inputs: Inputs, objects: Objects) -> tuple[Panel, Remarks]:
     """Open the data as a matrix of LD or as genotypes, and refuse options that do not apply."""
+    if inputs.impute and inputs.in_sample:
+        raise InputError("--impute is for a panel's LD, and does not go with --in-sample.")
     if (matrix := open_ld_matrix(objects.X, inputs)) is None:
         if inputs.ld_variants:
             raise InputError(

@@ -12,7 +12,7 @@ from raybvs.analysis.findings.sample import Sample
 from raybvs.data.formats.coding import Coding
 from raybvs.data.individuals.sheet import Sheet
 from raybvs.data.matrices.builder import as_values
-from raybvs.data.reasons import INCLUDED
+from raybvs.data.reasons import is_analysed
 from raybvs.data.remarks import Remarks
 from raybvs.data.study import Objects, Study
 from raybvs.data.tables import numbers
@@ -90,7 +90,7 @@ def _predictors(
 
 
 def _analysed(summary: pa.Table) -> Ints:
-    return np.flatnonzero(np.asarray(pc.equal(summary["status"], INCLUDED)))
+    return np.flatnonzero(is_analysed(summary["status"]))
 
 
 def _match(summary: pa.Table, rows: Ints, new: pa.Table) -> tuple[Ints, Ints]:

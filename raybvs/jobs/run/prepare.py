@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 import msgspec
+import pyarrow.compute as pc
 from threadpoolctl import threadpool_limits
 
 from raybvs._version import __version__
@@ -16,6 +17,7 @@ from raybvs.data.dataset import Dataset
 from raybvs.data.kinship.spectrum import background_bytes
 from raybvs.data.load import load
 from raybvs.data.matrices.matrix import column_bytes
+from raybvs.data.reasons import IMPUTED
 from raybvs.data.study import Objects
 from raybvs.data.sumstats.load import load_summary
 from raybvs.data.sumstats.quality import Settled
@@ -117,6 +119,7 @@ def _settled(folder: Folder | None, earlier: Manifest | None) -> Settled | None:
     """Recall what a run on summary statistics first decided about their mismatch with the LD."""
     if folder and earlier and earlier.account.summary and tables.VARIABLES in folder.names():
         variables = tables.read_parquet(folder, tables.VARIABLES)
+        variables = variables.filter(pc.not_equal(variables["status"], IMPUTED))
         statuses, z = variables["status"].to_pylist(), variables["z"].to_numpy()
         summary = earlier.account.summary
         return Settled(statuses, z, earlier.n, summary.completed > 0, summary.effective_size)

@@ -14,6 +14,7 @@ from raybvs.analysis.findings.credible import sets_table
 from raybvs.analysis.findings.posterior import Estimate, PosteriorSummary
 from raybvs.analysis.findings.sample import Sample
 from raybvs.analysis.findings.signals import signals_of_sets, signals_table
+from raybvs.data.reasons import IMPUTED, INCLUDED
 from raybvs.data.study import Objects
 from raybvs.errors import require
 from raybvs.inference.estimates.diagnostics import resample
@@ -250,7 +251,7 @@ class Result:
         return [
             row | {"index": j, "set": set_of.get(j)}
             for j, row in zip(rows.tolist(), self._summary.take(rows).to_pylist(), strict=True)
-            if row["status"] == "ok"
+            if row["status"] in (INCLUDED, IMPUTED)
         ]
 
     def _overview(self) -> list[str]:

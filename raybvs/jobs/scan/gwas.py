@@ -141,10 +141,11 @@ class GwasPlan(ScanPlan):
         self.specifications = in_each_region(settings, inputs.trait or "gwas", regions)
         size = scales.study_size(stated, len(used) if inputs.in_sample else None, panel.source)
         self.worker_inputs = value_flags(
-            inputs, n=inputs.n or (n if np.isnan(stats.n).all() else None)
+            inputs, impute=inputs.impute, n=inputs.n or (n if np.isnan(stats.n).all() else None)
         )
         self.account = [f"Summary statistics: {self.cells.description}; n = {size:,}"]
         self.fingerprint = {
+            "use of --impute": digest(inputs.impute),
             "z-scores": digest(stats.z.round(4), stats.n, self.row_reasons.kept, self.weights),
             "summary statistics": digest(
                 stats.variants,
