@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 import raybvs
 from benchmarks.calibration import members_of, set_row
@@ -31,6 +32,8 @@ SCENARIOS = {
     "flips": {"flips": 0.02},
     "strong": {"strengths": (100, 100)},
     "weak": {"strengths": (6, 6)},
+    "patterns": {"uneven": True, "patterns": 2},
+    "untyped": {"untyped": 0.15},
 }
 
 
@@ -70,6 +73,8 @@ def region(
     others: bool = False,
     uneven: bool = False,
     flips: float = 0.0,
+    patterns: int = 0,
+    untyped: float = 0.0,
 ) -> Region:
     """z ~ N(Rb, R). With ``others``, R is of 300 people and the panel is the other 203."""
     study, panel = (X[:300], X[300:]) if others else (X, X[rng.integers(len(X), size=size)])
@@ -82,9 +87,16 @@ def region(
     # A meta-analysis of ten equal studies. If uneven, a third of the variants lack up to six.
     counts = np.where(uneven & (rng.random(len(b)) < 1 / 3), rng.integers(4, 10, len(b)), 10)
     present = rng.permuted(np.arange(10) < counts[:, None], axis=1)
+    if patterns:  # The variants that lack some studies lack the same ones, as arrays make them.
+        partial = np.flatnonzero(counts < 10)
+        present[partial] = present[rng.choice(partial[:patterns], len(partial))]
+        counts = present.sum(axis=1)
     studies = (R @ b)[:, None] / 10**0.5 + scaled.T @ rng.normal(size=(len(study), 10))
     z = (studies * present).sum(axis=1) / counts**0.5
-    return Region(panel, np.where(rng.random(len(z)) < flips, -z, z), counts * N // 10, b != 0)
+    z = np.where(rng.random(len(z)) < flips, -z, z)
+    if untyped:
+        z[rng.random(len(z)) < untyped] = np.nan
+    return Region(panel, z, counts * N // 10, b != 0)
 
 
 def regions(scenario: str, count: int, seed: int, tuning: bool = False) -> list[Region]:
@@ -97,6 +109,12 @@ def regions(scenario: str, count: int, seed: int, tuning: bool = False) -> list[
 
 def fit(one: Region, **options: Any) -> raybvs.Result:
     run = brief({"precision": 0.02, "workers": 1, "max_time": 10} | options)
+    if (untyped := np.isnan(one.z)).any():
+        names = np.array([f"v{j}" for j in range(len(one.z))])
+        typed = {"id": names[~untyped], "z": one.z[~untyped], "n": one.n[~untyped]}
+        return raybvs.fit_summary(
+            pa.table(list(one.panel.T), list(names)), typed, impute=True, **run
+        )
     return raybvs.fit_summary(one.panel, {"z": one.z, "n": one.n}, **run)
 
 
@@ -119,6 +137,12 @@ def run_susie(
     return found, float((folder / "seconds.txt").read_text().split()[0]), seconds
 
 
+def _panel_members(result: raybvs.Result) -> list[list[int]]:
+    """The sets as columns of the panel, which are not the summary's rows if some were imputed."""
+    names = result.summary["variable"].to_pylist()
+    return [[int(names[row][1:]) for row in members] for members in members_of(result)]
+
+
 def sets(options: Any) -> Iterator[tuple[Any, ...]]:
     for scenario in options.scenarios:
         cases = regions(scenario, options.regions, options.seed, bool(options.tuning))
@@ -126,7 +150,11 @@ def sets(options: Any) -> Iterator[tuple[Any, ...]]:
         if "raybvs" in options.programs:
             results = [fit(one) for one in cases]
             doubted = sum(r.info["account"]["summary"]["fits_badly"] for r in results)
-            yield scenario, *set_row("raybvs", list(map(members_of, results)), truths)[:5], doubted
+            yield (
+                scenario,
+                *set_row("raybvs", list(map(_panel_members, results)), truths)[:5],
+                doubted,
+            )
         if options.susie and "susie" in options.programs:
             found = run_susie(cases, options.susie, "finite", "eb")[0]
             for mode, name in (("finite", "susieR, R_finite"), ("eb", "susieR, and R_mismatch")):
