@@ -136,3 +136,17 @@ def test_a_panel_of_another_ancestry_is_noticed(drift, is_warned, bed, save):
     frame = gwas(eaf=np.clip(f + spread * np.random.default_rng(0).normal(size=60), 0.01, 0.99))
     warnings = load(bed, save(frame.to_csv(index=False))).account.warnings
     assert any("another ancestry" in warning for warning in warnings) == is_warned
+
+
+def test_a_panel_that_misfits_in_many_blocks_is_blamed(tmp_path):
+    """No frequencies are given, so only the z-scores of four regions together can tell."""
+    panel, z = problems.region(p=240, effects=dict.fromkeys(range(20, 240, 60), 9))
+    bed = problems.write_plink(tmp_path / "set", panel)
+    sites = (f"{j // 60 + 1}\trs{j}\t0\t{j + 1}\tA\tG\n" for j in range(240))
+    (tmp_path / "set.bim").write_text("".join(sites))
+    for noise in (0, 1):
+        noisy = z + noise * np.random.default_rng(0).normal(size=240)
+        frame = {"rsid": [f"rs{j}" for j in range(240)], "z": noisy}
+        out = tmp_path / f"scan{noise}"
+        raybvs.scan(bed, sumstats=frame, n=N, regions="auto", out=out, workers=1)
+        assert ("fits worse than its size" in invoke("summary", out).stdout) == bool(noise)

@@ -76,7 +76,9 @@ def conclude(
     problem, pip = analysis.problem, outcome.estimates.pip
     sets, unplaced = find_sets(problem, pip, sample, reporting, outcome.clusters)
     draws = sample.joint(problem)
-    signals = find_signals(problem, dataset, pip, sample, draws, sets, analysis.settings.background)
+    signals, missed = find_signals(
+        problem, dataset, pip, sample, draws, sets, analysis.settings.background
+    )
     diagnostics = _sampling_diagnostics(outcome)
     if outcome.clusters:
         diagnostics["slow_regions"] = _slow_regions(outcome, dataset, goal.error)
@@ -98,7 +100,7 @@ def conclude(
     found += warnings.of_slow_regions(diagnostics.get("slow_regions", []))
     found += dataset.account.warnings
     if dataset.account.summary:
-        found += warnings.of_unexplained([s.lead for s in signals if s.status == "unexplained"])
+        found += warnings.of_unexplained(missed)
     found += warnings.of_model_size(analysis, outcome, sample.sizes())
     found += warnings.of_model_fit(analysis, diagnostics)
     found += warnings.of_sampler(analysis, outcome)

@@ -22,6 +22,7 @@ from raybvs.analysis.findings.loci import minus_log10_p
 from raybvs.analysis.findings.sample import Sample
 from raybvs.data.dataset import Dataset
 from raybvs.data.matrices.matrix import Matrix
+from raybvs.data.sumstats.losses import SIGNIFICANT_Z
 from raybvs.models.likelihood import Joint
 from raybvs.models.problem import Problem
 from raybvs.system.native.arrays import largest
@@ -103,6 +104,8 @@ def _why_unexplained(clump: clumps.Clump, dataset: Dataset, has_signals: bool) -
     if not has_signals:
         return "No group of its variables is nearly sure to be in the model."
     beside = f"Beside the signals' leads its |z| is {clump.conditional_z:.1f}"
+    if clump.conditional_z <= SIGNIFICANT_Z:
+        return f"{beside}, which is not significant."
     summary = dataset.account.summary
     if summary and summary.panel_size:
         return f"{beside}, which a panel's LD discounts. Try it alone, with --region."
@@ -117,8 +120,11 @@ def find_signals(
     draws: Joint,
     sets: list[CredibleSet],
     has_background: bool,
-) -> list[Signal]:
-    """The signals with sets, in the order of those, then the unresolved and the unexplained."""
+) -> tuple[list[Signal], list[str]]:
+    """The signals with sets, in the order of those, then the unresolved and the unexplained.
+
+    Also returns the leads of the unexplained ones that stay significant beside all the others.
+    """
     variables, kept = dataset.variables, problem.kept
     groups = [(kept.searchsorted(found.members), found.coverage) for found in sets]
     in_sets = np.concatenate([np.zeros(0, np.int64), *(columns for columns, _ in groups)])
@@ -134,7 +140,7 @@ def find_signals(
             signal.note = "No set of its variables is both pure enough and likely enough."
         signals.append(signal)
 
-    lead_rows = kept[leads].tolist()
+    lead_rows, missed = kept[leads].tolist(), []
     for clump in [] if has_background else clumps.unexplained_clumps(problem, draws, leads):
         rows = kept[clump.columns]
         signal = signal_of(
@@ -143,6 +149,7 @@ def find_signals(
         signal.note = _why_unexplained(clump, dataset, bool(groups))
         signals.append(signal)
         lead_rows.append(rows[0])
+        missed += [signal.lead] if clump.conditional_z > SIGNIFICANT_Z else []
     if dataset.account.summary:
         rival_of, alone = rivals.left_out(variables, lead_rows)
         for index, rival in rival_of.items():
@@ -153,7 +160,7 @@ def find_signals(
             signal = signal_of(variables, np.array([rival.row]), rival.z**2, 0.0, "unexplained")
             signal.note = str(rival)
             signals.append(signal)
-    return signals
+    return signals, missed
 
 
 def signals_table(signals: list[Signal]) -> pa.Table:

@@ -18,6 +18,9 @@ from raybvs.jobs.scan.rows import CONVERGED, UNCONVERGED, Row, may_pass_later
 from raybvs.system.store.folder import Folder
 
 _MOST_ROWS = 25_000  # Enough for every gene of a genome, and few enough for a browser to sort.
+# The panel itself is blamed if it misfits in this share of the analyses, and in at least so many.
+# One of the right ancestry misfits in a few percent.
+_MANY_MISFITS, _FEW_MISFITS = 0.2, 3
 # The page's policy allows this script and no other.
 _SORTING = """
 for (const heading of document.querySelectorAll("#index th")) heading.onclick = () => {
@@ -64,13 +67,26 @@ def strongest_signals(folder: Folder, record: ScanRecord) -> list[Row]:
     return tables.read_signals(folder).sort_by([("log10_p", "descending")]).to_pylist()
 
 
+def _of_panel(analyses: pa.Table) -> list[str]:
+    """Warn if the panel fits worse than its size explains in too many blocks for chance."""
+    judged = analyses["panel_misfits"].drop_null().to_pylist()
+    if sum(judged) < max(_FEW_MISFITS, _MANY_MISFITS * len(judged)):
+        return []
+    return [
+        f"The panel's LD fits worse than its size explains in {sum(judged):,} of {len(judged):,} "
+        "analyses. It may be of another ancestry, or the study may mix several. Sets may then be "
+        "false in the other analyses too."
+    ]
+
+
 def warnings_of(record: ScanRecord, analyses: pa.Table) -> list[str]:
     """The warnings about the files, why any analyses could not be run, and their own warnings."""
     failed = analyses.filter(analyses["n"].is_null())
     reasons = [f"Not run. {line}" for line in by_kind(failed, "status", [])]
     if count := sum(map(may_pass_later, failed["status"].to_pylist())):
         reasons[-1] += f" raybvs resume tries again the {count:,} that lacked memory or a worker."
-    return record.warnings + reasons + by_kind(analyses, "warnings", record.warnings)
+    own = by_kind(analyses, "warnings", record.warnings)
+    return record.warnings + _of_panel(analyses) + reasons + own
 
 
 def notes_of(record: ScanRecord, analyses: pa.Table) -> list[str]:

@@ -37,6 +37,7 @@ ROWS = pa.schema(
     | {"warnings": pa.string(), "notes": pa.string(), "lead_log10_p": pa.float64()}
     | {f"lead_{column.name}": column.type for column in SITE}
     | dict.fromkeys(STATUSES[1:], pa.int64())
+    | {"panel_misfits": pa.bool_()}
     | {"plots": pa.string(), "pips": pa.binary(), "members": pa.binary(), "signals": pa.binary()}
 )
 
@@ -119,6 +120,8 @@ def finished_row(
     notes = [*dataset.account.data_lines(), *dataset.account.notes, *analysis.notes]
     row = _named(spec) | lead_of(summary.take(problem.kept[lead]))
     row |= with_signals(found.signals)
+    if (ld := dataset.account.summary) and ld.panel_size:
+        row["panel_misfits"] = ld.fits_badly or ld.effective_size < ld.panel_size
     return (row | _strongest_set(found) if found.sets else row) | {
         "n": problem.n,
         "p": problem.p,
