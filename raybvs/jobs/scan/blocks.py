@@ -18,9 +18,15 @@ from raybvs.system.native.structs import Floats, Ints
 _UNDERFLOW_Z = 38.5
 
 
-def _cuts(study: Study, used: Ints, variants: pa.Table, z: Floats) -> list[int]:
-    """The cuts among some variants of one chromosome. Those that the panel lacks have no say."""
-    panel_rows = matching.match_variants(variants, study.opened.variables).rows
+def _cuts(study: Study, used: Ints, candidates: Ints, variants: pa.Table, z: Floats) -> list[int]:
+    """The cuts among some variants of one chromosome. Those that the panel lacks have no say.
+
+    ``candidates`` are the panel's rows on that chromosome.
+    """
+    if not len(candidates):
+        return []
+    matched = matching.match_variants(variants, study.opened.variables.take(candidates)).rows
+    panel_rows = np.where(matched >= 0, candidates[matched], -1)
     reasons = Reasons(len(study.opened.variables))
     wanted = np.zeros(len(reasons.codes), bool)
     wanted[panel_rows[panel_rows >= 0]] = True
@@ -43,7 +49,7 @@ def _cuts(study: Study, used: Ints, variants: pa.Table, z: Floats) -> list[int]:
 
 
 def into_blocks(
-    windows: list[Region], variants: pa.Table, z: Floats, study: Study, used: Ints
+    windows: list[Region], variants: pa.Table, z: Floats, study: Study, panel: Places, used: Ints
 ) -> list[Region]:
     """The blocks of the windows that hold a significant variant. ``z`` has each variant's |z|.
 
@@ -52,9 +58,10 @@ def into_blocks(
     is_strong = (z**2 >= blocks.MOST_LEAK) & np.asarray(pc.is_valid(variants["pos"]))
     variants, z = variants.filter(is_strong), z[is_strong]
     places, found = Places.of(variants), []
-    for _, group in itertools.groupby(windows, lambda window: window.chrom):
+    for chrom, group in itertools.groupby(windows, lambda window: window.chrom):
         rows = np.flatnonzero(places.covered(on_chromosome := list(group)))
-        cuts = _cuts(study, used, variants.take(rows), z[rows])
+        candidates = panel.rows(Region(chrom, 0, 2**62))
+        cuts = _cuts(study, used, candidates, variants.take(rows), z[rows])
         for window in on_chromosome:
             inside = [cut for cut in cuts if window.start < cut <= window.end]
             edges = itertools.pairwise([window.start, *inside, window.end + 1])

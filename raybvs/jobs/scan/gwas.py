@@ -137,7 +137,9 @@ class GwasPlan(ScanPlan):
         self.adjustment = read_covariates(panel.study, n if inputs.in_sample else None)
         used = self.adjustment.used
         if scope.regions == "auto" and cuts_blocks:
-            regions = into_blocks(regions, self.variants, self.strength, self.study, used)
+            regions = into_blocks(
+                regions, self.variants, self.strength, self.study, self.places, used
+            )
         self.specifications = in_each_region(settings, inputs.trait or "gwas", regions)
         size = scales.study_size(stated, len(used) if inputs.in_sample else None, panel.source)
         self.worker_inputs = value_flags(
