@@ -348,3 +348,17 @@ def test_plinks_other_terms_are_no_tests_of_the_variant(tmp_path):
     shell("plink2 --bfile set --glm genotypic allow-no-covars --out g --memory 1000", tmp_path)
     path = next(tmp_path.glob("g.*.glm.linear"))
     assert "not marginal" in said(load(bed, path))
+
+
+def test_two_causes_with_opposite_effects_are_not_taken_for_wrong_signs(write, tmp_path):
+    """Each has its copies, and the file lists one group by the other allele."""
+    rng = np.random.default_rng(0)
+    first = rng.binomial(2, 0.3, 400)
+    second = np.where(rng.random(400) < 0.7, first, rng.binomial(2, 0.3, 400))
+    panel = np.repeat(np.c_[first, second], 4, axis=1).astype(float)
+    z = np.corrcoef(panel.T)[:, [0, 4]] @ [25, -25]
+    frame = GWAS.head(8)[["rsid", "n"]].assign(
+        ea=list("AAAAGGGG"), oa=list("GGGGAAAA"), z=np.abs(z)
+    )
+    dataset = load(problems.write_plink(tmp_path / "set", panel), write(frame))
+    np.testing.assert_allclose(dataset.design.z, z)

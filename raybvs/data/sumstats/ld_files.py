@@ -52,6 +52,7 @@ class LdMatrix:
     variants: pa.Table | None  # This is None if only their order is known.
     # The allele that the signs refer to, if it is not the effect allele of ``variants``.
     counted: Counted | None = None
+    lacks_log: bool = False  # Whether PLINK wrote it, and no log says which allele it counts.
 
     @property
     def source(self) -> str:
@@ -110,7 +111,8 @@ def _open_plink(path: str, match: re.Match[str], inputs: Inputs) -> LdMatrix:
         square = squares.open_table(table)
     has_alleles = variants is not None and not variants["effect_allele"].null_count
     counted = _counted(log, kind, has_alleles, is_own_list=not inputs.ld_variants)
-    return replace(LdMatrix(square, variants) if variants else _of_square(square), counted=counted)
+    matrix = LdMatrix(square, variants) if variants else _of_square(square)
+    return replace(matrix, counted=counted, lacks_log=not re.search(r"--r\b", log))
 
 
 def _open_polyfun(path: str, inputs: Inputs) -> LdMatrix:

@@ -23,9 +23,12 @@ from raybvs.system.native.structs import Floats, Floats2D, Ints, Mask
 # The signs are judged among this many of the strongest variants. Weaker ones tell little, and each
 # costs a correlation with all the others.
 _JUDGED = 150
-# A pair can be discordant from this correlation on. Below it, two causal variants with opposite
-# effects would look the same.
-_STRONG_LD = 0.6
+# A pair can overturn a reading only from this correlation on. Below it, two causal variants with
+# opposite effects look the same, and about one locus in 250 has such a pair.
+_STRONG_LD = 0.9
+# Signs that are in doubt anyway, as are those of a PLINK matrix with no log, are settled by
+# partners from this correlation on.
+_FAIR_LD = 0.6
 # The two z-scores of a discordant pair are this many standard deviations apart.
 _APART = 5.0
 # Another reading is believed if it leaves at most this share of the discordant pairs. A single
@@ -36,7 +39,7 @@ _LEFT_OVER = 0.2
 class _Pairs:
     """The pairs of strong variants whose z-scores can tell whether their signs agree."""
 
-    def __init__(self, design: SummaryDesign, z: Floats) -> None:
+    def __init__(self, design: SummaryDesign, z: Floats, strong_ld: float) -> None:
         self.chosen = np.sort(largest(np.abs(z), _JUDGED))
         r, z = design.correlations(self.chosen), z[self.chosen]
         size = np.abs(z)
@@ -44,13 +47,14 @@ class _Pairs:
         # panel's error. Each must also be large enough for its own sign to be sure.
         apart = np.add.outer(size, size) / np.sqrt(2 * np.abs(1 - np.abs(r)) + 0.1)
         is_sure = np.minimum.outer(size, size) > np.maximum.outer(size, size) * np.abs(r) / 3
-        telling = (np.abs(r) >= _STRONG_LD) & (apart > _APART) & is_sure
+        telling = (np.abs(r) >= _FAIR_LD) & (apart > _APART) & is_sure
         np.fill_diagonal(telling, False)
         self.agreement: Floats2D = np.sign(r * np.outer(z, z)) * telling
+        self.is_strong = np.abs(r) >= strong_ld
 
     def discordant(self, signs: Ints) -> int:
         own = signs[self.chosen]
-        return int((self.agreement * np.outer(own, own) < 0).sum()) // 2
+        return int((self.agreement * np.outer(own, own) < 0)[self.is_strong].sum()) // 2
 
     def settled(self, signs: Ints, doubtful: Mask) -> Ints:
         """The signs, with each ``doubtful`` one turned if most of its partners are against it."""
@@ -112,7 +116,11 @@ def _readings_of_effects(
 
 
 def _best_reading(
-    design: SummaryDesign, signs: Ints, doubtful: Mask, others: dict[str, Floats]
+    design: SummaryDesign,
+    signs: Ints,
+    doubtful: Mask,
+    others: dict[str, Floats],
+    strong_ld: float = _STRONG_LD,
 ) -> tuple[str | None, Ints]:
     """The name of another reading if one fits far better than ``signs``, and the signs to use.
 
@@ -120,7 +128,7 @@ def _best_reading(
     ``doubtful`` ones are settled one by one, by their neighbours.
     """
     kept = design.kept
-    pairs = _Pairs(design, design.z * signs[kept])
+    pairs = _Pairs(design, design.z * signs[kept], strong_ld)
 
     def completed(reading: Floats) -> Ints:
         known = np.abs(reading[kept]) == 1
@@ -194,6 +202,7 @@ def settle(
     near_half = _is_near_half(stats.frequency, design.panel_size)
     doubtful = near_half & (panel.counted in ("minor", "major"))
     others = _readings_of_ld(rows, variants, np.where(near_half, np.nan, stats.frequency), listed)
-    name, best = _best_reading(design, current, doubtful, others)
+    strong_ld = _FAIR_LD if panel.matrix.lacks_log else _STRONG_LD
+    name, best = _best_reading(design, current, doubtful, others, strong_ld)
     _report_of_ld(name, int((best != current).sum()), panel.source, remarks)
     return best
