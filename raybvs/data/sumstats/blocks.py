@@ -31,7 +31,7 @@ _CHANCE_R2 = 14.0
 # Leaks are followed this far. Longer LD, as in the MHC, is bridged by the leads along the way.
 _REACH = 1_500_000
 # Cuts are at least this far apart, so that a block has neighbours to check its z-scores against.
-_SHORTEST_BLOCK = 150_000
+SHORTEST_BLOCK = 150_000
 # A run is warned from this many blocks with signals on. With two, the discount seldom loses one.
 _MANY_BLOCKS = 3
 
@@ -63,7 +63,7 @@ def cuts(pos: Ints, squares: Floats, correlations: Correlations, panel_size: flo
             place = int(pos[gap] + (widths[gap] + 1) // 2)
             at = bisect.bisect(chosen, place)
             if all(
-                abs(place - other) >= _SHORTEST_BLOCK for other in chosen[max(at - 1, 0) : at + 1]
+                abs(place - other) >= SHORTEST_BLOCK for other in chosen[max(at - 1, 0) : at + 1]
             ):
                 chosen.insert(at, place)
     return chosen

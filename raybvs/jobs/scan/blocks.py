@@ -63,7 +63,8 @@ def into_blocks(
         candidates = panel.rows(Region(chrom, 0, 2**62))
         cuts = _cuts(study, used, candidates, variants.take(rows), z[rows])
         for window in on_chromosome:
-            inside = [cut for cut in cuts if window.start < cut <= window.end]
+            first, last = window.start + blocks.SHORTEST_BLOCK, window.end - blocks.SHORTEST_BLOCK
+            inside = [cut for cut in cuts if first <= cut <= last]
             edges = itertools.pairwise([window.start, *inside, window.end + 1])
             found += [Region(window.chrom, start, stop - 1) for start, stop in edges]
     return [block for block in found if (z[places.rows(block)] > SIGNIFICANT_Z).any()]
