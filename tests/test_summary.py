@@ -116,7 +116,8 @@ def test_plink2s_own_output_gives_the_individual_level_results(tmp_path, save):
 
 def test_an_impossible_model_gets_no_reward():
     """Each of these two would explain 60% of the variance, and they are uncorrelated."""
-    result = raybvs.fit_summary(np.eye(3), [12.2, 12.2, 0], n=101, in_sample=True)
+    with pytest.warns(UserWarning, match="no credible set for 2"):
+        result = raybvs.fit_summary(np.eye(3), [12.2, 12.2, 0], n=101, in_sample=True)
     assert result.pip[0] + result.pip[1] == pytest.approx(1)
 
 
