@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from raybvs.data.reasons import is_analysed
+from raybvs.data.reasons import IMPUTED, is_analysed
 from raybvs.data.sumstats.losses import RIVAL, SIGNIFICANT_Z
 from raybvs.data.sumstats.quality import OTHER_N
 from raybvs.data.sumstats.zscores import AT_FLOOR, INFINITE
@@ -37,6 +37,7 @@ def _strength(variables: pa.Table) -> Floats:
     status = variables["status"]
     z, expected = (np.nan_to_num(np.abs(variables[c].to_numpy())) for c in ("z", "expected_z"))
     z = np.where(np.asarray(pc.equal(status, OTHER_N)), np.maximum(z, expected), z)
+    z = np.where(np.asarray(pc.equal(status, IMPUTED)), SIGNIFICANT_Z, z)  # It has no z of its own.
     return np.where(np.asarray(pc.is_in(status, pa.array([INFINITE, AT_FLOOR]))), np.inf, z)
 
 
