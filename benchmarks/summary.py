@@ -5,6 +5,7 @@ holds susieR 0.16 or later, without which its rows are left out.
 """
 
 import functools
+import math
 import os
 import sys
 from collections.abc import Iterator
@@ -188,11 +189,10 @@ def scale(options: Any) -> Iterator[tuple[Any, ...]]:
     with path.open("w") as file:
         file.write("CHR\tSNP\tPOS\tA1\tA2\tN\tAF1\tBETA\tSE\tP\n")
         for chrom, name, _, pos, first, second in sites:
-            beta = f"{rng.normal() / 300:.6f}"
-            print(
-                chrom, name, pos, first, second, N, "NA", beta, 0.003333, 0.5, sep="\t", file=file
-            )
-        rest = f"A\tG\t{N}\t0.312345\t0.00123456\t0.00333333\t0.712345\n"
+            z = rng.normal()
+            tested = f"{z / 300:.6f}", 0.003333, f"{math.erfc(abs(z) / 2**0.5):.6g}"
+            print(chrom, name, pos, first, second, N, "NA", *tested, sep="\t", file=file)
+        rest = f"A\tG\t{N}\t0.312345\t0.00123456\t0.00333333\t0.711110\n"
         for j in range(rows - len(sites)):
             file.write(f"{30 + j * 20 // rows}\tx{j}\t{j}\t{rest}")
     for name, flags in {"One chromosome": ["--chr", "1"], "All 50,000 variants": []}.items():
