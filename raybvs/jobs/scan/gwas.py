@@ -69,9 +69,9 @@ def _around_associations(
     return merged([Region(s["chrom"], s["pos"], s["pos"]).widened(window) for s in sites])
 
 
-def _selection(regions: list[Region], panel: pa.Table) -> Selection:
+def _selection(regions: list[Region], panel: pa.Table, places: Places) -> Selection:
     """Chooses the rows of the statistics that lie in any of the regions."""
-    names = panel["variable"].filter(Places.of(panel).covered(regions)).combine_chunks()
+    names = panel["variable"].filter(places.covered(regions)).combine_chunks()
 
     def inside(keys: Cells) -> Mask:
         return by_site_or_name(keys, lambda sites: Places.of(sites).covered(regions), lambda: names)
@@ -120,7 +120,8 @@ class GwasPlan(ScanPlan):
         for reason, unusable in panel.study.opened.unusable.items():
             self.reasons.drop(reason, unusable)
 
-        self.cells = read_rows(objects.sumstats, inputs, _selection(regions, variants), remarks)
+        selection = _selection(regions, variants, self.places)
+        self.cells = read_rows(objects.sumstats, inputs, selection, remarks)
         stats = read_statistics(self.cells, remarks)
         self.variants, self.strength = _placed(stats.variants, variants), stats.strength
         self.row_places = Places.of(self.variants)
