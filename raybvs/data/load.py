@@ -59,8 +59,7 @@ class Variables:
 def usable(study: Study, inputs: Inputs) -> Reasons:
     """Leave out the variables that a filter on names or positions, or their format, rules out."""
     reasons = filters.filter_by_name(study.opened.variables, inputs, study.remarks)
-    for reason, unusable in study.opened.unusable.items():
-        reasons.drop(reason, unusable)
+    reasons.drop_each(study.opened.unusable)
     return reasons
 
 

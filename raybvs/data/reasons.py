@@ -37,6 +37,11 @@ class Reasons:
         self.codes[unwanted & self.kept] = len(self.names)
         self.names.append(reason)
 
+    def drop_each(self, masks: dict[str, Mask]) -> None:
+        """Like :meth:`drop`, for each reason and its mask in turn."""
+        for reason, unwanted in masks.items():
+            self.drop(reason, unwanted)
+
     def drop_kept(self, reason: str, unwanted: Mask, among: Mask) -> None:
         """Like :meth:`drop`, for a mask that covers only the items ``among``."""
         spread = np.zeros(len(self.codes), bool)

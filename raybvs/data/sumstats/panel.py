@@ -81,8 +81,7 @@ class GenotypePanel:
         study = self.study
         reasons = Reasons(len(wanted))
         reasons.drop("unwanted", ~wanted)
-        for reason, unusable in study.opened.unusable.items():
-            reasons.drop(reason, unusable)
+        reasons.drop_each(study.opened.unusable)
         size = n if study.inputs.in_sample else None
         used, individuals, terms, fixed, _, remarks = self.adjustment or read_covariates(
             study, size

@@ -31,8 +31,7 @@ def _cuts(study: Study, used: Ints, candidates: Ints, variants: pa.Table, z: Flo
     wanted = np.zeros(len(reasons.codes), bool)
     wanted[panel_rows[panel_rows >= 0]] = True
     reasons.drop("unwanted", ~wanted)
-    for reason, unusable in study.opened.unusable.items():
-        reasons.drop(reason, unusable)
+    reasons.drop_each(study.opened.unusable)
     if not reasons.kept.any():
         return []
     matrix = study.read(used, reasons, 0).matrix

@@ -117,8 +117,7 @@ class GwasPlan(ScanPlan):
             regions = listed_regions(scope, inputs, remarks)
         self.study, self.places = panel.study, Places.of(variants)
         self.reasons = Reasons(len(variants))
-        for reason, unusable in panel.study.opened.unusable.items():
-            self.reasons.drop(reason, unusable)
+        self.reasons.drop_each(panel.study.opened.unusable)
 
         selection = _selection(regions, variants, self.places)
         self.cells = read_rows(objects.sumstats, inputs, selection, remarks)
